@@ -1,0 +1,115 @@
+version: "2"
+
+run:
+  timeout: 20m
+  allow-parallel-runners: true
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - forbidigo
+    - gochecknoglobals
+    - gochecknoinits
+    - gocritic
+    - misspell
+    - modernize
+    - nolintlint
+    - revive
+    - rowserrcheck
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    errcheck:
+      exclude-functions:
+        - fmt.Fprint
+        - fmt.Fprintf
+        - fmt.Fprintln
+    forbidigo:
+      forbid:
+        - pattern: ^time\.Sleep$
+          msg: wait for a condition
+        - pattern: ^t\.Skip(f|Now)?$
+          msg: no test skips
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    depguard:
+      rules:
+        services-stand-alone:
+          files: ["**/services/**", "!**/services/gateway/**", "!$test"]
+          deny:
+            - pkg: github.com/ringback-dev/ringback/services
+              desc: services never import each other
+        gateway-is-a-client:
+          files: ["**/services/gateway/**"]
+          list-mode: lax
+          allow:
+            - github.com/ringback-dev/ringback/services/gateway
+          deny:
+            - pkg: github.com/ringback-dev/ringback/services
+              desc: services never import each other
+            - pkg: github.com/ringback-dev/ringback/internal/broker
+              desc: the gateway is only a gRPC client
+            - pkg: github.com/ringback-dev/ringback/internal/registry
+              desc: the gateway is only a gRPC client
+            - pkg: github.com/ringback-dev/ringback/internal/history
+              desc: the gateway is only a gRPC client
+        only-the-wiring-knows-services:
+          files: ["**/internal/**", "!**/internal/app/**", "!**/services/**", "!**/test/**"]
+          deny:
+            - pkg: github.com/ringback-dev/ringback/services
+              desc: only internal/app starts services
+        only-the-broker-knows-nats:
+          files: ["!**/internal/broker/**", "!**/test/**"]
+          deny:
+            - pkg: github.com/nats-io
+              desc: only internal/broker names streams and subjects
+        rules-are-pure:
+          files: ["**/internal/delivery/**", "**/internal/profile/**"]
+          list-mode: lax
+          allow:
+            - net/url
+            - github.com/ringback-dev/ringback/internal/delivery
+            - github.com/ringback-dev/ringback/internal/problem
+            - github.com/ringback-dev/ringback/internal/profile
+            - github.com/ringback-dev/ringback/internal/secret
+            - github.com/ringback-dev/ringback/internal/stored
+          deny:
+            - pkg: net
+              desc: the rules do no I/O
+            - pkg: os
+              desc: the rules do no I/O
+            - pkg: log
+              desc: the rules do no I/O
+            - pkg: google.golang.org/grpc
+              desc: the rules do no I/O
+            - pkg: github.com/ringback-dev/ringback/internal
+              desc: the rules do no I/O
+        tests-are-black-box:
+          files: ["**/test/**", "!**/test/bench/**"]
+          deny:
+            - pkg: github.com/ringback-dev/ringback/internal
+              desc: black-box tests use the binary and the public API
+            - pkg: github.com/ringback-dev/ringback/services
+              desc: black-box tests use the binary and the public API
+  exclusions:
+    presets:
+      - std-error-handling
+
+formatters:
+  enable:
+    - gofmt
+    - goimports
+  settings:
+    goimports:
+      local-prefixes:
+        - github.com/ringback-dev/ringback
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
