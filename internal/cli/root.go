@@ -1,0 +1,72 @@
+// Package cli is the `ringback` command: the services, and a gRPC client for people and scripts.
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ringback-dev/ringback/internal/version"
+)
+
+// The headings of the help text.
+const (
+	groupServe   = "serve"
+	groupDeliver = "deliver"
+	groupManage  = "manage"
+)
+
+// Main runs the command that the process's arguments name, and returns the exit code.
+// The first SIGINT or SIGTERM ends the command's context; a second one ends the process.
+func Main() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop)
+
+	cmd, err := newRoot().ExecuteContextC(ctx)
+	if err != nil {
+		return report(cmd, err)
+	}
+	return exitOK
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "ringback",
+		Short:         "Ringback delivers webhooks, retries until they arrive, and records every attempt.",
+		Example:       "  ringback up --demo\n  ringback deliveries list --since 1h",
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
+	root.AddGroup(
+		&cobra.Group{ID: groupServe, Title: "Run Ringback:"},
+		&cobra.Group{ID: groupDeliver, Title: "Publish and follow:"},
+		&cobra.Group{ID: groupManage, Title: "Set up:"},
+	)
+	addGroup(root, groupServe)
+	root.AddCommand(versionCommand())
+	return root
+}
+
+func addGroup(root *cobra.Command, group string, commands ...*cobra.Command) {
+	for _, cmd := range commands {
+		cmd.GroupID = group
+	}
+	root.AddCommand(commands...)
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print this binary's version",
+		Example: "  ringback version",
+		Args:    cobra.NoArgs,
+		Run:     func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "ringback", version.String()) },
+	}
+}
