@@ -502,7 +502,9 @@ type ReplayPage struct {
 	// The type of each ticket's event.
 	Types []string `protobuf:"bytes,4,rep,name=types,proto3" json:"types,omitempty"`
 	// The reference of each ticket's event.
-	References    []string `protobuf:"bytes,5,rep,name=references,proto3" json:"references,omitempty"`
+	References []string `protobuf:"bytes,5,rep,name=references,proto3" json:"references,omitempty"`
+	// The id of the tickets' endpoint, which may be gone when the history is rebuilt.
+	EndpointId    string `protobuf:"bytes,6,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -570,6 +572,13 @@ func (x *ReplayPage) GetReferences() []string {
 		return x.References
 	}
 	return nil
+}
+
+func (x *ReplayPage) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
 }
 
 // A Ticket is a delivery that waits, in RETRIES or LANES. It points at its event, and holds nothing of it.
@@ -1124,7 +1133,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"endpointId\x12\x1a\n" +
 	"\bendpoint\x18\x03 \x01(\x06R\bendpoint\x12\x16\n" +
 	"\x06tenant\x18\x04 \x01(\x06R\x06tenant\x12\x18\n" +
-	"\aordered\x18\x05 \x01(\bR\aordered\"\xaa\x01\n" +
+	"\aordered\x18\x05 \x01(\bR\aordered\"\xcb\x01\n" +
 	"\n" +
 	"ReplayPage\x124\n" +
 	"\atickets\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\atickets\x12\x16\n" +
@@ -1133,7 +1142,9 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x05types\x18\x04 \x03(\tR\x05types\x12\x1e\n" +
 	"\n" +
 	"references\x18\x05 \x03(\tR\n" +
-	"references\"\xf1\x02\n" +
+	"references\x12\x1f\n" +
+	"\vendpoint_id\x18\x06 \x01(\tR\n" +
+	"endpointId\"\xf1\x02\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
