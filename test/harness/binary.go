@@ -1,0 +1,96 @@
+package harness
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+var buildOnce = sync.OnceValues(build) //nolint:gochecknoglobals // One build serves every test of the process.
+
+// Binary is the path of the ringback binary: RINGBACK_TEST_BINARY, or else one built from this checkout, with the
+// race detector if the tests have it.
+func Binary(t testing.TB) string {
+	t.Helper()
+	if path := os.Getenv("RINGBACK_TEST_BINARY"); path != "" {
+		return path
+	}
+	path, err := buildOnce()
+	require.NoError(t, err)
+	return path
+}
+
+// Root is the top folder of the checkout.
+func Root(t testing.TB) string {
+	t.Helper()
+	root, err := findRoot()
+	require.NoError(t, err)
+	return root
+}
+
+func findRoot() (string, error) {
+	dir, err := os.Getwd()
+	if err != nil {
+		return "", err
+	}
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.work")); err == nil {
+			return dir, nil
+		}
+	}
+	return "", errors.New("no go.work above the working directory")
+}
+
+// build leaves caching to the go command, which does not link again what is current. The lock makes the test
+// packages that start together wait for one build.
+func build() (string, error) {
+	root, err := findRoot()
+	if err != nil {
+		return "", err
+	}
+	args, dir := []string{"build"}, "test"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if (setting.Key == "-race" || setting.Key == "-trimpath") && setting.Value == "true" {
+				args, dir = append(args, setting.Key), dir+setting.Key
+			}
+		}
+	}
+	path := filepath.Join(root, "bin", dir, "ringback")
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return "", err
+	}
+	held, err := lock(path+".lock", syscall.LOCK_EX)
+	if err != nil {
+		return "", err
+	}
+	defer held.Close()
+
+	cmd := exec.Command("go", append(args, "-buildvcs=false", "-o", path, "./cmd/ringback")...)
+	cmd.Dir = root
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("go build: %w\n%s", err, out)
+	}
+	return path, nil
+}
+
+// lock holds a lock on the file until it is closed or the process ends.
+func lock(path string, how int) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDONLY, 0o644)
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.Flock(int(file.Fd()), how); err != nil {
+		file.Close()
+		return nil, err
+	}
+	return file, nil
+}

@@ -1,0 +1,70 @@
+package harness
+
+// A Service is the subcommand that runs one.
+type Service string
+
+// The five services.
+const (
+	Ingest     Service = "ingest"
+	Dispatcher Service = "dispatcher"
+	Audit      Service = "audit"
+	Query      Service = "query"
+	Gateway    Service = "gateway"
+)
+
+// Services lists the five.
+func Services() []Service { return []Service{Ingest, Dispatcher, Audit, Query, Gateway} }
+
+// An Option changes how a System is set up.
+type Option func(*setup)
+
+type setup struct {
+	settings  [][2]string
+	env       []string
+	config    string
+	flags     map[Service][]string
+	replicas  map[Service]int
+	brokers   int
+	redis     bool
+	unstarted bool
+}
+
+func newSetup(options []Option) setup {
+	s := setup{flags: map[Service][]string{}, replicas: map[Service]int{}, brokers: 1}
+	for _, service := range Services() {
+		s.replicas[service] = 1
+	}
+	for _, option := range options {
+		option(&s)
+	}
+	return s
+}
+
+// Set gives a flag, named without its dashes, a value in every service that has it. An empty value takes away what
+// the harness would have set, as in Set("allow-net", "") or Set("admin-key", "").
+func Set(flag, value string) Option {
+	return func(s *setup) { s.settings = append(s.settings, [2]string{flag, value}) }
+}
+
+// Env adds KEY=value variables to every service.
+func Env(variables ...string) Option { return func(s *setup) { s.env = append(s.env, variables...) } }
+
+// Flags adds arguments to one service, or to `up`.
+func Flags(service Service, args ...string) Option {
+	return func(s *setup) { s.flags[service] = append(s.flags[service], args...) }
+}
+
+// Config gives every service this YAML as its config file.
+func Config(yaml string) Option { return func(s *setup) { s.config = yaml } }
+
+// Replicas runs n processes of a service, not one. Up ignores it.
+func Replicas(service Service, n int) Option { return func(s *setup) { s.replicas[service] = n } }
+
+// Brokers runs a cluster of n brokers, with n replicas of every stream. Up ignores it.
+func Brokers(n int) Option { return func(s *setup) { s.brokers = n } }
+
+// WithRedis keeps the history of Up in Redis. Apart always does.
+func WithRedis() Option { return func(s *setup) { s.redis = true } }
+
+// Unstarted prepares the processes and starts none.
+func Unstarted() Option { return func(s *setup) { s.unstarted = true } }

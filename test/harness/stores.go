@@ -1,0 +1,108 @@
+package harness
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// NewRedis prepares a redis-server that saves nothing unless told to, so that it restarts empty.
+func NewRedis(t testing.TB, args ...string) *Process {
+	t.Helper()
+	addr := Addr(t)
+	p := NewProcess(t, "redis", "redis-server", append([]string{"--bind", "127.0.0.1", "--port", Port(addr), "--save", ""}, args...)...)
+	p.Addr = addr
+	p.ready = func() error {
+		answer, err := exchange(addr, "PING\r\n")
+		if err == nil && strings.HasPrefix(answer, "-LOADING") {
+			return errors.New(answer)
+		}
+		return err
+	}
+	return p
+}
+
+// Do sends Redis one inline command, such as FLUSHALL or SAVE, and returns the first line of the answer.
+func (p *Process) Do(t testing.TB, command string) string {
+	t.Helper()
+	answer, err := exchange(p.Addr, command+"\r\n")
+	require.NoError(t, err)
+	require.False(t, strings.HasPrefix(answer, "-"), "%s: %s", command, answer)
+	return answer
+}
+
+// NewBroker prepares `ringback nats`. With a config, which is in nats-server's format, the listener and the store's
+// folder are added to it.
+func NewBroker(t testing.TB, config string) *Process {
+	t.Helper()
+	p := NewProcess(t, "nats", Binary(t), "nats")
+	p.Addr = Addr(t)
+	p.ready = func() error {
+		_, err := exchange(p.Addr, "")
+		return err
+	}
+	p.Set("ops-addr", Addr(t))
+	p.Set("data-dir", filepath.Join(p.Dir, "data"))
+	if config == "" {
+		p.Set("nats-addr", p.Addr)
+		return p
+	}
+	config = fmt.Sprintf("listen: %q\nstore_dir: %q\n%s\n", p.Addr, filepath.Join(p.Dir, "data"), config)
+	p.Set("nats-config", WriteFile(t, "nats.conf", config))
+	return p
+}
+
+// NewBrokers prepares a cluster of brokers that fsync every write.
+func NewBrokers(t testing.TB, n int) []*Process {
+	t.Helper()
+	if n == 1 {
+		return []*Process{NewBroker(t, "")}
+	}
+	var addrs, routes []string
+	for i := range n {
+		addrs = append(addrs, Addr(t))
+		routes = append(routes, strconv.Quote("nats://"+addrs[i]))
+	}
+	var brokers []*Process
+	for i, addr := range addrs {
+		name := fmt.Sprint("nats-", i+1)
+		broker := NewBroker(t, fmt.Sprintf(
+			"server_name: %s\njetstream { sync_interval: always }\ncluster { name: test, listen: %q, no_advertise: true, routes: [%s] }",
+			name, addr, strings.Join(routes, ", ")))
+		broker.Name = name
+		brokers = append(brokers, broker)
+	}
+	return brokers
+}
+
+// WriteFile writes a file that lasts as long as the test, and returns its path.
+func WriteFile(t testing.TB, name, content string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+// exchange sends the text and reads one line.
+func exchange(addr, text string) (string, error) {
+	conn, err := net.Dial("tcp", addr)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(Patience))
+	if _, err := conn.Write([]byte(text)); err != nil {
+		return "", err
+	}
+	line, err := bufio.NewReader(conn).ReadString('\n')
+	return strings.TrimSpace(line), err
+}

@@ -1,0 +1,41 @@
+package harness
+
+import (
+	"fmt"
+	"testing"
+	"time"
+)
+
+// Patience is how long any one wait or call may take. It is long so that a busy machine fails no test.
+const Patience = 90 * time.Second
+
+// Await polls until done is true, and fails the test with the formatted words if it never is.
+func Await(t testing.TB, done func() bool, format string, args ...any) {
+	t.Helper()
+	Eventually(t, func() error {
+		if done() {
+			return nil
+		}
+		return fmt.Errorf(format, args...)
+	})
+}
+
+// Eventually polls until check passes, and fails the test with its last error if it never does.
+func Eventually(t testing.TB, check func() error) {
+	t.Helper()
+	if err := Poll(Patience, check); err != nil {
+		t.Fatalf("waited %v in vain: %v", Patience, err)
+	}
+}
+
+// Poll calls check, less and less often, until it passes or the time is up. It returns the last error.
+func Poll(limit time.Duration, check func() error) error {
+	deadline := time.Now().Add(limit)
+	for pause := 2 * time.Millisecond; ; pause = min(pause*3/2, 200*time.Millisecond) {
+		err := check()
+		if err == nil || time.Now().After(deadline) {
+			return err
+		}
+		<-time.After(pause)
+	}
+}
