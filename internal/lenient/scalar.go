@@ -1,0 +1,94 @@
+package lenient
+
+import (
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/reflect/protoreflect"
+)
+
+// scalar reads the kinds of field that the API has. Its errors never repeat a string, which may be a secret.
+func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (protoreflect.Value, error) {
+	var none protoreflect.Value
+	if node.Kind != yaml.ScalarNode || isNull(node) {
+		return none, errors.New("must be a single value, not a list, an object or null")
+	}
+	text := strings.TrimSpace(node.Value)
+	switch kind := field.Kind(); kind {
+	case protoreflect.StringKind:
+		if d.typed && node.Tag != tagString {
+			return none, errors.New("must be a string, in quotes")
+		}
+		return protoreflect.ValueOfString(node.Value), nil
+	case protoreflect.BytesKind:
+		b, err := fromBase64(text)
+		if err != nil || d.typed && node.Tag != tagString {
+			return none, errors.New("must be a string in base64")
+		}
+		return protoreflect.ValueOfBytes(b), nil
+	case protoreflect.EnumKind:
+		number, err := Enum(field.Enum(), text)
+		return protoreflect.ValueOfEnum(number), err
+	case protoreflect.BoolKind:
+		b, err := parseBool(text)
+		return protoreflect.ValueOfBool(b), err
+	case protoreflect.Int32Kind:
+		n, err := parseInt(text, 32)
+		return protoreflect.ValueOfInt32(int32(n)), err
+	case protoreflect.Int64Kind:
+		n, err := parseInt(text, 64)
+		return protoreflect.ValueOfInt64(n), err
+	case protoreflect.DoubleKind:
+		f, err := parseFloat(text)
+		return protoreflect.ValueOfFloat64(f), err
+	default:
+		return none, fmt.Errorf("a field of the kind %v cannot be read", kind)
+	}
+}
+
+// fromBase64 takes both alphabets, padded or not.
+func fromBase64(s string) ([]byte, error) {
+	encoding := base64.RawStdEncoding
+	if strings.ContainsAny(s, "-_") {
+		encoding = base64.RawURLEncoding
+	}
+	return encoding.DecodeString(strings.TrimRight(s, "="))
+}
+
+func parseBool(s string) (bool, error) {
+	switch strings.ToLower(s) {
+	case "true", "yes", "on", "1":
+		return true, nil
+	case "false", "no", "off", "0":
+		return false, nil
+	}
+	return false, errors.New("must be true or false")
+}
+
+// parseInt also takes 5.0 and 1e3, which some encoders write for whole numbers.
+func parseInt(s string, bits int) (int64, error) {
+	if f, err := parseFloat(s); err == nil && f == math.Trunc(f) && math.Abs(f) < 1<<53 {
+		s = strconv.FormatFloat(f, 'f', 0, 64)
+	}
+	n, err := strconv.ParseInt(s, 10, bits)
+	switch {
+	case errors.Is(err, strconv.ErrRange):
+		return 0, errors.New("is out of range")
+	case err != nil:
+		return 0, errors.New("must be a whole number")
+	}
+	return n, nil
+}
+
+func parseFloat(s string) (float64, error) {
+	f, err := strconv.ParseFloat(s, 64)
+	if err != nil || math.IsNaN(f) || math.IsInf(f, 0) {
+		return 0, errors.New("must be a number")
+	}
+	return f, nil
+}

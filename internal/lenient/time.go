@@ -1,0 +1,76 @@
+package lenient
+
+import (
+	"fmt"
+	"math"
+	"strings"
+	"time"
+)
+
+// Duration reads what time.ParseDuration does, and days of 24 hours in front of it: "90s", "7d", "1d 12h".
+func Duration(s string) (time.Duration, error) {
+	var total time.Duration
+	for part := range strings.FieldsSeq(s) {
+		d, ok := durationPart(part)
+		if !ok || d < 0 && part != strings.TrimSpace(s) || total > 0 && d > math.MaxInt64-total {
+			return 0, notDuration(s)
+		}
+		total += d
+	}
+	if strings.TrimSpace(s) == "" {
+		return 0, notDuration(s)
+	}
+	return total, nil
+}
+
+func notDuration(s string) error {
+	return fmt.Errorf("%.40q is not a duration: write a number with its unit, such as 1.5s, 5m, 2h or 7d", s)
+}
+
+func durationPart(s string) (time.Duration, bool) {
+	number, rest, hasDays := strings.Cut(s, "d")
+	if !hasDays {
+		d, err := time.ParseDuration(s)
+		return d, err == nil
+	}
+	hours, err := time.ParseDuration(number + "h")
+	if err != nil || strings.Trim(number, "+-.0123456789") != "" || hours.Abs() > math.MaxInt64/24 {
+		return 0, false
+	}
+	days := hours * 24
+	if rest == "" {
+		return days, true
+	}
+	more, err := time.ParseDuration(rest)
+	return days + more, err == nil && !strings.ContainsAny(s, "+-") && more <= math.MaxInt64-days
+}
+
+// Time reads RFC 3339 and its everyday variants: a space for the T, no seconds, an offset without its colon, a bare
+// date. A time without a zone is UTC, and so is the result.
+func Time(s string) (time.Time, error) {
+	text := strings.ToUpper(strings.TrimSpace(s))
+	if len(text) > len(time.DateOnly) && text[len(time.DateOnly)] == ' ' {
+		text = strings.Replace(text, " ", "T", 1)
+	}
+	if clock, zone, spaced := strings.Cut(text, " "); spaced {
+		switch {
+		case zone == "UTC" || zone == "GMT":
+			zone = "Z"
+		case zone[0] >= '0' && zone[0] <= '9':
+			zone = "+" + zone // A plus sign that was not escaped in a query arrives as a space.
+		}
+		text = clock + zone
+	}
+	for _, clock := range [...]string{"T15:04:05", "T15:04", ""} {
+		for _, zone := range [...]string{"Z07:00", "", "Z0700", "Z07"} {
+			if clock == "" && zone != "" {
+				continue
+			}
+			t, err := time.Parse(time.DateOnly+clock+zone, text)
+			if t = t.UTC(); err == nil && t.Year() >= 1 && t.Year() <= 9999 {
+				return t, nil
+			}
+		}
+	}
+	return time.Time{}, fmt.Errorf("%.40q is not a time: write it as 2026-03-03T08:05:09Z, or as a date, 2026-03-03", s)
+}
