@@ -1,0 +1,40 @@
+package profile
+
+import (
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/delivery"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// standard follows the Standard Webhooks specification.
+func standard() Profile {
+	return Profile{
+		Kind: pb.Profile_PROFILE_STANDARD,
+		Name: "standard",
+		Policy: delivery.Policy{
+			Timeout: 15 * time.Second,
+			RetryDelays: []time.Duration{
+				5 * time.Second, 5 * time.Minute, 30 * time.Minute,
+				2 * time.Hour, 5 * time.Hour, 10 * time.Hour, 14 * time.Hour, 20 * time.Hour, day,
+			},
+			Jitter:      0.1,
+			MaxInFlight: delivery.DefaultMaxInFlight,
+		},
+		NeedsHTTPS:        true,
+		Signs:             true,
+		HonoursRetryAfter: true,
+		AutoDisables:      true,
+		headerPrefix:      "webhook-",
+		needsBody:         travelsInRequest,
+		build:             buildSigned,
+		judge:             judgeStandard,
+	}
+}
+
+func judgeStandard(status int) delivery.Verdict {
+	if status == 410 {
+		return delivery.Gone
+	}
+	return retryUntilSuccess(status)
+}
