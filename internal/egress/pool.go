@@ -1,0 +1,99 @@
+package egress
+
+import (
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	maxIdle     = 4096 // Connections, to all receivers together.
+	maxIdleTime = 30 * time.Second
+	maxConnAge  = 5 * time.Minute // So that a busy receiver's change of address is noticed.
+)
+
+// A pool keeps idle connections. They have no goroutines, and cost two small buffers each.
+type pool struct {
+	mu      sync.Mutex
+	routes  map[route][]*conn // The longest idle first. Nil once the pool is closed.
+	count   int
+	sweeper *time.Timer
+}
+
+func newPool() *pool {
+	p := &pool{routes: make(map[route][]*conn)}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.sweeper = time.AfterFunc(maxIdleTime, p.sweep)
+	return p
+}
+
+// take gives the most recently used connection that is still open, or nil.
+func (p *pool) take(r route) *conn {
+	for {
+		c := p.pop(r)
+		if c == nil || isQuiet(c.socket) {
+			return c
+		}
+		c.close()
+	}
+}
+
+func (p *pool) pop(r route) *conn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	idle := p.routes[r]
+	if len(idle) == 0 {
+		return nil
+	}
+	last := len(idle) - 1
+	c := idle[last]
+	p.routes[r] = slices.Delete(idle, last, last+1)
+	p.count--
+	return c
+}
+
+// put keeps a connection if it can be used again, and closes it if not.
+func (p *pool) put(r route, c *conn) {
+	c.idleSince = time.Now()
+	p.mu.Lock()
+	keep := c.reusable && p.routes != nil && p.count < maxIdle && c.idleSince.Sub(c.opened) < maxConnAge
+	if keep {
+		p.routes[r] = append(p.routes[r], c)
+		p.count++
+	}
+	p.mu.Unlock()
+	if !keep {
+		c.close()
+	}
+}
+
+func (p *pool) sweep() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for r, idle := range p.routes {
+		for len(idle) > 0 && time.Since(idle[0].idleSince) >= maxIdleTime {
+			idle[0].close()
+			idle[0], idle = nil, idle[1:]
+			p.count--
+		}
+		if p.routes[r] = idle; len(idle) == 0 {
+			delete(p.routes, r)
+		}
+	}
+	if p.routes != nil {
+		p.sweeper.Reset(maxIdleTime / 6)
+	}
+}
+
+func (p *pool) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.sweeper.Stop()
+	for _, idle := range p.routes {
+		for _, c := range idle {
+			c.close()
+		}
+	}
+	p.routes = nil
+}

@@ -1,0 +1,112 @@
+package egress
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"golang.org/x/net/proxy"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// A handshake asks the proxy at the other end of a connection for a tunnel to an address.
+type handshake func(toProxy net.Conn, address string) (net.Conn, error)
+
+// newTunnel dials through a proxy, for plain HTTP too. The proxy is given the address that the guard judged and never
+// a name, which it might resolve to another.
+func newTunnel(proxyURL string, direct dialFunc, trust *tls.Config) (dialFunc, error) {
+	u, err := url.Parse(strings.TrimSpace(proxyURL))
+	if err != nil || u.Hostname() == "" {
+		return nil, errors.New("must be a URL, such as http://proxy:3128 or socks5://user:password@proxy:1080")
+	}
+	var (
+		ask  handshake
+		port string
+	)
+	switch u.Scheme {
+	case "http":
+		ask, port = httpConnect(u.User), "80"
+	case "https":
+		trust = trust.Clone()
+		trust.ServerName = u.Hostname()
+		connect := httpConnect(u.User)
+		ask = func(c net.Conn, address string) (net.Conn, error) { return connect(tls.Client(c, trust), address) }
+		port = "443"
+	case "socks5", "socks5h":
+		ask, port = socks5(u.User), "1080"
+	default:
+		return nil, errors.New("must begin with http://, https:// or socks5://")
+	}
+	at := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), port))
+
+	return func(ctx context.Context, address string) (net.Conn, error) {
+		toProxy, err := direct(ctx, at)
+		if err != nil {
+			return nil, fail(pb.ErrorKind_ERROR_KIND_PROXY, "the egress proxy cannot be reached")
+		}
+		stop := context.AfterFunc(ctx, func() { _ = toProxy.Close() })
+		tunnel, err := ask(toProxy, address)
+		if !stop() {
+			return nil, ctx.Err()
+		}
+		if err != nil {
+			_ = toProxy.Close()
+			return nil, fail(pb.ErrorKind_ERROR_KIND_PROXY, "the egress proxy did not connect to %s: %v", address, err)
+		}
+		return tunnel, nil
+	}, nil
+}
+
+func httpConnect(user *url.Userinfo) handshake {
+	var credentials string
+	if user != nil {
+		password, _ := user.Password()
+		credentials = "Proxy-" + basic(user.Username(), password) + "\r\n"
+	}
+	return func(toProxy net.Conn, address string) (net.Conn, error) {
+		if _, err := fmt.Fprintf(toProxy, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", address, credentials); err != nil {
+			return nil, errors.New("the connection to it failed")
+		}
+		// The receiver speaks second, so the buffer can hold nothing of the tunnel's.
+		response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(toProxy, maxAnswer)), nil) //nolint:bodyclose // The body is the tunnel.
+		switch {
+		case err != nil:
+			return nil, errors.New("it gave no HTTP answer")
+		case response.StatusCode/100 != 2:
+			return nil, fmt.Errorf("it answered %d", response.StatusCode)
+		}
+		return toProxy, nil
+	}
+}
+
+func socks5(user *url.Userinfo) handshake {
+	var auth *proxy.Auth
+	if user != nil {
+		auth = &proxy.Auth{User: user.Username()}
+		auth.Password, _ = user.Password()
+	}
+	return func(toProxy net.Conn, address string) (net.Conn, error) {
+		socks, err := proxy.SOCKS5("tcp", "", auth, dialled{toProxy})
+		if err != nil {
+			return nil, err
+		}
+		if _, err = socks.Dial("tcp", address); err != nil {
+			return nil, rootCause(err)
+		}
+		return toProxy, nil
+	}
+}
+
+// dialled is a proxy.Dialer for a connection that is already made.
+type dialled struct{ net.Conn }
+
+func (d dialled) Dial(_, _ string) (net.Conn, error) { return d.Conn, nil }

@@ -1,0 +1,63 @@
+package egress
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// specialRanges holds IANA's IPv4 and IPv6 special-purpose address registries.
+type specialRanges struct {
+	closed               []netip.Prefix
+	global, nat64, sixTo netip.Prefix
+}
+
+func newSpecialRanges() specialRanges {
+	ranges := specialRanges{
+		global: netip.MustParsePrefix("2000::/3"), // All of IPv6 outside it is special or unassigned.
+		nat64:  netip.MustParsePrefix("64:ff9b::/96"),
+		sixTo:  netip.MustParsePrefix("2002::/16"),
+	}
+	for _, prefix := range []string{
+		"0.0.0.0/8",         // This network.
+		"10.0.0.0/8",        // Private.
+		"100.64.0.0/10",     // Carrier-grade NAT.
+		"127.0.0.0/8",       // Loopback.
+		"168.63.129.16/32",  // Not IANA's: the host agent of every Azure machine.
+		"169.254.0.0/16",    // Link-local, with the clouds' metadata services.
+		"172.16.0.0/12",     // Private.
+		"192.0.0.0/24",      // Protocol assignments.
+		"192.0.2.0/24",      // Documentation.
+		"192.31.196.0/24",   // AS112.
+		"192.52.193.0/24",   // Multicast tunnelling.
+		"192.88.99.0/24",    // 6to4 relays.
+		"192.168.0.0/16",    // Private.
+		"192.175.48.0/24",   // AS112.
+		"198.18.0.0/15",     // Benchmarking.
+		"198.51.100.0/24",   // Documentation.
+		"203.0.113.0/24",    // Documentation.
+		"224.0.0.0/4",       // Multicast.
+		"240.0.0.0/4",       // Reserved, and broadcast.
+		"2001::/23",         // Protocol assignments, with Teredo.
+		"2001:db8::/32",     // Documentation.
+		"2620:4f:8000::/48", // AS112.
+		"3fff::/20",         // Documentation.
+	} {
+		ranges.closed = append(ranges.closed, netip.MustParsePrefix(prefix))
+	}
+	return ranges
+}
+
+// isPublic judges an IPv6 address that stands for an IPv4 address by that address.
+func (r specialRanges) isPublic(addr netip.Addr) bool {
+	switch b := addr.As16(); {
+	case addr.Is4(), addr.Is4In6():
+		addr = addr.Unmap()
+	case r.nat64.Contains(addr):
+		addr = netip.AddrFrom4([4]byte(b[12:]))
+	case r.sixTo.Contains(addr):
+		addr = netip.AddrFrom4([4]byte(b[2:]))
+	case !r.global.Contains(addr):
+		return false
+	}
+	return !slices.ContainsFunc(r.closed, func(p netip.Prefix) bool { return p.Contains(addr) })
+}

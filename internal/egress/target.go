@@ -1,0 +1,102 @@
+package egress
+
+import (
+	"crypto/sha256"
+	"crypto/tls"
+	"encoding/base64"
+	"maps"
+	"slices"
+	"strings"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const userAgent = "Ringback"
+
+type digest = [sha256.Size]byte
+
+// A route is all that two requests must have in common to share a connection.
+type route struct {
+	host       string
+	port       uint16
+	secure     bool
+	insideOnly bool   // Plain HTTP where HTTPS is called for, so only into a range that the operator allows.
+	identity   digest // Of the client certificate.
+}
+
+func (l location) route(needsHTTPS bool) route {
+	return route{host: l.host, port: l.port, secure: l.secure(), insideOnly: needsHTTPS && !l.secure()}
+}
+
+// A Target is an endpoint, made ready for many requests. It is safe for concurrent use.
+type Target struct {
+	url      string // Without credentials.
+	host     string
+	route    route
+	head     string // The request line, and the headers that every request has.
+	identity *tls.Certificate
+	grant    *grant
+	broken   error // Why no request can be sent.
+}
+
+// Target prepares an endpoint. It never fails: each Send to an endpoint that cannot be used says why.
+func (c *Client) Target(e *pb.Endpoint, needsHTTPS bool) *Target {
+	to, err := parseURL(e.GetUrl())
+	if err != nil {
+		return &Target{broken: fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "the URL %v", err)}
+	}
+	t := &Target{url: to.withoutCredentials(), host: to.hostPort(), route: to.route(needsHTTPS), head: head(e, to)}
+	if err := c.addCredentials(t, e); err != nil {
+		t.broken = fail(pb.ErrorKind_ERROR_KIND_AUTH, "%v", err)
+	}
+	return t
+}
+
+// Host is the "host:port" that requests go to.
+func (t *Target) Host() string { return t.host }
+
+func (c *Client) addCredentials(t *Target, e *pb.Endpoint) (err error) {
+	if err := checkHeaders(e.GetHeaders()); err != nil {
+		return err
+	}
+	switch method := e.GetAuth().GetMethod().(type) {
+	case *pb.Auth_Bearer:
+		err = checkCredential("auth.bearer", method.Bearer, true)
+	case *pb.Auth_Oauth2:
+		t.grant, err = c.grant(method.Oauth2)
+	case *pb.Auth_Mtls:
+		t.identity = new(tls.Certificate)
+		*t.identity, err = parseIdentity(method.Mtls)
+		t.route.identity = sha256.Sum256([]byte(method.Mtls.GetCertificate()))
+	}
+	return err
+}
+
+func head(e *pb.Endpoint, to location) string {
+	path := to.rest
+	if !strings.HasPrefix(path, "/") {
+		path = "/" + path
+	}
+	lines := []string{"POST " + path + " HTTP/1.1", "Host: " + to.authority}
+	names := slices.Sorted(maps.Keys(e.GetHeaders()))
+	if !slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, "User-Agent") }) {
+		lines = append(lines, "User-Agent: "+userAgent)
+	}
+	for _, name := range names {
+		lines = append(lines, name+": "+e.GetHeaders()[name])
+	}
+	switch auth := e.GetAuth(); {
+	case auth.GetBearer() != "":
+		lines = append(lines, "Authorization: Bearer "+auth.GetBearer())
+	case auth.GetBasic() != nil:
+		lines = append(lines, basic(auth.GetBasic().GetUsername(), auth.GetBasic().GetPassword()))
+	case to.user != nil:
+		password, _ := to.user.Password()
+		lines = append(lines, basic(to.user.Username(), password))
+	}
+	return strings.Join(lines, "\r\n") + "\r\n"
+}
+
+func basic(user, password string) string {
+	return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(user+":"+password))
+}
