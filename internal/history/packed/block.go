@@ -1,0 +1,98 @@
+package packed
+
+import "encoding/binary"
+
+const (
+	// blockSize is the most that a block is meant to hold. With its key it just fits a 2 KiB allocation in Redis.
+	blockSize = 1900
+	// end is the Last of the final block, and beyond sorts after it.
+	end, beyond = "\xfe", "\xff"
+)
+
+// A reader walks the entries of a block. An entry is how many bytes its key shares with the one before, the length of
+// the rest of the key, the length of the value, that rest, and the value.
+type reader struct {
+	data       []byte
+	key, value []byte // The current entry. The next one overwrites key.
+	err        error
+}
+
+func (r *reader) next() bool {
+	if len(r.data) == 0 {
+		return false
+	}
+	if len(r.data) >= 3 {
+		shared, rest := int(r.data[0]), int(r.data[1])
+		size, n := binary.Uvarint(r.data[2:])
+		if left := len(r.data) - 2 - n - rest; n > 0 && shared <= len(r.key) && left >= 0 && size <= uint64(left) {
+			data := r.data[2+n:]
+			r.key = append(r.key[:shared], data[:rest]...)
+			r.value, r.data = data[rest:][:size:size], data[rest+int(size):]
+			return true
+		}
+	}
+	r.data, r.err = nil, ErrDamaged
+	return false
+}
+
+// A builder packs entries, given in order, into blocks.
+type builder struct {
+	limit  int // The size at which a block is closed; 0 for never.
+	blocks []Block
+	data   []byte
+	key    []byte
+}
+
+func (b *builder) add(key, value []byte) {
+	if b.limit > 0 && len(b.data) > 0 && (len(b.data) >= b.limit || len(b.data)+len(key)+len(value) > blockSize) {
+		b.close(string(b.key))
+	}
+	shared := 0
+	for shared < min(len(key), len(b.key)) && key[shared] == b.key[shared] {
+		shared++
+	}
+	if b.data == nil {
+		b.data = make([]byte, 0, blockSize+64)
+	}
+	b.data = binary.AppendUvarint(append(b.data, byte(shared), byte(len(key)-shared)), uint64(len(value)))
+	b.data = append(append(b.data, key[shared:]...), value...)
+	b.key = append(b.key[:shared], key[shared:]...)
+}
+
+func (b *builder) close(last string) {
+	b.blocks = append(b.blocks, Block{last, b.data})
+	b.data, b.key = nil, b.key[:0]
+}
+
+// rewrite is what becomes of block when the keys, which are sorted, take their values. A nil value deletes its key.
+// The result is one block, which may be empty, or several of about one size.
+func rewrite(block Block, keys []string, values map[string][]byte) ([]Block, error) {
+	var whole builder
+	var scratch []byte
+	old := reader{data: block.Data}
+	more := old.next()
+	for _, key := range keys {
+		for ; more && string(old.key) <= key; more = old.next() {
+			if string(old.key) != key {
+				whole.add(old.key, old.value)
+			}
+		}
+		if value := values[key]; value != nil {
+			scratch = append(scratch[:0], key...)
+			whole.add(scratch, value)
+		}
+	}
+	for ; more; more = old.next() {
+		whole.add(old.key, old.value)
+	}
+	if len(whole.data) <= blockSize {
+		return []Block{{block.Last, whole.data}}, old.err
+	}
+
+	split := builder{limit: len(whole.data) / (len(whole.data)/blockSize + 1)}
+	for all := (reader{data: whole.data}); all.next(); {
+		split.add(all.key, all.value)
+	}
+	split.close(block.Last)
+	return split.blocks, old.err
+}
