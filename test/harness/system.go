@@ -19,6 +19,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // A System is a running Ringback. It may deliver to 127.0.0.0/8, and trusts its CA.
@@ -249,4 +251,21 @@ func (s *System) Metric(t testing.TB, name string, labels ...string) float64 {
 		}
 	}
 	return sum
+}
+
+// Status is the installation's, as GetStatus reports it.
+func (s *System) Status(t testing.TB) (*pb.Status, error) {
+	return s.Admin.GetStatus(t.Context(), &pb.GetStatusRequest{})
+}
+
+// AwaitIdle waits until no work is left in the broker, not even a retry for later, and the history has caught up.
+func (s *System) AwaitIdle(t testing.TB) {
+	t.Helper()
+	Eventually(t, func() error {
+		status, err := s.Status(t)
+		if status.GetReady()+status.GetInLanes()+status.GetScheduled()+status.GetHistoryLag() > 0 {
+			return fmt.Errorf("there is work left: %v", status)
+		}
+		return err
+	})
 }
