@@ -27,7 +27,7 @@ COMMIT;`
 
 // A power cut may lose the last writes, which are folded again. NORMAL syncs only at checkpoints, which keeps the file whole.
 const settings = "_pragma=busy_timeout(5000)&_pragma=journal_mode(WAL)&_pragma=synchronous(NORMAL)" +
-	"&_pragma=wal_autocheckpoint(4000)&_pragma=journal_size_limit(33554432)&_pragma=secure_delete(ON)"
+	"&_pragma=wal_autocheckpoint(4000)&_pragma=journal_size_limit(33554432)"
 
 // connections is the writer's and the readers'. Each has a page cache of 2 MB.
 const connections = 4

@@ -90,11 +90,15 @@ func (s *Store) Write(ctx context.Context, _ int, change packed.Change) error {
 	})
 }
 
-// Scrub empties the write-ahead log, which holds old forms of pages.
+// Scrub writes the file anew, and empties the write-ahead log. SQLite's secure_delete would not do: it misses the
+// copies of rows that splitting a page leaves behind.
 func (s *Store) Scrub(ctx context.Context) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.use(func(f *file) error {
+		if _, err := f.db.ExecContext(ctx, `VACUUM`); err != nil {
+			return err
+		}
 		var busy, frames, copied int
 		err := f.db.QueryRowContext(ctx, `PRAGMA wal_checkpoint(TRUNCATE)`).Scan(&busy, &frames, &copied)
 		if err == nil && busy != 0 {

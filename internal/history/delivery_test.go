@@ -1,0 +1,48 @@
+package history
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// Times are drawn from a few, so that most cases have ties.
+func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
+	random := rand.New(rand.NewPCG(7, 7))
+	for range 5000 {
+		var inOrder, shuffled Delivery
+		var records []*stored.Record
+		succeeded := false
+		for range 1 + random.IntN(6) {
+			r := &stored.Record{
+				Time: random.Int64N(3), State: pb.DeliveryState(random.IntN(8)), NextAttemptAt: random.Int64N(3),
+				Reason: stored.Reason(random.IntN(3)), Carrier: id.ID{byte(random.IntN(3))}.Bytes(),
+			}
+			succeeded = succeeded || r.State == pb.DeliveryState_DELIVERY_STATE_DELIVERED
+			inOrder.settle(outcomeOf(r))
+			records = append(records, r)
+			records = append(records, records[random.IntN(len(records))])
+		}
+		for _, i := range random.Perm(len(records)) {
+			shuffled.settle(outcomeOf(records[i]))
+		}
+		require.Equal(t, inOrder, shuffled, records)
+		require.Equal(t, succeeded, inOrder.state == pb.DeliveryState_DELIVERY_STATE_DELIVERED, records)
+	}
+}
+
+func FuzzDecodeDelivery(f *testing.F) {
+	f.Add((&Delivery{Tenant: 5, Origin: Origin{Event: id.ID{1}, Type: "t"}, Attempts: 1, Last: Attempt{Time: -1}}).encode())
+	f.Fuzz(func(t *testing.T, value []byte) {
+		if d, err := decodeDelivery(id.ID{2}, value); err == nil {
+			again, err := decodeDelivery(d.ID, d.encode())
+			require.NoError(t, err)
+			require.Equal(t, d, again)
+		}
+	})
+}
