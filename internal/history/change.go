@@ -28,6 +28,7 @@ type row struct {
 }
 
 func (c *change) fold(ctx context.Context, b *Batch) error {
+	c.tx.Grow(2*len(b.events) + 7*len(b.openings) + 3*len(b.records))
 	if err := c.foldEvents(ctx, b.events); err != nil {
 		return err
 	}

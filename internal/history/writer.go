@@ -22,15 +22,6 @@ func (h *History) Writer(ctx context.Context) (*Writer, error) {
 	return &Writer{h, heads}, err
 }
 
-// Positions is how far each part has come.
-func (w *Writer) Positions() []Position {
-	positions := make([]Position, len(w.heads))
-	for i, part := range w.heads {
-		positions[i] = part.Position
-	}
-	return positions
-}
-
 // Position is where to go on from in the streams of this epoch.
 func (w *Writer) Position(epoch string) Position { return least(w.heads, epoch) }
 
@@ -43,9 +34,15 @@ func (w *Writer) Check(ctx context.Context) error {
 	return err
 }
 
-// Reset empties the history, for the streams of this epoch to be folded from their start.
-func (w *Writer) Reset(ctx context.Context, epoch string) error {
-	return w.eachPart(func(part packed.Map) error {
+// Reset empties each part whose position is stale, for the streams of this epoch to be folded from their start.
+func (w *Writer) Reset(ctx context.Context, epoch string, stale func(Position) bool) (emptied bool, err error) {
+	if !slices.ContainsFunc(w.heads, func(h head) bool { return stale(h.Position) }) {
+		return false, nil
+	}
+	return true, w.eachPart(func(part packed.Map) error {
+		if !stale(w.heads[part.Part].Position) {
+			return nil
+		}
 		next := newHead(Position{Epoch: epoch})
 		err := part.Store.Write(ctx, part.Part, packed.Change{Was: w.heads[part.Part].raw, Head: next.raw, Clear: true})
 		if err == nil {

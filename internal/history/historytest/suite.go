@@ -51,8 +51,11 @@ func (r *rig) reset() {
 	var err error
 	r.writer, err = r.history.Writer(r.Context())
 	require.NoError(r, err)
-	require.NoError(r, r.writer.Reset(r.Context(), epoch))
+	_, err = r.writer.Reset(r.Context(), epoch, always)
+	require.NoError(r, err)
 }
+
+func always(history.Position) bool { return true }
 
 func batchOf(messages []message) *history.Batch {
 	batch := new(history.Batch)
@@ -372,7 +375,8 @@ func testWriters(r *rig) {
 	r.publish(acme, "t", "", "main")
 	require.ErrorIs(r, rival.Check(r.Context()), packed.ErrConflict)
 	require.ErrorIs(r, rival.Fold(r.Context(), batchOf(r.messages)), packed.ErrConflict)
-	require.ErrorIs(r, rival.Reset(r.Context(), "other"), packed.ErrConflict)
+	_, err = rival.Reset(r.Context(), "other", always)
+	require.ErrorIs(r, err, packed.ErrConflict)
 	require.Equal(r, want, r.dump())
 
 	for name, seq := range map[string]uint64{epoch: 1, "other": 0} {

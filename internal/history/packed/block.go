@@ -64,22 +64,22 @@ func (b *builder) close(last string) {
 	b.data, b.key = nil, b.key[:0]
 }
 
-// rewrite is what becomes of block when the keys, which are sorted, take their values. A nil value deletes its key.
+// rewrite is what becomes of block after the edits, which are sorted.
 // The result is one block, which may be empty, or several of about one size.
-func rewrite(block Block, keys []string, values map[string][]byte) ([]Block, error) {
+func rewrite(block Block, edits []edit) ([]Block, error) {
 	var whole builder
 	var scratch []byte
 	old := reader{data: block.Data}
 	more := old.next()
-	for _, key := range keys {
-		for ; more && string(old.key) <= key; more = old.next() {
-			if string(old.key) != key {
+	for _, e := range edits {
+		for ; more && string(old.key) <= e.Key; more = old.next() {
+			if string(old.key) != e.Key {
 				whole.add(old.key, old.value)
 			}
 		}
-		if value := values[key]; value != nil {
-			scratch = append(scratch[:0], key...)
-			whole.add(scratch, value)
+		if e.Value != nil {
+			scratch = append(scratch[:0], e.Key...)
+			whole.add(scratch, e.Value)
 		}
 	}
 	for ; more; more = old.next() {

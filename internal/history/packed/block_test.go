@@ -23,7 +23,11 @@ func TestRewriteAgreesWithAMap(t *testing.T) {
 		maps.Copy(want, changes)
 		maps.DeleteFunc(want, func(_ string, value []byte) bool { return value == nil })
 
-		blocks, err := rewrite(block, slices.Sorted(maps.Keys(changes)), changes)
+		var edits []edit
+		for _, key := range slices.Sorted(maps.Keys(changes)) {
+			edits = append(edits, edit{Entry: Entry{key, changes[key]}})
+		}
+		blocks, err := rewrite(block, edits)
 		require.NoError(t, err)
 		require.Equal(t, end, blocks[len(blocks)-1].Last)
 		got, below := map[string][]byte{}, ""
@@ -47,7 +51,7 @@ func FuzzBlock(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		block := Block{end, data}
 		_, readErr := appendWithin(nil, block, Span{"", "\xff\xff\xff"})
-		if _, err := rewrite(block, []string{"kb"}, nil); readErr != nil {
+		if _, err := rewrite(block, []edit{{Entry: Entry{Key: "kb"}}}); readErr != nil {
 			require.ErrorIs(t, err, ErrDamaged)
 		}
 	})

@@ -3,7 +3,6 @@ package packed
 import (
 	"bytes"
 	"context"
-	"maps"
 	"slices"
 	"strings"
 )
@@ -12,8 +11,14 @@ import (
 // writer came between.
 type Tx struct {
 	Map
-	known   []known // Sorted by Last.
-	changes map[string][]byte
+	known []known // Sorted by Last.
+	edits []edit
+}
+
+// An edit sets a key, or deletes it if the value is nil.
+type edit struct {
+	Entry
+	turn int // Of two edits of one key, the later stands.
 }
 
 // A known block is where every key from low to its Last belongs.
@@ -23,23 +28,28 @@ type known struct {
 }
 
 // Begin starts a Tx. One that only reads needs no end.
-func (m Map) Begin() *Tx { return &Tx{Map: m, changes: map[string][]byte{}} }
+func (m Map) Begin() *Tx { return &Tx{Map: m} }
+
+// Grow makes room for n more edits.
+func (t *Tx) Grow(n int) { t.edits = slices.Grow(t.edits, n) }
 
 // Put sets a key. The Tx keeps value.
 func (t *Tx) Put(key string, value []byte) {
 	if value == nil {
 		value = []byte{}
 	}
-	t.changes[key] = value
+	t.edits = append(t.edits, edit{Entry{key, value}, len(t.edits)})
 }
 
 // Delete removes a key, if it is there.
-func (t *Tx) Delete(key string) { t.changes[key] = nil }
+func (t *Tx) Delete(key string) { t.edits = append(t.edits, edit{Entry{key, nil}, len(t.edits)}) }
 
 // Get returns the stored values of those of the keys that have one. Like Scan, it does not see the Tx's own changes.
 func (t *Tx) Get(ctx context.Context, keys ...string) (map[string][]byte, error) {
 	values := map[string][]byte{}
-	err := t.eachBlock(ctx, slices.Sorted(slices.Values(keys)), func(block Block, keys []string) error {
+	keys = slices.Clone(keys)
+	slices.Sort(keys)
+	err := t.eachBlock(ctx, keys, func(block Block, keys []string) error {
 		r := reader{data: block.Data}
 		more := r.next()
 		for _, key := range keys {
@@ -58,8 +68,20 @@ func (t *Tx) Get(ctx context.Context, keys ...string) (map[string][]byte, error)
 // Commit stores the changes and moves the head from was to head, or returns ErrConflict.
 func (t *Tx) Commit(ctx context.Context, was, head string) error {
 	change := Change{Was: was, Head: head}
-	err := t.eachBlock(ctx, slices.Sorted(maps.Keys(t.changes)), func(block Block, keys []string) error {
-		blocks, err := rewrite(block, keys, t.changes)
+	slices.SortFunc(t.edits, func(a, b edit) int {
+		if order := strings.Compare(a.Key, b.Key); order != 0 {
+			return order
+		}
+		return b.turn - a.turn
+	})
+	edits := slices.CompactFunc(t.edits, func(a, b edit) bool { return a.Key == b.Key })
+	keys := make([]string, len(edits))
+	for i, e := range edits {
+		keys[i] = e.Key
+	}
+	err := t.eachBlock(ctx, keys, func(block Block, keys []string) error {
+		blocks, err := rewrite(block, edits[:len(keys)])
+		edits = edits[len(keys):]
 		if len(blocks) > 1 || !bytes.Equal(blocks[0].Data, block.Data) {
 			change.Blocks = append(change.Blocks, blocks...)
 		}
@@ -77,8 +99,8 @@ func (t *Tx) eachBlock(ctx context.Context, keys []string, visit func(Block, []s
 		return err
 	}
 	for len(keys) > 0 {
-		block, _ := t.find(keys[0])
-		n := 1
+		i, _ := slices.BinarySearchFunc(t.known, keys[0], func(k known, key string) int { return strings.Compare(k.Last, key) })
+		block, n := t.known[i].Block, 1
 		for n < len(keys) && keys[n] <= block.Last {
 			n++
 		}
@@ -95,8 +117,7 @@ func (t *Tx) eachBlock(ctx context.Context, keys []string, visit func(Block, []s
 func (t *Tx) load(ctx context.Context, keys []string) error {
 	keys = slices.Clone(keys)
 	for stride := 256; ; stride = max(stride/4, 1) {
-		keys = slices.DeleteFunc(keys, func(key string) bool { _, ok := t.find(key); return ok })
-		if len(keys) == 0 {
+		if keys = t.dropKnown(keys); len(keys) == 0 {
 			return nil
 		}
 		stride = min(stride, max(len(keys)/4, 1))
@@ -128,10 +149,16 @@ func (t *Tx) load(ctx context.Context, keys []string) error {
 	}
 }
 
-func (t *Tx) find(key string) (Block, bool) {
-	i, _ := slices.BinarySearchFunc(t.known, key, func(k known, key string) int { return strings.Compare(k.Last, key) })
-	if i < len(t.known) && t.known[i].low <= key {
-		return t.known[i].Block, true
+// dropKnown removes those of the sorted keys whose block has been read.
+func (t *Tx) dropKnown(keys []string) []string {
+	left, blocks := keys[:0], t.known
+	for _, key := range keys {
+		for len(blocks) > 0 && blocks[0].Last < key {
+			blocks = blocks[1:]
+		}
+		if len(blocks) == 0 || key < blocks[0].low {
+			left = append(left, key)
+		}
 	}
-	return Block{}, false
+	return left
 }
