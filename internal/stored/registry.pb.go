@@ -83,13 +83,13 @@ func (PassKind) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{0}
 }
 
-// A Tenant holds the key that all of its data is sealed under.
+// A Tenant ties a tenant's id to its uid.
 type Tenant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
 	Tenant *v1.Tenant `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	// Its data key, sealed under the master key. Empty once the tenant is deleted.
-	SealedKey     []byte `protobuf:"bytes,2,opt,name=sealed_key,json=sealedKey,proto3" json:"sealed_key,omitempty"`
+	// Its uid.
+	Uid           uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -131,11 +131,11 @@ func (x *Tenant) GetTenant() *v1.Tenant {
 	return nil
 }
 
-func (x *Tenant) GetSealedKey() []byte {
+func (x *Tenant) GetUid() uint64 {
 	if x != nil {
-		return x.SealedKey
+		return x.Uid
 	}
-	return nil
+	return 0
 }
 
 // A Key holds what it takes to check a secret.
@@ -251,8 +251,10 @@ type Endpoint struct {
 	PreviousUntil int64 `protobuf:"varint,4,opt,name=previous_until,json=previousUntil,proto3" json:"previous_until,omitempty"`
 	// The operator has been told that it is failing.
 	FailingReported bool `protobuf:"varint,5,opt,name=failing_reported,json=failingReported,proto3" json:"failing_reported,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// When it last stopped failing, in Unix nanoseconds.
+	RecoveredAt   int64 `protobuf:"varint,6,opt,name=recovered_at,json=recoveredAt,proto3" json:"recovered_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Endpoint) Reset() {
@@ -318,6 +320,13 @@ func (x *Endpoint) GetFailingReported() bool {
 		return x.FailingReported
 	}
 	return false
+}
+
+func (x *Endpoint) GetRecoveredAt() int64 {
+	if x != nil {
+		return x.RecoveredAt
+	}
+	return 0
 }
 
 // A Job is background work that walks an endpoint's history.
@@ -502,15 +511,87 @@ func (x *Pass) GetAdminDigest() []byte {
 	return nil
 }
 
+// A Presence is a running process's heartbeat. It is not stored.
+type Presence struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Tells the process from the others.
+	Instance uint64 `protobuf:"fixed64,1,opt,name=instance,proto3" json:"instance,omitempty"`
+	// It runs a dispatcher.
+	Dispatcher bool `protobuf:"varint,2,opt,name=dispatcher,proto3" json:"dispatcher,omitempty"`
+	// The addresses that it listens on, as `ip:port`.
+	Listeners []string `protobuf:"bytes,3,rep,name=listeners,proto3" json:"listeners,omitempty"`
+	// It is stopping.
+	Leaving       bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Presence) Reset() {
+	*x = Presence{}
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Presence) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Presence) ProtoMessage() {}
+
+func (x *Presence) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Presence.ProtoReflect.Descriptor instead.
+func (*Presence) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Presence) GetInstance() uint64 {
+	if x != nil {
+		return x.Instance
+	}
+	return 0
+}
+
+func (x *Presence) GetDispatcher() bool {
+	if x != nil {
+		return x.Dispatcher
+	}
+	return false
+}
+
+func (x *Presence) GetListeners() []string {
+	if x != nil {
+		return x.Listeners
+	}
+	return nil
+}
+
+func (x *Presence) GetLeaving() bool {
+	if x != nil {
+		return x.Leaving
+	}
+	return false
+}
+
 var File_ringback_stored_v1_registry_proto protoreflect.FileDescriptor
 
 const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\n" +
-	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"T\n" +
+	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"G\n" +
 	"\x06Tenant\x12+\n" +
-	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\x12\x1d\n" +
-	"\n" +
-	"sealed_key\x18\x02 \x01(\fR\tsealedKey\"\xc1\x01\n" +
+	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\x12\x10\n" +
+	"\x03uid\x18\x02 \x01(\x06R\x03uid\"\xc1\x01\n" +
 	"\x03Key\x12\"\n" +
 	"\x03key\x18\x01 \x01(\v2\x10.ringback.v1.KeyR\x03key\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x10\n" +
@@ -518,13 +599,14 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\x06digest\x18\x04 \x01(\fR\x06digest\x12\x12\n" +
 	"\x04salt\x18\x05 \x01(\fR\x04salt\x12\x1b\n" +
 	"\tslow_hash\x18\x06 \x01(\fR\bslowHash\x12#\n" +
-	"\rtoken_digests\x18\a \x03(\fR\ftokenDigests\"\xca\x01\n" +
+	"\rtoken_digests\x18\a \x03(\fR\ftokenDigests\"\xed\x01\n" +
 	"\bEndpoint\x121\n" +
 	"\bendpoint\x18\x01 \x01(\v2\x15.ringback.v1.EndpointR\bendpoint\x12\x10\n" +
 	"\x03uid\x18\x02 \x01(\x06R\x03uid\x12'\n" +
 	"\x0fprevious_secret\x18\x03 \x01(\tR\x0epreviousSecret\x12%\n" +
 	"\x0eprevious_until\x18\x04 \x01(\x03R\rpreviousUntil\x12)\n" +
-	"\x10failing_reported\x18\x05 \x01(\bR\x0ffailingReported\"\xb4\x01\n" +
+	"\x10failing_reported\x18\x05 \x01(\bR\x0ffailingReported\x12!\n" +
+	"\frecovered_at\x18\x06 \x01(\x03R\vrecoveredAt\"\xb4\x01\n" +
 	"\x03Job\x12/\n" +
 	"\bprogress\x18\x01 \x01(\v2\x13.ringback.v1.ReplayR\bprogress\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -538,7 +620,14 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\x03key\x18\x03 \x01(\x06R\x03key\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x1b\n" +
 	"\tread_only\x18\x05 \x01(\bR\breadOnly\x12!\n" +
-	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest*\x99\x01\n" +
+	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest\"~\n" +
+	"\bPresence\x12\x1a\n" +
+	"\binstance\x18\x01 \x01(\x06R\binstance\x12\x1e\n" +
+	"\n" +
+	"dispatcher\x18\x02 \x01(\bR\n" +
+	"dispatcher\x12\x1c\n" +
+	"\tlisteners\x18\x03 \x03(\tR\tlisteners\x12\x18\n" +
+	"\aleaving\x18\x04 \x01(\bR\aleaving*\x99\x01\n" +
 	"\bPassKind\x12\x19\n" +
 	"\x15PASS_KIND_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16PASS_KIND_ORCID_ACCESS\x10\x01\x12\x1b\n" +
@@ -559,7 +648,7 @@ func file_ringback_stored_v1_registry_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_registry_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(PassKind)(0),       // 0: ringback.stored.v1.PassKind
 	(*Tenant)(nil),      // 1: ringback.stored.v1.Tenant
@@ -567,22 +656,23 @@ var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(*Endpoint)(nil),    // 3: ringback.stored.v1.Endpoint
 	(*Job)(nil),         // 4: ringback.stored.v1.Job
 	(*Pass)(nil),        // 5: ringback.stored.v1.Pass
-	(*v1.Tenant)(nil),   // 6: ringback.v1.Tenant
-	(*v1.Key)(nil),      // 7: ringback.v1.Key
-	(*v1.Endpoint)(nil), // 8: ringback.v1.Endpoint
-	(*v1.Replay)(nil),   // 9: ringback.v1.Replay
+	(*Presence)(nil),    // 6: ringback.stored.v1.Presence
+	(*v1.Tenant)(nil),   // 7: ringback.v1.Tenant
+	(*v1.Key)(nil),      // 8: ringback.v1.Key
+	(*v1.Endpoint)(nil), // 9: ringback.v1.Endpoint
+	(*v1.Replay)(nil),   // 10: ringback.v1.Replay
 }
 var file_ringback_stored_v1_registry_proto_depIdxs = []int32{
-	6, // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
-	7, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
-	8, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
-	9, // 3: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
-	0, // 4: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	7,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
+	8,  // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
+	9,  // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
+	10, // 3: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
+	0,  // 4: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
+	5,  // [5:5] is the sub-list for method output_type
+	5,  // [5:5] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_registry_proto_init() }
@@ -596,7 +686,7 @@ func file_ringback_stored_v1_registry_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_registry_proto_rawDesc), len(file_ringback_stored_v1_registry_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

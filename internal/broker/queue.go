@@ -1,0 +1,46 @@
+package broker
+
+import "sync"
+
+// A queue hands flush all that was added while the last flush ran. It has a goroutine only while it has work.
+type queue[T any] struct {
+	flush func([]T)
+
+	mu       sync.Mutex
+	items    []T
+	flushing bool
+}
+
+func (q *queue[T]) add(item T) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.items = append(q.items, item)
+	if !q.flushing {
+		q.flushing = true
+		go q.drain()
+	}
+}
+
+func (q *queue[T]) drain() {
+	for {
+		q.mu.Lock()
+		items := q.items
+		q.items, q.flushing = nil, len(items) > 0
+		q.mu.Unlock()
+		if len(items) == 0 {
+			return
+		}
+		q.flush(items)
+	}
+}
+
+// cut splits off the first items: at least one, and otherwise no more than most or than fit in room.
+func cut[T any](items []T, most, room int, size func(T) int) (first, rest []T) {
+	n := 1
+	for room -= size(items[0]); n < min(len(items), most); n++ {
+		if room -= size(items[n]); room < 0 {
+			break
+		}
+	}
+	return items[:n], items[n:]
+}
