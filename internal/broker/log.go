@@ -12,13 +12,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/stored"
 )
 
 var (
 	// ErrTenantGone is for what belonged to a tenant that has been deleted.
-	ErrTenantGone = errors.New("the tenant has been deleted")
+	ErrTenantGone error = &problem.Error{Kind: problem.KindNotFound, Message: "the tenant has been deleted"}
 	// ErrUnreadable is for a stored message that cannot be decoded.
 	ErrUnreadable = errors.New("a stored message cannot be decoded")
 )

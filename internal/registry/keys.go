@@ -1,0 +1,128 @@
+package registry
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/stored"
+)
+
+// A Key is a stored key. It may outlive its tenant for a moment, so whoever trusts one looks the tenant up too.
+type Key struct {
+	*stored.Key
+	revision uint64
+}
+
+type keyIndex struct {
+	byRow    map[string]*Key
+	byUID    map[id.UID]*Key
+	byDigest map[string]*Key // Of generated secrets and of imported tokens.
+}
+
+func newKeyIndex() keyIndex {
+	return keyIndex{map[string]*Key{}, map[id.UID]*Key{}, map[string]*Key{}}
+}
+
+func keyKey(keyID string) string { return rowKey(keyRow, broker.Digest(keyID)) }
+
+func (k *Key) digests() [][]byte {
+	if k.GetDigest() == nil {
+		return k.GetTokenDigests()
+	}
+	return append([][]byte{k.GetDigest()}, k.GetTokenDigests()...)
+}
+
+func (r *Registry) takeKey(row broker.Row) error {
+	if old := r.keys.byRow[row.Key]; old != nil {
+		delete(r.keys.byRow, row.Key)
+		delete(r.keys.byUID, id.UID(old.GetUid()))
+		for _, digest := range old.digests() {
+			if r.keys.byDigest[string(digest)] == old {
+				delete(r.keys.byDigest, string(digest))
+			}
+		}
+	}
+	key := &Key{&stored.Key{}, row.Revision}
+	if err := proto.Unmarshal(row.Value, key.Key); err != nil || !row.Present {
+		return err
+	}
+	r.keys.byRow[row.Key], r.keys.byUID[id.UID(key.GetUid())] = key, key
+	for _, digest := range key.digests() {
+		r.keys.byDigest[string(digest)] = key
+	}
+	return nil
+}
+
+// Key finds a key by its id, or is nil.
+func (r *Registry) Key(keyID string) *Key {
+	row := keyKey(keyID)
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.keys.byRow[row]
+}
+
+// KeyByUID finds a key, or is nil.
+func (r *Registry) KeyByUID(uid id.UID) *Key {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.keys.byUID[uid]
+}
+
+// KeyByDigest finds the key of a generated secret or an imported token, or is nil.
+func (r *Registry) KeyByDigest(digest []byte) *Key {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.keys.byDigest[string(digest)]
+}
+
+// Keys lists a tenant's keys by id.
+func (r *Registry) Keys(tenant id.UID) []*Key {
+	var keys []*Key
+	r.mu.RLock()
+	for _, key := range r.keys.byRow {
+		if id.UID(key.GetTenant()) == tenant {
+			keys = append(keys, key)
+		}
+	}
+	r.mu.RUnlock()
+	slices.SortFunc(keys, func(a, b *Key) int { return strings.Compare(a.GetKey().GetId(), b.GetKey().GetId()) })
+	return keys
+}
+
+// CreateKey stores a new key.
+func (r *Registry) CreateKey(ctx context.Context, key *stored.Key) error {
+	keyID := key.GetKey().GetId()
+	live := func(other *Key) bool { return other != nil && !r.IsGone(id.UID(other.GetTenant())) }
+	return r.retrying(ctx, func() error {
+		row, err := r.table.Get(ctx, keyKey(keyID))
+		if err = r.written(ctx)(row.Revision, err); err != nil {
+			return err
+		}
+		if row.Present && live(r.Key(keyID)) {
+			return problem.Exists("id", "there is a key %q already", keyID)
+		}
+		for i, digest := range key.GetTokenDigests() {
+			if live(r.KeyByDigest(digest)) {
+				return problem.Exists("orcid_tokens", "token number %d belongs to another key", i+1)
+			}
+		}
+		return r.put(ctx, row.Key, key, row.Revision)
+	})
+}
+
+// DeleteKey removes one of a tenant's keys.
+func (r *Registry) DeleteKey(ctx context.Context, tenant id.UID, keyID string) error {
+	return r.retrying(ctx, func() error {
+		key := r.Key(keyID)
+		if key == nil || id.UID(key.GetTenant()) != tenant {
+			return problem.NotFound("key", keyID)
+		}
+		return r.written(ctx)(r.table.Delete(ctx, keyKey(keyID), key.revision))
+	})
+}

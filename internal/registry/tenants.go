@@ -1,0 +1,214 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/seal"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	// Everyone is the tenant id that stands for all tenants in a query, and for a broadcast in Publish.
+	Everyone = "-"
+	// Operator is the id of the tenant that receives operational events.
+	Operator = "_operator"
+
+	swept = "swept" // The value of a goneRow once nothing is left of the tenant.
+)
+
+// A Tenant is one life of a tenant.
+type Tenant struct {
+	*pb.Tenant
+	UID      id.UID
+	revision uint64
+}
+
+// System is what Everyone names: the owner of broadcasts.
+func System() *Tenant { return &Tenant{Tenant: &pb.Tenant{Id: Everyone}, UID: id.System} }
+
+// IsSystem reports whether t is System.
+func (t *Tenant) IsSystem() bool { return t.UID == id.System }
+
+func tenantKey(tenantID string) string { return rowKey(tenantRow, broker.Digest(tenantID)) }
+
+func (r *Registry) takeTenant(row broker.Row) error {
+	var value stored.Tenant
+	if err := proto.Unmarshal(row.Value, &value); err != nil || !row.Present {
+		return err
+	}
+	tenant := &Tenant{value.GetTenant(), id.UID(value.GetUid()), row.Revision}
+	r.tenantRows[tenant.UID] = broker.Row{Key: row.Key, Revision: row.Revision}
+	if s := r.space(tenant.UID); s != nil {
+		s.tenant, r.tenants[tenant.GetId()] = tenant, tenant
+	}
+	return nil
+}
+
+func (r *Registry) takeGone(uid id.UID, row broker.Row) {
+	if s := r.spaces[uid]; s != nil && s.tenant != nil && r.tenants[s.tenant.GetId()] == s.tenant {
+		delete(r.tenants, s.tenant.GetId())
+	}
+	if r.spaces[uid] != nil {
+		r.endpoints.removeTenant(uid)
+	}
+	delete(r.spaces, uid)
+	if r.gone[uid] = string(row.Value) == swept; r.gone[uid] {
+		delete(r.tenantRows, uid)
+	}
+}
+
+// Tenant finds a tenant by its id, or is nil.
+func (r *Registry) Tenant(tenantID string) *Tenant {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.tenants[tenantID]
+}
+
+// TenantByUID is nil for a tenant that is gone, and System for id.System.
+func (r *Registry) TenantByUID(uid id.UID) *Tenant {
+	if uid == id.System {
+		return System()
+	}
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if s := r.spaces[uid]; s != nil {
+		return s.tenant
+	}
+	return nil
+}
+
+// Tenants lists them by id.
+func (r *Registry) Tenants() []*Tenant {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.SortedFunc(maps.Values(r.tenants), func(a, b *Tenant) int { return strings.Compare(a.GetId(), b.GetId()) })
+}
+
+// Gone lists every tenant that has ever been deleted.
+func (r *Registry) Gone() []id.UID {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.Collect(maps.Keys(r.gone))
+}
+
+// IsGone reports whether the tenant has been deleted.
+func (r *Registry) IsGone(uid id.UID) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	_, gone := r.gone[uid]
+	return gone
+}
+
+// CreateTenant stores a new tenant, with a key of its own.
+func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
+	uid, keyed := id.NewUID(), false
+	return r.retrying(ctx, func() error {
+		row, err := r.table.Get(ctx, tenantKey(tenant.GetId()))
+		if err = r.written(ctx)(row.Revision, err); err != nil {
+			return err
+		}
+		if r.Tenant(tenant.GetId()) != nil {
+			return problem.Exists("id", "there is a tenant %q already", tenant.GetId())
+		}
+		if !keyed {
+			if _, err := r.putDataKey(ctx, uid, "first", seal.Random()); err != nil {
+				return err
+			}
+			keyed = true
+		}
+		return r.put(ctx, row.Key, &stored.Tenant{Tenant: tenant, Uid: uint64(uid)}, row.Revision)
+	})
+}
+
+// UpdateTenant stores what change makes of a copy of the tenant, and gives that.
+func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb.Tenant) error) (updated *pb.Tenant, err error) {
+	err = r.retrying(ctx, func() error {
+		tenant := r.TenantByUID(uid)
+		if tenant == nil {
+			return broker.ErrTenantGone
+		}
+		updated = proto.CloneOf(tenant.Tenant)
+		if err := change(updated); err != nil {
+			return err
+		}
+		return r.put(ctx, tenantKey(tenant.GetId()), &stored.Tenant{Tenant: updated, Uid: uint64(uid)}, tenant.revision)
+	})
+	return updated, err
+}
+
+// DeleteTenant destroys the tenant's key, after which nothing of it can be read. Sweep removes what is left.
+func (r *Registry) DeleteTenant(ctx context.Context, uid id.UID) error {
+	if err := r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), nil, broker.AnyRevision)); err != nil {
+		return err
+	}
+	return r.shredDataKeys(ctx, uid, broker.AnyRevision)
+}
+
+// Sweep removes all that deleted tenants have left in the broker. Any replica may run it, and repeat it.
+func (r *Registry) Sweep(ctx context.Context) error {
+	var errs []error
+	for _, uid := range r.Gone() {
+		r.mu.RLock()
+		done := r.gone[uid]
+		r.mu.RUnlock()
+		if !done {
+			errs = append(errs, r.sweep(ctx, uid))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (r *Registry) sweep(ctx context.Context, uid id.UID) error {
+	err := errors.Join(
+		r.shredDataKeys(ctx, uid, broker.AnyRevision),
+		r.table.Purge(ctx, rowKey(endpointRow, uid.String(), "*")),
+		r.config.Broker.EraseTenant(ctx, uid),
+		r.sweepTenantRow(ctx, uid),
+	)
+	for _, key := range r.Keys(uid) {
+		err = errors.Join(err, r.shredAndDelete(ctx, keyKey(key.GetKey().GetId()), key.revision))
+	}
+	if err != nil {
+		return err
+	}
+	return r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), []byte(swept), broker.AnyRevision))
+}
+
+func (r *Registry) sweepTenantRow(ctx context.Context, uid id.UID) error {
+	r.mu.RLock()
+	row, known := r.tenantRows[uid]
+	r.mu.RUnlock()
+	if !known {
+		return nil
+	}
+	return r.shredAndDelete(ctx, row.Key, row.Revision)
+}
+
+// shredAndDelete overwrites a row on disk, and then tells the followers, unless its key has been taken again.
+func (r *Registry) shredAndDelete(ctx context.Context, key string, revision uint64) error {
+	if err := r.table.Shred(ctx, revision); err != nil {
+		return err
+	}
+	if _, err := r.table.Delete(ctx, key, 0); !errors.Is(err, broker.ErrConflict) {
+		return err
+	}
+	return nil
+}
+
+func (r *Registry) put(ctx context.Context, key string, value proto.Message, revision uint64) error {
+	data, err := proto.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return r.written(ctx)(r.table.Put(ctx, key, data, revision))
+}
