@@ -1,0 +1,129 @@
+package rpc
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/tap"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/problem"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	// bulkyWeight is how many publishes a batch or an upload counts as, before its size is known.
+	bulkyWeight = 64
+	// callLimit bounds a call that is not a stream, from its headers on, so a client cannot hold a place by sending slowly.
+	callLimit = time.Minute
+)
+
+// A Front is what every call passes before its handler: shedding, the guard, and the turning of errors into statuses.
+type Front struct {
+	guard         *auth.Guard
+	maxUnanswered int64
+	logger        *slog.Logger
+
+	unanswered atomic.Int64
+	seconds    *prometheus.HistogramVec
+}
+
+// NewFront sheds publishes while maxUnanswered are under way.
+func NewFront(guard *auth.Guard, maxUnanswered int, logger *slog.Logger, metrics prometheus.Registerer) *Front {
+	return &Front{guard: guard, maxUnanswered: int64(maxUnanswered), logger: logger,
+		seconds: promauto.With(metrics).NewHistogramVec(prometheus.HistogramOpts{
+			Name: "ringback_grpc_seconds", Help: "How long calls took, by method and status code.",
+			Buckets: prometheus.ExponentialBuckets(0.0005, 3, 10),
+		}, []string{"method", "code"})}
+}
+
+// Server is a gRPC server behind the front.
+func (f *Front) Server(transport credentials.TransportCredentials) *grpc.Server {
+	return grpc.NewServer(
+		grpc.Creds(transport),
+		grpc.InTapHandle(f.admit),
+		grpc.UnaryInterceptor(func(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
+			defer f.answer(info.FullMethod, time.Now(), &err)
+			return f.guard.Unary(ctx, request, info, handle)
+		}),
+		grpc.StreamInterceptor(func(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {
+			defer f.answer(info.FullMethod, time.Now(), &err)
+			return f.guard.Stream(server, stream, info, handle)
+		}),
+		grpc.MaxRecvMsgSize(MaxMessage),
+		grpc.MaxHeaderListSize(32<<10),
+		grpc.MaxConcurrentStreams(16<<10),
+		grpc.ConnectionTimeout(10*time.Second),
+		grpc.StaticStreamWindowSize(StreamWindow),
+		grpc.StaticConnWindowSize(ConnectionWindow),
+		// Workers keep their grown stacks from one call to the next.
+		grpc.NumStreamWorkers(64),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
+		// A client that reconnects now and then also finds the replicas that have been added.
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: 20 * time.Second, MaxConnectionAge: 5 * time.Minute}),
+	)
+}
+
+// admit sees a call's headers alone, so what it refuses is never read. It runs in the connection's reader, and must
+// not wait.
+func (f *Front) admit(ctx context.Context, call *tap.Info) (context.Context, error) {
+	if len(call.Header.Get("authorization")) == 0 && f.guard.NeedsCredentials(call.FullMethodName) {
+		return nil, f.refuse(call.FullMethodName, auth.ErrNoCredentials)
+	}
+	var weight int64
+	switch call.FullMethodName {
+	case pb.IngestService_Publish_FullMethodName:
+		weight = 1
+	case pb.IngestService_PublishBatch_FullMethodName, pb.IngestService_UploadPayload_FullMethodName:
+		weight = bulkyWeight
+	default:
+		return ctx, nil
+	}
+	if before := f.unanswered.Add(weight) - weight; before >= f.maxUnanswered {
+		f.unanswered.Add(-weight)
+		return nil, f.refuse(call.FullMethodName, problem.Exhausted(
+			"overloaded: the limit of %d unanswered publishes (--max-unanswered) is reached; try again shortly", f.maxUnanswered))
+	}
+	limit := callLimit
+	if call.FullMethodName == pb.IngestService_UploadPayload_FullMethodName {
+		limit = time.Hour
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	context.AfterFunc(ctx, func() {
+		cancel()
+		f.unanswered.Add(-weight)
+	})
+	return ctx, nil
+}
+
+func (f *Front) refuse(method string, err error) error {
+	f.answer(method, time.Now(), &err)
+	return err
+}
+
+// answer is deferred, so that one call's panic is that call's trouble alone.
+func (f *Front) answer(method string, began time.Time, err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
+	}
+	code := codes.OK
+	if *err != nil {
+		s := Status(*err)
+		if code = s.Code(); code == codes.Internal {
+			f.logger.Error("a call failed", "method", method, "error", *err)
+		}
+		*err = s.Err()
+	}
+	f.seconds.WithLabelValues(method[strings.LastIndexByte(method, '/')+1:], code.String()).Observe(time.Since(began).Seconds())
+}
