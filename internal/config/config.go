@@ -1,0 +1,92 @@
+// Package config fills a command's flags from its RINGBACK_* variables and from a YAML file.
+// Flags beat variables, which beat the file.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/secret"
+)
+
+// The files in the data folder by which the command line finds a running `ringback up`.
+const (
+	AdminKeyFile  = "admin.key"
+	GRPCAddrFile  = "grpc.addr"
+	PublicURLFile = "public.url"
+)
+
+// DefaultDataDir is the same from every working folder, so the command line finds it wherever it is run.
+func DefaultDataDir() string {
+	if base := os.Getenv("XDG_DATA_HOME"); base != "" {
+		return filepath.Join(base, "ringback")
+	}
+	if home, err := os.UserHomeDir(); err == nil {
+		return filepath.Join(home, ".local", "share", "ringback")
+	}
+	return "ringback-data"
+}
+
+// Variable is the name of a flag's variable.
+func Variable(flag string) string {
+	return "RINGBACK_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
+}
+
+// FromEnv sets each flag that has not been set, and whose variable is not empty.
+func FromEnv(flags *pflag.FlagSet) error {
+	var errs []error
+	flags.VisitAll(func(flag *pflag.Flag) {
+		value := strings.TrimSpace(os.Getenv(Variable(flag.Name)))
+		if flag.Changed || value == "" || flag.Name == "help" {
+			return
+		}
+		if err := flag.Value.Set(value); err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", Variable(flag.Name), err))
+		}
+		flag.Changed = true
+	})
+	return errors.Join(errs...)
+}
+
+// Secret is a variable's value, or what is in the file that its _FILE form names. It is empty if neither is set.
+func Secret(variable string) (secret.Text, error) {
+	value, path := strings.TrimSpace(os.Getenv(variable)), strings.TrimSpace(os.Getenv(variable+"_FILE"))
+	switch {
+	case value != "" && path != "":
+		return "", fmt.Errorf("both %s and %s_FILE are set: keep one", variable, variable)
+	case path == "":
+		return secret.Text(value), nil
+	}
+	text, err := SecretFile(path)
+	if err != nil {
+		return "", fmt.Errorf("%s_FILE: %w", variable, err)
+	}
+	return text, nil
+}
+
+// SecretFile is a file's one line, however it was saved.
+func SecretFile(path string) (secret.Text, error) {
+	text, err := readText(path)
+	line := strings.TrimSpace(string(text))
+	if err == nil && (line == "" || strings.ContainsAny(line, "\r\n")) {
+		err = fmt.Errorf("%s must hold one line, the secret", path)
+	}
+	return secret.Text(line), err
+}
+
+func readText(path string) ([]byte, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	if data, err = lenient.Text(data); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return data, nil
+}
