@@ -1,0 +1,9 @@
+// Package openapi holds the OpenAPI document of the REST API, which `make generate` writes.
+package openapi
+
+import _ "embed"
+
+// Document is ringback.swagger.json.
+//
+//go:embed ringback.swagger.json
+var Document string

@@ -1,0 +1,68 @@
+package gateway
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"net/http"
+	"reflect"
+
+	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
+)
+
+const (
+	jsonType = "application/json"
+	textType = "text/plain; charset=utf-8"
+)
+
+// marshal writes a message as one line, with the proto names and with empty values spelled out.
+func marshal(m proto.Message) ([]byte, error) {
+	b, err := protojson.MarshalOptions{UseProtoNames: true, EmitDefaultValues: true}.Marshal(m)
+	if err != nil {
+		return nil, err
+	}
+	line := bytes.NewBuffer(make([]byte, 0, len(b)+1))
+	err = json.Compact(line, b) // protojson varies its spaces from build to build.
+	return append(line.Bytes(), '\n'), err
+}
+
+func writeMessage(w http.ResponseWriter, m proto.Message) error {
+	b, err := marshal(m)
+	if err == nil {
+		w.Header().Set("Content-Type", jsonType)
+		_, _ = w.Write(b)
+	}
+	return err
+}
+
+// encodeJSON leaves the ampersands of URLs readable.
+func encodeJSON(w io.Writer, value any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
+// A marshaler gives the generated routes the gateway's JSON, whatever Content-Type a request claims.
+type marshaler struct{ runtime.JSONPb }
+
+func (*marshaler) Marshal(v any) ([]byte, error) { return marshal(v.(proto.Message)) }
+
+func (*marshaler) NewDecoder(r io.Reader) runtime.Decoder {
+	return runtime.DecoderFunc(func(v any) error {
+		into, ok := v.(proto.Message)
+		if !ok { // The body is one field of the request, and v points at that field.
+			field := reflect.ValueOf(v).Elem()
+			field.Set(reflect.New(field.Type().Elem()))
+			into = field.Interface().(proto.Message)
+		}
+		body, err := io.ReadAll(r)
+		if err != nil || len(bytes.TrimSpace(body)) == 0 {
+			return err
+		}
+		return lenient.JSON(body, into)
+	})
+}

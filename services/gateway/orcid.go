@@ -1,0 +1,131 @@
+package gateway
+
+import (
+	"cmp"
+	"encoding/xml"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"unicode/utf8"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/profile"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// orcidRoutes are PUT and DELETE /{iD}/webhook/{URL}.
+type orcidRoutes struct {
+	hooks     pb.HookServiceClient
+	publicURL string
+}
+
+// pathAsSent is still percent-encoded. EscapedPath alone may encode it anew, and so lose which slashes were escaped.
+func pathAsSent(u *url.URL) string { return cmp.Or(u.RawPath, u.EscapedPath()) }
+
+func splitHookPath(u *url.URL) (orcid, target string, ok bool) {
+	orcid, rest, _ := strings.Cut(strings.TrimPrefix(pathAsSent(u), "/"), "/")
+	target, ok = strings.CutPrefix(rest, "webhook/")
+	return orcid, target, ok && orcid != "console"
+}
+
+func isHookPath(u *url.URL) bool {
+	_, _, ok := splitHookPath(u)
+	return ok
+}
+
+func (routes orcidRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if !allowed(w, r, http.MethodPut, http.MethodDelete) {
+		return
+	}
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); !strings.EqualFold(scheme, "Bearer") || token == "" {
+		writeOAuthError(w, oauthError{http.StatusForbidden, "access_denied", "send an access token, as `Authorization: Bearer TOKEN`"}, "")
+		return
+	}
+	orcid, target, _ := splitHookPath(r.URL)
+	switch created, err := routes.change(r, orcid, target); {
+	case err != nil:
+		writeHookError(w, r, orcid, refusalOf(err))
+	case created:
+		w.Header().Set("Location", routes.origin(r)+pathAsSent(r.URL))
+		w.WriteHeader(http.StatusCreated)
+	default:
+		w.WriteHeader(http.StatusNoContent)
+	}
+}
+
+func (routes orcidRoutes) change(r *http.Request, orcid, segment string) (created bool, err error) {
+	target, err := url.PathUnescape(segment)
+	if err != nil || !utf8.ValidString(target) || strings.Contains(segment, "/") || r.URL.RawQuery != "" {
+		return false, problem.Invalid("url", "must be UTF-8, percent-encoded as one segment of the path")
+	}
+	ctx := callAs(r, r.Header.Get("Authorization"))
+	orcid = strings.ToValidUTF8(orcid, "?")
+	if r.Method == http.MethodDelete {
+		_, err := routes.hooks.UnregisterHook(ctx, &pb.UnregisterHookRequest{Orcid: orcid, Url: target})
+		return false, err
+	}
+	response, err := routes.hooks.RegisterHook(ctx, &pb.RegisterHookRequest{Orcid: orcid, Url: target})
+	return response.GetCreated(), err
+}
+
+// origin is the start of the URL that the client asked for. Only the public URL can tell that it was HTTPS.
+func (routes orcidRoutes) origin(r *http.Request) string {
+	if public, err := url.Parse(routes.publicURL); err == nil && strings.EqualFold(public.Host, r.Host) {
+		return routes.publicURL
+	}
+	return "http://" + r.Host
+}
+
+// An orcidError is a refusal that ORCID has a code for.
+type orcidError struct {
+	XMLName          xml.Name `json:"-" xml:"http://www.orcid.org/ns/error error"`
+	ResponseCode     int      `json:"response-code" xml:"response-code"`
+	DeveloperMessage string   `json:"developer-message" xml:"developer-message"`
+	UserMessage      string   `json:"user-message" xml:"user-message"`
+	ErrorCode        int      `json:"error-code" xml:"error-code"`
+	MoreInfo         string   `json:"more-info" xml:"more-info"`
+}
+
+func writeHookError(w http.ResponseWriter, r *http.Request, orcid string, f refusal) {
+	coded := func(status, code int, words string) {
+		orcidError{ResponseCode: status, DeveloperMessage: f.message, UserMessage: words, ErrorCode: code, MoreInfo: orcidHelp}.write(w, r)
+	}
+	switch _, wellFormed := profile.ParseORCID(orcid); {
+	case f.code == codes.InvalidArgument:
+		coded(http.StatusBadRequest, 9012, "The webhook's URL cannot be used.")
+	case f.code == codes.NotFound && !wellFormed:
+		coded(http.StatusNotFound, 9011, "There is no such ORCID iD.")
+	case f.code == codes.NotFound:
+		coded(http.StatusNotFound, 9028, "There is no such webhook.")
+	case f.code == codes.Unauthenticated, f.code == codes.PermissionDenied:
+		unknown := oauthError{http.StatusUnauthorized, "invalid_token", "this is not an access token, or its key was deleted"}
+		writeOAuthError(w, unknown, bearerChallenge+`, error="invalid_token"`)
+	default:
+		writeOAuthError(w, f, "")
+	}
+}
+
+const orcidHelp = "https://github.com/ringback-dev/ringback/blob/main/docs/profiles/orcid.md"
+
+func (e orcidError) write(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Vary", "Accept")
+	if wantsJSON(r.Header.Get("Accept")) {
+		w.Header().Set("Content-Type", jsonType)
+		w.WriteHeader(e.ResponseCode)
+		_ = encodeJSON(w, e)
+		return
+	}
+	w.Header().Set("Content-Type", "application/xml; charset=utf-8")
+	w.WriteHeader(e.ResponseCode)
+	_, _ = io.WriteString(w, xml.Header)
+	_ = xml.NewEncoder(w).Encode(e)
+}
+
+// wantsJSON is true if Accept names a JSON type, such as application/vnd.orcid+json, before any XML type.
+func wantsJSON(accept string) bool {
+	beforeXML, _, _ := strings.Cut(strings.ToLower(accept), "xml")
+	return strings.Contains(beforeXML, "json")
+}
