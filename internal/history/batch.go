@@ -46,10 +46,10 @@ type record struct {
 // Size is how many events, deliveries and records the batch holds.
 func (b *Batch) Size() int { return len(b.events) + len(b.openings) + len(b.records) }
 
-// AddEntry adds the owner's message seq of EVENTS. Of a broadcast it leaves out the tenants that do not exist.
-func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *stored.Entry, exists func(tenant id.UID) bool) {
+// AddEntry adds the owner's message seq of EVENTS. Of a broadcast it leaves out the tenants that are gone.
+func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *stored.Entry, gone func(tenant id.UID) bool) {
 	if event := entry.GetEvent(); event != nil {
-		b.addEvent(owner, seq, event, exists)
+		b.addEvent(owner, seq, event, gone)
 	}
 	page := entry.GetReplayPage()
 	for i, ticket := range page.GetTickets() {
@@ -61,7 +61,7 @@ func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *stored.Entry, exists f
 	}
 }
 
-func (b *Batch) addEvent(owner id.UID, seq uint64, event *stored.Event, exists func(id.UID) bool) {
+func (b *Batch) addEvent(owner id.UID, seq uint64, event *stored.Event, gone func(id.UID) bool) {
 	e := Event{id.FromBytes(event.GetId()), owner, seq, event.GetErasedAt() != 0}
 	b.events = append(b.events, e)
 	cancel := Outcome{state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: stored.Reason_REASON_ERASED}
@@ -70,7 +70,7 @@ func (b *Batch) addEvent(owner id.UID, seq uint64, event *stored.Event, exists f
 	}
 	for _, target := range event.GetTargets() {
 		s := subject{e.ID.WithIndex(uint16(target.GetIndex())), cmp.Or(id.UID(target.GetTenant()), owner)}
-		if s.tenant != owner && !exists(s.tenant) {
+		if s.tenant != owner && gone(s.tenant) {
 			continue
 		}
 		b.openings = append(b.openings, opening{s, Origin{

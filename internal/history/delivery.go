@@ -141,3 +141,12 @@ func (d *Delivery) count(attempt Attempt) {
 		d.Last = attempt
 	}
 }
+
+// AsLeftBy is the delivery as it was after one of its attempts, given with its record and its number.
+func (d Delivery) AsLeftBy(record *stored.Record, attempt Attempt, number int) Delivery {
+	if o := outcomeOf(record); number < d.Attempts && o != (Outcome{}) {
+		d.Outcome = o
+	}
+	d.Attempts, d.Last = number, attempt
+	return d
+}

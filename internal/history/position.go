@@ -80,3 +80,8 @@ func least(heads []head, epoch string) Position {
 	}
 	return p
 }
+
+// Behind is how many sequences lie between p and the streams' last.
+func (p Position) Behind(events, attempts uint64) uint64 {
+	return events - min(events, p.Events.Seq) + attempts - min(attempts, p.Attempts.Seq)
+}

@@ -63,7 +63,7 @@ func (w *world) addEntry(owner id.UID, entry *stored.Entry) {
 	w.seq++
 	seq := w.seq
 	w.messages = append(w.messages, func(b *history.Batch) {
-		b.AddEntry(owner, seq, entry, func(id.UID) bool { return true })
+		b.AddEntry(owner, seq, entry, func(id.UID) bool { return false })
 		b.Events.Seq = max(b.Events.Seq, seq)
 	})
 }

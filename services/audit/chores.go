@@ -1,0 +1,75 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
+)
+
+// doChores does all that no message sets off, and says when to come again.
+func (f *follower) doChores(ctx context.Context) (time.Duration, error) {
+	if err := f.writer.Check(ctx); err != nil {
+		return 0, err
+	}
+	if err := f.watchStreams(ctx); err != nil {
+		return 0, err
+	}
+	pruning, err := f.writer.Prune(ctx)
+	if err != nil {
+		return 0, err
+	}
+	erasing, err := f.erase(ctx)
+	if err != nil {
+		return 0, err
+	}
+	if f.trouble != "" {
+		f.trouble = ""
+		f.Logger.Info("the history is being written again")
+	}
+	if pruning || erasing {
+		return minLinger, nil
+	}
+	return tick, nil
+}
+
+// watchStreams notices streams that were replaced, and steps over sequences whose messages left before they were read.
+func (f *follower) watchStreams(ctx context.Context) error {
+	f.events.more, f.attempts.more = false, false // What was to come may have left too.
+	extent, err := f.Log.Extent(ctx)
+	if err != nil {
+		return err
+	}
+	if !within(history.Position{Epoch: f.epoch, Events: f.events.Mark, Attempts: f.attempts.Mark}, extent) {
+		return errors.New("the streams are not as they were") // begin looks again before it throws anything away.
+	}
+	f.measure(f.writer.Position(f.epoch), extent)
+	read := broker.Position{Events: f.events.Seq, Attempts: f.attempts.Seq}
+	if read == extent.Last {
+		return nil
+	}
+	beyond, err := f.Log.Beyond(ctx, read)
+	if err != nil {
+		return err
+	}
+	if beyond.Events > read.Events {
+		f.events.Mark = history.Mark{Seq: beyond.Events}
+	}
+	if beyond.Attempts > read.Attempts {
+		f.attempts.Mark = history.Mark{Seq: beyond.Attempts}
+	}
+	return nil
+}
+
+func (f *follower) erase(ctx context.Context) (more bool, err error) {
+	tenants, err := f.writer.Tenants(ctx)
+	gone := slices.DeleteFunc(tenants, func(tenant id.UID) bool { return !f.Registry.IsGone(tenant) })
+	if err != nil || len(gone) == 0 {
+		return false, err
+	}
+	return f.writer.Erase(ctx, gone)
+}

@@ -1,0 +1,153 @@
+package query
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// FindCallbacks holds callbackPage callbacks at a time, and works on callbackWorkers of them at once.
+const callbackPage, callbackWorkers = 64, 4
+
+// FindCallbacks implements pb.CallbackServiceServer. It hands out retrieve tokens to a key that may read nothing else,
+// so it knows only the endpoints that Crossref's routes are for.
+func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.CallbackService_FindCallbacksServer) (err error) {
+	ctx := stream.Context()
+	filter := history.Filter{Tenant: tenantOf(ctx), OldestFirst: true}
+	if filter.From, filter.Until, err = spanOf(req.GetFrom(), req.GetUntil()); err != nil {
+		return err
+	}
+	if len(req.GetEndpointIds()) == 0 {
+		return problem.Invalid("endpoint_ids", "is required")
+	}
+	if err := checkEndpointIDs(req.GetEndpointIds()); err != nil {
+		return err
+	}
+	// The answer is taken to be complete, so it must not come from a history that is being rebuilt.
+	if err := cmp.Or(s.config.Registry.Sync(ctx), s.config.Archive.CatchUp(ctx)); err != nil {
+		return err
+	}
+	endpoints := map[id.UID]*registry.Endpoint{}
+	for _, endpointID := range req.GetEndpointIds() {
+		if e := s.config.Registry.Endpoint(filter.Tenant, endpointID); e != nil && e.Profile.Kind == pb.Profile_PROFILE_CROSSREF {
+			endpoints[e.UID], filter.EndpointIDs = e, append(filter.EndpointIDs, endpointID)
+		}
+	}
+
+	for more := len(endpoints) > 0; more; {
+		rows, err := s.config.Archive.Rows(ctx, filter, callbackPage)
+		if err != nil {
+			return err
+		}
+		if more = len(rows) == callbackPage; more {
+			filter.After = rows[len(rows)-1].ID
+		}
+		if err := s.sendCallbacks(stream, rows, endpoints); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Service) sendCallbacks(stream pb.CallbackService_FindCallbacksServer, rows []history.Delivery, endpoints map[id.UID]*registry.Endpoint) error {
+	callbacks := make([]*pb.Callback, len(rows))
+	group, ctx := errgroup.WithContext(stream.Context())
+	group.SetLimit(callbackWorkers)
+	for i, row := range rows {
+		if endpoint := endpoints[row.Endpoint]; endpoint != nil {
+			group.Go(func() (err error) {
+				callbacks[i], err = s.callback(ctx, endpoint, row)
+				return err
+			})
+		}
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	for _, callback := range callbacks {
+		if callback == nil {
+			continue
+		}
+		if err := send(stream.Context(), stream, callback); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// callback is nil for a delivery whose event is past the retention.
+func (s *Service) callback(ctx context.Context, endpoint *registry.Endpoint, row history.Delivery) (*pb.Callback, error) {
+	event, err := s.config.Archive.Event(ctx, row.Tenant, id.Event.Format(row.Event))
+	if problem.Is(err, problem.KindNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	attempts, err := s.config.Archive.Attempts(ctx, row, archive.AttemptPage{Limit: math.MaxInt})
+	if err != nil {
+		return nil, err
+	}
+	grant := s.config.Registry.Grant(endpoint, row.ID, row.Event, cmp.Or(event.GetErasedSeq(), event.Seq), row.DeliverAt)
+	token := s.config.Registry.RetrieveToken(grant)
+	return &pb.Callback{
+		DeliveryId: id.Delivery.Format(row.ID), EndpointId: row.EndpointID, Reference: row.Reference, SourceId: event.GetSourceId(),
+		OccurredAt: archive.Timestamp(event.GetOccurredAt()), CreatedAt: timestamppb.New(row.ID.Time()),
+		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.config.PublicURL, token),
+		ExpiresAt: timestamppb.New(grant.ExpiresAt()), Attempts: attempts,
+	}, nil
+}
+
+// RetrievePayload implements pb.CallbackServiceServer. It needs no history.
+func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.CallbackService_RetrievePayloadServer) error {
+	ctx := stream.Context()
+	grant, ok := s.config.Registry.OpenRetrieveToken(req.GetToken())
+	if !ok {
+		return &problem.Error{Kind: problem.KindNotFound, Message: "no such retrieve URL"}
+	}
+	if !time.Now().Before(grant.ExpiresAt()) {
+		return problem.Precondition("this retrieve URL has expired")
+	}
+	if err := s.config.Registry.Sync(ctx); err != nil {
+		return err
+	}
+	endpoint := s.config.Registry.EndpointByUID(grant.Endpoint)
+	if endpoint == nil {
+		return problem.Precondition("the endpoint of this retrieve URL has been deleted")
+	}
+	if endpoint.Spec.GetRetrievalAuth() {
+		caller, err := auth.Identify(ctx)
+		if err != nil {
+			return err
+		}
+		if !caller.Admin && !caller.IsKeyOf(grant.Tenant) {
+			return problem.Denied("this retrieve URL needs a key of its own tenant")
+		}
+	}
+
+	entry, err := s.config.Log.Entry(ctx, grant.EventSeq)
+	if err != nil && !gone(err) {
+		return err
+	}
+	event := entry.Value.GetEvent()
+	// After the stream has been restored from a backup, the sequence may name a later event.
+	granted := id.FromBytes(event.GetId()).Compare(grant.Delivery) <= 0 &&
+		slices.ContainsFunc(event.GetTargets(), func(t *stored.Target) bool { return id.UID(t.GetEndpoint()) == grant.Endpoint })
+	if !granted || entry.Tenant == id.System && !endpoint.Spec.GetBroadcasts() {
+		return errPayloadGone
+	}
+	return s.sendPayload(stream, entry.Tenant, event)
+}

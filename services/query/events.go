@@ -1,0 +1,124 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const chunkSize = 256 << 10
+
+var errPayloadGone = problem.Precondition("the payload has been erased, or is past the retention")
+
+// A view is what one tenant may know of an event: all of its own, and of a broadcast its share.
+type view struct {
+	archive.Event
+	whole    bool
+	targets  []*stored.Target
+	subjects []string
+	opens    bool // The payload may be read.
+}
+
+func (s *Service) view(ctx context.Context, eventID string) (view, error) {
+	tenant := tenantOf(ctx)
+	event, err := s.config.Archive.Event(ctx, tenant, eventID)
+	if err != nil || tenant == event.Owner || tenant == id.System {
+		return view{event, true, event.GetTargets(), event.GetSubjects(), true}, err
+	}
+	if err := s.config.Registry.Sync(ctx); err != nil {
+		return view{}, err
+	}
+	v := view{Event: event}
+	var listed []string
+	for _, target := range event.GetTargets() {
+		if id.UID(target.GetTenant()) != tenant {
+			continue
+		}
+		v.targets = append(v.targets, target)
+		if endpoint := s.config.Registry.EndpointByUID(id.UID(target.GetEndpoint())); endpoint != nil {
+			listed, v.opens = append(listed, endpoint.Spec.GetSubjects()...), v.opens || endpoint.Spec.GetBroadcasts()
+		}
+	}
+	v.subjects = slices.DeleteFunc(event.GetSubjects(), func(subject string) bool { return !slices.Contains(listed, subject) })
+	return v, nil
+}
+
+// GetEvent implements pb.QueryServiceServer.
+func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Event, error) {
+	v, err := s.view(ctx, req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	eventID, owner := id.FromBytes(v.GetId()), s.config.Registry.TenantByUID(v.Owner)
+	if owner == nil {
+		return nil, problem.NotFound("event", req.GetId())
+	}
+	event := &pb.Event{
+		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects, Reference: v.GetReference(),
+		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: archive.Timestamp(v.GetOccurredAt()),
+		DeliverAt: archive.Timestamp(v.GetDeliverAt()), ErasedAt: archive.Timestamp(v.GetErasedAt()),
+	}
+	for _, target := range v.targets {
+		event.DeliveryIds = append(event.DeliveryIds, id.Delivery.Format(eventID.WithIndex(uint16(target.GetIndex()))))
+	}
+	if v.opens {
+		event.ContentType, event.Size, event.SourceId = v.GetContentType(), v.GetSize(), v.GetSourceId()
+	}
+	if v.whole {
+		event.IdempotencyKey = v.GetIdempotencyKey()
+	}
+	if v.whole && v.GetUploaded() {
+		event.PayloadId = v.GetObject()
+	}
+	return event, nil
+}
+
+// GetPayload implements pb.QueryServiceServer.
+func (s *Service) GetPayload(req *pb.GetPayloadRequest, stream pb.QueryService_GetPayloadServer) error {
+	v, err := s.view(stream.Context(), req.GetId())
+	switch {
+	case err != nil:
+		return err
+	case !v.opens:
+		return problem.Denied("the payload of a broadcast opens only for an endpoint that has `broadcasts`")
+	}
+	return s.sendPayload(stream, v.Owner, v.Event.Event)
+}
+
+func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *stored.Event) error {
+	ctx := stream.Context()
+	payload, err := s.config.Log.Payload(ctx, owner, event)
+	if gone(err) {
+		return errPayloadGone
+	} else if err != nil {
+		return err
+	}
+	defer payload.Close()
+
+	chunk := &pb.PayloadChunk{ContentType: event.GetContentType(), Size: event.GetSize()}
+	for left := event.GetSize(); ; chunk = new(pb.PayloadChunk) {
+		chunk.Data = make([]byte, min(left, chunkSize))
+		if _, err := io.ReadFull(payload, chunk.Data); err != nil {
+			return errors.Join(problem.Unavailable("the payload could not be read to its end"), err)
+		}
+		left -= int64(len(chunk.Data))
+		if err := send(ctx, stream, chunk); err != nil || left == 0 {
+			return err
+		}
+	}
+}
+
+func gone(err error) bool {
+	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantGone) || errors.Is(err, broker.ErrUnreadable)
+}

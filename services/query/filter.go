@@ -1,0 +1,61 @@
+package query
+
+import (
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/problem"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const maxEndpointIDs = 100
+
+func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filter, err error) {
+	filter = history.Filter{
+		Tenant: tenant, EndpointIDs: req.GetEndpointIds(), Reference: req.GetReference(), Type: req.GetType(), States: req.GetStates(),
+	}
+	if err := checkEndpointIDs(filter.EndpointIDs); err != nil {
+		return filter, err
+	}
+	if text := req.GetEventId(); text != "" {
+		var ok bool
+		if filter.Event, ok = id.Event.Parse(text); !ok || filter.Event.IsZero() {
+			return filter, problem.Invalid("event_id", "%.100q is not an event's id, which is %s and 26 characters", text, id.Event)
+		}
+	}
+	for _, state := range filter.States {
+		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
+			return filter, problem.Invalid("states", "%v is not a state", state)
+		}
+	}
+	filter.From, filter.Until, err = spanOf(req.GetFrom(), req.GetUntil())
+	return filter, err
+}
+
+func checkEndpointIDs(ids []string) error {
+	if len(ids) > maxEndpointIDs {
+		return problem.Invalid("endpoint_ids", "%d is over the limit of %d", len(ids), maxEndpointIDs)
+	}
+	return nil
+}
+
+// spanOf gives the zero time for an end that is open.
+func spanOf(from, until *timestamppb.Timestamp) (start, end time.Time, err error) {
+	if from != nil {
+		if start = from.AsTime(); !from.IsValid() {
+			return start, end, problem.Invalid("from", "is not a valid time")
+		}
+	}
+	if until != nil {
+		if end = until.AsTime(); !until.IsValid() || end.IsZero() {
+			return start, end, problem.Invalid("until", "is not a valid time")
+		}
+		if end.Before(start) {
+			return start, end, problem.Invalid("until", "is before from")
+		}
+	}
+	return start, end, nil
+}

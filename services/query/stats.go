@@ -1,0 +1,61 @@
+package query
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/problem"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	defaultWindow = 24 * time.Hour
+	defaultSteps  = 24
+	maxSteps      = 1000
+)
+
+// GetEndpointStats implements pb.QueryServiceServer.
+func (s *Service) GetEndpointStats(ctx context.Context, req *pb.GetEndpointStatsRequest) (*pb.Stats, error) {
+	if err := s.config.Registry.Sync(ctx); err != nil {
+		return nil, err
+	}
+	endpoint := s.config.Registry.Endpoint(tenantOf(ctx), req.GetId())
+	if endpoint == nil {
+		return nil, problem.NotFound("endpoint", req.GetId())
+	}
+	return s.stats(ctx, history.Scope{Tenant: endpoint.Tenant, Endpoint: endpoint.UID, EndpointID: req.GetId()}, req)
+}
+
+// GetTenantStats implements pb.QueryServiceServer.
+func (s *Service) GetTenantStats(ctx context.Context, req *pb.GetTenantStatsRequest) (*pb.Stats, error) {
+	return s.stats(ctx, history.Scope{Tenant: tenantOf(ctx)}, req)
+}
+
+type statsRequest interface {
+	GetWindow() *durationpb.Duration
+	GetStep() *durationpb.Duration
+}
+
+func (s *Service) stats(ctx context.Context, scope history.Scope, req statsRequest) (*pb.Stats, error) {
+	const width = history.BucketWidth
+	window, step := req.GetWindow().AsDuration(), req.GetStep().AsDuration()
+	if window == 0 {
+		window = defaultWindow
+	}
+	window = min(window, s.config.Broker.Retention())
+	if step == 0 {
+		step = max((window/defaultSteps+width-1)/width, 1) * width
+	}
+	switch {
+	case window < 0:
+		return nil, problem.Invalid("window", "must not be negative")
+	case step < 0 || step%width != 0:
+		return nil, problem.Invalid("step", "must be a multiple of 5 minutes")
+	case window/step > maxSteps:
+		return nil, problem.Invalid("step", "gives %d buckets, over the limit of %d", window/step, maxSteps)
+	}
+	return s.config.Archive.Stats(ctx, scope, window, step)
+}
