@@ -1,19 +1,110 @@
 // Package console is the web console. It is a gRPC client and keeps no state, so any replica can serve any request.
+// It decides nothing about access either: each call carries the visitor's session, and the services judge it.
 package console
 
 import (
+	"embed"
+	"html/template"
 	"log/slog"
 	"net/http"
+	"net/url"
+	"strings"
 
 	"google.golang.org/grpc"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
+
+//go:embed templates static
+var files embed.FS
 
 // Config is what the console needs.
 type Config struct {
 	Ingest, Query grpc.ClientConnInterface
-	PublicURL     string // Where browsers find the gateway.
+	PublicURL     string // Where browsers find the gateway. Its path prefixes every link; HTTPS makes the cookie Secure.
 	Logger        *slog.Logger
 }
 
+type console struct {
+	admin  pb.AdminServiceClient
+	ingest pb.IngestServiceClient
+	query  pb.QueryServiceClient
+	log    *slog.Logger
+	base   string
+	secure bool
+	pages  map[string]*template.Template
+}
+
 // New is the handler of `/` and of everything below `/console/`.
-func New(Config) http.Handler { return http.NewServeMux() }
+//
+// Tenants and ids travel in the query, not the path: a browser would rewrite an id such as `..` in a path.
+func New(config Config) http.Handler {
+	c := &console{
+		admin:  pb.NewAdminServiceClient(config.Ingest),
+		ingest: pb.NewIngestServiceClient(config.Ingest),
+		query:  pb.NewQueryServiceClient(config.Query),
+		log:    config.Logger,
+	}
+	if public, err := url.Parse(config.PublicURL); err == nil {
+		c.base, c.secure = strings.TrimRight(public.EscapedPath(), "/"), public.Scheme == "https"
+	}
+	c.pages = c.parsePages()
+
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /console/static/{file}", serveStatic)
+	mux.Handle("GET /console/enter", c.anyone(c.enter))
+	mux.Handle("POST /console/sign-in", c.anyone(c.signIn))
+	for pattern, handle := range map[string]handler{
+		"GET /{$}":                      c.overview,
+		"GET /console/{$}":              c.overview,
+		"GET /console/sign-in":          c.home,
+		"POST /console/sign-out":        c.signOut,
+		"GET /console/tenants":          c.listTenants,
+		"POST /console/tenants":         c.createTenant,
+		"GET /console/endpoints":        c.listEndpoints,
+		"GET /console/endpoints/new":    c.newEndpoint,
+		"POST /console/endpoints/new":   c.createEndpoint,
+		"GET /console/endpoint":         c.showEndpoint,
+		"GET /console/endpoint/edit":    c.editEndpoint,
+		"POST /console/endpoint/edit":   c.updateEndpoint,
+		"POST /console/endpoint/reveal": c.revealSecret,
+		"POST /console/endpoint/rotate": c.rotateSecret,
+		"POST /console/endpoint/test":   c.testEndpoint,
+		"POST /console/endpoint/pause":  c.pauseEndpoint,
+		"POST /console/endpoint/resume": c.resumeEndpoint,
+		"POST /console/endpoint/replay": c.replayEndpoint,
+		"POST /console/endpoint/delete": c.deleteEndpoint,
+		"GET /console/deliveries":       c.listDeliveries,
+		"GET /console/delivery":         c.showDelivery,
+		"POST /console/delivery/retry":  c.retryDelivery,
+		"POST /console/delivery/cancel": c.cancelDelivery,
+		"GET /console/payload":          c.downloadPayload,
+		"/":                             c.notFound,
+	} {
+		mux.Handle(pattern, c.signedIn(handle))
+	}
+	return protect(mux)
+}
+
+// link is the address of a page, such as "endpoints", with pairs of query names and values. Empty values are left out.
+func (c *console) link(page string, pairs ...string) string {
+	address := c.base + "/"
+	if page != "" {
+		address += "console/" + page
+	}
+	query := url.Values{}
+	for i := 0; i+1 < len(pairs); i += 2 {
+		if pairs[i+1] != "" {
+			query.Set(pairs[i], pairs[i+1])
+		}
+	}
+	if len(query) > 0 {
+		address += "?" + query.Encode()
+	}
+	return address
+}
+
+func serveStatic(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Cache-Control", "max-age=300")
+	http.ServeFileFS(w, r, files, "static/"+r.PathValue("file"))
+}

@@ -1,0 +1,166 @@
+package console
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/words"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// An endpointForm is an endpoint as typed, so that a refused form comes back as it was sent.
+type endpointForm struct {
+	ID, URL, Description, Profile           string
+	EventTypes                              []string // None means all.
+	Subjects, Filter, Headers               string
+	Auth, Token, Username, Password         string
+	Timeout, RetryDelays, MaxInFlight, Rate string
+	Ordered, RawBody                        bool
+}
+
+// keepAuth stands for the methods that the form has no fields for: OAuth2 and client certificates.
+const keepAuth = "keep"
+
+func fillEndpointForm(e *pb.Endpoint) endpointForm {
+	policy := e.GetPolicy()
+	f := endpointForm{
+		URL: e.GetUrl(), Description: e.GetDescription(), Profile: words.Enum(e.GetProfile()),
+		Subjects: strings.Join(e.GetSubjects(), "\n"), Filter: e.GetFilter(),
+		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(), Password: e.GetAuth().GetBasic().GetPassword(),
+		RetryDelays: words.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(), RawBody: e.GetRawBody(),
+	}
+	if !slices.Equal(e.GetEventTypes(), []string{"*"}) {
+		f.EventTypes = e.GetEventTypes()
+	}
+	for _, name := range slices.Sorted(maps.Keys(e.GetHeaders())) {
+		f.Headers += name + ": " + e.GetHeaders()[name] + "\n"
+	}
+	switch e.GetAuth().GetMethod().(type) {
+	case nil:
+	case *pb.Auth_Bearer:
+		f.Auth = "bearer"
+	case *pb.Auth_Basic:
+		f.Auth = "basic"
+	default:
+		f.Auth = keepAuth
+	}
+	if policy.GetTimeout() != nil {
+		f.Timeout = words.Duration(policy.GetTimeout().AsDuration())
+	}
+	if most := policy.GetMaxInFlight(); most != 0 {
+		f.MaxInFlight = fmt.Sprint(most)
+	}
+	if policy != nil && policy.RatePerSecond != nil {
+		f.Rate = fmt.Sprint(policy.GetRatePerSecond())
+	}
+	return f
+}
+
+func readEndpointForm(values url.Values) endpointForm {
+	get := func(name string) string { return strings.TrimSpace(values.Get(name)) }
+	return endpointForm{
+		ID: get("id"), URL: get("url"), Description: get("description"), Profile: get("profile"),
+		EventTypes: slices.Concat(values["event_types"], lines(get("other_types"))),
+		Subjects:   get("subjects"), Filter: get("filter"), Headers: get("headers"),
+		Auth: get("auth"), Token: get("token"), Username: get("username"), Password: values.Get("password"),
+		Timeout: get("timeout"), RetryDelays: get("retry_delays"), MaxInFlight: get("max_in_flight"), Rate: get("rate_per_second"),
+		Ordered: values.Has("ordered"), RawBody: values.Has("raw_body"),
+	}
+}
+
+// fields are what saving the form changes. All else stays as it is.
+func (f endpointForm) fields() []string {
+	fields := []string{
+		"url", "description", "profile", "event_types", "subjects", "filter", "headers", "raw_body",
+		"policy.timeout", "policy.retry_delays", "policy.max_in_flight", "policy.rate_per_second", "policy.ordered",
+	}
+	if f.Auth != keepAuth {
+		fields = append(fields, "auth")
+	}
+	return fields
+}
+
+func (f endpointForm) endpoint() (*pb.Endpoint, error) {
+	e := &pb.Endpoint{
+		Id: f.ID, Url: f.URL, Description: f.Description, EventTypes: f.EventTypes,
+		Subjects: lines(f.Subjects), Filter: f.Filter, RawBody: f.RawBody, Headers: map[string]string{},
+	}
+	if f.Profile != "" {
+		profile, err := lenient.Enum(e.GetProfile().Descriptor(), f.Profile)
+		if err != nil {
+			return nil, invalid("profile", err)
+		}
+		e.Profile = pb.Profile(profile)
+	}
+	for _, line := range lines(f.Headers) {
+		name, value, ok := strings.Cut(line, ":")
+		if !ok {
+			return nil, invalid("headers", errors.New("write each on a line of its own, as Name: value"))
+		}
+		e.Headers[strings.TrimSpace(name)] = strings.TrimSpace(value)
+	}
+	switch f.Auth {
+	case "bearer":
+		e.Auth = &pb.Auth{Method: &pb.Auth_Bearer{Bearer: f.Token}}
+	case "basic":
+		e.Auth = &pb.Auth{Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: f.Username, Password: f.Password}}}
+	}
+	var err error
+	e.Policy, err = f.policy()
+	return e, err
+}
+
+func (f endpointForm) policy() (*pb.Policy, error) {
+	policy := &pb.Policy{}
+	if f.Ordered {
+		policy.Ordered = new(true)
+	}
+	if f.Timeout != "" {
+		timeout, err := lenient.Duration(f.Timeout)
+		if err != nil {
+			return nil, invalid("policy.timeout", err)
+		}
+		policy.Timeout = durationpb.New(timeout)
+	}
+	for text := range strings.FieldsSeq(strings.ReplaceAll(f.RetryDelays, ",", " ")) {
+		delay, err := lenient.Duration(text)
+		if err != nil {
+			return nil, invalid("policy.retry_delays", err)
+		}
+		policy.RetryDelays = append(policy.RetryDelays, durationpb.New(delay))
+	}
+	if f.MaxInFlight != "" {
+		most, err := strconv.ParseInt(f.MaxInFlight, 10, 32)
+		if err != nil {
+			return nil, invalid("policy.max_in_flight", errors.New("must be a whole number"))
+		}
+		policy.MaxInFlight = new(int32(most))
+	}
+	if f.Rate != "" {
+		rate, err := strconv.ParseFloat(f.Rate, 64)
+		if err != nil {
+			return nil, invalid("policy.rate_per_second", errors.New("must be a number"))
+		}
+		policy.RatePerSecond = &rate
+	}
+	return policy, nil
+}
+
+// lines are those of text that are not blank, trimmed.
+func lines(text string) []string {
+	var all []string
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" {
+			all = append(all, line)
+		}
+	}
+	return all
+}
