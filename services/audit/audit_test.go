@@ -1,0 +1,292 @@
+package audit
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/history/redis"
+	"github.com/ringback-dev/ringback/internal/history/sqlite"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/redisconn"
+	"github.com/ringback-dev/ringback/internal/redistest"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/seal"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const retention = time.Hour
+
+// A rig is a real broker, a store, and audits between them.
+type rig struct {
+	*testing.T
+	history  *history.History
+	broker   *broker.Broker
+	registry *registry.Registry
+	log      *broker.Log
+	audits   sync.WaitGroup
+	life     context.Context
+	stop     func() // Ends the audits and the broker.
+	ids      id.Source
+	want     []id.ID // The deliveries that the history should have.
+}
+
+func quiet() *slog.Logger { return slog.New(slog.DiscardHandler) }
+
+func onRedis(t *testing.T, url string) packed.Store {
+	client, err := redisconn.Open(url, "")
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = client.Close() })
+	return redis.New(client)
+}
+
+func onSQLite(t *testing.T) (packed.Store, string) {
+	path := filepath.Join(t.TempDir(), "history.db")
+	store, err := sqlite.Open(path, quiet())
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = store.Close() })
+	return store, path
+}
+
+// start runs a broker on the folder, and no audit yet.
+func start(t *testing.T, store packed.Store, dir string) *rig {
+	r := &rig{T: t, history: history.New(store, retention)}
+	server, err := broker.StartServer(broker.ServerConfig{Dir: dir, Logger: quiet()})
+	require.NoError(t, err)
+	r.broker, err = broker.Connect(t.Context(), broker.Config{
+		Embedded: server, Replicas: 1, Retention: retention, IdempotencyWindow: time.Minute, Takeover: time.Minute,
+		Logger: quiet(), Metrics: prometheus.NewRegistry(),
+	})
+	require.NoError(t, err)
+	master, err := seal.NewKey(make([]byte, seal.KeySize))
+	require.NoError(t, err)
+	r.registry, err = registry.Open(t.Context(), registry.Config{Broker: r.broker, MasterKey: master, Logger: quiet()})
+	require.NoError(t, err)
+	r.log = r.broker.Log(r.registry.DataKey)
+
+	var end context.CancelFunc
+	r.life, end = context.WithCancel(t.Context())
+	r.stop = sync.OnceFunc(func() {
+		end()
+		r.audits.Wait()
+		r.registry.Close()
+		r.broker.Close()
+		server.Close()
+	})
+	t.Cleanup(r.stop)
+	return r
+}
+
+func (r *rig) addAudit() (stop func()) {
+	ctx, stop := context.WithCancel(r.life)
+	a := New(Config{History: r.history, Log: r.log, Registry: r.registry, Logger: quiet(), Metrics: prometheus.NewRegistry()})
+	r.audits.Go(func() { _ = a.Run(ctx) })
+	return stop
+}
+
+func (r *rig) tenant(name string) id.UID {
+	if r.registry.Tenant(name) == nil {
+		require.NoError(r, r.registry.CreateTenant(r.Context(), &pb.Tenant{Id: name}))
+	}
+	return r.registry.Tenant(name).UID
+}
+
+// deliver stores n events of a tenant's, each with a delivery that succeeded.
+func (r *rig) deliver(tenant string, n int) {
+	uid := r.tenant(tenant)
+	for range n {
+		event := r.ids.New(time.Now())
+		_, err := r.log.Append(r.Context(), uid, broker.Live, "", &stored.Entry{Kind: &stored.Entry_Event{Event: &stored.Event{
+			Id: event.Bytes(), Type: "t", Targets: []*stored.Target{{EndpointId: "main", Endpoint: 7}},
+		}}}).Wait(r.Context())
+		require.NoError(r, err)
+		require.NoError(r, r.log.Record(r.Context(), uid, &stored.Record{
+			Delivery: event.Bytes(), Time: time.Now().UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED, Attempt: &stored.Attempt{},
+		}))
+		r.want = append(r.want, event)
+	}
+}
+
+// awaitWhole waits until the history has caught up, and holds what it should: each delivery with one attempt.
+func (r *rig) awaitWhole() {
+	r.Helper()
+	require.Eventually(r, func() bool {
+		lag, err := archive.New(r.history, r.log, r.registry).Lag(r.Context())
+		if err != nil || lag > 0 {
+			return false
+		}
+		rows, err := r.history.List(r.Context(), history.Filter{OldestFirst: true}, 1000)
+		return err == nil && slices.EqualFunc(rows, r.want, func(d history.Delivery, want id.ID) bool {
+			return d.ID == want && d.Attempts == 1 && d.State() == pb.DeliveryState_DELIVERY_STATE_DELIVERED
+		})
+	}, time.Minute, 20*time.Millisecond)
+}
+
+func running(t *testing.T, store packed.Store) *rig {
+	r := start(t, store, t.TempDir())
+	r.addAudit()
+	r.deliver("acme", 10)
+	r.awaitWhole()
+	return r
+}
+
+func TestRedisComesBackEmptyOrOld(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	r := running(t, onRedis(t, server.URL()))
+	server.Restart()
+	r.awaitWhole()
+
+	require.NoError(t, server.Client().Save(t.Context()).Err())
+	r.deliver("acme", 10)
+	r.awaitWhole()
+	server.Restart()
+	r.awaitWhole()
+}
+
+func TestFoldingGoesOnThroughAFailover(t *testing.T) {
+	t.Parallel()
+	watched := redistest.StartSentinel(t)
+	r := running(t, onRedis(t, watched.URL))
+	r.deliver("acme", 10)
+	watched.Master.Stop()
+	r.deliver("acme", 10)
+	r.awaitWhole()
+}
+
+func TestOneNodeOfAClusterLosesItsShare(t *testing.T) {
+	t.Parallel()
+	cluster := redistest.StartCluster(t)
+	r := running(t, onRedis(t, cluster.URL))
+	r.addAudit()
+	for _, node := range cluster.Nodes {
+		for _, tenant := range []string{"a", "b", "c", "d", "e", "f"} {
+			r.deliver(tenant, 2)
+		}
+		r.awaitWhole()
+		require.NoError(t, node.Client().FlushAll(t.Context()).Err())
+		r.awaitWhole()
+	}
+}
+
+func TestTheFileIsDeleted(t *testing.T) {
+	t.Parallel()
+	store, path := onSQLite(t)
+	r := running(t, store)
+	require.NoError(t, os.Remove(path))
+	r.awaitWhole()
+	require.FileExists(t, path)
+}
+
+func TestADamagedHistoryIsRebuilt(t *testing.T) {
+	t.Parallel()
+	store, _ := onSQLite(t)
+	r := running(t, store)
+	require.Eventually(t, func() bool {
+		head, err := store.Head(t.Context(), 0)
+		junk := []packed.Block{{Last: "\xfe", Data: []byte("junk")}}
+		return err == nil && store.Write(t.Context(), 0, packed.Change{Was: head, Head: head, Clear: true, Blocks: junk}) == nil
+	}, time.Minute, 20*time.Millisecond)
+	r.awaitWhole()
+}
+
+func TestEitherOfTwoAuditsTakesOver(t *testing.T) {
+	t.Parallel()
+	r := start(t, onRedis(t, redistest.Start(t).URL()), t.TempDir())
+	stopOlder := r.addAudit()
+	for range 3 {
+		stopNewer := r.addAudit()
+		r.deliver("acme", 20)
+		stopOlder()
+		r.deliver("acme", 5)
+		r.awaitWhole()
+		stopOlder = stopNewer
+	}
+	buckets, err := r.history.Buckets(t.Context(), history.Scope{}, time.Now().Add(-retention))
+	require.NoError(t, err)
+	var all history.Tally
+	for _, bucket := range buckets {
+		all = all.Plus(bucket.Tally)
+	}
+	require.EqualValues(t, 75, all.Count, "no attempt is counted twice")
+}
+
+func TestStreamsThatAreCreatedAnew(t *testing.T) {
+	t.Parallel()
+	store, _ := onSQLite(t)
+	running(t, store).stop()
+	r := start(t, store, t.TempDir())
+	r.deliver("acme", 15)
+	r.addAudit()
+	r.awaitWhole()
+}
+
+func TestStreamsThatAreRestoredFromABackup(t *testing.T) {
+	t.Parallel()
+	for name, since := range map[string]int{"and are behind the history": 2, "and have overtaken it again": 15} {
+		t.Run(name, func(t *testing.T) {
+			store, _ := onSQLite(t)
+			dir, backup := t.TempDir(), t.TempDir()
+			r := start(t, store, dir)
+			r.deliver("acme", 5)
+			r.stop()
+			require.NoError(t, os.CopyFS(backup, os.DirFS(dir)))
+			saved := r.want
+
+			r = start(t, store, dir)
+			r.want = slices.Clone(saved)
+			r.addAudit()
+			r.deliver("acme", 10)
+			r.awaitWhole()
+			r.stop()
+
+			r = start(t, store, backup)
+			r.want = saved
+			r.deliver("acme", since)
+			r.addAudit()
+			r.awaitWhole()
+		})
+	}
+}
+
+func TestAMessageThatCannotBeDecodedBlocksNothing(t *testing.T) {
+	t.Parallel()
+	store, _ := onSQLite(t)
+	r := running(t, store)
+	wrongKey := r.broker.Log(func(context.Context, id.UID) (*seal.Key, error) { return seal.NewKey(seal.Random()) })
+	require.NoError(t, wrongKey.Record(t.Context(), r.tenant("acme"), &stored.Record{Time: 1}))
+	r.deliver("acme", 1)
+	r.awaitWhole()
+	backlog, err := r.broker.Backlog(t.Context())
+	require.NoError(t, err)
+	require.EqualValues(t, 1, backlog.SetAside)
+}
+
+func TestADeletedTenantGoesAndItsPurgedMessagesAreSteppedOver(t *testing.T) {
+	t.Parallel()
+	store, path := onSQLite(t)
+	r := running(t, store)
+	kept := r.want
+	r.deliver("globex", 10)
+	r.awaitWhole()
+	require.NoError(t, r.registry.DeleteTenant(t.Context(), r.tenant("globex")))
+	require.NoError(t, r.registry.Sweep(t.Context()))
+	r.want = kept
+	r.awaitWhole()
+
+	require.NoError(t, os.Remove(path)) // The streams now end in sequences that no reader will be given.
+	r.awaitWhole()
+}
