@@ -2,7 +2,7 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 LDFLAGS := -X github.com/ringback-dev/ringback/internal/version.stamp=$(VERSION)
 TOOLS   := bin/tools
 
-.PHONY: build run test lint generate check-generated
+.PHONY: build run test faults bench lint generate check-generated
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o bin/ringback ./cmd/ringback
@@ -13,6 +13,16 @@ run: build
 test:
 	scripts/install-test-needs
 	go test -race -count=1 -timeout 30m work
+
+# ARGS='-seed 7' gives another schedule.
+faults: build
+	scripts/install-test-needs
+	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -v -count=1 -timeout 2h ./test/faults -run FaultsLoseNothing -long $(ARGS)
+
+# ARGS='-cases floor,single -runs 1' measures less.
+bench: build
+	scripts/install-test-needs
+	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -timeout 2h -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x ./test/bench $(ARGS)
 
 lint: $(TOOLS)/.built
 	go vet work

@@ -1,0 +1,155 @@
+package bench
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/metadata"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// A load is what callers publish. Each type of event has an endpoint of its own, or fanOut of them.
+type load struct {
+	callers, types, size int
+	batch, fanOut        int
+	rest                 bool
+	subject              func(int) string
+	// mostPerSecond bounds a run at this many events for each of its seconds, where publishing would far outrun delivery.
+	mostPerSecond int
+}
+
+func typeName(i int) string { return "type" + strconv.Itoa(i) }
+
+// dueMark is followed by the time when the event was due, in 19 digits of Unix nanoseconds.
+const dueMark = `{"due":`
+
+func (l load) body(due time.Time) []byte {
+	head := fmt.Appendf(nil, `%s%d,"text":"`, dueMark, due.UnixNano())
+	return append(append(head, bytes.Repeat([]byte("x"), l.size-len(head)-2)...), `"}`...)
+}
+
+func (l load) event(n int, body []byte) *pb.Event {
+	event := &pb.Event{Type: typeName(n % l.types), Body: body, ContentType: "application/json"}
+	if l.subject != nil {
+		event.Subjects = []string{l.subject(n % l.types)}
+	}
+	return event
+}
+
+// A caller publishes for one tenant, over one gRPC connection.
+type caller struct {
+	client   pb.IngestServiceClient
+	httpAddr string
+	tenant   string
+	metadata metadata.MD
+}
+
+func (r *rig) as(tenant, secret string) *caller {
+	c := &caller{
+		client: pb.NewIngestServiceClient(harness.Dial(r.b, []string{r.grpcAddr})),
+		tenant: tenant, metadata: metadata.Pairs("authorization", "Bearer "+secret),
+	}
+	if r.system != nil {
+		c.httpAddr = strings.TrimPrefix(r.system.URL, "http://")
+	}
+	return c
+}
+
+// flood publishes n events, rounded up to whole batches, and says how many that was.
+func (c *caller) flood(ctx context.Context, l load, n int) (int, error) {
+	return c.floodWhile(ctx, l, func(made int) bool { return made < n })
+}
+
+func (c *caller) floodFor(ctx context.Context, l load, length time.Duration) (int, error) {
+	end, most := time.Now().Add(length), math.MaxInt
+	if l.mostPerSecond > 0 {
+		most = int(float64(l.mostPerSecond) * length.Seconds())
+	}
+	return c.floodWhile(ctx, l, func(made int) bool { return made < most && time.Now().Before(end) })
+}
+
+func (c *caller) floodWhile(ctx context.Context, l load, more func(made int) bool) (int, error) {
+	var made, accepted atomic.Int64
+	body, size := l.body(time.Now()), max(1, l.batch)
+	callers, ctx := errgroup.WithContext(ctx)
+	for range l.callers {
+		callers.Go(func() error {
+			send := func(first int) error { return c.publish(ctx, l.event(first, body)) }
+			if l.batch > 0 {
+				send = func(first int) error { return c.publishBatch(ctx, l, first, body) }
+			} else if l.rest {
+				conn, err := net.Dial("tcp", c.httpAddr)
+				if err != nil {
+					return err
+				}
+				defer conn.Close()
+				wire := bufio.NewReadWriter(bufio.NewReader(conn), bufio.NewWriter(conn))
+				send = func(first int) error { return c.post(wire, l.event(first, body)) }
+			}
+			for {
+				first := int(made.Add(int64(size))) - size
+				if !more(first) {
+					return nil
+				}
+				if err := send(first); err != nil {
+					return err
+				}
+				accepted.Add(int64(size))
+			}
+		})
+	}
+	err := callers.Wait()
+	return int(accepted.Load()), err
+}
+
+func (c *caller) publish(ctx context.Context, event *pb.Event) error {
+	_, err := c.client.Publish(metadata.NewOutgoingContext(ctx, c.metadata), &pb.PublishRequest{TenantId: c.tenant, Event: event})
+	return err
+}
+
+func (c *caller) publishBatch(ctx context.Context, l load, first int, body []byte) error {
+	request := &pb.PublishBatchRequest{TenantId: c.tenant}
+	for i := range l.batch {
+		request.Events = append(request.Events, l.event(first+i, body))
+	}
+	response, err := c.client.PublishBatch(metadata.NewOutgoingContext(ctx, c.metadata), request)
+	for _, result := range response.GetResults() {
+		if result.GetError() != nil {
+			return errors.New(result.GetError().GetMessage())
+		}
+	}
+	return err
+}
+
+// post writes its request by hand, since an http.Client would take more CPU from the server than a gRPC client does.
+func (c *caller) post(wire *bufio.ReadWriter, event *pb.Event) error {
+	fmt.Fprintf(wire, "POST /v1/tenants/%s/events?type=%s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s",
+		c.tenant, event.GetType(), c.httpAddr, c.metadata["authorization"][0], len(event.GetBody()), event.GetBody())
+	if err := wire.Flush(); err != nil {
+		return err
+	}
+	response, err := http.ReadResponse(wire.Reader, nil)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	if response.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s: %s", response.Status, answer)
+	}
+	return err
+}

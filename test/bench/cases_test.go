@@ -1,0 +1,166 @@
+package bench
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+func allCases() []benchCase {
+	return []benchCase{
+		{name: "floor", prepare: func(b *testing.B) func() sample { return newFloor(b).saturate(standardLoad()) }},
+		{name: "single", prepare: throughput(ok, standardLoad())},
+		{name: "rest", prepare: throughput(ok, load{callers: 64, types: 10, size: 1024, rest: true})},
+		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, mostPerSecond: 20_000})},
+		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024})},
+		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024})},
+		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, mostPerSecond: 200})},
+		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, mostPerSecond: 1500})},
+		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, mostPerSecond: 1500})},
+		{name: "replicated", prepare: func(b *testing.B) func() sample {
+			return newApart(b, harness.Brokers(3)).serve(ok, standardLoad()).saturate(standardLoad())
+		}},
+		{name: "dispatchers1", prepare: dispatchers(1)},
+		{name: "dispatchers2", prepare: dispatchers(2)},
+		{name: "dispatchers4", prepare: dispatchers(4)},
+		{name: "fewhooks", prepare: hooks(100)},
+		{name: "manyhooks", prepare: hooks(max(100, scaled(100_000)))},
+
+		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newFloor(b).pace }},
+		{name: "paced", prepare: func(b *testing.B) func() sample { return newUp(b).serve(ok, standardLoad()).pace }},
+		{name: "hanging", prepare: besideHangingEndpoints},
+		{name: "burst", prepare: besideABurst},
+		{name: "retries", prepare: besideDueRetries},
+
+		{name: "idle", prepare: func(b *testing.B) func() sample { return func() sample { return idle(b) } }},
+		{name: "paused", prepare: behindAPausedEndpoint, once: true},
+	}
+}
+
+func standardLoad() load { return load{callers: 64, types: 10, size: 1024} }
+
+func throughput(path string, l load) func(*testing.B) func() sample {
+	return func(b *testing.B) func() sample { return newUp(b).serve(path, l).saturate(l) }
+}
+
+// dispatchers gives n dispatchers as much as they could send in the time, if they kept every slot busy.
+func dispatchers(n int) func(*testing.B) func() sample {
+	const slots = 64
+	return func(b *testing.B) func() sample {
+		l := load{callers: 64, types: 40, size: 1024, mostPerSecond: n * slots * int(time.Second/slowAnswer)}
+		return newApart(b, harness.Replicas(harness.Dispatcher, n), harness.Set("max-in-flight", strconv.Itoa(slots))).serve(slow, l).saturate(l)
+	}
+}
+
+// hooks registers n ORCID hooks, each for an iD of its own, and broadcasts to a hundred of them in turn.
+func hooks(n int) func(*testing.B) func() sample {
+	return func(b *testing.B) func() sample {
+		r := newUp(b)
+		tenant := r.system.Tenant(b)
+		var creators errgroup.Group
+		creators.SetLimit(64)
+		for i := range n {
+			creators.Go(func() error {
+				_, err := tenant.API.CreateEndpoint(b.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{
+					Url: r.sink.url(i, ok), Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{orcid(i)},
+					Policy: &pb.Policy{CoalesceWindow: durationpb.New(0)},
+				}})
+				return err
+			})
+		}
+		require.NoError(b, creators.Wait())
+		r.caller = r.as("-", r.system.AdminKey)
+		return r.saturate(load{callers: 64, types: 100, size: 1024, subject: orcid})
+	}
+}
+
+// orcid is the nth iD, with its ISO 7064 check character.
+func orcid(n int) string {
+	digits, sum := fmt.Sprintf("%015d", n), 0
+	for _, digit := range digits {
+		sum = (sum + int(digit-'0')) * 2
+	}
+	return fmt.Sprintf("%s-%s-%s-%s%c", digits[:4], digits[4:8], digits[8:12], digits[12:], "0123456789X"[(12-sum%11)%11])
+}
+
+// besideHangingEndpoints has 100,000 deliveries wait for one endpoint that hangs, and some for each of 200 more.
+func besideHangingEndpoints(b *testing.B) func() sample {
+	r := newUp(b).serve(ok, standardLoad())
+	hanging := newSink(b)
+	for _, l := range []struct{ types, events int }{{1, scaled(100_000)}, {200, scaled(2000)}} {
+		backlog := load{callers: 4, types: l.types, size: 1024, batch: 100}
+		_, err := r.neighbour(hanging, hang, backlog).flood(b.Context(), backlog, l.events)
+		require.NoError(b, err)
+	}
+	r.awaitStatus(func(status *pb.Status) bool { return status.GetHistoryLag() == 0 && status.GetReady() <= 2100 })
+	return r.pace
+}
+
+// besideABurst has another tenant publish batches as fast as it can.
+func besideABurst(b *testing.B) func() sample {
+	r, burst := newUp(b).serve(ok, standardLoad()), load{callers: 4, types: 10, size: 1024, batch: 100}
+	neighbour := r.neighbour(newSink(b), ok, burst)
+	return func() sample {
+		var bursting errgroup.Group
+		bursting.Go(func() error {
+			_, err := neighbour.floodFor(b.Context(), burst, runTime())
+			return err
+		})
+		s := r.pace()
+		require.NoError(b, bursting.Wait())
+		r.awaitRest()
+		return s
+	}
+}
+
+// besideDueRetries has another tenant's receiver put off 10,000 deliveries to one moment, with Retry-After.
+func besideDueRetries(b *testing.B) func() sample {
+	r, other, l := newUp(b).serve(ok, standardLoad()), newSink(b), load{callers: 4, types: 100, size: 1024, batch: 100}
+	neighbour, n := r.neighbour(other, putOff, l), scaled(10_000)
+	return func() sample {
+		due := time.Now().Add(3*time.Second + time.Duration(n)*time.Millisecond).Truncate(time.Second)
+		other.putOffUntil.Store(due.Unix())
+		accepted, err := neighbour.flood(b.Context(), l, n)
+		require.NoError(b, err)
+		r.awaitStatus(func(status *pb.Status) bool { return status.GetScheduled() >= int64(accepted) })
+		<-time.After(time.Until(due))
+		s := r.pace()
+		r.awaitRest()
+		return s
+	}
+}
+
+func idle(b *testing.B) sample {
+	up := harness.Up(b, harness.Unstarted()).Process(harness.Ingest)
+	defer up.Stop(b)
+	started := time.Now()
+	up.Launch(b)
+	for up.Ready() != nil {
+		require.Less(b, time.Since(started), harness.Patience, "it is not ready")
+		<-time.After(5 * time.Millisecond)
+	}
+	s := sample{ready: time.Since(started).Seconds()}
+	<-time.After(2 * time.Second)
+	s.memory = memory(b, "VmRSS", up)
+	return s
+}
+
+func behindAPausedEndpoint(b *testing.B) func() sample {
+	l := load{callers: 4, types: 1, size: 1024, batch: 250}
+	r := newUp(b).serve(ok, l)
+	r.tenant.Pause(typeName(0) + "-0")
+	return func() sample {
+		accepted, err := r.caller.flood(b.Context(), l, scaled(1_000_000))
+		require.NoError(b, err)
+		status := r.awaitStatus(func(status *pb.Status) bool { return status.GetReady()+status.GetHistoryLag() == 0 })
+		return sample{memory: memory(b, "VmHWM", r.servers...), lost: max(0, accepted-int(status.GetInLanes()))}
+	}
+}

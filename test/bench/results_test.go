@@ -1,0 +1,139 @@
+package bench
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+)
+
+// A sample is the figures of one run. Times are in seconds.
+type sample struct {
+	accepted, delivered float64 // In a second.
+	median, p99         float64
+	cpu                 float64 // Of the servers, for each event.
+	stored              float64 // Bytes in the broker, for each event.
+	memory              float64 // MiB.
+	ready               float64
+	lost, duplicates    int
+}
+
+func (s sample) String() string {
+	return fmt.Sprintf("%.0f accepted/s, %.0f delivered/s, median %s, p99 %s, CPU %s, %.0f MiB, %d lost, %d duplicates",
+		s.accepted, s.delivered, millis(s.median), millis(s.p99), micros(s.cpu), s.memory, s.lost, s.duplicates)
+}
+
+// summarize takes the median of each figure, but the sum of what was lost or repeated.
+func summarize(samples []sample) sample {
+	figures := func(s *sample) []*float64 {
+		return []*float64{&s.accepted, &s.delivered, &s.median, &s.p99, &s.cpu, &s.stored, &s.memory, &s.ready}
+	}
+	var sum sample
+	for i, figure := range figures(&sum) {
+		var values []float64
+		for _, s := range samples {
+			values = append(values, *figures(&s)[i])
+		}
+		slices.Sort(values)
+		*figure = values[len(values)/2]
+	}
+	for _, s := range samples {
+		sum.lost, sum.duplicates = sum.lost+s.lost, sum.duplicates+s.duplicates
+	}
+	return sum
+}
+
+// results are by the name of the case.
+type results map[string]sample
+
+// print writes the tables of the cases that were run, as Markdown.
+func (r results) print(w io.Writer) {
+	r.printThroughput(w)
+	r.printLatency(w)
+	r.printFootprint(w)
+	fmt.Fprintln(w)
+}
+
+func (r results) printThroughput(w io.Writer) {
+	t := table{w: w, head: []string{"case", "deliveries/s", "compared", "target", "accepted/s", "CPU an event", "lost", "duplicates"}}
+	for _, row := range []struct{ name, title, base, baseTitle, target string }{
+		{"floor", "the floor: a relay that stores nothing", "", "", ""},
+		{"single", "single publishes, 64 callers", "floor", "the floor", "25%"},
+		{"rest", "the same over REST", "floor", "the floor", "15%"},
+		{"batch", "`PublishBatch` of 100", "floor", "the floor", "50%"},
+		{"instant", "200 endpoints that answer at once", "", "", ""},
+		{"slow", "200 endpoints that take 200 ms", "instant", "those", "90%"},
+		{"fanout", "fan-out to 100 endpoints", "", "", ""},
+		{"large", "64 KiB bodies", "", "", ""},
+		{"failing", "every first attempt fails", "", "", ""},
+		{"replicated", "separate processes, three broker replicas", "", "", ""},
+		{"dispatchers1", "1 dispatcher with 64 in flight, 200 ms receiver", "", "", ""},
+		{"dispatchers2", "2 such dispatchers", "dispatchers1", "one", ""},
+		{"dispatchers4", "4 such dispatchers", "dispatchers1", "one", "350%"},
+		{"fewhooks", "broadcasts, 100 hooks registered", "", "", ""},
+		{"manyhooks", "broadcasts, " + count(float64(max(100, scaled(100_000)))) + " hooks registered", "fewhooks", "those", "50%"},
+	} {
+		s, run := r[row.name]
+		if !run {
+			continue
+		}
+		compared := ""
+		if base, run := r[row.base]; run {
+			compared = fmt.Sprintf("%.0f%% of %s", 100*s.delivered/base.delivered, row.baseTitle)
+		}
+		t.row(row.title, count(s.delivered), compared, row.target, count(s.accepted), micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+	}
+}
+
+func (r results) printLatency(w io.Writer) {
+	t := table{w: w, head: []string{"100 events/s", "median", "p99", "target", "CPU an event", "lost", "duplicates"}}
+	for _, row := range []struct{ name, title, target string }{
+		{"pacedfloor", "the floor", ""},
+		{"paced", "alone", "median 3 times the floor's; p99 15 ms"},
+		{"hanging", "beside " + count(float64(scaled(100_000))) + " deliveries for a hanging endpoint, and 200 more that hang", "p99 50 ms"},
+		{"burst", "beside another tenant's burst", "p99 50 ms"},
+		{"retries", "beside " + count(float64(scaled(10_000))) + " retries that fall due together", "p99 50 ms"},
+	} {
+		if s, run := r[row.name]; run {
+			t.row(row.title, millis(s.median), millis(s.p99), row.target, micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+		}
+	}
+}
+
+func (r results) printFootprint(w io.Writer) {
+	t := table{w: w, head: []string{"`ringback up`", "measured", "target"}}
+	if s, run := r["idle"]; run {
+		t.row("ready to serve", fmt.Sprintf("%.2f s", s.ready), "1 s")
+		t.row("memory, idle", count(s.memory)+" MiB", "60 MiB")
+	}
+	if s, run := r["single"]; run {
+		t.row("peak memory, at saturation", count(s.memory)+" MiB", "400 MiB")
+		t.row("stored in JetStream, for a 1 KiB event with one attempt", count(s.stored)+" bytes", "")
+	}
+	if s, run := r["paused"]; run {
+		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint", count(s.memory)+" MiB", "400 MiB")
+	}
+}
+
+// A table prints its head before its first row.
+type table struct {
+	w    io.Writer
+	head []string
+}
+
+func (t *table) row(cells ...string) {
+	if t.head != nil {
+		fmt.Fprintf(t.w, "\n| %s |\n|---|%s\n", strings.Join(t.head, " | "), strings.Repeat("--:|", len(t.head)-1))
+		t.head = nil
+	}
+	fmt.Fprintf(t.w, "| %s |\n", strings.Join(cells, " | "))
+}
+
+func count(n float64) string { return humanize.Comma(int64(math.Round(n))) }
+
+func millis(seconds float64) string { return fmt.Sprintf("%.1f ms", seconds*1e3) }
+
+func micros(seconds float64) string { return count(seconds*1e6) + " µs" }

@@ -1,0 +1,205 @@
+package bench
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// A rig is what is measured, between a caller and a sink.
+type rig struct {
+	b        *testing.B
+	system   *harness.System // Nil for the floor.
+	servers  []*harness.Process
+	grpcAddr string
+	tenant   *harness.Tenant
+	caller   *caller
+	sink     *sink
+}
+
+func newUp(b *testing.B) *rig { return newRig(b, harness.Up(b, harness.Set("pprof", "true"))) }
+
+func newApart(b *testing.B, options ...harness.Option) *rig {
+	r := newRig(b, harness.Apart(b, append(options, harness.Set("pprof", "true"))...))
+	r.servers = append(append(r.servers, r.system.Brokers...), r.system.Redis)
+	return r
+}
+
+func newRig(b *testing.B, sys *harness.System) *rig {
+	return &rig{b: b, system: sys, servers: sys.Processes(), grpcAddr: sys.Process(harness.Ingest).GRPCAddr, sink: newSink(b)}
+}
+
+func newFloor(b *testing.B) *rig {
+	self, err := os.Executable()
+	require.NoError(b, err)
+	r := &rig{b: b, grpcAddr: harness.Addr(b), sink: newSink(b)}
+	relay := harness.NewProcess(b, "relay", self, relayCommand, r.grpcAddr, r.sink.url(0, ok))
+	relay.Launch(b)
+	relay.AwaitLog(b, "listening")
+	r.servers, r.caller = []*harness.Process{relay}, r.as("floor", "no key is needed")
+	return r
+}
+
+// serve makes the tenant that is measured.
+func (r *rig) serve(path string, l load) *rig {
+	r.tenant = r.tenantWith(r.sink, path, l)
+	r.caller = r.as(r.tenant.ID, r.tenant.Secret)
+	return r
+}
+
+// neighbour makes a tenant that is not measured.
+func (r *rig) neighbour(to *sink, path string, l load) *caller {
+	tenant := r.tenantWith(to, path, l)
+	return r.as(tenant.ID, tenant.Secret)
+}
+
+func (r *rig) tenantWith(to *sink, path string, l load) *harness.Tenant {
+	tenant := r.system.Tenant(r.b)
+	for i := range l.types {
+		for j := range max(1, l.fanOut) {
+			endpoint := &pb.Endpoint{Id: fmt.Sprint(typeName(i), "-", j), Url: to.url(i+j, path), EventTypes: []string{typeName(i)}}
+			if path == failOnce || path == putOff {
+				endpoint.Policy = harness.Retries(100*time.Millisecond, 100*time.Millisecond)
+			}
+			tenant.Endpoint(endpoint)
+		}
+	}
+	return tenant
+}
+
+// saturate is a run that publishes as fast as it can. Its clock stops when the history has the last delivery.
+func (r *rig) saturate(l load) func() sample {
+	return func() sample {
+		defer r.profile()()
+		r.sink.reset(false)
+		cpu, stored, started := r.cpu(), r.stored(), time.Now()
+		accepted, err := r.caller.floodFor(r.b.Context(), l, runTime())
+		require.NoError(r.b, err)
+		publishing, deliveries := time.Since(started), accepted*max(1, l.fanOut)
+		r.sink.await(deliveries)
+		r.awaitRest()
+		took := time.Since(started)
+
+		s := r.sink.tally(deliveries)
+		s.accepted = float64(accepted) / publishing.Seconds()
+		s.delivered = float64(deliveries-s.lost) / took.Seconds()
+		s.cpu = (r.cpu() - cpu) / float64(accepted)
+		s.stored = float64(r.stored()-stored) / float64(accepted)
+		s.memory = memory(r.b, "VmHWM", r.servers...)
+		return s
+	}
+}
+
+// pace is a run of 100 events a second. Latency counts from when a publish was due, so a stall cannot hide.
+func (r *rig) pace() sample {
+	const interval = 10 * time.Millisecond
+	defer r.profile()()
+	r.sink.reset(true)
+	l, n := standardLoad(), int(runTime()/interval)
+	cpu, started := r.cpu(), time.Now()
+	var calls errgroup.Group
+	for i := range n {
+		due := started.Add(time.Duration(i+1) * interval)
+		<-time.After(time.Until(due))
+		calls.Go(func() error { return r.caller.publish(r.b.Context(), l.event(i, l.body(due))) })
+	}
+	require.NoError(r.b, calls.Wait())
+	r.sink.await(n)
+	s := r.sink.tally(n)
+	s.cpu = (r.cpu() - cpu) / float64(n)
+	return s
+}
+
+func (r *rig) awaitRest() {
+	if r.system != nil {
+		r.awaitStatus(func(s *pb.Status) bool { return s.GetReady()+s.GetInLanes()+s.GetScheduled()+s.GetHistoryLag() == 0 })
+	}
+}
+
+// awaitStatus polls often, since the clock may be running, and gives up once the status has stopped changing.
+func (r *rig) awaitStatus(done func(*pb.Status) bool) *pb.Status {
+	for last, changed := "", time.Now(); ; <-time.After(25 * time.Millisecond) {
+		status, err := r.system.Status(r.b)
+		require.NoError(r.b, err)
+		if done(status) {
+			return status
+		}
+		if status.String() != last {
+			last, changed = status.String(), time.Now()
+		}
+		require.Less(r.b, time.Since(changed), harness.Patience, "the system is stuck at %v", status)
+	}
+}
+
+func (r *rig) stored() int64 {
+	if r.system == nil {
+		return 0
+	}
+	return r.awaitStatus(func(*pb.Status) bool { return true }).GetStoredBytes()
+}
+
+// profile starts the services' CPU profiles, if they were asked for, and returns the wait for their end.
+func (r *rig) profile() func() {
+	var saving sync.WaitGroup
+	if *profiles == "" || r.system == nil {
+		return saving.Wait
+	}
+	for _, p := range r.system.Processes() {
+		saving.Go(func() {
+			data, err := p.Ops(fmt.Sprint("/debug/pprof/profile?seconds=", max(1, int(*seconds))))
+			if err == nil {
+				err = os.WriteFile(filepath.Join(*profiles, filepath.Base(r.b.Name())+"."+p.Name+".pprof"), []byte(data), 0o644)
+			}
+			if err != nil {
+				r.b.Error(err)
+			}
+		})
+	}
+	return saving.Wait
+}
+
+// cpu is the seconds that the servers have used, in user and kernel mode.
+func (r *rig) cpu() float64 {
+	const ticksPerSecond = 100
+	var ticks float64
+	for _, p := range r.servers {
+		stat := procFile(r.b, p, "stat")
+		fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
+		ticks += number(r.b, fields[11]) + number(r.b, fields[12])
+	}
+	return ticks / ticksPerSecond
+}
+
+// memory sums a line of the processes' status, in MiB: VmRSS is what is resident now, and VmHWM the most that ever was.
+func memory(b *testing.B, line string, processes ...*harness.Process) float64 {
+	var kib float64
+	for _, p := range processes {
+		fields := strings.Fields(procFile(b, p, "status"))
+		kib += number(b, fields[slices.Index(fields, line+":")+1])
+	}
+	return kib / 1024
+}
+
+func procFile(b *testing.B, p *harness.Process, name string) string {
+	data, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", p.PID(), name))
+	require.NoError(b, err)
+	return string(data)
+}
+
+func number(b *testing.B, text string) float64 {
+	n, err := strconv.ParseFloat(text, 64)
+	require.NoError(b, err)
+	return n
+}
