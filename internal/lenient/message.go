@@ -34,7 +34,7 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 			return refuse(e.key, at, "unknown field")
 		case seen[field.Number()]:
 			return refuse(e.key, at, "is given twice")
-		case isNull(e.value):
+		case isNull(e.value) && !holdsNull(field):
 			continue
 		}
 		seen[field.Number()] = true
@@ -46,6 +46,11 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 		}
 	}
 	return nil
+}
+
+// holdsNull is true where null is a value, and not the lack of one.
+func holdsNull(field protoreflect.FieldDescriptor) bool {
+	return field.Message() != nil && field.Message().FullName() == "google.protobuf.Value"
 }
 
 func fieldNamed(message protoreflect.MessageDescriptor, name string) protoreflect.FieldDescriptor {
