@@ -24,7 +24,7 @@ func newPool() *pool {
 	p := &pool{routes: make(map[route][]*conn)}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sweeper = time.AfterFunc(maxIdleTime, p.sweep)
+	p.sweeper = time.AfterFunc(maxIdleTime, func() { p.sweep(time.Now()) })
 	return p
 }
 
@@ -68,11 +68,11 @@ func (p *pool) put(r route, c *conn) {
 	}
 }
 
-func (p *pool) sweep() {
+func (p *pool) sweep(now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for r, idle := range p.routes {
-		for len(idle) > 0 && time.Since(idle[0].idleSince) >= maxIdleTime {
+		for len(idle) > 0 && now.Sub(idle[0].idleSince) >= maxIdleTime {
 			idle[0].close()
 			idle[0], idle = nil, idle[1:]
 			p.count--
