@@ -35,6 +35,7 @@ func Main() int {
 }
 
 func newRoot() *cobra.Command {
+	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
 		Use:           "ringback",
 		Short:         "Ringback delivers webhooks, retries until they arrive, and records every attempt.",
@@ -50,7 +51,10 @@ func newRoot() *cobra.Command {
 		&cobra.Group{ID: groupManage, Title: "Set up:"},
 	)
 	addGroup(root, groupServe)
+	addGroup(root, groupDeliver, publishCommand(), deliveriesCommand(), eventsCommand(), tailCommand(), statusCommand(), statsCommand(), listenCommand())
+	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(), applyCommand(), changesCommand(), consoleLinkCommand())
 	root.AddCommand(versionCommand())
+	addCompletion(root)
 	return root
 }
 
@@ -62,11 +66,7 @@ func addGroup(root *cobra.Command, group string, commands ...*cobra.Command) {
 }
 
 func versionCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:     "version",
-		Short:   "Print this binary's version",
-		Example: "  ringback version",
-		Args:    cobra.NoArgs,
-		Run:     func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "ringback", version.String()) },
-	}
+	cmd := command("version", "Print this binary's version", "ringback version")
+	cmd.Run = func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "ringback", version.String()) }
+	return cmd
 }

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/pages"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -83,14 +84,7 @@ func (c *console) renderEndpoint(v *visit, reveal bool) error {
 }
 
 func (c *console) catalogue(v *visit) ([]*pb.EventType, error) {
-	var all []*pb.EventType
-	for request := (&pb.ListEventTypesRequest{}); ; {
-		list, err := c.admin.ListEventTypes(v.ctx, request)
-		all = append(all, list.GetEventTypes()...)
-		if request.PageToken = list.GetNextPageToken(); request.GetPageToken() == "" {
-			return all, err
-		}
-	}
+	return pages.Collect(pages.All(v.ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes))
 }
 
 func (c *console) pauseEndpoint(v *visit) error {

@@ -1,0 +1,149 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/schollz/progressbar/v3"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/ringback-dev/ringback/internal/words"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	batchLines = 500
+	batchBytes = 2 << 20
+)
+
+// A bulk is the publishing of one file of JSON Lines.
+type bulk struct {
+	*client
+	tenant string
+	bar    *progressbar.ProgressBar
+
+	batch []bulkLine
+	bytes int
+
+	published, duplicates, refusals int
+	firstRefusal                    codes.Code
+}
+
+// A bulkLine has an event, or the reason why it has none.
+type bulkLine struct {
+	number int
+	event  *pb.Event
+	err    error
+}
+
+func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Event, source io.Reader) error {
+	bar := c.progress("Publishing", sizeOf(source))
+	lines, err := newLineReader(new(progressbar.NewReader(source, bar)))
+	if err != nil {
+		return err
+	}
+	b := &bulk{client: c, tenant: tenant, bar: bar}
+	err = b.run(ctx, flags, lines)
+	_ = bar.Finish()
+
+	if !c.json {
+		summary := "Published " + words.Count(b.published, "event")
+		if b.duplicates > 0 {
+			summary += fmt.Sprintf("; %d more had been published before", b.duplicates)
+		}
+		c.out.say("%s.", summary)
+	}
+	if err == nil && b.refusals > 0 {
+		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), "Every other line was published, so send only these again."}
+	}
+	return err
+}
+
+// sizeOf is a file's length, or -1 for a pipe.
+func sizeOf(source io.Reader) int64 {
+	if file, ok := source.(*os.File); ok {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
+			return info.Size()
+		}
+	}
+	return -1
+}
+
+func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) error {
+	for {
+		text, err := lines.next()
+		if errors.Is(err, io.EOF) {
+			return b.send(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		if len(text) > 0 {
+			event, err := eventOfLine(flags, text, lines.number)
+			b.batch, b.bytes = append(b.batch, bulkLine{lines.number, event, err}), b.bytes+len(text)
+		}
+		if len(b.batch) >= batchLines || b.bytes >= batchBytes || lines.drained() {
+			if err := b.send(ctx); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// send publishes the batch, and reports on its lines in their order.
+func (b *bulk) send(ctx context.Context) error {
+	request := &pb.PublishBatchRequest{TenantId: b.tenant}
+	for _, line := range b.batch {
+		if line.err == nil {
+			request.Events = append(request.Events, line.event)
+		}
+	}
+	var results []*pb.PublishResult
+	if len(request.GetEvents()) > 0 {
+		response, err := b.ingest.PublishBatch(ctx, request)
+		if err != nil {
+			return fmt.Errorf("stopped at line %d: %w", b.batch[0].number, err)
+		}
+		results = response.GetResults()
+	}
+	for _, line := range b.batch {
+		result := &pb.PublishResult{}
+		if line.err != nil {
+			result.Error = &pb.PublishError{Code: int32(codes.InvalidArgument), Message: line.err.Error()}
+		} else {
+			result, results = results[0], results[1:]
+		}
+		if err := b.record(line.number, result); err != nil {
+			return err
+		}
+	}
+	b.batch, b.bytes = b.batch[:0], 0
+	b.bar.Describe("Published " + words.Count(b.published, "event"))
+	return nil
+}
+
+func (b *bulk) record(number int, result *pb.PublishResult) error {
+	switch refusal := result.GetError(); {
+	case refusal != nil:
+		if b.refusals++; b.refusals == 1 {
+			b.firstRefusal = codes.Code(refusal.GetCode())
+		}
+		_ = b.bar.Clear()
+		b.notes.say("%s %s", red(fmt.Sprintf("line %d:", number)), refusal.GetMessage())
+	case result.GetDuplicate():
+		b.duplicates++
+	default:
+		b.published++
+	}
+	if !b.json {
+		return nil
+	}
+	return b.out.json(struct {
+		Line   int     `json:"line"`
+		Result apiJSON `json:"result"`
+	}{number, apiJSON{result}})
+}

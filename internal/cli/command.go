@@ -1,0 +1,55 @@
+package cli
+
+import (
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// command makes a command that takes the arguments which its usage line shows: "show EVENT", "create [URL]", "retry DELIVERY...".
+func command(use, short string, examples ...string) *cobra.Command {
+	cmd := &cobra.Command{Use: use, Short: short, Example: "  " + strings.Join(examples, "\n  "), ValidArgsFunction: cobra.NoFileCompletions}
+	wanted := strings.Fields(use)[1:]
+	cmd.Args = func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) < len(wanted) && !strings.HasPrefix(wanted[len(args)], "["):
+			return usagef("%s is missing, as in: %s", strings.TrimSuffix(wanted[len(args)], "..."), examples[0])
+		case len(args) > len(wanted) && !strings.HasSuffix(use, "..."):
+			return usagef("%q is one argument too many", args[len(wanted)])
+		default:
+			return nil
+		}
+	}
+	switch cmd.Name() {
+	case "list":
+		cmd.Aliases = []string{"ls"}
+	case "show":
+		cmd.Aliases = []string{"get"}
+	case "delete":
+		cmd.Aliases = []string{"rm"}
+	}
+	return cmd
+}
+
+// family makes a noun that holds its verbs.
+func family(noun, short string, verbs ...*cobra.Command) *cobra.Command {
+	firstExample := func(cmd *cobra.Command) string { return strings.SplitN(cmd.Example, "\n", 2)[0] }
+	cmd := &cobra.Command{
+		Use:                        noun,
+		Short:                      short,
+		Example:                    firstExample(verbs[0]) + "\n" + firstExample(verbs[1]),
+		FParseErrWhitelist:         cobra.FParseErrWhitelist{UnknownFlags: true}, // They belong to the verb that was mistyped.
+		SuggestionsMinimumDistance: 2,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return cmd.Help()
+			}
+			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+				return usagef("%s has no command %q: did you mean %s?", noun, args[0], near[0])
+			}
+			return usagef("%s has no command %q", noun, args[0])
+		},
+	}
+	cmd.AddCommand(verbs...)
+	return cmd
+}

@@ -1,0 +1,123 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/ringback-dev/ringback/internal/pages"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+func eventTypesCommand() *cobra.Command {
+	return family("event-types", "Keep the catalogue of event types",
+		putEventType(command("create NAME", "Add a type to the catalogue",
+			`ringback event-types create invoice.paid --description "An invoice was paid" --schema paid.schema.json`)),
+		listEventTypes(),
+		showEventType(),
+		putEventType(command("update NAME", "Change a type's description, schema or example",
+			"ringback event-types update invoice.paid --example paid.json")),
+		deleteEventType())
+}
+
+// putEventType serves create and update, which differ in whether the type may be there already.
+func putEventType(cmd *cobra.Command) *cobra.Command {
+	creating := cmd.Name() == "create"
+	flags := cmd.Flags()
+	description := flags.String("description", "", "what the event means, for those who choose what to receive")
+	schema := flags.String("schema", "", "a `file` with the JSON Schema that bodies must fit")
+	example := flags.String("example", "", "a `file` with a body that fits, which tests send")
+	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: args[0]})
+		switch {
+		case creating && err == nil:
+			return advisedError{status.Errorf(codes.AlreadyExists, "event type %q exists", args[0]), "Change it with `ringback event-types update`."}
+		case creating && status.Code(err) == codes.NotFound:
+			entry = &pb.EventType{}
+		case err != nil:
+			return err
+		}
+		if flags.Changed("description") {
+			entry.Description = *description
+		}
+		if flags.Changed("schema") {
+			if entry.Schema, err = optionalFile(c, *schema, &structpb.Struct{}); err != nil {
+				return err
+			}
+		}
+		if flags.Changed("example") {
+			if entry.Example, err = optionalFile(c, *example, &structpb.Value{}); err != nil {
+				return err
+			}
+		}
+		if entry, err = c.admin.PutEventType(ctx, &pb.PutEventTypeRequest{Name: args[0], EventType: entry}); err != nil {
+			return err
+		}
+		return c.done(entry, "Saved event type %s.", bold(entry.GetName()))
+	})
+}
+
+// optionalFile is the message in a file, or nil if the path is empty.
+func optionalFile[M proto.Message](c *client, path string, into M) (M, error) {
+	if path == "" {
+		return *new(M), nil
+	}
+	return into, c.readMessage(path, into)
+}
+
+func listEventTypes() *cobra.Command {
+	cmd := command("list", "List the catalogue", "ringback event-types list")
+	return remote(cmd, func(ctx context.Context, c *client, _ []string) error {
+		entries := pages.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes)
+		return printList(c, entries, layout[*pb.EventType]{
+			columns: "NAME,SCHEMA,DESCRIPTION",
+			row: func(entry *pb.EventType) row {
+				schema := dim("no")
+				if entry.GetSchema() != nil {
+					schema = plain("yes")
+				}
+				return row{plain(entry.GetName()), schema, plain(entry.GetDescription())}
+			},
+			empty: "The catalogue is empty. Any type can be published; `ringback event-types create` describes one.",
+		})
+	})
+}
+
+func showEventType() *cobra.Command {
+	cmd := command("show NAME", "Show a type with its schema and example", "ringback event-types show invoice.paid")
+	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		if c.json {
+			return c.out.json(entry)
+		}
+		facts := table{out: c.out}
+		facts.fact("Type", entry.GetName())
+		facts.fact("Description", entry.GetDescription())
+		if schema, err := encodeJSON(entry.GetSchema()); err == nil && entry.GetSchema() != nil {
+			facts.fact("Schema", schema)
+		}
+		if example, err := encodeJSON(entry.GetExample()); err == nil && entry.GetExample() != nil {
+			facts.fact("Example", example)
+		}
+		facts.flush()
+		return nil
+	})
+}
+
+func deleteEventType() *cobra.Command {
+	cmd := command("delete NAME", "Take a type out of the catalogue; its events are no longer checked", "ringback event-types delete invoice.paid")
+	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+		result, err := c.admin.DeleteEventType(ctx, &pb.DeleteEventTypeRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		return c.done(result, "Deleted event type %s.", bold(args[0]))
+	})
+}

@@ -1,0 +1,159 @@
+package cli
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/words"
+)
+
+// A form ties a command's flags to the fields of a message, by paths such as "policy.timeout". The values go through
+// the same reader as files and JSON requests do, so that all three take the same spellings.
+type form struct {
+	cmd    *cobra.Command
+	fields []field
+}
+
+type field struct {
+	flag, path string
+	value      func() (*yaml.Node, error)
+}
+
+func newForm(cmd *cobra.Command) *form { return &form{cmd: cmd} }
+
+// converted adds a flag with one value. An empty one leaves the field unset, which in an update clears it.
+func (f *form) converted(flag, path, usage string, convert func(string) (string, error)) {
+	given := f.cmd.Flags().String(flag, "", usage)
+	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
+		if *given == "" {
+			return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!null"}, nil
+		}
+		text, err := convert(*given)
+		return scalar(text), err
+	}})
+}
+
+func (f *form) text(flag, path, usage string) {
+	f.converted(flag, path, usage, func(text string) (string, error) { return text, nil })
+}
+
+func (f *form) secret(flag, path, usage string) {
+	f.converted(flag, path, usage+"; @FILE reads it from a file", secretOrFile)
+}
+
+// moment adds a flag for a time, which may also be given as a duration: back from now, or ahead if direction is 1.
+func (f *form) moment(flag, path string, direction time.Duration, usage string) {
+	f.converted(flag, path, usage, func(text string) (string, error) {
+		if d, err := lenient.Duration(text); err == nil {
+			return time.Now().Add(direction * d.Abs()).UTC().Format(time.RFC3339Nano), nil
+		}
+		if _, err := lenient.Time(text); err != nil {
+			return "", errors.New(err.Error() + ", or give a duration, such as 1h or 7d")
+		}
+		return text, nil
+	})
+}
+
+func (f *form) toggle(flag, path, usage string) {
+	f.cmd.Flags().Bool(flag, false, usage)
+	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
+		return scalar(f.cmd.Flag(flag).Value.String()), nil
+	}})
+}
+
+func (f *form) list(flag, path, usage string) {
+	given := f.cmd.Flags().StringSlice(flag, nil, usage+"; repeat it, or use commas")
+	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
+		node := &yaml.Node{Kind: yaml.SequenceNode}
+		for _, item := range *given {
+			if item = strings.TrimSpace(item); item != "" {
+				node.Content = append(node.Content, scalar(item))
+			}
+		}
+		return node, nil
+	}})
+}
+
+func (f *form) headers(flag, path, usage string) {
+	given := f.cmd.Flags().StringArray(flag, nil, usage)
+	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
+		node := &yaml.Node{Kind: yaml.MappingNode}
+		for _, header := range *given {
+			name, value, ok := strings.Cut(header, ":")
+			if ok {
+				node.Content = append(node.Content, scalar(strings.TrimSpace(name)), scalar(strings.TrimSpace(value)))
+			} else if header != "" {
+				return nil, errors.New(`write it as "Name: value"`)
+			}
+		}
+		return node, nil
+	}})
+}
+
+// choices lets the shell complete a flag with an enum's values.
+func (f *form) choices(flag string, enum protoreflect.Enum) {
+	var names []string
+	for i, values := 1, enum.Descriptor().Values(); i < values.Len(); i++ {
+		names = append(names, words.Enum(enum.Type().New(values.Get(i).Number())))
+	}
+	cobra.CheckErr(f.cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// fill sets the fields whose flags were given.
+func (f *form) fill(message proto.Message) error {
+	for _, field := range f.given() {
+		node, err := field.value()
+		if err != nil {
+			return usagef("--%s: %w", field.flag, err)
+		}
+		for _, name := range slices.Backward(strings.Split(field.path, ".")) {
+			node = &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{scalar(name), node}}
+		}
+		part := message.ProtoReflect().New().Interface()
+		if err := lenient.YAML(node, part); err != nil {
+			if refusal, ok := errors.AsType[*problem.Error](err); ok {
+				err = errors.New(refusal.Message)
+			}
+			return usagef("--%s: %w", field.flag, err)
+		}
+		proto.Merge(message, part)
+	}
+	return nil
+}
+
+// mask names the fields whose flags were given, and the others. An endpoint's credentials change as one.
+func (f *form) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
+	paths := map[string]bool{}
+	for _, field := range f.given() {
+		others = append(others, field.path)
+	}
+	for _, path := range others {
+		if strings.HasPrefix(path, "auth.") {
+			path = "auth"
+		}
+		paths[path] = true
+	}
+	if len(paths) == 0 {
+		return nil, usagef("nothing to change: give at least one flag")
+	}
+	return &fieldmaskpb.FieldMask{Paths: slices.Sorted(maps.Keys(paths))}, nil
+}
+
+func (f *form) given() []field {
+	return slices.DeleteFunc(slices.Clone(f.fields), func(field field) bool { return !f.cmd.Flags().Changed(field.flag) })
+}
+
+func scalar(text string) *yaml.Node {
+	return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
+}

@@ -1,0 +1,88 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/manifest"
+)
+
+// open opens a file, or standard input for "-".
+func (c *client) open(path string) (io.ReadCloser, error) {
+	if path == "-" {
+		return io.NopCloser(c.in), nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return file, nil
+}
+
+// readText reads a file as UTF-8, however it was saved.
+func (c *client) readText(path string) ([]byte, error) {
+	file, err := c.open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(file)
+	if err != nil {
+		return nil, err
+	}
+	if data, err = lenient.Text(data); err != nil {
+		return nil, refused("%s %v", fileName(path), err)
+	}
+	return data, nil
+}
+
+// readMessage reads a JSON or a YAML file. One named as JSON has to be JSON, as YAML would take nearly any slip.
+func (c *client) readMessage(path string, into proto.Message) error {
+	text, err := c.readText(path)
+	if err != nil {
+		return err
+	}
+	if json.Valid(text) || strings.HasSuffix(strings.ToLower(path), ".json") {
+		err = lenient.JSON(text, into)
+	} else {
+		err = readYAML(text, into)
+	}
+	if err != nil {
+		return refused("%s: %v", fileName(path), err)
+	}
+	return nil
+}
+
+func readYAML(text []byte, into proto.Message) error {
+	documents, err := manifest.Documents(text)
+	if err != nil {
+		return err
+	}
+	if len(documents) != 1 {
+		return fmt.Errorf("has %d documents, and must have one", len(documents))
+	}
+	return lenient.YAML(documents[0], into)
+}
+
+func fileName(path string) string {
+	if path == "-" {
+		return "standard input"
+	}
+	return path
+}
+
+// secretOrFile is a flag's value or, for @FILE, the secret in that file, which keeps it out of the list of processes.
+func secretOrFile(value string) (string, error) {
+	if path, ok := strings.CutPrefix(value, "@"); ok {
+		text, err := config.SecretFile(path)
+		return text.Reveal(), err
+	}
+	return value, nil
+}
