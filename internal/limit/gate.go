@@ -1,0 +1,196 @@
+package limit
+
+import (
+	"context"
+	"maps"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/id"
+)
+
+const (
+	// spares is how many requests an endpoint that is not slow may have outside the common pool.
+	spares = 4
+	// slowAfter is how long a request must take for its endpoint to count as slow.
+	slowAfter = time.Second
+)
+
+// A Gate lets requests out as the ledger and the process's capacity allow, in turn.
+//
+// Three quarters of the capacity are a common pool. The rest is reached only through each endpoint's few spares, and
+// not by slow endpoints at all, so however many hang, a healthy one finds room.
+type Gate struct {
+	ledger    Ledger
+	all, pool chan struct{}
+
+	mu       sync.Mutex
+	doors    map[id.UID]*door
+	hosts    map[hostKey]*host
+	sweepsAt int // The size at which the doors of idle slow endpoints are next dropped.
+}
+
+// A door is where one endpoint's requests queue.
+type door struct {
+	users int // Guarded by the gate, as is used.
+	used  time.Time
+
+	turn   chan struct{} // Held by the request that is first.
+	spares chan struct{}
+	freed  chan struct{}
+	slow   atomic.Bool
+	onHost atomic.Bool // The first waits for the host or the process, and not for the endpoint.
+}
+
+type host struct {
+	users int
+	freed chan struct{}
+}
+
+// NewGate lets capacity requests out at once.
+func NewGate(ledger Ledger, capacity int) *Gate {
+	return &Gate{
+		ledger: ledger, all: make(chan struct{}, capacity), pool: make(chan struct{}, capacity-capacity/4),
+		doors: map[id.UID]*door{}, hosts: map[hostKey]*host{},
+	}
+}
+
+// A Slot is the right to send one request. It must be closed.
+type Slot struct {
+	gate  *Gate
+	claim Claim
+	door  *door
+	host  *host
+
+	from  chan struct{} // The pool or the spares, while it has a place in the process.
+	lease Lease
+	began time.Time
+}
+
+// Enter waits for a slot, for patience at most. Without one, it says whether the wait was for something that other
+// endpoints on the host wait for too.
+func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (slot *Slot, onHost bool) {
+	s := g.join(claim)
+	w := &waiter{ctx: ctx, patience: patience}
+	defer w.stop()
+	if w.put(s.door.turn, nil) != nil {
+		granted := s.contend(w)
+		<-s.door.turn
+		if granted {
+			return s, false
+		}
+	}
+	onHost = s.door.onHost.Load()
+	s.Close()
+	return nil, onHost
+}
+
+// contend is what the first at a door does. It takes its place in the process before it asks the ledger, so that a
+// lease is never held by a request that cannot start.
+func (s *Slot) contend(w *waiter) bool {
+	for s.takePlace(w) {
+		// Giving up half way could leave a lease that nobody holds. A ledger that fails has refused.
+		s.lease, _ = s.gate.ledger.Take(context.WithoutCancel(w.ctx), s.claim)
+		if s.lease.ID != 0 {
+			s.began = time.Now()
+			return true
+		}
+		s.leavePlace()
+		s.door.onHost.Store(s.lease.OnHost)
+		freed := s.door.freed
+		if s.lease.OnHost {
+			freed = s.host.freed
+		}
+		if !w.await(freed, s.lease.Wait) {
+			break
+		}
+	}
+	return false
+}
+
+func (s *Slot) takePlace(w *waiter) bool {
+	spares := s.door.spares
+	if s.door.slow.Load() {
+		spares = nil
+	}
+	s.door.onHost.Store(s.door.onHost.Load() || len(s.gate.pool) == cap(s.gate.pool) || len(s.gate.all) == cap(s.gate.all))
+	from := w.put(spares, s.gate.pool)
+	if from == nil {
+		return false
+	}
+	if w.put(s.gate.all, nil) == nil {
+		<-from
+		return false
+	}
+	s.from = from
+	return true
+}
+
+func (s *Slot) leavePlace() {
+	if s.from != nil {
+		<-s.gate.all
+		<-s.from
+		s.from = nil
+	}
+}
+
+// Answered gives the lease back once the request is over. The slot keeps its place in the process until it is closed.
+func (s *Slot) Answered(ctx context.Context, signal Signal) {
+	if s.lease.ID != 0 {
+		s.door.slow.Store(time.Since(s.began) >= slowAfter)
+		s.give(ctx, signal)
+	}
+}
+
+func (s *Slot) give(ctx context.Context, signal Signal) {
+	_ = s.gate.ledger.Give(ctx, s.claim, s.lease, signal) // A lease that cannot be given back lapses.
+	s.lease = Lease{}
+	for _, freed := range []chan struct{}{s.door.freed, s.host.freed} {
+		select {
+		case freed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Close frees all that the slot holds.
+func (s *Slot) Close() {
+	if s.lease.ID != 0 {
+		s.give(context.Background(), Nothing)
+	}
+	s.leavePlace()
+
+	g := s.gate
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if s.host.users--; s.host.users == 0 {
+		delete(g.hosts, s.claim.hostKey())
+	}
+	if s.door.users--; s.door.users > 0 {
+		return
+	}
+	if s.door.used = time.Now(); !s.door.slow.Load() {
+		delete(g.doors, s.claim.Endpoint)
+	} else if len(g.doors) > g.sweepsAt {
+		maps.DeleteFunc(g.doors, func(_ id.UID, d *door) bool { return d.users == 0 && time.Since(d.used) > time.Minute })
+		g.sweepsAt = 2 * len(g.doors)
+	}
+}
+
+func (g *Gate) join(claim Claim) *Slot {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	d, h := g.doors[claim.Endpoint], g.hosts[claim.hostKey()]
+	if d == nil {
+		d = &door{turn: make(chan struct{}, 1), spares: make(chan struct{}, spares), freed: make(chan struct{}, 1)}
+		g.doors[claim.Endpoint] = d
+	}
+	if h == nil {
+		h = &host{freed: make(chan struct{}, 1)}
+		g.hosts[claim.hostKey()] = h
+	}
+	d.users++
+	h.users++
+	return &Slot{gate: g, claim: claim, door: d, host: h}
+}
