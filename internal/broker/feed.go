@@ -228,12 +228,16 @@ func (w *Work) Lapsed() bool {
 func (w *Work) Finish(ctx context.Context) error {
 	desk := w.feed.desk
 	if w.feed.stream != desk.log.broker.events {
-		defer w.forget()
+		w.forget()
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		defer cancel()
-		return explain(w.msg.DoubleAck(ctx))
+		err := w.msg.DoubleAck(ctx)
+		if err != nil && w.Lapsed() {
+			return nil // It has been given out again, perhaps by a consumer that knows nothing of this one.
+		}
+		return explain(err)
 	}
-	err := w.msg.Ack()
+	err := desk.log.broker.conn.Publish(w.msg.Reply(), nil)
 	desk.mu.Lock()
 	defer desk.mu.Unlock()
 	delete(desk.held, w)

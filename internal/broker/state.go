@@ -35,6 +35,11 @@ func (c *Cell[T]) Save(ctx context.Context) error {
 	return err
 }
 
+// Remove drops the value that was read, and leaves no trace of it.
+func (c *Cell[T]) Remove(ctx context.Context) error {
+	return explain(c.table.stream.DeleteMsg(ctx, c.revision))
+}
+
 // cellOf takes a row that cannot be decoded for an empty one, once it has been set aside.
 func cellOf[T proto.Message](ctx context.Context, table *Table, row Row, into T) (*Cell[T], error) {
 	cell := &Cell[T]{Value: into, Present: row.Present, table: table, key: row.Key, revision: row.Revision}

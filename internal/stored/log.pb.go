@@ -987,7 +987,9 @@ type Window struct {
 	// The newest of them.
 	Carrier *Ticket `protobuf:"bytes,1,opt,name=carrier,proto3" json:"carrier,omitempty"`
 	// The carrier waits for its due time; otherwise it is in flight or done.
-	Waiting       bool `protobuf:"varint,2,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	Waiting bool `protobuf:"varint,2,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	// The delivery whose place the carrier took, until the carrier is first sent.
+	Replaced      *Ticket `protobuf:"bytes,3,opt,name=replaced,proto3" json:"replaced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1034,6 +1036,13 @@ func (x *Window) GetWaiting() bool {
 		return x.Waiting
 	}
 	return false
+}
+
+func (x *Window) GetReplaced() *Ticket {
+	if x != nil {
+		return x.Replaced
+	}
+	return nil
 }
 
 // A Cursor is how far the ordered deliveries of EVENTS have been copied to their lanes.
@@ -1180,10 +1189,11 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"statusCode\x12/\n" +
 	"\x05error\x18\x05 \x01(\v2\x19.ringback.v1.AttemptErrorR\x05error\x12#\n" +
 	"\rresponse_body\x18\x06 \x01(\fR\fresponseBody\x12.\n" +
-	"\atrigger\x18\a \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\"X\n" +
+	"\atrigger\x18\a \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\"\x90\x01\n" +
 	"\x06Window\x124\n" +
 	"\acarrier\x18\x01 \x01(\v2\x1a.ringback.stored.v1.TicketR\acarrier\x12\x18\n" +
-	"\awaiting\x18\x02 \x01(\bR\awaiting\"2\n" +
+	"\awaiting\x18\x02 \x01(\bR\awaiting\x126\n" +
+	"\breplaced\x18\x03 \x01(\v2\x1a.ringback.stored.v1.TicketR\breplaced\"2\n" +
 	"\x06Cursor\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x16\n" +
 	"\x06copied\x18\x02 \x01(\rR\x06copied*\xca\x01\n" +
@@ -1240,11 +1250,12 @@ var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	13, // 9: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
 	11, // 10: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
 	5,  // 11: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	5,  // 12: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_log_proto_init() }

@@ -1,0 +1,108 @@
+package dispatcher
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/stored"
+)
+
+// window is how many of a feed's deliveries may be undecided: taken, and neither admitted nor put away.
+const window = 256
+
+// errHandBack ends a job whose work is to be given out again.
+var errHandBack = errors.New("handed back")
+
+// A job is one delivery in this dispatcher's hands.
+type job struct {
+	*stored.Ticket
+	work *broker.Work
+	// lane is where it came from, or nil if that was a shared feed.
+	lane *lane
+	// scheduled says that the broker has already kept it until it was due.
+	scheduled bool
+	// decided lets its feed take another. Only the first call counts.
+	decided func()
+
+	// event is nil until it is needed, unless it came with the work. owner is its tenant.
+	event *stored.Event
+	owner id.UID
+}
+
+func (j *job) id() id.ID        { return id.FromBytes(j.GetDelivery()) }
+func (j *job) eventID() id.ID   { return id.FromBytes(j.GetEvent()) }
+func (j *job) tenant() id.UID   { return id.UID(j.GetTenant()) }
+func (j *job) endpoint() id.UID { return id.UID(j.GetEndpoint()) }
+
+// follow takes from a shared feed as fast as deliveries are decided.
+func (d *Dispatcher) follow(source broker.Source) {
+	feed, undecided := d.desk.Feed(source), make(chan struct{}, window)
+	from := job{scheduled: source == broker.DueRetries, decided: func() { <-undecided }}
+	for d.taking.Err() == nil {
+		d.take(feed, window, from, func() { undecided <- struct{}{} })
+	}
+}
+
+// take starts a job like from for each delivery in up to n pieces of work, calling begin first. It gives their number.
+func (d *Dispatcher) take(feed *broker.Feed, n int, from job, begin func()) int {
+	taken, err := feed.Take(d.taking, n, func(work *broker.Work) {
+		if d.taking.Err() != nil {
+			work.Release()
+			return
+		}
+		from.work = work
+		d.start(from, begin)
+	})
+	if err != nil {
+		d.Logger.Debug("cannot take work", "error", err)
+		broker.Pause(d.taking, 200*time.Millisecond)
+	}
+	return taken
+}
+
+// start runs the work's deliveries side by side. The last to end acknowledges it.
+func (d *Dispatcher) start(from job, begin func()) {
+	var load broker.Load
+	err := d.insist(func(ctx context.Context) (err error) {
+		load, err = from.work.Open(ctx)
+		return err
+	})
+	var left atomic.Int32
+	var incomplete atomic.Bool
+	end := func(err error) {
+		if err != nil {
+			incomplete.Store(true)
+			if !errors.Is(err, errHandBack) && d.working.Err() == nil {
+				// Handing it straight back could make a tight loop of it.
+				d.Logger.Error("cannot handle a delivery", "error", err)
+				broker.Pause(d.taking, time.Second)
+			}
+		}
+		switch {
+		case left.Add(-1) > 0:
+		case incomplete.Load():
+			from.work.Release()
+		default:
+			_ = d.insist(from.work.Finish) // If it gives up, the work is done again.
+		}
+	}
+	if len(load.Tickets) == 0 {
+		d.tasks.Go(func() { end(err) })
+		return
+	}
+	left.Store(int32(len(load.Tickets)))
+	for _, ticket := range load.Tickets {
+		begin()
+		j := from
+		j.Ticket, j.event, j.owner, j.decided = ticket, load.Event, load.Owner, sync.OnceFunc(from.decided)
+		d.tasks.Go(func() {
+			defer j.decided()
+			end(d.deliver(&j))
+		})
+	}
+}
