@@ -1,0 +1,45 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: ingest
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app.kubernetes.io/component: ingest}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: ingest}
+    spec:
+      containers:
+        - name: ringback
+          args: [ingest, "--grpc-addr=0.0.0.0:7410"]
+          env:
+            - name: RINGBACK_ADMIN_KEY
+              valueFrom: {secretKeyRef: {name: ringback, key: admin-key}}
+          ports:
+            - {name: grpc, containerPort: 7410}
+          lifecycle:
+            preStop: {sleep: {seconds: 5}} # Until callers have heard that the pod is going.
+          resources:
+            requests: {cpu: 250m, memory: 128Mi}
+            limits: {memory: 1Gi}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: ingest
+spec:
+  clusterIP: None # Callers get every pod's address, and take turns among them.
+  selector: {app.kubernetes.io/component: ingest}
+  ports:
+    - {name: grpc, port: 7410, targetPort: grpc}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: ingest
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/component: ingest}

@@ -1,0 +1,45 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: query
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app.kubernetes.io/component: query}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: query}
+    spec:
+      containers:
+        - name: ringback
+          args: [query, "--grpc-addr=0.0.0.0:7412"]
+          env:
+            - name: RINGBACK_ADMIN_KEY
+              valueFrom: {secretKeyRef: {name: ringback, key: admin-key}}
+          ports:
+            - {name: grpc, containerPort: 7412}
+          lifecycle:
+            preStop: {sleep: {seconds: 5}} # Until callers have heard that the pod is going.
+          resources:
+            requests: {cpu: 100m, memory: 128Mi}
+            limits: {memory: 512Mi}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: query
+spec:
+  clusterIP: None # Callers get every pod's address, and take turns among them.
+  selector: {app.kubernetes.io/component: query}
+  ports:
+    - {name: grpc, port: 7412, targetPort: grpc}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: query
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/component: query}

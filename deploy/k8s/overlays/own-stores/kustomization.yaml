@@ -1,0 +1,16 @@
+# Ringback on a NATS and a Redis that you run. Their URLs are in the Secret: see ../../new-secret.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: ringback
+resources:
+  - ../../base
+  - network.yaml
+images:
+  - name: ringback
+    newName: ringback # Your registry's name for the image that the Dockerfile builds.
+    newTag: dev
+configMapGenerator:
+  - name: ringback
+    behavior: merge
+    literals:
+      - RINGBACK_NATS_REPLICAS=3 # 1 for a single server.

@@ -1,0 +1,57 @@
+# Prometheus rules. docs/operations.md says what to do about each.
+groups:
+  - name: ringback
+    rules:
+      - alert: RingbackNoDispatcher
+        expr: absent(ringback_requests_in_flight)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No dispatcher reports, so nothing is being delivered.
+      - alert: RingbackPublishesFail
+        expr: sum(rate(ringback_publishes_refused_total{code=~"Unavailable|Internal"}[5m])) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Events cannot be stored.
+      - alert: RingbackDeliveryIsLate
+        expr: max(ringback_oldest_due_seconds) > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Work that is due has waited {{ $value | humanizeDuration }} for a dispatcher.
+      - alert: RingbackStorageFills
+        expr: max(ringback_storage_used_ratio) > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $value | humanizePercentage }} of the room for events is taken.'
+      - alert: RingbackStorageIsFull
+        expr: max(ringback_storage_used_ratio) > 0.98
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Events are being refused for lack of room, or are about to be.
+      - alert: RingbackMostAttemptsFail
+        expr: sum(rate(ringback_attempts_total{outcome!="delivered"}[10m])) / sum(rate(ringback_attempts_total[10m])) > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Nearly every attempt fails. The way out may be broken.
+      - alert: RingbackHistoryLags
+        expr: min(ringback_audit_lag_messages) > 10000 or absent(ringback_audit_lag_messages)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The history is behind. Delivery is not affected.
+      - alert: RingbackLimitsAreLocal
+        expr: max(ringback_limiter_degraded) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A dispatcher cannot reach Redis, and keeps to a cautious share of each limit.
+      - alert: RingbackMessageSetAside
+        expr: sum(increase(ringback_set_aside_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A stored message could not be decoded, and was set aside.
