@@ -33,7 +33,7 @@ groups:
         annotations:
           summary: Events are being refused for lack of room, or are about to be.
       - alert: RingbackMostAttemptsFail
-        expr: sum(rate(ringback_attempts_total{outcome!="delivered"}[10m])) / sum(rate(ringback_attempts_total[10m])) > 0.9
+        expr: sum(rate(ringback_attempts_total{outcome!="success"}[10m])) / sum(rate(ringback_attempts_total[10m])) > 0.9
         for: 15m
         labels: {severity: warning}
         annotations:

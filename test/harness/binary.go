@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -49,6 +51,18 @@ func findRoot() (string, error) {
 	return "", errors.New("no go.work above the working directory")
 }
 
+// BuildFlags are those of -race and -trimpath that the tests were built with.
+func BuildFlags() (flags []string) {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if (setting.Key == "-race" || setting.Key == "-trimpath") && setting.Value == "true" {
+				flags = append(flags, setting.Key)
+			}
+		}
+	}
+	return flags
+}
+
 // build leaves caching to the go command, which does not link again what is current. The lock makes the test
 // packages that start together wait for one build.
 func build() (string, error) {
@@ -56,15 +70,7 @@ func build() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	args, dir := []string{"build"}, "test"
-	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, setting := range info.Settings {
-			if (setting.Key == "-race" || setting.Key == "-trimpath") && setting.Value == "true" {
-				args, dir = append(args, setting.Key), dir+setting.Key
-			}
-		}
-	}
-	path := filepath.Join(root, "bin", dir, "ringback")
+	path := filepath.Join(root, "bin", "test"+strings.Join(BuildFlags(), ""), "ringback")
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return "", err
 	}
@@ -74,7 +80,7 @@ func build() (string, error) {
 	}
 	defer held.Close()
 
-	cmd := exec.Command("go", append(args, "-buildvcs=false", "-o", path, "./cmd/ringback")...)
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, BuildFlags(), []string{"./cmd/ringback"})...)
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)

@@ -45,12 +45,8 @@ func (p *Process) Do(t testing.TB, command string) string {
 func NewBroker(t testing.TB, config string) *Process {
 	t.Helper()
 	p := NewProcess(t, "nats", Binary(t), "nats")
-	p.Addr = Addr(t)
-	p.ready = func() error {
-		_, err := exchange(p.Addr, "")
-		return err
-	}
-	p.Set("ops-addr", Addr(t))
+	p.Addr, p.OpsAddr = Addr(t), Addr(t)
+	p.Set("ops-addr", p.OpsAddr)
 	p.Set("data-dir", filepath.Join(p.Dir, "data"))
 	if config == "" {
 		p.Set("nats-addr", p.Addr)
