@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -46,12 +47,31 @@ func FromEnv(flags *pflag.FlagSet) error {
 		if flag.Changed || value == "" || flag.Name == "help" {
 			return
 		}
-		if err := flag.Value.Set(value); err != nil {
+		if err := assign(flag, value); err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", Variable(flag.Name), err))
 		}
-		flag.Changed = true
 	})
 	return errors.Join(errs...)
+}
+
+// assign reads booleans and whole numbers itself: pflag would refuse `yes`, and take 010 for eight.
+func assign(flag *pflag.Flag, value string) error {
+	switch flag.Value.Type() {
+	case "bool":
+		on, err := lenient.Bool(value)
+		if err != nil {
+			return err
+		}
+		value = strconv.FormatBool(on)
+	case "int":
+		n, err := lenient.Int(value, strconv.IntSize)
+		if err != nil {
+			return err
+		}
+		value = strconv.FormatInt(n, 10)
+	}
+	flag.Changed = true
+	return flag.Value.Set(value)
 }
 
 // Secret is a variable's value, or what is in the file that its _FILE form names. It is empty if neither is set.
@@ -85,7 +105,10 @@ func readText(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if data, err = lenient.Text(data); err != nil {
+	if data, err = lenient.Text(data); err == nil {
+		err = lenient.CheckUTF8(data)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return data, nil

@@ -103,8 +103,7 @@ func set(flag *pflag.Flag, node *yaml.Node) error {
 		}
 		values = append(values, strings.TrimSpace(item.Value))
 	}
-	flag.Changed = true
-	return flag.Value.Set(strings.Join(values, ","))
+	return assign(flag, strings.Join(values, ","))
 }
 
 func (d Defaults) read(node *yaml.Node) error {
@@ -112,6 +111,9 @@ func (d Defaults) read(node *yaml.Node) error {
 		kind, err := lenient.Enum(pb.Profile(0).Descriptor(), name)
 		if err != nil || kind == 0 {
 			return fmt.Errorf("line %d: unknown profile %q", line, name)
+		}
+		if d[pb.Profile(kind)] != nil {
+			return fmt.Errorf("line %d: %q is given twice", line, name)
 		}
 		if d[pb.Profile(kind)] = new(pb.Policy); empty(value) {
 			return nil

@@ -35,13 +35,13 @@ func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (p
 		number, err := Enum(field.Enum(), text)
 		return protoreflect.ValueOfEnum(number), err
 	case protoreflect.BoolKind:
-		b, err := parseBool(text)
+		b, err := Bool(text)
 		return protoreflect.ValueOfBool(b), err
 	case protoreflect.Int32Kind:
-		n, err := parseInt(text, 32)
+		n, err := Int(text, 32)
 		return protoreflect.ValueOfInt32(int32(n)), err
 	case protoreflect.Int64Kind:
-		n, err := parseInt(text, 64)
+		n, err := Int(text, 64)
 		return protoreflect.ValueOfInt64(n), err
 	case protoreflect.DoubleKind:
 		f, err := parseFloat(text)
@@ -60,7 +60,8 @@ func fromBase64(s string) ([]byte, error) {
 	return encoding.DecodeString(strings.TrimRight(s, "="))
 }
 
-func parseBool(s string) (bool, error) {
+// Bool reads true and false, yes and no, on and off, 1 and 0, in any letter case.
+func Bool(s string) (bool, error) {
 	switch strings.ToLower(s) {
 	case "true", "yes", "on", "1":
 		return true, nil
@@ -70,8 +71,8 @@ func parseBool(s string) (bool, error) {
 	return false, errors.New("must be true or false")
 }
 
-// parseInt also takes 5.0 and 1e3, which some encoders write for whole numbers.
-func parseInt(s string, bits int) (int64, error) {
+// Int reads a decimal number that fits so many bits. It also takes 5.0 and 1e3, which some encoders write for whole numbers.
+func Int(s string, bits int) (int64, error) {
 	if f, err := parseFloat(s); err == nil && f == math.Trunc(f) && math.Abs(f) < 1<<53 {
 		s = strconv.FormatFloat(f, 'f', 0, 64)
 	}

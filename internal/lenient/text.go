@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"unicode/utf16"
 	"unicode/utf8"
 )
@@ -34,6 +35,17 @@ func Text(b []byte) ([]byte, error) {
 		b = b[len(byteOrderMark):]
 	}
 	return b, nil
+}
+
+// CheckUTF8 names the first line that is in some other encoding. Which one that is cannot be told.
+func CheckUTF8(text []byte) error {
+	number := 0
+	for line := range bytes.Lines(text) {
+		if number++; !utf8.Valid(line) {
+			return fmt.Errorf("is not UTF-8: save it as UTF-8 (line %d)", number)
+		}
+	}
+	return nil
 }
 
 func isASCIIText(c byte) bool { return c >= ' ' && c <= '~' || c == '\t' || c == '\r' || c == '\n' }

@@ -8,18 +8,17 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
 )
 
 // Documents reads the YAML documents of a file that are not empty. A value written `!env NAME` is replaced by that
 // environment variable, so that secrets can stay out of the file.
 func Documents(text []byte) ([]*yaml.Node, error) {
-	for i, line := range bytes.Split(text, []byte("\n")) {
-		if !utf8.Valid(line) {
-			return nil, fmt.Errorf("is not UTF-8: save it as UTF-8 (line %d)", i+1)
-		}
+	if err := lenient.CheckUTF8(text); err != nil {
+		return nil, err
 	}
 	var documents []*yaml.Node
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
