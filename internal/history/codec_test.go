@@ -1,0 +1,34 @@
+package history
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/id"
+)
+
+func FuzzDecodeSmallValues(f *testing.F) {
+	f.Add([]byte(newHead(Position{Epoch: "e", Events: Mark{1, 2}}).raw))
+	f.Add(Event{Owner: 5, Seq: 6, Erased: true}.encode())
+	f.Fuzz(func(t *testing.T, value []byte) {
+		position := decodeHead(string(value)).Position
+		require.Equal(t, position, decodeHead(newHead(position).raw).Position)
+		if event, err := decodeEvent(id.ID{}, value); err == nil {
+			again, _ := decodeEvent(id.ID{}, event.encode())
+			require.Equal(t, event, again)
+		}
+		if tally, err := decodeTally(value); err == nil {
+			again, _ := decodeTally(tally.encode())
+			require.Equal(t, tally, again)
+		}
+		if attempt, err := decodeAttempt(packed.Entry{Value: value}); err == nil {
+			again, _ := decodeAttempt(packed.Entry{Value: attempt.encode(nil)})
+			require.Equal(t, attempt, again)
+		}
+		if m, ok := decodeMarks(value); ok {
+			require.Equal(t, value, m.encode())
+		}
+	})
+}
