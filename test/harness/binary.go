@@ -16,7 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var buildOnce = sync.OnceValues(build) //nolint:gochecknoglobals // One build serves every test of the process.
+//nolint:gochecknoglobals // One build serves every test of the process.
+var buildOnce = sync.OnceValues(func() (string, error) { return build("./cmd/ringback") })
 
 // Binary is the path of the ringback binary: RINGBACK_TEST_BINARY, or else one built from this checkout, with the
 // race detector if the tests have it.
@@ -26,6 +27,14 @@ func Binary(t testing.TB) string {
 		return path
 	}
 	path, err := buildOnce()
+	require.NoError(t, err)
+	return path
+}
+
+// Program builds another main package, of the checkout or among the test module's tools, and returns its path.
+func Program(t testing.TB, pkg string) string {
+	t.Helper()
+	path, err := build(pkg)
 	require.NoError(t, err)
 	return path
 }
@@ -65,12 +74,12 @@ func BuildFlags() (flags []string) {
 
 // build leaves caching to the go command, which does not link again what is current. The lock makes the test
 // packages that start together wait for one build.
-func build() (string, error) {
+func build(pkg string) (string, error) {
 	root, err := findRoot()
 	if err != nil {
 		return "", err
 	}
-	path := filepath.Join(root, "bin", "test"+strings.Join(BuildFlags(), ""), "ringback")
+	path := filepath.Join(root, "bin", "test"+strings.Join(BuildFlags(), ""), filepath.Base(pkg))
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return "", err
 	}
@@ -80,7 +89,7 @@ func build() (string, error) {
 	}
 	defer held.Close()
 
-	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, BuildFlags(), []string{"./cmd/ringback"})...)
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, BuildFlags(), []string{pkg})...)
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)
