@@ -24,7 +24,7 @@ import (
 const adminKey = "the admin key"
 
 func start(t testing.TB) (*Guard, *registry.Tenant) {
-	r := registrytest.Open(t)
+	r, _ := registrytest.Open(t)
 	return NewGuard(r, adminKey), registrytest.Tenant(t, r, "acme")
 }
 

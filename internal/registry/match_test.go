@@ -60,7 +60,8 @@ func wants(e *pb.Endpoint, tenantID string, event registry.Match) bool {
 
 func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 	t.Parallel()
-	r, c := registrytest.Open(t), chance{rand.New(rand.NewPCG(1, 2))}
+	r, _ := registrytest.Open(t)
+	c := chance{rand.New(rand.NewPCG(1, 2))}
 	uids := map[string]id.UID{registry.Everyone: id.System, "x": registrytest.Tenant(t, r, "x").UID, "y": registrytest.Tenant(t, r, "y").UID}
 	endpoints, matches := map[string]*pb.Endpoint{}, 0
 	for step := range 200 {
@@ -101,7 +102,7 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 
 func TestAFilterIsBounded(t *testing.T) {
 	t.Parallel()
-	r := registrytest.Open(t)
+	r, _ := registrytest.Open(t)
 	for source, words := range map[string]string{
 		"true" + strings.Repeat(" ", 4093):                         "4 KiB",
 		strings.Repeat("(", 40) + "true" + strings.Repeat(")", 40): "recursion",

@@ -16,7 +16,7 @@ import (
 )
 
 // Open starts a broker in process, and opens its empty registry. Both end with the test.
-func Open(t testing.TB) *registry.Registry {
+func Open(t testing.TB) (*registry.Registry, *broker.Broker) {
 	t.Helper()
 	quiet := slog.New(slog.DiscardHandler)
 	server, err := broker.StartServer(broker.ServerConfig{Dir: t.TempDir(), Logger: quiet})
@@ -33,7 +33,7 @@ func Open(t testing.TB) *registry.Registry {
 	r, err := registry.Open(t.Context(), registry.Config{Broker: b, MasterKey: master, Logger: quiet})
 	require.NoError(t, err)
 	t.Cleanup(r.Close)
-	return r
+	return r, b
 }
 
 // Tenant creates a tenant.
