@@ -103,7 +103,9 @@ func TestAFaultInAFileIsNamedWithItsLine(t *testing.T) {
 		"profiles:\n  slack: {}":                  {"line 2", `"slack"`},
 		"profiles:\n  dps: {timeuot: 1s}":         {"line 2", "timeuot"},
 		"profiles:\n  dps: {}\n  PROFILE_DPS: {}": {"line 3", "twice"},
-		"profiles:\n\tdps: {}":                    {"line 2"},
+		"profiles:\n\tdps: {}":                    {"line 2", "tab"},
+		"\nretention:\u00a07d\ndemo: true":        {"line 2", "no-break space"},
+		"```yaml\ndemo: true\n```":                {"line 1", "Markdown"},
 	} {
 		own, all := newFlags()
 		path := write(t, content)

@@ -37,12 +37,12 @@ func apply(text []byte, flags, all *pflag.FlagSet) (Defaults, error) {
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return nil, nil
 	} else if err != nil {
-		return nil, err
+		return nil, lenient.ExplainYAML(text, err)
 	}
 	if err := decoder.Decode(&second); err == nil && !empty(second.Content[0]) {
 		return nil, fmt.Errorf("line %d: a second document; the settings must be in one", second.Line)
 	} else if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
+		return nil, lenient.ExplainYAML(text, err)
 	}
 	defaults := Defaults{}
 	return defaults, eachKey(document.Content[0], func(key string, line int, value *yaml.Node) error {
