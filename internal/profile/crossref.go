@@ -20,6 +20,7 @@ func crossref() Profile {
 			ExpireAfter:     7 * day,
 			MaxInFlight:     delivery.DefaultMaxInFlight,
 		},
+		SetByMembers:             true,
 		RetrieveEndsWithDelivery: true,
 		headerPrefix:             "crossref-",
 		build:                    buildCrossref,

@@ -28,6 +28,7 @@ type Profile struct {
 	HonoursRetryAfter bool
 	AutoDisables      bool // Days of nothing but failure disable an endpoint.
 	HearsBroadcasts   bool // Its endpoints get broadcasts, without their payloads.
+	SetByMembers      bool // A key with nothing but `hooks` can set its endpoints' URLs, test them and list their callbacks.
 	// A retrieve URL expires with its delivery. Otherwise it lasts for as long as the event is kept.
 	RetrieveEndsWithDelivery bool
 

@@ -3,6 +3,7 @@ package registry
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -56,6 +57,9 @@ func (t *EventType) Check(field string, document []byte) error {
 	return problem.Invalid(field, "does not fit the schema of %q: %.500s", t.GetName(), misfit.Error())
 }
 
+// ExampleBody is the example as JSON.
+func (t *EventType) ExampleBody() ([]byte, error) { return json.Marshal(t.GetExample().AsInterface()) }
+
 func (r *Registry) takeEventType(row broker.Row) error {
 	if !row.Present {
 		maps.DeleteFunc(r.eventTypes, func(_ string, t *EventType) bool { return t.row == row.Key })
@@ -94,7 +98,7 @@ func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error 
 			return problem.Invalid("schema", "%.500s", strings.Join(strings.Fields(err.Error()), " "))
 		}
 		if entry.GetExample() != nil {
-			example, err := entry.GetExample().MarshalJSON()
+			example, err := t.ExampleBody()
 			if err != nil {
 				return problem.Invalid("example", "must be JSON")
 			}

@@ -43,7 +43,7 @@ func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.Callback
 	}
 	endpoints := map[id.UID]*registry.Endpoint{}
 	for _, endpointID := range req.GetEndpointIds() {
-		if e := s.config.Registry.Endpoint(filter.Tenant, endpointID); e != nil && e.Profile.Kind == pb.Profile_PROFILE_CROSSREF {
+		if e := s.config.Registry.Endpoint(filter.Tenant, endpointID); e != nil && e.Profile.SetByMembers {
 			endpoints[e.UID], filter.EndpointIDs = e, append(filter.EndpointIDs, endpointID)
 		}
 	}

@@ -1,0 +1,80 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	testType = "ringback.test"
+	testBody = `{"message":"This is a test from Ringback."}`
+
+	defaultOverlap = 24 * time.Hour
+	maxOverlap     = 365 * 24 * time.Hour
+)
+
+// PauseEndpoint implements pb.AdminServiceServer.
+func (s *Service) PauseEndpoint(ctx context.Context, req *pb.PauseEndpointRequest) (*pb.Endpoint, error) {
+	return answer(ctx)(s.change(ctx, "endpoint.paused", req.GetId(), func(e *stored.Endpoint) error {
+		e.Endpoint.State, e.Endpoint.DisabledReason = pb.EndpointState_ENDPOINT_STATE_PAUSED, ""
+		return nil
+	}))
+}
+
+// ResumeEndpoint implements pb.AdminServiceServer. The time until the endpoint is disabled starts anew.
+func (s *Service) ResumeEndpoint(ctx context.Context, req *pb.ResumeEndpointRequest) (*pb.Endpoint, error) {
+	return answer(ctx)(s.change(ctx, "endpoint.resumed", req.GetId(), func(e *stored.Endpoint) error {
+		if spec := e.GetEndpoint(); spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
+			spec.State, spec.DisabledReason, spec.FailingSince = pb.EndpointState_ENDPOINT_STATE_ACTIVE, "", nil
+		}
+		return nil
+	}))
+}
+
+// RotateSecret implements pb.AdminServiceServer.
+func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest) (*pb.Endpoint, error) {
+	overlap, given := defaultOverlap, secret.Text(strings.TrimSpace(req.GetSecret()))
+	if req.GetOverlap() != nil {
+		overlap = req.GetOverlap().AsDuration()
+	}
+	if overlap < 0 || overlap > maxOverlap {
+		return nil, problem.Invalid("overlap", "must be from 0 to 365 days")
+	}
+	return answer(ctx)(s.change(ctx, "endpoint.secret_rotated", req.GetId(), func(e *stored.Endpoint) error {
+		old := secret.Text(e.GetEndpoint().GetSecret())
+		if wire := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wire.Signs {
+			return problem.Precondition("the %s profile does not sign, so there is no secret to rotate", wire.Name)
+		}
+		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
+		e.Endpoint.Secret, e.PreviousSecret, e.PreviousUntil = next.Reveal(), old.Reveal(), time.Now().Add(overlap).UnixNano()
+		return profile.CheckSecret(next)
+	}))
+}
+
+// TestEndpoint implements pb.AdminServiceServer.
+func (s *Service) TestEndpoint(ctx context.Context, req *pb.TestEndpointRequest) (*pb.TestEndpointResponse, error) {
+	if _, err := s.endpoint(ctx, req.GetId()); err != nil {
+		return nil, err
+	}
+	event := &pb.Event{Type: cmp.Or(req.GetType(), testType), Body: []byte(testBody), EndpointIds: []string{req.GetId()}}
+	if entry := s.Registry.EventType(event.GetType()); entry != nil && entry.GetExample() != nil {
+		var err error
+		if event.Body, err = entry.ExampleBody(); err != nil {
+			return nil, err
+		}
+	}
+	result := s.publish(ctx, true, event)[0]
+	if result.Err != nil {
+		return nil, result.Err
+	}
+	return &pb.TestEndpointResponse{EventId: eventID(result.Event), DeliveryId: intake.DeliveryIDs(result.Event)[0]}, nil
+}

@@ -1,0 +1,131 @@
+package ingest
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/emptypb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/registry"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// recordUpdated is the type that ORCID hooks listen for.
+const recordUpdated = "record.updated"
+
+// SetNotifyEndpoint implements pb.HookServiceServer.
+func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpointRequest) (*emptypb.Empty, error) {
+	if err := checkID("endpoint", req.GetEndpoint(), maxID); err != nil {
+		return nil, err
+	}
+	want := &pb.Endpoint{Id: req.GetEndpoint(), Url: req.GetUrl(), Profile: pb.Profile_PROFILE_CROSSREF, EventTypes: []string{testType}}
+	_, err := s.create(ctx, want)
+	if problem.Is(err, problem.KindExists) {
+		_, err = s.edit(ctx, req.GetEndpoint(), func(spec *pb.Endpoint) error {
+			if !s.Registry.Profile(spec.GetProfile()).SetByMembers {
+				return problem.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
+			}
+			spec.Url = req.GetUrl()
+			return nil
+		})
+	}
+	return &emptypb.Empty{}, err
+}
+
+// CreateCallback implements pb.HookServiceServer.
+func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequest) (*pb.Callback, error) {
+	if req.GetEndpoint() == "" {
+		return nil, problem.Invalid("endpoint", "is required")
+	}
+	endpoint, err := s.endpoint(ctx, req.GetEndpoint())
+	if err != nil {
+		return nil, err
+	}
+	if !endpoint.Profile.SetByMembers {
+		return nil, problem.NotFound("endpoint", req.GetEndpoint())
+	}
+	result := s.publish(ctx, true, &pb.Event{
+		Type: testType, Body: req.GetContent(), ContentType: req.GetContentType(), Reference: req.GetReference(),
+		EndpointIds: []string{req.GetEndpoint()},
+	})[0]
+	if result.Err != nil {
+		return nil, result.Err
+	}
+	deliveryID := intake.DeliveryIDs(result.Event)[0]
+	delivery, _ := id.Delivery.Parse(deliveryID) // It has just been spelled.
+	grant := s.Registry.Grant(endpoint, delivery, id.FromBytes(result.Event.GetId()), result.Seq, 0)
+	token := s.Registry.RetrieveToken(grant)
+	return &pb.Callback{
+		DeliveryId: deliveryID, EndpointId: req.GetEndpoint(), Reference: req.GetReference(),
+		OccurredAt: timestamppb.New(time.Unix(0, result.Event.GetOccurredAt())), CreatedAt: timestamppb.New(delivery.Time()),
+		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.PublicURL, token), ExpiresAt: timestamppb.New(grant.ExpiresAt()),
+	}, nil
+}
+
+// IssueToken implements pb.HookServiceServer.
+func (s *Service) IssueToken(ctx context.Context, _ *pb.IssueTokenRequest) (*pb.IssueTokenResponse, error) {
+	access, refresh := s.Auth.OrcidTokens(auth.Caller(ctx))
+	return &pb.IssueTokenResponse{AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLife)}, nil
+}
+
+// RegisterHook implements pb.HookServiceServer.
+func (s *Service) RegisterHook(ctx context.Context, req *pb.RegisterHookRequest) (*pb.RegisterHookResponse, error) {
+	want, have, err := s.findHooks(ctx, req.GetOrcid(), req.GetUrl())
+	if err != nil || len(have) > 0 {
+		return &pb.RegisterHookResponse{}, err
+	}
+	if _, err = s.create(ctx, want); problem.Is(err, problem.KindExists) {
+		return &pb.RegisterHookResponse{}, nil
+	}
+	return &pb.RegisterHookResponse{Created: true}, err
+}
+
+// UnregisterHook implements pb.HookServiceServer.
+func (s *Service) UnregisterHook(ctx context.Context, req *pb.UnregisterHookRequest) (*emptypb.Empty, error) {
+	want, have, err := s.findHooks(ctx, req.GetOrcid(), req.GetUrl())
+	if err != nil {
+		return nil, err
+	}
+	if len(have) == 0 {
+		return nil, problem.NotFound("a hook with that URL for the record", want.GetSubjects()[0])
+	}
+	for _, hook := range have {
+		if err := s.remove(ctx, hook.Spec.GetId()); err != nil {
+			return nil, err
+		}
+	}
+	return &emptypb.Empty{}, nil
+}
+
+// findHooks gives the endpoint that a hook would be, and those that are that hook already: an operator may have
+// imported it under any id. The id follows from the hook, so two calls at once make one endpoint.
+func (s *Service) findHooks(ctx context.Context, orcid, url string) (want *pb.Endpoint, have []*registry.Endpoint, err error) {
+	record, ok := profile.ParseORCID(orcid)
+	if !ok {
+		return nil, nil, problem.NotFound("record", orcid)
+	}
+	if url, err = egress.TidyURL(url); err != nil {
+		return nil, nil, problem.Invalid("url", "%v", err)
+	}
+	if err := s.Registry.Sync(ctx); err != nil {
+		return nil, nil, err
+	}
+	want = &pb.Endpoint{
+		Id: record + "." + broker.Digest(url)[:16], Url: url, Profile: pb.Profile_PROFILE_ORCID,
+		EventTypes: []string{recordUpdated}, Subjects: []string{record},
+	}
+	have = s.Registry.Match(auth.Tenant(ctx).UID, registry.Match{Type: recordUpdated, Subjects: want.GetSubjects()})
+	return want, slices.DeleteFunc(have, func(e *registry.Endpoint) bool {
+		return !e.Profile.HearsBroadcasts || e.Spec.GetUrl() != url || !slices.Equal(e.Spec.GetSubjects(), want.GetSubjects())
+	}), nil
+}

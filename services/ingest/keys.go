@@ -1,0 +1,98 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/types/known/emptypb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/registry"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	maxSecret = 1024
+	maxTokens = 1000
+)
+
+// CreateKey implements pb.AdminServiceServer.
+func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.Key, error) {
+	tenant, given := auth.Tenant(ctx), req.GetKey()
+	key := &pb.Key{
+		Id: cmp.Or(given.GetId(), id.Key.Format(s.ids.New(time.Now()))), TenantId: tenant.GetId(),
+		Secret: given.GetSecret(), Scopes: slices.Compact(slices.Sorted(slices.Values(given.GetScopes()))),
+		OrcidTokens: given.GetOrcidTokens(), Description: given.GetDescription(), CreatedAt: timestamppb.Now(),
+	}
+	if err := cmp.Or(checkKey(key), checkTokens(key)); err != nil {
+		return nil, err
+	}
+	enrolled, err := s.Auth.Enrol(ctx, tenant.UID, key)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.Registry.CreateKey(ctx, enrolled); err != nil {
+		return nil, err
+	}
+	s.note(ctx, "key.created", tenant, key.GetId())
+	key.OrcidTokens = nil
+	return key, nil
+}
+
+func checkKey(key *pb.Key) error {
+	if key.GetId() == auth.AdminID {
+		return problem.Invalid("id", "%q is reserved", key.GetId())
+	}
+	if len(key.GetScopes()) == 0 {
+		return problem.Invalid("scopes", "needs at least one of publish, read, hooks and manage")
+	}
+	for _, scope := range key.GetScopes() {
+		if _, known := pb.Scope_name[int32(scope)]; !known || scope == pb.Scope_SCOPE_UNSPECIFIED {
+			return problem.Invalid("scopes", "%v is not one of publish, read, hooks and manage", scope)
+		}
+	}
+	return cmp.Or(checkID("id", key.GetId(), maxID), intake.CheckText("secret", key.GetSecret(), maxSecret), checkDescription(key.GetDescription()))
+}
+
+func checkTokens(key *pb.Key) error {
+	tokens := key.GetOrcidTokens()
+	if len(tokens) > maxTokens {
+		return problem.TooLarge("orcid_tokens", "1000 tokens")
+	}
+	if len(tokens) > 0 && !(auth.Identity{Scopes: key.GetScopes()}).Can(pb.Scope_SCOPE_HOOKS) {
+		return problem.Invalid("orcid_tokens", `need a key with the scope "hooks"`)
+	}
+	for i, token := range tokens {
+		tokens[i] = strings.TrimSpace(token)
+		if tokens[i] == "" || len(token) > maxSecret || strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
+			return problem.Invalid("orcid_tokens", "token number %d must be 1 to 1024 printable ASCII characters, with no space", i+1)
+		}
+	}
+	return nil
+}
+
+// ListKeys implements pb.AdminServiceServer.
+func (s *Service) ListKeys(ctx context.Context, req *pb.ListKeysRequest) (*pb.ListKeysResponse, error) {
+	page, next, err := cutPage(req, s.Registry.Keys(auth.Tenant(ctx).UID), func(key *registry.Key) string { return key.GetKey().GetId() })
+	response := &pb.ListKeysResponse{NextPageToken: next}
+	for _, key := range page {
+		response.Keys = append(response.Keys, key.GetKey())
+	}
+	return response, err
+}
+
+// DeleteKey implements pb.AdminServiceServer.
+func (s *Service) DeleteKey(ctx context.Context, req *pb.DeleteKeyRequest) (*emptypb.Empty, error) {
+	if err := s.Registry.DeleteKey(ctx, auth.Tenant(ctx).UID, req.GetId()); err != nil {
+		return nil, err
+	}
+	s.note(ctx, "key.deleted", auth.Tenant(ctx), req.GetId())
+	return &emptypb.Empty{}, nil
+}

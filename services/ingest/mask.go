@@ -1,0 +1,78 @@
+package ingest
+
+import (
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+
+	"github.com/ringback-dev/ringback/internal/problem"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// update copies the fields that mask names: those that are set in from if it names none, and all for `*`.
+func update(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
+	target, source := into.ProtoReflect(), proto.Clone(from).ProtoReflect()
+	paths := mask.GetPaths()
+	if len(paths) == 0 {
+		paths = setPaths(source)
+	} else if slices.Contains(paths, "*") {
+		paths = nil
+		for i := range target.Descriptor().Fields().Len() {
+			paths = append(paths, string(target.Descriptor().Fields().Get(i).Name()))
+		}
+	}
+	for _, path := range paths {
+		if !copyPath(target, source, strings.Split(strings.TrimSpace(path), ".")) {
+			return problem.Invalid("update_mask", "%.100q is not a field of %s", path, target.Descriptor().Name())
+		}
+	}
+	return nil
+}
+
+// setPaths takes a policy's fields one by one, so that setting one keeps the others.
+func setPaths(message protoreflect.Message) (paths []string) {
+	for field, value := range message.Range {
+		if field.Message() != (*pb.Policy)(nil).ProtoReflect().Descriptor() {
+			paths = append(paths, string(field.Name()))
+			continue
+		}
+		for _, inner := range setPaths(value.Message()) {
+			paths = append(paths, string(field.Name())+"."+inner)
+		}
+	}
+	return paths
+}
+
+func copyPath(into, from protoreflect.Message, path []string) bool {
+	field := into.Descriptor().Fields().ByName(protoreflect.Name(path[0]))
+	if field == nil {
+		field = into.Descriptor().Fields().ByJSONName(path[0])
+	}
+	switch {
+	case field == nil, len(path) > 1 && (field.Message() == nil || field.IsList() || field.IsMap()):
+		return false
+	case len(path) > 1 && !from.Has(field) && !into.Has(field):
+		return copyPath(into.NewField(field).Message(), from.Get(field).Message(), path[1:]) // Only to check the path.
+	case len(path) > 1:
+		return copyPath(into.Mutable(field).Message(), from.Get(field).Message(), path[1:])
+	case from.Has(field):
+		into.Set(field, from.Get(field))
+	default:
+		into.Clear(field)
+	}
+	return true
+}
+
+// differences names the fields in which two messages of one type differ.
+func differences(a, b proto.Message) (names []string) {
+	x, y := a.ProtoReflect(), b.ProtoReflect()
+	for i := range x.Descriptor().Fields().Len() {
+		if field := x.Descriptor().Fields().Get(i); x.Has(field) != y.Has(field) || x.Has(field) && !x.Get(field).Equal(y.Get(field)) {
+			names = append(names, string(field.Name()))
+		}
+	}
+	return names
+}

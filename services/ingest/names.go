@@ -1,0 +1,40 @@
+package ingest
+
+import (
+	"strings"
+	"unicode"
+
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+)
+
+// The limits, in bytes.
+const (
+	maxTenantID    = 64
+	maxID          = 128
+	maxDescription = 4096
+)
+
+// checkID refuses a chosen id that could not be one segment of a route.
+func checkID(field, chosen string, most int) error {
+	if err := intake.CheckName(field, chosen, most); err != nil {
+		return err
+	}
+	switch {
+	case strings.ContainsAny(chosen, "/:"):
+		return problem.Invalid(field, "must not hold a slash or a colon")
+	case chosen == "." || chosen == ".." || chosen == "-":
+		return problem.Invalid(field, "%q is reserved", chosen)
+	}
+	return nil
+}
+
+// checkDescription allows a note for people to have several lines.
+func checkDescription(text string) error {
+	return intake.CheckText("description", strings.Map(func(r rune) rune {
+		if r < unicode.MaxASCII && unicode.IsSpace(r) {
+			return ' '
+		}
+		return r
+	}, text), maxDescription)
+}

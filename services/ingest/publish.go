@@ -1,0 +1,121 @@
+package ingest
+
+import (
+	"context"
+	"slices"
+
+	"go.opentelemetry.io/otel/attribute"
+	otelcodes "go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/rpc"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	maxBatch      = 1000
+	maxBatchBytes = 16 << 20
+	// envelope is about what sealing and the broker add to a stored event.
+	envelope = 160
+
+	traceHeader = "traceparent"
+)
+
+// Publish implements pb.IngestServiceServer.
+func (s *Service) Publish(ctx context.Context, req *pb.PublishRequest) (*pb.PublishResponse, error) {
+	result := s.publish(ctx, false, req.GetEvent())[0]
+	if result.Err != nil {
+		return nil, result.Err
+	}
+	return &pb.PublishResponse{Id: eventID(result.Event), DeliveryIds: intake.DeliveryIDs(result.Event), Duplicate: result.Duplicate}, nil
+}
+
+// PublishBatch implements pb.IngestServiceServer.
+func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest) (*pb.PublishBatchResponse, error) {
+	switch events := req.GetEvents(); {
+	case len(events) == 0:
+		return nil, problem.Invalid("events", "must hold at least one event")
+	case len(events) > maxBatch:
+		return nil, problem.TooLarge("events", "1000 events")
+	case bodyBytes(events) > maxBatchBytes:
+		return nil, problem.TooLarge("events", "16 MiB")
+	}
+	response := &pb.PublishBatchResponse{Results: make([]*pb.PublishResult, len(req.GetEvents()))}
+	for i, result := range s.publish(ctx, false, req.GetEvents()...) {
+		if result.Err == nil {
+			response.Results[i] = &pb.PublishResult{Id: eventID(result.Event), DeliveryIds: intake.DeliveryIDs(result.Event), Duplicate: result.Duplicate}
+			continue
+		}
+		status := rpc.Status(result.Err)
+		if status.Code() == codes.Internal {
+			s.Logger.Error("an event of a batch failed", "error", result.Err)
+		}
+		response.Results[i] = &pb.PublishResult{Error: &pb.PublishError{Code: int32(status.Code()), Message: status.Message()}}
+	}
+	return response, nil
+}
+
+// publish is the way of every event that a caller gives.
+func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (results []intake.Result) {
+	tenant, size := auth.Tenant(ctx), bodyBytes(events)
+	span, traceparent := s.trace(ctx)
+	defer func() { s.observe(span, tenant.GetId(), results) }()
+
+	defer s.admission.leave(size)
+	if err := s.admission.enter(size); err != nil {
+		return slices.Repeat([]intake.Result{{Err: err}}, len(events))
+	}
+	return s.Intake.Publish(ctx, intake.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: func(event *stored.Event) error {
+		if err := s.admission.charge(tenant); err != nil {
+			return err
+		}
+		return s.admission.store(proto.Size(event) + envelope)
+	}}, events...)
+}
+
+// trace begins a call's span, in the caller's trace if there is one. traceparent is empty unless that is recorded.
+func (s *Service) trace(ctx context.Context) (span trace.Span, traceparent string) {
+	if given := metadata.ValueFromIncomingContext(ctx, traceHeader); len(given) > 0 {
+		ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{traceHeader: given[0]})
+	}
+	if ctx, span = s.Tracer.Start(ctx, "Publish", trace.WithSpanKind(trace.SpanKindServer)); !span.IsRecording() {
+		return span, ""
+	}
+	carrier := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(ctx, carrier)
+	return span, carrier[traceHeader]
+}
+
+func (s *Service) observe(span trace.Span, tenantID string, results []intake.Result) {
+	for _, result := range results {
+		s.admission.count(result.Duplicate, result.Err)
+	}
+	if !span.IsRecording() {
+		return
+	}
+	span.SetAttributes(attribute.String("ringback.tenant_id", tenantID), attribute.Int("ringback.events", len(results)))
+	if len(results) == 1 && results[0].Err != nil {
+		span.SetStatus(otelcodes.Error, rpc.Status(results[0].Err).Code().String())
+	} else if len(results) == 1 {
+		span.SetAttributes(attribute.String("ringback.event_id", eventID(results[0].Event)))
+	}
+	span.End()
+}
+
+func bodyBytes(events []*pb.Event) (n int) {
+	for _, event := range events {
+		n += len(event.GetBody())
+	}
+	return n
+}
+
+func eventID(event *stored.Event) string { return id.Event.Format(id.FromBytes(event.GetId())) }

@@ -1,0 +1,155 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/stored"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// ReplayDeliveries implements pb.IngestServiceServer.
+func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveriesRequest) (*pb.Replay, error) {
+	endpoint, err := s.endpoint(ctx, req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	replay, err := newReplay(req, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	return replay, s.begin(ctx, endpoint, &stored.Job{Progress: replay})
+}
+
+func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, error) {
+	_, fromErr := intake.Nanos("from", req.GetFrom())
+	_, untilErr := intake.Nanos("until", req.GetUntil())
+	if err := cmp.Or(fromErr, untilErr); err != nil {
+		return nil, err
+	}
+	replay := &pb.Replay{From: req.GetFrom(), Until: req.GetUntil(), CreatedAt: timestamppb.New(now)}
+	// The span ends before the replay's own deliveries begin, or it would walk them too.
+	if latest := now.Truncate(time.Millisecond).Add(time.Millisecond); replay.GetUntil() == nil || replay.GetUntil().AsTime().After(latest) {
+		replay.Until = timestamppb.New(latest)
+	}
+	if replay.GetFrom() != nil && !replay.GetFrom().AsTime().Before(replay.GetUntil().AsTime()) {
+		return nil, problem.Invalid("from", "must be in the past, and before until")
+	}
+	for _, state := range req.GetStates() {
+		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
+			return nil, problem.Invalid("states", "%v is not a state", state)
+		}
+	}
+	if replay.States = slices.Compact(slices.Sorted(slices.Values(req.GetStates()))); len(replay.GetStates()) == 0 {
+		replay.States = []pb.DeliveryState{delivery.Shelved, delivery.Expired}
+	}
+	return replay, nil
+}
+
+// GetReplay implements pb.IngestServiceServer.
+func (s *Service) GetReplay(ctx context.Context, req *pb.GetReplayRequest) (*pb.Replay, error) {
+	jobID, ok := id.Replay.Parse(req.GetId())
+	if !ok {
+		return nil, problem.NotFound("replay", req.GetId())
+	}
+	j, err := s.Broker.Job(ctx, auth.Tenant(ctx).UID, jobID)
+	if err != nil {
+		return nil, err
+	}
+	if !j.Present || j.Value.GetCancel() {
+		return nil, problem.NotFound("replay", req.GetId())
+	}
+	return j.Value.GetProgress(), nil
+}
+
+func (s *Service) countReplay(ctx context.Context, j *job) error {
+	for after, more := (id.ID{}), true; more; {
+		rows, err := s.page(ctx, j.Value, after)
+		if err != nil {
+			return err
+		}
+		if j.Value.Progress.Total += int64(len(rows)); len(rows) == jobPage {
+			after = rows[len(rows)-1].ID
+		} else {
+			more = false
+		}
+	}
+	j.Value.Counted = true
+	return j.Save(ctx)
+}
+
+func (s *Service) replayPage(ctx context.Context, j *job) error {
+	progress := j.Value.GetProgress()
+	rows, err := s.page(ctx, j.Value, id.FromBytes(j.Value.GetCursor()))
+	if err := cmp.Or(err, s.Registry.Sync(ctx)); err != nil {
+		return err
+	}
+	endpoint := s.Registry.EndpointByUID(id.UID(j.Value.GetEndpoint()))
+	if progress.Done = len(rows) == 0 || endpoint == nil; progress.GetDone() {
+		// States may have changed since they were counted.
+		progress.Total = progress.GetReplayed() + progress.GetSkipped()
+		return j.Save(ctx)
+	}
+	page, err := s.newPage(ctx, endpoint, rows, progress.GetUntil().AsTime())
+	if err != nil {
+		return err
+	}
+	// No caller's idempotency key can hold a control character.
+	if page, err = s.storePage(ctx, endpoint.Tenant, fmt.Sprintf("\x00%s/%x", progress.GetId(), j.Value.GetCursor()), page); err != nil {
+		return err
+	}
+	j.Value.Cursor = page.GetCursor()
+	progress.Replayed += int64(len(page.GetTickets()))
+	progress.Skipped += page.GetSkipped()
+	progress.Total = max(progress.GetTotal(), progress.GetReplayed()+progress.GetSkipped())
+	return j.Save(ctx)
+}
+
+// newPage has a new delivery, made no earlier than notBefore, for each row whose event can still be sent.
+func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time) (*stored.ReplayPage, error) {
+	places, err := s.Archive.Places(ctx, endpoint.Tenant, rows)
+	if err != nil {
+		return nil, err
+	}
+	now := slices.MaxFunc([]time.Time{time.Now(), notBefore.Add(time.Millisecond)}, time.Time.Compare)
+	page := &stored.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
+	for _, row := range rows {
+		place, kept := places[row.Event]
+		if !kept || s.Registry.Marked(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
+			page.Skipped++
+			continue
+		}
+		ticket := s.ticket(row, s.ids.New(now), place.Seq, pb.Trigger_TRIGGER_REPLAY)
+		ticket.Ordered, ticket.Due = endpoint.Policy.Ordered, row.DeliverAt
+		page.Tickets, page.Types, page.References = append(page.Tickets, ticket), append(page.Types, row.Type), append(page.References, row.Reference)
+	}
+	return page, nil
+}
+
+// storePage gives the page that is stored under key: this one, or that of a replica which was there first.
+func (s *Service) storePage(ctx context.Context, tenant id.UID, key string, page *stored.ReplayPage) (*stored.ReplayPage, error) {
+	if err := s.admission.store(proto.Size(page)); err != nil {
+		return nil, err
+	}
+	entry := &stored.Entry{Revision: s.Registry.Revision(), Kind: &stored.Entry_ReplayPage{ReplayPage: page}}
+	receipt, err := s.Log.Append(ctx, tenant, broker.Bulk, key, entry).Wait(ctx)
+	if err != nil || !receipt.Duplicate {
+		return page, err
+	}
+	first, err := s.Log.Entry(ctx, receipt.Seq)
+	return first.Value.GetReplayPage(), err
+}

@@ -1,0 +1,46 @@
+package ingest
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/problem"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const (
+	linkLife    = 15 * time.Minute
+	maxLinkLife = 24 * time.Hour
+)
+
+// CreateConsoleLink implements pb.AdminServiceServer.
+func (s *Service) CreateConsoleLink(ctx context.Context, req *pb.CreateConsoleLinkRequest) (*pb.ConsoleLink, error) {
+	life := linkLife
+	if req.GetTtl() != nil {
+		life = req.GetTtl().AsDuration()
+	}
+	if life < time.Second || life > maxLinkLife {
+		return nil, problem.Invalid("ttl", "must be from 1 second to 24 hours")
+	}
+	expires := time.Now().Add(life).Round(time.Second)
+	token := s.Auth.LinkToken(auth.Caller(ctx), auth.Tenant(ctx).UID, req.GetReadOnly(), expires)
+	return &pb.ConsoleLink{Url: s.PublicURL + "/console/enter?token=" + token, ExpiresAt: timestamppb.New(expires)}, nil
+}
+
+// CreateSession implements pb.AdminServiceServer.
+func (s *Service) CreateSession(ctx context.Context, _ *pb.CreateSessionRequest) (*pb.Session, error) {
+	token, expires := s.Auth.SessionToken(auth.Caller(ctx))
+	return &pb.Session{Token: token, ExpiresAt: timestamppb.New(expires)}, nil
+}
+
+// GetCaller implements pb.AdminServiceServer.
+func (s *Service) GetCaller(ctx context.Context, _ *pb.GetCallerRequest) (*pb.Caller, error) {
+	caller := auth.Caller(ctx)
+	if caller.Admin {
+		return &pb.Caller{Admin: true}, nil
+	}
+	return &pb.Caller{TenantId: caller.Tenant.GetId(), Scopes: caller.Scopes}, nil
+}

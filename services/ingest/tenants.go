@@ -1,0 +1,103 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/registry"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const maxQuota = 1e9
+
+// CreateTenant implements pb.AdminServiceServer.
+func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest) (*pb.Tenant, error) {
+	given := req.GetTenant()
+	tenant := &pb.Tenant{Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now()}
+	if err := checkTenant(tenant); err != nil {
+		return nil, err
+	}
+	if err := s.Registry.CreateTenant(ctx, tenant); err != nil {
+		return nil, err
+	}
+	s.note(ctx, "tenant.created", &registry.Tenant{Tenant: tenant}, tenant.GetId())
+	return tenant, nil
+}
+
+func checkTenant(tenant *pb.Tenant) error {
+	if quota := tenant.GetPublishQuota(); !(quota >= 0 && quota <= maxQuota) {
+		return problem.Invalid("publish_quota", "must be from 0, for no limit, to 1000000000")
+	}
+	return cmp.Or(checkID("id", tenant.GetId(), maxTenantID), intake.CheckText("name", tenant.GetName(), intake.MaxName))
+}
+
+// GetTenant implements pb.AdminServiceServer.
+func (s *Service) GetTenant(ctx context.Context, _ *pb.GetTenantRequest) (*pb.Tenant, error) {
+	return auth.Tenant(ctx).Tenant, nil
+}
+
+// ListTenants implements pb.AdminServiceServer.
+func (s *Service) ListTenants(ctx context.Context, req *pb.ListTenantsRequest) (*pb.ListTenantsResponse, error) {
+	if err := s.Registry.Sync(ctx); err != nil {
+		return nil, err
+	}
+	page, next, err := cutPage(req, s.Registry.Tenants(), (*registry.Tenant).GetId)
+	response := &pb.ListTenantsResponse{NextPageToken: next}
+	for _, tenant := range page {
+		response.Tenants = append(response.Tenants, tenant.Tenant)
+	}
+	return response, err
+}
+
+// UpdateTenant implements pb.AdminServiceServer.
+func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest) (*pb.Tenant, error) {
+	if given := req.GetTenant().GetId(); given != "" && given != req.GetTenantId() {
+		return nil, problem.Invalid("id", "cannot be changed")
+	}
+	var changed []string
+	tenant, err := s.Registry.UpdateTenant(ctx, auth.Tenant(ctx).UID, func(tenant *pb.Tenant) error {
+		before := proto.CloneOf(tenant)
+		if err := update(tenant, req.GetTenant(), req.GetUpdateMask()); err != nil {
+			return err
+		}
+		tenant.Id, tenant.CreatedAt = before.GetId(), before.GetCreatedAt()
+		if changed = differences(before, tenant); changed == nil {
+			return registry.ErrUnchanged
+		}
+		return checkTenant(tenant)
+	})
+	if errors.Is(err, registry.ErrUnchanged) {
+		return tenant, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.note(ctx, "tenant.updated", auth.Tenant(ctx), tenant.GetId(), changed...)
+	return tenant, nil
+}
+
+// DeleteTenant implements pb.AdminServiceServer.
+func (s *Service) DeleteTenant(ctx context.Context, _ *pb.DeleteTenantRequest) (*emptypb.Empty, error) {
+	tenant := auth.Tenant(ctx)
+	if err := s.Registry.DeleteTenant(ctx, tenant.UID); err != nil {
+		return nil, err
+	}
+	s.note(ctx, "tenant.deleted", tenant, tenant.GetId())
+	s.sweep(ctx)
+	return &emptypb.Empty{}, nil
+}
+
+// sweep removes what deleted tenants have left. What it cannot do now, the next one does.
+func (s *Service) sweep(ctx context.Context) {
+	if err := s.Registry.Sweep(ctx); err != nil && ctx.Err() == nil {
+		s.Logger.Warn("a deleted tenant's messages are not all removed yet", "error", err)
+	}
+}
