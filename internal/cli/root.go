@@ -50,7 +50,7 @@ func newRoot() *cobra.Command {
 		&cobra.Group{ID: groupDeliver, Title: "Publish and follow:"},
 		&cobra.Group{ID: groupManage, Title: "Set up:"},
 	)
-	addGroup(root, groupServe)
+	addGroup(root, groupServe, serveCommands()...)
 	addGroup(root, groupDeliver, publishCommand(), deliveriesCommand(), eventsCommand(), tailCommand(), statusCommand(), statsCommand(), listenCommand())
 	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(), applyCommand(), changesCommand(), consoleLinkCommand())
 	root.AddCommand(versionCommand())

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"sync/atomic"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 )
 
 // Fallback is Redis while that answers and, while it does not, a cautious share of each limit: this dispatcher's part
@@ -14,19 +16,17 @@ type Fallback struct {
 	local       *Local // Counts every request of this process, so that it is right from the moment that it is needed.
 	dispatchers func() int
 	logger      *slog.Logger
+	degraded    prometheus.Gauge
 	away        atomic.Bool
 }
 
-// NewFallback needs Run.
-func NewFallback(shared *Redis, dispatchers func() int, logger *slog.Logger) *Fallback {
-	return &Fallback{redis: shared, local: NewLocal(), dispatchers: dispatchers, logger: logger}
+// NewFallback needs Run. It sets degraded to 1 while Redis is away.
+func NewFallback(shared *Redis, dispatchers func() int, logger *slog.Logger, degraded prometheus.Gauge) *Fallback {
+	return &Fallback{redis: shared, local: NewLocal(), dispatchers: dispatchers, logger: logger, degraded: degraded}
 }
 
-// Degraded reports whether Redis is away.
-func (f *Fallback) Degraded() bool { return f.away.Load() }
-
 // Run renews the leases, and so also notices when Redis is back, until ctx ends.
-func (f *Fallback) Run(ctx context.Context) {
+func (f *Fallback) Run(ctx context.Context) error {
 	ticker := time.NewTicker(f.redis.life / 4)
 	defer ticker.Stop()
 	for {
@@ -36,7 +36,7 @@ func (f *Fallback) Run(ctx context.Context) {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():
-			return
+			return nil
 		}
 	}
 }
@@ -44,15 +44,17 @@ func (f *Fallback) Run(ctx context.Context) {
 func (f *Fallback) note(err error) {
 	switch was := f.away.Swap(err != nil); {
 	case err != nil && !was:
+		f.degraded.Set(1)
 		f.logger.Warn("Redis is away: keeping to a local share of each limit", "error", err)
 	case err == nil && was:
+		f.degraded.Set(0)
 		f.logger.Info("Redis is back: sharing limits again")
 	}
 }
 
 // Take implements Ledger.
 func (f *Fallback) Take(ctx context.Context, claim Claim) (Lease, error) {
-	if !f.Degraded() {
+	if !f.away.Load() {
 		lease, err := f.redis.Take(ctx, claim)
 		if err == nil {
 			if lease.ID != 0 {
@@ -69,7 +71,7 @@ func (f *Fallback) Take(ctx context.Context, claim Claim) (Lease, error) {
 
 // Give implements Ledger.
 func (f *Fallback) Give(ctx context.Context, claim Claim, lease Lease, signal Signal) error {
-	if f.Degraded() {
+	if f.away.Load() {
 		f.redis.forget(lease)
 	} else if err := f.redis.Give(ctx, claim, lease, signal); err != nil {
 		f.note(err)

@@ -1,0 +1,102 @@
+package app
+
+import (
+	"context"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/test/bufconn"
+
+	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/rpc"
+	"github.com/ringback-dev/ringback/services/ingest"
+	"github.com/ringback-dev/ringback/services/query"
+)
+
+// startAPI serves ingest, query or both over gRPC. In `up` it serves them to the gateway too, within the process.
+func (p *process) startAPI(ctx context.Context) error {
+	transport, err := rpc.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Server()
+	if err != nil {
+		return err
+	}
+	guard := auth.NewGuard(p.registry, p.secrets.admin)
+	front, services, status := rpc.NewFront(guard, p.MaxUnanswered, p.logger, p.metrics), p.services(ctx, guard), health.NewServer()
+	var names []string
+	serve := func(listener net.Listener, transport credentials.TransportCredentials) {
+		server := front.Server(transport)
+		for _, register := range services {
+			register(server)
+		}
+		for name := range server.GetServiceInfo() {
+			names = append(names, name)
+		}
+		healthpb.RegisterHealthServer(server, status)
+		reflection.Register(server)
+		p.serveGRPC(server, listener)
+	}
+	serve(p.listeners.grpc, transport)
+	if p.Roles == Up {
+		pipe := bufconn.Listen(256 << 10)
+		serve(pipe, insecure.NewCredentials())
+		dial := grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return pipe.DialContext(ctx) })
+		if p.local, err = p.dial("passthrough:///local", insecure.NewCredentials(), dial); err != nil {
+			return err
+		}
+	}
+	p.run(func(ctx context.Context) error { return p.reportHealth(ctx, status, append(names, "")) })
+	return nil
+}
+
+func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(*grpc.Server)) {
+	if p.Roles.Any(Ingest) {
+		service := ingest.New(ctx, ingest.Config{
+			Broker: p.broker, Log: p.log, Registry: p.registry, Intake: p.intake, Archive: p.archive, Auth: guard,
+			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
+			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
+		})
+		p.run(service.Run)
+		registers = append(registers, service.Register)
+	}
+	if p.Roles.Any(Query) {
+		registers = append(registers, query.New(query.Config{
+			Archive: p.archive, Broker: p.broker, Log: p.log, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
+		}).Register)
+	}
+	return registers
+}
+
+func (p *process) serveGRPC(server *grpc.Server, listener net.Listener) {
+	go func() {
+		if err := server.Serve(listener); err != nil {
+			p.fail(err)
+		}
+	}()
+	p.atStop(func() {
+		defer time.AfterFunc(drain, server.Stop).Stop() // A watch never ends by itself.
+		server.GracefulStop()
+	})
+}
+
+// reportHealth has gRPC's health service say what /readyz does.
+func (p *process) reportHealth(ctx context.Context, status *health.Server, names []string) error {
+	defer status.Shutdown()
+	for now := healthpb.HealthCheckResponse_SERVING; ; {
+		for _, name := range names {
+			status.SetServingStatus(name, now)
+		}
+		if !broker.Pause(ctx, time.Second) {
+			return nil
+		}
+		if now = healthpb.HealthCheckResponse_SERVING; p.readiness.Check(ctx) != nil {
+			now = healthpb.HealthCheckResponse_NOT_SERVING
+		}
+	}
+}

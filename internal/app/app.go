@@ -1,0 +1,145 @@
+// Package app wires the parts of a process together, starts them in order, and stops them in reverse.
+package app
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/redis/go-redis/v9"
+	"go.opentelemetry.io/otel/trace"
+	"google.golang.org/grpc"
+
+	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/ops"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/version"
+)
+
+// A process is its settings, and the parts that have been started so far.
+type process struct {
+	Settings
+	logger    *slog.Logger
+	metrics   *prometheus.Registry
+	tracer    trace.Tracer
+	readiness ops.Readiness
+	secrets   secrets
+	listeners listeners
+
+	embedded *broker.Server
+	broker   *broker.Broker
+	peers    *broker.Peers
+	own      *ownAddresses
+	registry *registry.Registry
+	log      *broker.Log
+	intake   *intake.Intake
+	redis    redis.UniversalClient // Nil without --redis-url.
+	history  *history.History
+	archive  *archive.Archive
+	local    *grpc.ClientConn // To this process's own API, in `up`.
+
+	checks []ops.Check
+	stops  []func()
+	fail   context.CancelCauseFunc
+}
+
+// Running is what the caller of Run learns of `up` once it is ready.
+type Running struct {
+	API       grpc.ClientConnInterface
+	AdminKey  secret.Text
+	PublicURL string
+}
+
+// Run serves until ctx ends or a part fails, and then stops gracefully. Once all is ready it calls then, if that is
+// not nil, and fails if that does.
+func Run(ctx context.Context, settings Settings, logger *slog.Logger, then func(context.Context, Running) error) error {
+	serving, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	p := &process{Settings: settings, logger: logger, metrics: ops.NewMetrics(), fail: fail}
+	defer p.stop()
+
+	err := p.start(serving)
+	if err == nil && then != nil {
+		err = then(serving, Running{p.local, p.secrets.admin, p.PublicURL})
+	}
+	if err == nil {
+		<-serving.Done()
+	}
+	if ctx.Err() != nil {
+		logger.Info("stopping")
+		return nil
+	}
+	return errors.Join(err, context.Cause(serving))
+}
+
+// start leaves the dispatcher for last, so that it is the first to stop: the receivers of its last requests can still
+// fetch their payloads, and audit still takes their records in.
+func (p *process) start(ctx context.Context) error {
+	for _, step := range []struct {
+		roles Roles
+		start func(context.Context) error
+	}{
+		{Broker, p.lockDataDir},
+		{Stateful, p.loadSecrets},
+		{Up, p.listen},
+		{Broker, p.startNATS},
+		{Ingest | Dispatcher, p.startTracing},
+		{Stateful, p.openBroker},
+		{Stateful, p.openRedis},
+		{Ingest | Dispatcher, p.watchOwnAddresses},
+		{Ingest | Audit | Query, p.openHistory},
+		{Audit, p.startAudit},
+		{Ingest | Query, p.startAPI},
+		{Gateway, p.startGateway},
+		{Dispatcher, p.startDispatcher},
+	} {
+		if p.Roles.Any(step.roles) {
+			if err := step.start(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	p.readiness.Up(p.checks)
+	p.logger.Info("ready", "service", p.Name, "version", version.String())
+	return nil
+}
+
+func (p *process) stop() {
+	p.readiness.Down()
+	for _, stop := range slices.Backward(p.stops) {
+		stop()
+	}
+}
+
+func (p *process) atStop(stop func()) { p.stops = append(p.stops, stop) }
+
+// run has a part run until its turn to stop. If it fails, so does the process.
+func (p *process) run(part func(context.Context) error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if err := part(ctx); err != nil && ctx.Err() == nil {
+			p.fail(err)
+		}
+	}()
+	p.atStop(func() {
+		cancel()
+		<-done
+	})
+}
+
+func (p *process) startTracing(ctx context.Context) error {
+	tracer, flush, err := ops.NewTracer(ctx, p.OTLPEndpoint, "ringback-"+p.Name, p.logger)
+	if err == nil {
+		p.tracer = tracer
+		p.atStop(flush)
+	}
+	return err
+}

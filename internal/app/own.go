@@ -1,0 +1,122 @@
+package app
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/redisconn"
+)
+
+// resolveEvery is how often the names of the stores are looked up again.
+const resolveEvery = 10 * time.Second
+
+// ownAddresses are those that no delivery may go to, whatever --allow-net says: the listeners that Ringback's
+// processes announce, and every address that NATS or Redis has been known at.
+type ownAddresses struct {
+	peers *broker.Peers
+	known sync.Map // Of netip.AddrPort.
+}
+
+func (o *ownAddresses) has(addr netip.AddrPort) bool {
+	_, known := o.known.Load(addr)
+	return known || o.peers.Listens(addr.String()) || addr.Addr().IsLoopback() && o.peers.Listens(everywhere(addr.Port()))
+}
+
+// everywhere spells a listener on all of a machine's addresses, of which those on loopback are too many to list.
+func everywhere(port uint16) string { return fmt.Sprintf("*:%d", port) }
+
+// announced spells the listeners for the other processes.
+func (l listeners) announced() (addrs []string) {
+	for _, listener := range []net.Listener{l.grpc, l.http, l.ops} {
+		if listener == nil {
+			continue
+		}
+		addr := addrOf(listener)
+		if !addr.Addr().IsUnspecified() {
+			addrs = append(addrs, addr.String())
+			continue
+		}
+		addrs = append(addrs, everywhere(addr.Port()))
+		interfaces, _ := net.InterfaceAddrs() // Without them, loopback is still covered.
+		for _, one := range interfaces {
+			if prefix, err := netip.ParsePrefix(one.String()); err == nil {
+				addrs = append(addrs, netip.AddrPortFrom(prefix.Addr(), addr.Port()).String())
+			}
+		}
+	}
+	return addrs
+}
+
+func (o *ownAddresses) add(ctx context.Context, hostPort string) {
+	host, portText, _ := net.SplitHostPort(hostPort)
+	port, err := strconv.ParseUint(portText, 10, 16)
+	if err != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	addrs, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // The next round asks again.
+	for _, addr := range addrs {
+		o.known.Store(netip.AddrPortFrom(addr.Unmap().WithZone(""), uint16(port)), nil)
+	}
+}
+
+func (p *process) watchOwnAddresses(ctx context.Context) error {
+	p.own = &ownAddresses{peers: p.peers}
+	var fixed []string
+	if p.redis != nil {
+		fixed, _ = redisconn.Addrs(p.RedisURL) // It has been opened with that URL.
+		p.redis.AddHook(dialWatch{p.own})
+	}
+	if cluster, ok := p.redis.(*redis.ClusterClient); ok {
+		cluster.OnNewNode(func(node *redis.Client) { go p.own.add(ctx, node.Options().Addr) })
+	}
+	// A gateway on its own has no way to announce itself. A public URL with a port of its own points at its listener,
+	// where one without points at an ingress that receivers may share.
+	for _, text := range []string{p.NATSMonitorURL, p.PublicURL} {
+		if u, err := url.Parse(text); err == nil && u.Port() != "" {
+			fixed = append(fixed, u.Host)
+		}
+	}
+	resolve := func(ctx context.Context) {
+		for _, hostPort := range append(p.broker.Hosts(), fixed...) {
+			p.own.add(ctx, hostPort)
+		}
+	}
+	resolve(ctx)
+	p.run(func(ctx context.Context) error {
+		for broker.Pause(ctx, resolveEvery) {
+			resolve(ctx)
+		}
+		return nil
+	})
+	return nil
+}
+
+// dialWatch learns the address of a master that Sentinel names.
+type dialWatch struct{ own *ownAddresses }
+
+func (w dialWatch) DialHook(dial redis.DialHook) redis.DialHook {
+	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := dial(ctx, network, addr)
+		if err == nil {
+			w.own.add(ctx, conn.RemoteAddr().String())
+		}
+		return conn, err
+	}
+}
+
+func (dialWatch) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+
+func (dialWatch) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}

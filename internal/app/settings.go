@@ -1,0 +1,110 @@
+package app
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/profile"
+)
+
+// Roles are the parts that a process runs.
+type Roles uint
+
+// The roles.
+const (
+	Ingest Roles = 1 << iota
+	Dispatcher
+	Audit
+	Query
+	Gateway
+	Broker // The embedded NATS, and the data folder.
+
+	// Stateful are the services that use the broker and the history.
+	Stateful = Ingest | Dispatcher | Audit | Query
+	// Up is everything.
+	Up = Stateful | Gateway | Broker
+)
+
+// Any reports whether r has one of others.
+func (r Roles) Any(others Roles) bool { return r&others != 0 }
+
+// Settings are a process's flags, by the same names. docs/configuration.md explains them.
+type Settings struct {
+	Name  string // Of the command.
+	Roles Roles
+
+	DataDir                               string
+	GRPCAddr, HTTPAddr, OpsAddr, NATSAddr string
+	IngestAddr, QueryAddr, PublicURL      string
+
+	GRPCCertFile, GRPCKeyFile, GRPCClientCAFile, GRPCCAFile string
+
+	NATSURL, NATSMonitorURL, NATSConfig                  string
+	NATSCredsFile, NATSCAFile, NATSCertFile, NATSKeyFile string
+	NATSReplicas                                         int
+	RedisURL, RedisCAFile                                string
+
+	Retention, IdempotencyWindow, TakeoverAfter config.Duration
+	MaxStorage                                  config.Size
+	MaxUnanswered                               int
+
+	AllowNets                                  config.Nets
+	CAFile, EgressProxy, SourceAddr, DNSServer string
+	MaxInFlight, HostCap                       int
+	FailingAfter, DisableAfter                 config.Duration
+	Profiles                                   config.Defaults
+
+	LogFormat, LogLevel, OTLPEndpoint string
+	PProf                             bool
+}
+
+const leastTakeover = 2 * time.Second
+
+// Check refuses settings that make no sense, and tidies the public URL.
+func (s *Settings) Check() error {
+	apart := s.Roles.Any(Stateful) && s.Roles != Up
+	switch {
+	case apart && s.NATSURL == "":
+		return errors.New("--nats-url is required: `ringback nats` runs a broker to try the services with")
+	case apart && s.RedisURL == "":
+		return errors.New("--redis-url is required, as in redis://127.0.0.1:6379")
+	case s.Roles == Gateway && (s.IngestAddr == "" || s.QueryAddr == ""):
+		return errors.New("--ingest-addr and --query-addr are required")
+	case s.Retention < config.Duration(time.Second):
+		return errors.New("--retention must be at least 1s")
+	case s.IdempotencyWindow < config.Duration(time.Second):
+		return errors.New("--idempotency-window must be at least 1s")
+	case s.TakeoverAfter < config.Duration(leastTakeover):
+		return errors.New("--takeover-after must be at least 2s")
+	case s.NATSReplicas < 1 || s.NATSReplicas > 5:
+		return errors.New("--nats-replicas must be from 1 to 5")
+	case s.NATSReplicas > 1 && s.Roles == Up && s.NATSURL == "":
+		return errors.New("--nats-replicas needs --nats-url: the embedded broker is one server")
+	case s.MaxInFlight < 1, s.HostCap < 1, s.MaxUnanswered < 1:
+		return errors.New("--max-in-flight, --host-cap and --max-unanswered must be at least 1")
+	}
+	for kind, changes := range s.Profiles {
+		p, _ := profile.For(kind) // The file's reader knows no others.
+		if err := p.Policy.With(changes).Check(delivery.Retention(s.Retention)); err != nil {
+			return fmt.Errorf("profiles: %s: %w", p.Name, err)
+		}
+	}
+	return s.checkPublicURL()
+}
+
+func (s *Settings) checkPublicURL() error {
+	if s.PublicURL == "" {
+		return nil
+	}
+	base, err := url.Parse(strings.TrimSpace(s.PublicURL))
+	if err != nil || base.Scheme != "http" && base.Scheme != "https" || base.Hostname() == "" || base.User != nil || base.RawQuery+base.Fragment != "" {
+		return errors.New("--public-url must look like https://hooks.example.org")
+	}
+	s.PublicURL = strings.TrimRight(base.String(), "/")
+	return nil
+}

@@ -1,0 +1,114 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/history/redis"
+	"github.com/ringback-dev/ringback/internal/history/sqlite"
+	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/redisconn"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/secret"
+)
+
+func (p *process) startNATS(context.Context) (err error) {
+	config := broker.ServerConfig{Dir: p.path(natsDir), Logger: p.logger}
+	if p.Roles == Broker {
+		config.Addr, config.File = p.NATSAddr, p.NATSConfig
+	} else if p.NATSURL != "" {
+		return nil
+	}
+	if p.embedded, err = broker.StartServer(config); err != nil {
+		return err
+	}
+	p.atStop(p.embedded.Close)
+	if p.Roles == Broker {
+		p.checks = append(p.checks, func(context.Context) error { return p.embedded.Check() })
+		p.logger.Info("listening", "nats", p.embedded.Addr(), "ops", p.listeners.ops.Addr().String())
+	}
+	return nil
+}
+
+func (p *process) openBroker(ctx context.Context) (err error) {
+	if p.broker, err = broker.Connect(ctx, broker.Config{
+		Embedded: p.embedded, URL: secret.Text(p.NATSURL), MonitorURL: p.NATSMonitorURL,
+		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
+		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention), IdempotencyWindow: time.Duration(p.IdempotencyWindow),
+		Takeover: time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
+	}); err != nil {
+		return err
+	}
+	p.atStop(p.broker.Close)
+	p.checks = append(p.checks, p.broker.Check)
+	if p.peers, err = p.broker.Announce(p.Roles.Any(Dispatcher), p.listeners.announced()); err != nil {
+		return err
+	}
+	return p.openRegistry(ctx)
+}
+
+func (p *process) openRegistry(ctx context.Context) (err error) {
+	p.registry, err = registry.Open(ctx, registry.Config{
+		Broker: p.broker, MasterKey: p.secrets.master, PreviousMasterKey: p.secrets.previous,
+		Defaults: p.Profiles, WithoutEndpoints: p.Roles == Audit, Logger: p.logger,
+	})
+	if errors.Is(err, registry.ErrWrongMasterKey) {
+		return errors.Join(err, p.dropUnusedMasterKey())
+	}
+	if err != nil {
+		return err
+	}
+	p.atStop(p.registry.Close)
+	p.log = p.broker.Log(p.registry.DataKey)
+	p.intake = intake.New(p.registry, p.log, p.broker.Retention())
+	if !p.Roles.Any(Ingest) || p.secrets.previous == nil {
+		return nil
+	}
+	rotated, err := p.registry.Rotate(ctx)
+	if err == nil {
+		p.logger.Info("everything is sealed under the new master key", "rotated", rotated)
+	}
+	return err
+}
+
+func (p *process) openRedis(context.Context) (err error) {
+	if p.RedisURL == "" {
+		return nil
+	}
+	if p.redis, err = redisconn.Open(p.RedisURL, p.RedisCAFile); err != nil {
+		return err
+	}
+	p.atStop(func() { _ = p.redis.Close() }) // Nothing is waiting to be written.
+	return nil
+}
+
+func (p *process) openHistory(context.Context) error {
+	var store packed.Store
+	if p.redis != nil {
+		store = redis.New(p.redis)
+	} else {
+		file, err := sqlite.Open(p.path(historyFile), p.logger)
+		if err != nil {
+			return err
+		}
+		p.atStop(func() { _ = file.Close() }) // What it loses is folded again.
+		store = file
+	}
+	p.history = history.New(store, p.broker.Retention())
+	p.archive = archive.New(p.history, p.log, p.registry)
+	if !p.Roles.Any(Ingest) { // A process that takes events stays ready without the history.
+		p.checks = append(p.checks, func(ctx context.Context) error {
+			if _, err := p.history.Position(ctx, ""); err != nil {
+				return fmt.Errorf("the history cannot be read: %w", err)
+			}
+			return nil
+		})
+	}
+	return nil
+}

@@ -1,0 +1,49 @@
+package app
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/limit"
+	"github.com/ringback-dev/ringback/services/audit"
+	"github.com/ringback-dev/ringback/services/dispatcher"
+)
+
+func (p *process) startAudit(context.Context) error {
+	p.run(audit.New(audit.Config{History: p.history, Log: p.log, Registry: p.registry, Logger: p.logger, Metrics: p.metrics}).Run)
+	return nil
+}
+
+func (p *process) startDispatcher(context.Context) error {
+	client, err := egress.New(egress.Config{
+		AllowNets: p.AllowNets, Own: p.own.has, CAFile: p.CAFile, Proxy: p.EgressProxy, SourceAddr: p.SourceAddr, DNSServer: p.DNSServer,
+	})
+	if err != nil {
+		return err
+	}
+	p.atStop(client.Close)
+	p.run(dispatcher.New(dispatcher.Config{
+		Broker: p.broker, Log: p.log, Registry: p.registry, Intake: p.intake, Client: client,
+		Gate: limit.NewGate(p.ledger(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
+		FailingAfter: time.Duration(p.FailingAfter), DisableAfter: time.Duration(p.DisableAfter),
+		Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
+	}).Run)
+	return nil
+}
+
+// ledger is in Redis if there can be other dispatchers to share it with.
+func (p *process) ledger() limit.Ledger {
+	degraded := promauto.With(p.metrics).NewGauge(prometheus.GaugeOpts{
+		Name: "ringback_limiter_degraded", Help: "1 while Redis is away, and this dispatcher keeps to a local share of each limit.",
+	})
+	if p.redis == nil || p.broker.Alone() {
+		return limit.NewLocal()
+	}
+	shared := limit.NewFallback(limit.NewRedis(p.redis, time.Duration(p.TakeoverAfter)), p.peers.Dispatchers, p.logger, degraded)
+	p.run(shared.Run)
+	return shared
+}
