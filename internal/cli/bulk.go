@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
+	"io/fs"
 
 	"github.com/schollz/progressbar/v3"
 	"google.golang.org/grpc/codes"
@@ -65,7 +65,7 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 
 // sizeOf is a file's length, or -1 for a pipe.
 func sizeOf(source io.Reader) int64 {
-	if file, ok := source.(*os.File); ok {
+	if file, ok := source.(interface{ Stat() (fs.FileInfo, error) }); ok {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
 			return info.Size()
 		}

@@ -2,8 +2,8 @@ package cli
 
 import (
 	"context"
-	"io"
 	"iter"
+	"os"
 	"slices"
 	"strings"
 
@@ -32,7 +32,7 @@ type client struct {
 
 	chosenTenant string
 	json         bool
-	in           io.Reader
+	in           stdin
 	out          printer // The result.
 	notes        printer // All else: progress, advice, refusals.
 }
@@ -63,7 +63,7 @@ func remote(cmd *cobra.Command, run action) *cobra.Command {
 			return err
 		}
 		defer hangUp()
-		c.in, c.out, c.notes = cmd.InOrStdin(), newPrinter(cmd.OutOrStdout()), newPrinter(cmd.ErrOrStderr())
+		c.in, c.out, c.notes = stdin{os.Stdin, cmd.Context().Done()}, newPrinter(cmd.OutOrStdout()), newPrinter(cmd.ErrOrStderr())
 		return run(cmd.Context(), c, args)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return connected(cmd, args, run) }

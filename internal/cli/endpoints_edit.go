@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/structpb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -46,11 +47,11 @@ func newEndpointForm(cmd *cobra.Command) endpointForm {
 	return endpointForm{f, cmd.Flags().StringP("file", "f", "", "a YAML or JSON `file` with any of an endpoint's fields, OAuth2 and client certificates too")}
 }
 
-// read also returns the paths of the fields that the file sets.
+// read also returns the paths of the fields that the file names, those that it leaves empty or false too.
 func (f endpointForm) read(c *client) (*pb.Endpoint, []string, error) {
-	endpoint, flagged := &pb.Endpoint{}, &pb.Endpoint{}
+	endpoint, named, flagged := &pb.Endpoint{}, &structpb.Struct{}, &pb.Endpoint{}
 	if *f.file != "" {
-		if err := c.readMessage(*f.file, endpoint); err != nil {
+		if err := c.readMessage(*f.file, endpoint, named); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -58,13 +59,14 @@ func (f endpointForm) read(c *client) (*pb.Endpoint, []string, error) {
 		return nil, nil, err
 	}
 	var paths []string
-	for field := range endpoint.ProtoReflect().Range {
-		if field.Name() != "policy" {
-			paths = append(paths, string(field.Name()))
+	for name, value := range named.GetFields() {
+		if name != "policy" || value.GetStructValue() == nil {
+			paths = append(paths, name)
+			continue
 		}
-	}
-	for field := range endpoint.GetPolicy().ProtoReflect().Range {
-		paths = append(paths, "policy."+string(field.Name()))
+		for setting := range value.GetStructValue().GetFields() {
+			paths = append(paths, "policy."+setting)
+		}
 	}
 	dropLists(endpoint.ProtoReflect(), flagged.ProtoReflect())
 	dropLists(endpoint.GetPolicy().ProtoReflect(), flagged.GetPolicy().ProtoReflect())

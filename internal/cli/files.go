@@ -17,7 +17,7 @@ import (
 // open opens a file, or standard input for "-".
 func (c *client) open(path string) (io.ReadCloser, error) {
 	if path == "-" {
-		return io.NopCloser(c.in), nil
+		return c.in, nil
 	}
 	file, err := os.Open(path)
 	if err != nil {
@@ -43,19 +43,21 @@ func (c *client) readText(path string) ([]byte, error) {
 	return data, nil
 }
 
-// readMessage reads a JSON or a YAML file. One named as JSON has to be JSON, as YAML would take nearly any slip.
-func (c *client) readMessage(path string, into proto.Message) error {
+// readMessage reads a JSON or a YAML file into each of the messages. One named as JSON has to be JSON, as YAML would
+// take nearly any slip.
+func (c *client) readMessage(path string, into ...proto.Message) error {
 	text, err := c.readText(path)
 	if err != nil {
 		return err
 	}
+	read := readYAML
 	if json.Valid(text) || strings.HasSuffix(strings.ToLower(path), ".json") {
-		err = lenient.JSON(text, into)
-	} else {
-		err = readYAML(text, into)
+		read = lenient.JSON
 	}
-	if err != nil {
-		return refused("%s: %v", fileName(path), err)
+	for _, message := range into {
+		if err := read(text, message); err != nil {
+			return refused("%s: %v", fileName(path), err)
+		}
 	}
 	return nil
 }

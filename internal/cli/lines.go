@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"google.golang.org/protobuf/proto"
 
@@ -71,13 +73,10 @@ func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 		return event, nil
 	}
 
-	var fields map[string]json.RawMessage
-	if err := json.Unmarshal(line, &fields); err != nil {
-		return nil, fmt.Errorf("is not a JSON object on one line: %w", err)
+	if !utf8.Valid(line) {
+		return nil, errors.New("is not UTF-8: save the file as UTF-8")
 	}
-	body := fields["body"]
-	delete(fields, "body")
-	rest, err := json.Marshal(fields)
+	rest, body, err := cutBody(line)
 	if err != nil {
 		return nil, err
 	}
@@ -92,6 +91,31 @@ func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 		event.ContentType = cmp.Or(own.GetContentType(), flags.GetContentType())
 	}
 	return event, err
+}
+
+// cutBody takes the body out of a line, where the API's JSON would have base64, and leaves null in its place.
+func cutBody(line []byte) (rest []byte, body json.RawMessage, err error) {
+	if err := json.Unmarshal(line, new(json.RawMessage)); err != nil {
+		return nil, nil, fmt.Errorf("is not a JSON object on one line: %w", err)
+	}
+	tokens := json.NewDecoder(bytes.NewReader(line))
+	if first, _ := tokens.Token(); first != json.Delim('{') {
+		return nil, nil, errors.New("is not a JSON object: write one event on each line, with no list around them")
+	}
+	for rest = line; tokens.More(); {
+		var value json.RawMessage
+		name, _ := tokens.Token() // The line is valid, so nothing fails.
+		_ = tokens.Decode(&value)
+		if name != "body" {
+			continue
+		}
+		if body != nil {
+			return nil, nil, errors.New("body: is given twice")
+		}
+		end := int(tokens.InputOffset())
+		rest, body = slices.Concat(line[:end-len(value)], []byte("null"), line[end:]), value
+	}
+	return rest, body, nil
 }
 
 // bodyOfLine keeps JSON byte for byte. A body of any other type is written as a string.

@@ -29,7 +29,7 @@ func newPrinter(w io.Writer) printer {
 
 // isTerminal takes a reader or a writer.
 func isTerminal(stream any) bool {
-	file, ok := stream.(*os.File)
+	file, ok := stream.(interface{ Fd() uintptr })
 	return ok && term.IsTerminal(int(file.Fd()))
 }
 

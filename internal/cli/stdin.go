@@ -1,0 +1,30 @@
+package cli
+
+import (
+	"context"
+	"os"
+)
+
+// A stdin is standard input that stops waiting once the command is interrupted. Closing the file would not wake a read.
+type stdin struct {
+	*os.File
+	interrupted <-chan struct{}
+}
+
+func (s stdin) Read(into []byte) (int, error) {
+	var (
+		n    int
+		err  error
+		done = make(chan struct{})
+	)
+	go func() {
+		defer close(done)
+		n, err = s.File.Read(into)
+	}()
+	select {
+	case <-done:
+		return n, err
+	case <-s.interrupted:
+		return 0, context.Canceled
+	}
+}
