@@ -55,7 +55,7 @@ func (p *process) startAPI(ctx context.Context) error {
 	return nil
 }
 
-func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(*grpc.Server)) {
+func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(grpc.ServiceRegistrar)) {
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
 			Broker: p.broker, Log: p.log, Registry: p.registry, Intake: p.intake, Archive: p.archive, Auth: guard,
@@ -73,7 +73,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	return registers
 }
 
-func (p *process) serveGRPC(server *grpc.Server, listener net.Listener) {
+func (p *process) serveGRPC(server rpc.Server, listener net.Listener) {
 	go func() {
 		if err := server.Serve(listener); err != nil {
 			p.fail(err)

@@ -88,16 +88,19 @@ func (c *call) enter(ctx context.Context, request any) error {
 	return nil
 }
 
-// Unary is a grpc.UnaryServerInterceptor.
-func (g *Guard) Unary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-	c, err := g.begin(ctx, info.FullMethod)
-	if err == nil {
-		err = c.enter(ctx, request)
-	}
+// Unary runs a call that is not a stream. Its request is read only once the caller has been let in, so a stranger can
+// neither fill the memory with it nor hold a place by sending it slowly.
+func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(any) error) (any, error) {
+	c, err := g.begin(ctx, method)
 	if err != nil {
 		return nil, err
 	}
-	return handle(context.WithValue(ctx, callKey{}, c), request)
+	return handle(service, context.WithValue(ctx, callKey{}, c), func(request any) error {
+		if err := read(request); err != nil {
+			return err
+		}
+		return c.enter(ctx, request)
+	}, nil)
 }
 
 // Stream is a grpc.StreamServerInterceptor. A stream's context ends when its key is deleted or its token expires.

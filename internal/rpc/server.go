@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"log/slog"
 	"runtime/debug"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -35,6 +37,7 @@ type Front struct {
 	maxUnanswered int64
 	logger        *slog.Logger
 
+	unary      sync.Map // The names of the methods that are not streams.
 	unanswered atomic.Int64
 	seconds    *prometheus.HistogramVec
 }
@@ -48,15 +51,17 @@ func NewFront(guard *auth.Guard, maxUnanswered int, logger *slog.Logger, metrics
 		}, []string{"method", "code"})}
 }
 
-// Server is a gRPC server behind the front.
-func (f *Front) Server(transport credentials.TransportCredentials) *grpc.Server {
-	return grpc.NewServer(
+// A Server is a gRPC server behind the front.
+type Server struct {
+	*grpc.Server
+	front *Front
+}
+
+// Server has no services yet.
+func (f *Front) Server(transport credentials.TransportCredentials) Server {
+	return Server{front: f, Server: grpc.NewServer(
 		grpc.Creds(transport),
 		grpc.InTapHandle(f.admit),
-		grpc.UnaryInterceptor(func(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
-			defer f.answer(info.FullMethod, time.Now(), &err)
-			return f.guard.Unary(ctx, request, info, handle)
-		}),
 		grpc.StreamInterceptor(func(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) (err error) {
 			defer f.answer(info.FullMethod, time.Now(), &err)
 			return f.guard.Stream(server, stream, info, handle)
@@ -72,7 +77,22 @@ func (f *Front) Server(transport credentials.TransportCredentials) *grpc.Server 
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 		// A client that reconnects now and then also finds the replicas that have been added.
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: 20 * time.Second, MaxConnectionAge: 5 * time.Minute}),
-	)
+	)}
+}
+
+// RegisterService wraps the unary handlers themselves, because an interceptor runs only when the request has been read.
+func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	guarded := *service
+	guarded.Methods = slices.Clone(service.Methods)
+	for i, method := range service.Methods {
+		name := "/" + service.ServiceName + "/" + method.MethodName
+		s.front.unary.Store(name, nil)
+		guarded.Methods[i].Handler = func(service any, ctx context.Context, read func(any) error, _ grpc.UnaryServerInterceptor) (response any, err error) {
+			defer s.front.answer(name, time.Now(), &err)
+			return s.front.guard.Unary(ctx, name, method.Handler, service, read)
+		}
+	}
+	s.Server.RegisterService(&guarded, implementation)
 }
 
 // admit sees a call's headers alone, so what it refuses is never read. It runs in the connection's reader, and must
@@ -88,9 +108,11 @@ func (f *Front) admit(ctx context.Context, call *tap.Info) (context.Context, err
 	case pb.IngestService_PublishBatch_FullMethodName, pb.IngestService_UploadPayload_FullMethodName:
 		weight = bulkyWeight
 	default:
-		return ctx, nil
+		if _, unary := f.unary.Load(call.FullMethodName); !unary {
+			return ctx, nil
+		}
 	}
-	if before := f.unanswered.Add(weight) - weight; before >= f.maxUnanswered {
+	if before := f.unanswered.Add(weight) - weight; weight > 0 && before >= f.maxUnanswered {
 		f.unanswered.Add(-weight)
 		return nil, f.refuse(call.FullMethodName, problem.Exhausted(
 			"overloaded: the limit of %d unanswered publishes (--max-unanswered) is reached; try again shortly", f.maxUnanswered))

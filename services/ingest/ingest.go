@@ -62,7 +62,7 @@ func New(ctx context.Context, config Config) *Service {
 }
 
 // Register adds the services to a server whose calls pass an auth.Guard.
-func (s *Service) Register(server *grpc.Server) {
+func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterIngestServiceServer(server, s)
 	pb.RegisterAdminServiceServer(server, s)
 	pb.RegisterHookServiceServer(server, s)

@@ -35,7 +35,7 @@ type Service struct {
 func New(config Config) *Service { return &Service{config: config} }
 
 // Register adds both services to a server whose calls pass an auth.Guard.
-func (s *Service) Register(server *grpc.Server) {
+func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterQueryServiceServer(server, s)
 	pb.RegisterCallbackServiceServer(server, s)
 }
