@@ -50,6 +50,9 @@ func checkKey(key *pb.Key) error {
 	if key.GetId() == auth.AdminID {
 		return problem.Invalid("id", "%q is reserved", key.GetId())
 	}
+	if strings.Contains(key.GetId(), ":") {
+		return problem.Invalid("id", "must not hold a colon, which Basic puts between the id and the secret")
+	}
 	if len(key.GetScopes()) == 0 {
 		return problem.Invalid("scopes", "needs at least one of publish, read, hooks and manage")
 	}

@@ -15,15 +15,13 @@ const (
 	maxDescription = 4096
 )
 
-// checkID refuses a chosen id that could not be one segment of a route.
+// checkID refuses a chosen id that could not be one segment of a route, even percent-encoded. Members bring their ids
+// with them, so little else is refused: Crossref's logins read user/role.
 func checkID(field, chosen string, most int) error {
 	if err := intake.CheckName(field, chosen, most); err != nil {
 		return err
 	}
-	switch {
-	case strings.ContainsAny(chosen, "/:"):
-		return problem.Invalid(field, "must not hold a slash or a colon")
-	case chosen == "." || chosen == ".." || chosen == "-":
+	if chosen == "." || chosen == ".." || chosen == "-" {
 		return problem.Invalid(field, "%q is reserved", chosen)
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
@@ -35,6 +36,9 @@ func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest)
 func checkTenant(tenant *pb.Tenant) error {
 	if quota := tenant.GetPublishQuota(); !(quota >= 0 && quota <= maxQuota) {
 		return problem.Invalid("publish_quota", "must be from 0, for no limit, to 1000000000")
+	}
+	if strings.ContainsAny(tenant.GetId(), "/:") {
+		return problem.Invalid("id", "must not hold a slash or a colon")
 	}
 	return cmp.Or(checkID("id", tenant.GetId(), maxTenantID), intake.CheckText("name", tenant.GetName(), intake.MaxName))
 }
