@@ -83,7 +83,9 @@ func (routes crossrefRoutes) createCallback(ctx context.Context, w http.Response
 		Reference:   params.Get("externalTrackingId"),
 	})
 	if err != nil {
-		return err
+		return renamed(err, map[string]string{
+			"content_type": "notifyPayloadContentType", "body": "notifyPayloadContent", "reference": "externalTrackingId",
+		})
 	}
 	w.Header().Set("Content-Type", jsonType)
 	_ = encodeJSON(w, recordOf(callback))
@@ -102,7 +104,7 @@ func (routes crossrefRoutes) findAttempts(ctx context.Context, w http.ResponseWr
 	}
 	callback, err := stream.Recv()
 	if err != nil && !errors.Is(err, io.EOF) {
-		return err
+		return renamed(err, map[string]string{"endpoint_ids": "notifyEndpoints"})
 	}
 	w.Header().Set("Content-Type", jsonType)
 	_, _ = io.WriteString(w, "[")
@@ -140,4 +142,13 @@ func optionalTime(params form, name string) (*timestamppb.Timestamp, error) {
 		return nil, problem.Invalid(name, "%v", err)
 	}
 	return timestamppb.New(t), nil
+}
+
+// renamed has a service's refusal name the parameter that the member sent, and not the field that it became.
+func renamed(err error, parameters map[string]string) error {
+	f := refusalOf(err)
+	if field, fault, _ := strings.Cut(f.message, ": "); parameters[field] != "" {
+		f.message = parameters[field] + ": " + fault
+	}
+	return f
 }

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"encoding/xml"
 	"io"
+	"mime"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -124,8 +126,16 @@ func (e orcidError) write(w http.ResponseWriter, r *http.Request) {
 	_ = xml.NewEncoder(w).Encode(e)
 }
 
-// wantsJSON is true if Accept names a JSON type, such as application/vnd.orcid+json, before any XML type.
-func wantsJSON(accept string) bool {
-	beforeXML, _, _ := strings.Cut(strings.ToLower(accept), "xml")
-	return strings.Contains(beforeXML, "json")
+// wantsJSON is true if Accept prefers a JSON type, such as application/vnd.orcid+json, to every XML type. Of two with
+// the same weight it prefers the first.
+func wantsJSON(accept string) (json bool) {
+	var best float64
+	for choice := range strings.SplitSeq(accept, ",") {
+		media, params, _ := mime.ParseMediaType(choice)
+		weight, _ := strconv.ParseFloat(cmp.Or(params["q"], "1"), 64)
+		if weight > best && (strings.HasSuffix(media, "json") || strings.HasSuffix(media, "xml")) {
+			best, json = weight, strings.HasSuffix(media, "json")
+		}
+	}
+	return json
 }

@@ -20,7 +20,7 @@ func (routes restRoutes) upload(w http.ResponseWriter, r *http.Request, path map
 	if err := readQuery(r, new(emptypb.Empty)); err != nil {
 		return err
 	}
-	contentType, err := textHeader(r, "Content-Type")
+	contentType, err := contentTypeOf(r)
 	if err != nil {
 		return err
 	}

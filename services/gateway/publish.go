@@ -20,7 +20,7 @@ func (routes restRoutes) publish(w http.ResponseWriter, r *http.Request, path ma
 	}
 	// An upload has its own type, and many clients send a Content-Type even with no body.
 	if event.GetContentType() == "" && event.GetPayloadId() == "" {
-		if event.ContentType, err = textHeader(r, "Content-Type"); err != nil {
+		if event.ContentType, err = contentTypeOf(r); err != nil {
 			return err
 		}
 	}
@@ -46,7 +46,7 @@ func describeEvent(r *http.Request) (*pb.Event, error) {
 	if err := lenient.Query(query, event); err != nil {
 		return nil, err
 	}
-	switch key, err := textHeader(r, "Idempotency-Key"); {
+	switch key, err := asText("Idempotency-Key", r.Header.Get("Idempotency-Key")); {
 	case err != nil:
 		return nil, err
 	case event.GetIdempotencyKey() == "":
@@ -57,8 +57,11 @@ func describeEvent(r *http.Request) (*pb.Event, error) {
 	return event, nil
 }
 
-func textHeader(r *http.Request, name string) (string, error) {
-	value := r.Header.Get(name)
+func contentTypeOf(r *http.Request) (string, error) {
+	return asText("Content-Type", r.Header.Get(declaredType))
+}
+
+func asText(name, value string) (string, error) {
 	if !utf8.ValidString(value) {
 		return "", problem.Invalid(name, "is not UTF-8")
 	}

@@ -45,8 +45,16 @@ func newREST(ingest, query backend) http.Handler {
 	); err != nil {
 		panic(err) // Only a mistyped pattern fails.
 	}
-	return byHand
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Header[declaredType] = r.Header["Content-Type"]
+		delete(r.Header, "Content-Type")
+		byHand.ServeHTTP(w, r)
+	})
 }
+
+// declaredType is where a request's Content-Type is kept from the muxes, which would read a form by it, and log an
+// error for each one that they cannot parse.
+const declaredType = "Declared-Content-Type"
 
 func newMux(noRoute func(w http.ResponseWriter, r *http.Request, status int), more ...runtime.ServeMuxOption) *runtime.ServeMux {
 	return runtime.NewServeMux(append(more,
@@ -106,7 +114,6 @@ func (routes restRoutes) prepare(next runtime.HandlerFunc) runtime.HandlerFunc {
 		}
 		r = r.Clone(context.WithValue(r.Context(), callKey{}, call{metadataOf(r, r.Header.Get("Authorization")), query}))
 		r.URL.RawQuery, r.Body = "", io.NopCloser(bytes.NewReader(body))
-		r.Header.Del("Content-Type")
 		next(w, r, path)
 		return nil
 	})
