@@ -24,7 +24,7 @@ type space struct {
 	locked bool // A key is stored that no master key of this process opens.
 	stale  bool // A key is stored under the previous master key.
 
-	early []broker.Row // Endpoints that came before the key.
+	early []broker.Row // Sealed rows that came before the key.
 }
 
 // space needs the lock. It is nil for a tenant that is gone.
@@ -56,7 +56,7 @@ func (r *Registry) takeDataKey(uid id.UID, row broker.Row) error {
 	early := s.early
 	s.raw, s.early = raw, nil
 	for _, row := range early {
-		if err := r.takeEndpoint(uid, row); err != nil {
+		if err := r.take(row); err != nil {
 			r.config.Logger.Error("passed over a row of the registry", "key", row.Key, "error", err)
 		}
 	}

@@ -24,6 +24,8 @@ const (
 	Operator = "_operator"
 
 	swept = "swept" // The value of a goneRow once nothing is left of the tenant.
+
+	namePurpose seal.Purpose = "tenant name"
 )
 
 // A Tenant is one life of a tenant.
@@ -48,10 +50,30 @@ func (r *Registry) takeTenant(row broker.Row) error {
 	}
 	tenant := &Tenant{value.GetTenant(), id.UID(value.GetUid()), row.Revision}
 	r.tenantRows[tenant.UID] = broker.Row{Key: row.Key, Revision: row.Revision}
-	if s := r.space(tenant.UID); s != nil {
-		s.tenant, r.tenants[tenant.GetId()] = tenant, tenant
+	s := r.space(tenant.UID)
+	if s == nil {
+		return nil
 	}
-	return nil
+	var err error
+	if s.key == nil {
+		s.early = append(s.early, row) // Until its key comes, it goes without a name.
+	} else if value.GetSealedName() != nil {
+		var name []byte
+		name, err = s.key.Open(namePurpose, value.GetSealedName())
+		tenant.Name = string(name)
+	}
+	s.tenant, r.tenants[tenant.GetId()] = tenant, tenant
+	return err
+}
+
+func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant, revision uint64) error {
+	key, err := r.DataKey(ctx, uid)
+	if err != nil {
+		return err
+	}
+	value := &stored.Tenant{Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName()))}
+	value.Tenant.Name = ""
+	return r.put(ctx, tenantKey(tenant.GetId()), value, revision)
 }
 
 func (r *Registry) takeGone(uid id.UID, row broker.Row) {
@@ -126,7 +148,7 @@ func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
 			}
 			keyed = true
 		}
-		return r.put(ctx, row.Key, &stored.Tenant{Tenant: tenant, Uid: uint64(uid)}, row.Revision)
+		return r.putTenant(ctx, uid, tenant, row.Revision)
 	})
 }
 
@@ -141,7 +163,7 @@ func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb
 		if err := change(updated); err != nil {
 			return err
 		}
-		return r.put(ctx, tenantKey(tenant.GetId()), &stored.Tenant{Tenant: updated, Uid: uint64(uid)}, tenant.revision)
+		return r.putTenant(ctx, uid, updated, tenant.revision)
 	})
 	return updated, err
 }

@@ -86,10 +86,12 @@ func (PassKind) EnumDescriptor() ([]byte, []int) {
 // A Tenant ties a tenant's id to its uid.
 type Tenant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The tenant.
+	// The tenant, without its name.
 	Tenant *v1.Tenant `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	// Its uid.
-	Uid           uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
+	Uid uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
+	// Its name, sealed under its key, so that the revisions which the broker keeps on disk go with the tenant.
+	SealedName    []byte `protobuf:"bytes,3,opt,name=sealed_name,json=sealedName,proto3" json:"sealed_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -136,6 +138,13 @@ func (x *Tenant) GetUid() uint64 {
 		return x.Uid
 	}
 	return 0
+}
+
+func (x *Tenant) GetSealedName() []byte {
+	if x != nil {
+		return x.SealedName
+	}
+	return nil
 }
 
 // A Key holds what it takes to check a secret.
@@ -588,10 +597,12 @@ var File_ringback_stored_v1_registry_proto protoreflect.FileDescriptor
 
 const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\n" +
-	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"G\n" +
+	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"h\n" +
 	"\x06Tenant\x12+\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\x12\x10\n" +
-	"\x03uid\x18\x02 \x01(\x06R\x03uid\"\xc1\x01\n" +
+	"\x03uid\x18\x02 \x01(\x06R\x03uid\x12\x1f\n" +
+	"\vsealed_name\x18\x03 \x01(\fR\n" +
+	"sealedName\"\xc1\x01\n" +
 	"\x03Key\x12\"\n" +
 	"\x03key\x18\x01 \x01(\v2\x10.ringback.v1.KeyR\x03key\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x10\n" +
