@@ -1,0 +1,253 @@
+package security
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	reflection "google.golang.org/grpc/reflection/grpc_reflection_v1"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/dynamicpb"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// rules says, for every RPC, which of the callers of the walk get past the guard. It is written from the API's
+// documentation, apart from the product's own table.
+func rules() map[string]string {
+	const (
+		admin    = "admin"
+		managers = "admin manage session"
+		readers  = "admin manage session read viewer"
+	)
+	all := map[string]string{}
+	for who, rpcs := range map[string]string{
+		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey PutEventType " +
+			"DeleteEventType ListChanges DeletePayload GetStatus",
+		"admin publish": "Publish PublishBatch UploadPayload",
+		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint DeleteEndpoint PauseEndpoint " +
+			"ResumeEndpoint RotateSecret TestEndpoint",
+		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
+			"GetEndpointStats GetTenantStats WatchAttempts",
+		"admin manage": "CreateConsoleLink",
+		"admin link":   "CreateSession",
+		// These name no tenant, so another tenant's key gets in too, and acts within its own.
+		readers + " other":               "GetEventType ListEventTypes",
+		readers + " other publish hooks": "GetCaller",
+		"hooks manage other":             "SetNotifyEndpoint CreateCallback FindCallbacks",
+		"hooks manage other refresh":     "IssueToken",
+		"access":                         "RegisterHook UnregisterHook",
+		readers + " other publish hooks link access refresh none wrong deleted": "RetrievePayload", // Its token is the proof.
+	} {
+		for rpc := range strings.FieldsSeq(rpcs) {
+			all[rpc] = who
+		}
+	}
+	return all
+}
+
+// callers makes every sort of credentials for a tenant.
+func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[string]*harness.Client {
+	deleted := tenant.Key(publish, manage)
+	deleteKey(t, sys, tenant, deleted)
+	all := map[string]*harness.Client{
+		"admin": sys.Admin, "none": sys.Client(""), "wrong": sys.Client(harness.Bearer("rbk_wrong")),
+		"deleted": clientOf(sys, deleted), "other": sys.Tenant(t).API,
+	}
+	for name, scope := range map[string]pb.Scope{"publish": publish, "read": read, "hooks": hooks, "manage": manage} {
+		all[name] = clientOf(sys, tenant.Key(scope))
+	}
+	tokens, err := all["hooks"].IssueToken(t.Context(), &pb.IssueTokenRequest{})
+	require.NoError(t, err)
+	all["access"], all["refresh"] = sys.Client(harness.Bearer(tokens.GetAccessToken())), sys.Client(harness.Bearer(tokens.GetRefreshToken()))
+
+	for name, readOnly := range map[string]bool{"session": false, "viewer": true} {
+		link, err := tenant.API.CreateConsoleLink(t.Context(), &pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
+		require.NoError(t, err)
+		_, token, _ := strings.Cut(link.GetUrl(), "token=")
+		all["link"] = sys.Client(harness.Bearer(token))
+		session, err := all["link"].CreateSession(t.Context(), &pb.CreateSessionRequest{})
+		require.NoError(t, err)
+		all[name] = sys.Client(harness.Bearer(session.GetToken()))
+	}
+	return all
+}
+
+// served asks a server which RPCs it has, beyond gRPC's own health and reflection.
+func served(t *testing.T, conn grpc.ClientConnInterface) []protoreflect.MethodDescriptor {
+	stream, err := reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context())
+	require.NoError(t, err)
+	require.NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: &reflection.ServerReflectionRequest_ListServices{}}))
+	answer, err := stream.Recv()
+	require.NoError(t, err)
+	var methods []protoreflect.MethodDescriptor
+	for _, service := range answer.GetListServicesResponse().GetService() {
+		if strings.HasPrefix(service.GetName(), "grpc.health.") || strings.HasPrefix(service.GetName(), "grpc.reflection.") {
+			continue
+		}
+		found, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(service.GetName()))
+		require.NoError(t, err, service.GetName())
+		list := found.(protoreflect.ServiceDescriptor).Methods()
+		for i := range list.Len() {
+			methods = append(methods, list.Get(i))
+		}
+	}
+	return methods
+}
+
+// knock makes a call that holds nothing but the tenant, and reports whether the guard let it in. Each comes from an
+// address of its own, as a gateway would pass it on, so that the limit on failed logins does not answer first.
+func knock(t *testing.T, client *harness.Client, method protoreflect.MethodDescriptor, tenantID string, n int) bool {
+	request := dynamicpb.NewMessage(method.Input())
+	if field := method.Input().Fields().ByName("tenant_id"); field != nil {
+		request.Set(field, protoreflect.ValueOfString(tenantID))
+	}
+	conn := client.IngestConn
+	if service := method.Parent().Name(); service == "QueryService" || service == "CallbackService" {
+		conn = client.QueryConn
+	}
+	ctx := from(t, fmt.Sprint("192.0.2.", n))
+	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: method.IsStreamingClient(), ServerStreams: method.IsStreamingServer()},
+		fmt.Sprintf("/%s/%s", method.Parent().FullName(), method.Name()))
+	require.NoError(t, err)
+	_, _ = stream.SendMsg(request), stream.CloseSend() // A refusal may come first.
+	if header, _ := stream.Header(); header != nil && method.Name() == "WatchAttempts" {
+		return true
+	}
+	err = stream.RecvMsg(dynamicpb.NewMessage(method.Output()))
+	code := status.Code(err)
+	require.NotContains(t, []codes.Code{codes.Internal, codes.Unimplemented, codes.Unavailable, codes.ResourceExhausted}, code, "%s: %v", method.Name(), err)
+	return code != codes.Unauthenticated && code != codes.PermissionDenied
+}
+
+func testEveryRPC(t *testing.T, sys *harness.System) {
+	tenant, rules := sys.Tenant(t), rules()
+	all := callers(t, sys, tenant)
+	methods := map[string]protoreflect.MethodDescriptor{}
+	for _, method := range append(served(t, sys.Admin.IngestConn), served(t, sys.Admin.QueryConn)...) {
+		methods[string(method.Name())] = method
+	}
+	require.ElementsMatch(t, slices.Collect(maps.Keys(rules)), slices.Collect(maps.Keys(methods)), "every RPC has a rule here")
+
+	n := 0
+	for name, method := range methods {
+		n++
+		var admitted []string
+		for who, client := range all {
+			tenantID := tenant.ID
+			if who == "admin" && name == "DeleteTenant" {
+				tenantID = sys.Tenant(t).ID
+			}
+			if knock(t, client, method, tenantID, n) {
+				admitted = append(admitted, who)
+			}
+		}
+		require.ElementsMatch(t, strings.Fields(rules[name]), admitted, name)
+		if method.Input().Fields().ByName("tenant_id") != nil {
+			require.False(t, knock(t, tenant.API, method, "-", n), "%s: all tenants", name)
+			require.False(t, knock(t, tenant.API, method, "no-such-tenant", n), "%s tells which tenants there are", name)
+		}
+	}
+}
+
+// refused also takes the answer that a peer gets after some failed logins.
+func refused(response harness.Response) bool {
+	return response.Status == http.StatusUnauthorized || response.Status == http.StatusForbidden ||
+		response.Status == http.StatusTooManyRequests && strings.Contains(string(response.Body), "failed logins")
+}
+
+func testEveryRESTRoute(t *testing.T, sys *harness.System) {
+	tenant, rules := sys.Tenant(t), rules()
+	all := callers(t, sys, tenant)
+	var document struct {
+		Paths map[string]map[string]struct{ OperationID string }
+	}
+	require.NoError(t, json.Unmarshal(all["none"].REST(t, "GET", "/openapi.json", "").Body, &document))
+
+	routes := 0
+	for pattern, methods := range document.Paths {
+		for method, operation := range methods {
+			routes++
+			rpc := operation.OperationID[strings.LastIndex(operation.OperationID, "_")+1:]
+			require.Contains(t, rules, rpc, "%s %s has no rule here", method, pattern)
+			path := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(pattern, "{tenant_id}", tenant.ID), "x")
+			for who, client := range all {
+				allowed := slices.Contains(strings.Fields(rules[rpc]), who)
+				if allowed && (rpc == "DeleteTenant" || rpc == "WatchAttempts") {
+					continue // The one would end the walk, and the other never ends.
+				}
+				body := ""
+				if method != "get" && method != "delete" {
+					body = "{}"
+				}
+				response := client.REST(t, strings.ToUpper(method), path, body)
+				require.Equal(t, allowed, !refused(response), "%s %s as %s: %d %s", method, path, who, response.Status, response.Body)
+				require.Less(t, response.Status, 500, "%s %s: %s", method, path, response.Body)
+			}
+		}
+	}
+	require.Equal(t, len(rules)-7, routes, "all but the seven RPCs behind the Crossref and ORCID routes")
+}
+
+func testEveryOtherRoute(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	all := callers(t, sys, tenant)
+	const crossref, form = "/notification-callback/exec/", "application/x-www-form-urlencoded"
+	hook := "/0000-0002-1825-0097/webhook/" + url.PathEscape(receiver.URL)
+	for _, route := range []struct{ rpc, method, path, body string }{
+		{"SetNotifyEndpoint", "GET", crossref + "setNotifyEndpoint?endpoint=e&url=" + url.QueryEscape(receiver.URL), ""},
+		{"CreateCallback", "POST", crossref + "createNotificationCallback", "notifyEndpoint=e"},
+		{"FindCallbacks", "GET", crossref + "findNotificationCallbackAttempts?notifyEndpoints=e", ""},
+		{"RegisterHook", "PUT", hook, ""},
+		{"UnregisterHook", "DELETE", hook, ""},
+	} {
+		for who, client := range all {
+			response := client.REST(t, route.method, route.path, route.body, "Content-Type", form)
+			allowed := slices.Contains(strings.Fields(rules()[route.rpc]), who)
+			require.Equal(t, allowed, response.Status < 300, "%s as %s: %d %s", route.rpc, who, response.Status, response.Body)
+			require.Equal(t, allowed, !refused(response), "%s as %s: %d %s", route.rpc, who, response.Status, response.Body)
+		}
+	}
+	for who, client := range all {
+		response := client.REST(t, "POST", "/oauth/token", "grant_type=client_credentials&scope=/webhook", "Content-Type", form)
+		require.Equal(t, who == "hooks" || who == "manage", response.Status == http.StatusOK, "a token as %s: %s", who, response.Body)
+		require.Equal(t, http.StatusNotFound, client.REST(t, "GET", "/retrieve/guess", "").Status)
+	}
+}
+
+// The console takes a session in a cookie and nothing else, so a key gets no further than nobody does.
+func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Id: "main", Url: receiver.URL + "/private"})
+	published := tenant.Publish(&pb.Event{Body: []byte(`"private"`), Reference: "private"})
+	tenant.AwaitState(published.GetDeliveryIds()[0], harness.Delivered)
+	for route := range strings.FieldsSeq(`GET/ GET/console/ GET/console/tenants POST/console/tenants GET/console/endpoints
+		GET/console/endpoints/new POST/console/endpoints/new GET/console/endpoint GET/console/endpoint/edit POST/console/endpoint/edit
+		POST/console/endpoint/reveal POST/console/endpoint/rotate POST/console/endpoint/test POST/console/endpoint/pause
+		POST/console/endpoint/resume POST/console/endpoint/replay POST/console/endpoint/delete GET/console/deliveries
+		GET/console/delivery POST/console/delivery/retry POST/console/delivery/cancel GET/console/payload`) {
+		method, path, _ := strings.Cut(route, "/")
+		for _, id := range []string{"main", published.GetId(), published.GetDeliveryIds()[0]} {
+			response := tenant.API.REST(t, method, "/"+path+"?tenant="+tenant.ID+"&id="+id, "")
+			require.NotContains(t, []int{http.StatusNotFound, http.StatusMethodNotAllowed}, response.Status, route)
+			require.NotContains(t, string(response.Body), "private", route)
+			require.NotContains(t, string(response.Body), endpoint.GetSecret(), route)
+		}
+	}
+	after, err := tenant.API.GetEndpoint(t.Context(), &pb.GetEndpointRequest{TenantId: tenant.ID, Id: "main"})
+	require.NoError(t, err)
+	require.Equal(t, endpoint.GetUpdatedAt().AsTime(), after.GetUpdatedAt().AsTime())
+	require.Len(t, tenant.Deliveries(nil), 1)
+}
