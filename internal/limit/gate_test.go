@@ -1,0 +1,77 @@
+package limit
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// crowd enters until the gate turns a request away.
+func crowd(t *testing.T, gate *Gate, claim Claim) (slots []*Slot) {
+	for {
+		slot, _ := gate.Enter(t.Context(), claim, time.Millisecond)
+		if slot == nil {
+			return slots
+		}
+		slots = append(slots, slot)
+	}
+}
+
+func TestSlowEndpointsLeaveRoomForAHealthyOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate := NewGate(NewLocal(), 40)
+		var slow []Claim
+		for range 50 {
+			claim := newClaim(32)
+			slot, _ := gate.Enter(t.Context(), claim, 0)
+			<-time.After(slowAfter)
+			slot.Answered(t.Context(), Nothing)
+			slot.Close()
+			slow = append(slow, claim)
+		}
+		out := 0
+		for _, claim := range slow {
+			out += len(crowd(t, gate, claim))
+		}
+		require.Equal(t, 30, out)
+		require.Len(t, crowd(t, gate, newClaim(32)), spares)
+	})
+}
+
+func TestRequestsGoInTurnAsSlotsComeFree(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate, claim := NewGate(NewLocal(), 40), newClaim(1)
+		first, order := crowd(t, gate, claim)[0], make(chan int, 5)
+		for i := range cap(order) {
+			go func() {
+				slot, _ := gate.Enter(t.Context(), claim, time.Hour)
+				order <- i
+				slot.Close()
+			}()
+			synctest.Wait()
+		}
+		began := time.Now()
+		first.Close()
+		for i := range cap(order) {
+			require.Equal(t, i, <-order)
+		}
+		require.Zero(t, time.Since(began), "nobody has had to poll")
+		synctest.Wait()
+		require.Empty(t, gate.doors)
+		require.Empty(t, gate.hosts)
+	})
+}
+
+func TestARateIsKeptExactly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate, claim, began := NewGate(NewLocal(), 40), newClaim(32), time.Now()
+		claim.Rate = 50
+		for range 101 {
+			slot, _ := gate.Enter(t.Context(), claim, time.Second)
+			slot.Close()
+		}
+		require.Equal(t, 2*time.Second, time.Since(began))
+	})
+}
