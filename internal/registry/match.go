@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"bytes"
 	"encoding/json"
 	"slices"
 	"strings"
@@ -38,10 +39,7 @@ func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 			return false
 		}
 		if body == nil {
-			body = sync.OnceValue(func() (value any) {
-				_ = json.Unmarshal(event.JSON, &value) // Without JSON, the body is null.
-				return value
-			})
+			body = sync.OnceValue(func() any { return decodeBody(event.JSON) })
 		}
 		visible := body
 		if tenant == id.System && !e.Spec.GetBroadcasts() {
@@ -51,6 +49,35 @@ func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 		filter, err := e.filter()
 		return err != nil || !filter.passes(event, visible)
 	})
+}
+
+// decodeBody is null without JSON.
+func decodeBody(document []byte) (value any) {
+	decoder := json.NewDecoder(bytes.NewReader(document))
+	decoder.UseNumber()
+	_ = decoder.Decode(&value)
+	return withNumbers(value)
+}
+
+// withNumbers makes each number a double, as CEL has it for JSON, but for an integer that a double would round.
+func withNumbers(value any) any {
+	switch value := value.(type) {
+	case map[string]any:
+		for key, item := range value {
+			value[key] = withNumbers(item)
+		}
+	case []any:
+		for i, item := range value {
+			value[i] = withNumbers(item)
+		}
+	case json.Number:
+		if n, err := value.Int64(); err == nil && (n >= 1<<53 || n <= -1<<53) {
+			return n
+		}
+		double, _ := value.Float64() // One that is too large is infinite.
+		return double
+	}
+	return value
 }
 
 // A Filter is a compiled CEL expression.
