@@ -43,8 +43,13 @@ func ticketsOf(tenant id.UID, seq uint64, entry *stored.Entry, ordered bool) []*
 	return tickets
 }
 
+// waitingSubjectOf gives an alarm a subject of its own: one that is set late must not replace a retry.
 func waitingSubjectOf(ticket *stored.Ticket) string {
-	return waitingSubject + id.UID(ticket.GetTenant()).String() + "." + id.FromBytes(ticket.GetDelivery()).String()
+	subject := waitingSubject + id.UID(ticket.GetTenant()).String() + "." + id.FromBytes(ticket.GetDelivery()).String()
+	if ticket.GetHeldSeq() != 0 {
+		return subject + "-alarm"
+	}
+	return subject
 }
 
 // Schedule has the ticket come out of DueRetries at its due time. It replaces the delivery's earlier schedule.
@@ -63,6 +68,11 @@ func (b *Broker) Schedule(ctx context.Context, ticket *stored.Ticket) error {
 // Unschedule drops a delivery's schedule, if it has one.
 func (b *Broker) Unschedule(ctx context.Context, ticket *stored.Ticket) error {
 	return explain(b.retries.purge(ctx, waitingSubjectOf(ticket)))
+}
+
+// Disarm drops the alarm that was set for a held ticket.
+func (b *Broker) Disarm(ctx context.Context, held *stored.Ticket) error {
+	return b.Unschedule(ctx, &stored.Ticket{Tenant: held.GetTenant(), Delivery: held.GetDelivery(), HeldSeq: 1})
 }
 
 // MakeDue has the ticket come out of DueRetries now, beside any schedule that its delivery has.

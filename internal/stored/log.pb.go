@@ -609,7 +609,9 @@ type Ticket struct {
 	// On an alarm: the sequence in LANES of the held ticket that is now to expire.
 	HeldSeq uint64 `protobuf:"varint,12,opt,name=held_seq,json=heldSeq,proto3" json:"held_seq,omitempty"`
 	// The revision of the registry that knows the endpoint.
-	Revision      uint64 `protobuf:"varint,13,opt,name=revision,proto3" json:"revision,omitempty"`
+	Revision uint64 `protobuf:"varint,13,opt,name=revision,proto3" json:"revision,omitempty"`
+	// On a held ticket: an alarm has been set for it.
+	Alarmed       bool `protobuf:"varint,14,opt,name=alarmed,proto3" json:"alarmed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -733,6 +735,13 @@ func (x *Ticket) GetRevision() uint64 {
 		return x.Revision
 	}
 	return 0
+}
+
+func (x *Ticket) GetAlarmed() bool {
+	if x != nil {
+		return x.Alarmed
+	}
+	return false
 }
 
 // Records is one message of ATTEMPTS, sealed under its tenant's key.
@@ -1153,7 +1162,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"references\x18\x05 \x03(\tR\n" +
 	"references\x12\x1f\n" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
-	"endpointId\"\xf1\x02\n" +
+	"endpointId\"\x8b\x03\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1169,7 +1178,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	" \x01(\bR\aordered\x12\x16\n" +
 	"\x06window\x18\v \x01(\tR\x06window\x12\x19\n" +
 	"\bheld_seq\x18\f \x01(\x04R\aheldSeq\x12\x1a\n" +
-	"\brevision\x18\r \x01(\x04R\brevision\"?\n" +
+	"\brevision\x18\r \x01(\x04R\brevision\x12\x18\n" +
+	"\aalarmed\x18\x0e \x01(\bR\aalarmed\"?\n" +
 	"\aRecords\x124\n" +
 	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\"\x97\x02\n" +
 	"\x06Record\x12\x1a\n" +

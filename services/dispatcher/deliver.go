@@ -22,7 +22,11 @@ const (
 )
 
 // deliver returns nil once the broker holds all that follows from the job, so that its work can be acknowledged.
-func (d *Dispatcher) deliver(j *job) error {
+func (d *Dispatcher) deliver(j *job) (err error) {
+	if j.GetAlarmed() && j.lane != nil {
+		j.Alarmed = false
+		defer d.disarm(j, &err)
+	}
 	if err := d.Registry.Reach(d.working, j.GetRevision()); err != nil {
 		return err
 	}

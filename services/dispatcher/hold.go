@@ -62,13 +62,21 @@ func (d *Dispatcher) hold(j *job, endpoint *registry.Endpoint) error {
 	if j.lane != nil && j.lane.Lane == own {
 		return d.rest(j, endpoint, deadline)
 	}
+	j.Alarmed = j.GetTrigger() == pb.Trigger_TRIGGER_RETRY || j.GetTrigger() == pb.Trigger_TRIGGER_REPLAY
 	seq, err := d.sidelineAt(j, own)
-	if trigger := j.GetTrigger(); err != nil || trigger != pb.Trigger_TRIGGER_RETRY && trigger != pb.Trigger_TRIGGER_REPLAY {
+	if err != nil || !j.GetAlarmed() {
 		return err
 	}
 	alarm := proto.CloneOf(j.Ticket)
 	alarm.HeldSeq, alarm.Due = seq, deadline.UnixNano()
 	return d.insist(func(ctx context.Context) error { return d.Broker.Schedule(ctx, alarm) })
+}
+
+// disarm drops the alarm of a ticket that has left its lane. One that stays finds nothing to do when it rings.
+func (d *Dispatcher) disarm(j *job, err *error) {
+	if *err == nil {
+		_ = d.Broker.Disarm(d.working, j.Ticket)
+	}
 }
 
 // ring handles an alarm: it expires the ticket that it was set for, if that is still held.
