@@ -1,0 +1,100 @@
+package control
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+func testRetry(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500))
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
+	id := tenant.Send(`{}`)
+	tenant.AwaitState(id, harness.Expired)
+
+	retry(t, tenant, id)
+	retry(t, tenant, id)
+	for _, attempt := range tenant.AwaitAttempts(id, 3)[1:] {
+		require.Equal(t, pb.Trigger_TRIGGER_MANUAL, attempt.GetTrigger())
+	}
+	tenant.AwaitState(id, harness.Expired)
+
+	receiver.Answer(harness.Status(200))
+	retry(t, tenant, id)
+	require.EqualValues(t, 4, tenant.AwaitState(id, harness.Delivered).GetAttemptCount())
+	require.Equal(t, 4, receiver.Count())
+	for _, request := range receiver.Requests() {
+		require.Equal(t, id, request.ID())
+	}
+}
+
+func testRetryEndsThePlan(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{Ordered: new(true)}})
+	waiting := tenant.Publish(&pb.Event{Type: "a", DeliverAt: timestamppb.New(time.Now().Add(time.Hour))}).GetDeliveryIds()[0]
+	behind := tenant.Send(`{}`)
+	retry(t, tenant, waiting)
+	tenant.AwaitState(waiting, harness.Delivered)
+	tenant.AwaitState(behind, harness.Delivered)
+	require.Equal(t, 2, receiver.Count())
+}
+
+func testCancel(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
+	tenant.Pause(endpoint.GetId())
+	unwanted, wanted := tenant.Send(`{}`), tenant.Send(`{}`)
+	for range 2 {
+		cancelled, err := cancel(t, tenant, unwanted)
+		require.NoError(t, err)
+		require.Equal(t, harness.Cancelled, cancelled.GetState())
+	}
+	tenant.Resume(endpoint.GetId())
+	tenant.AwaitState(wanted, harness.Delivered)
+	outlast(t, sys, time.Now())
+	require.Equal(t, 1, receiver.Count())
+
+	_, err := cancel(t, tenant, wanted)
+	harness.RequireCode(t, err, codes.FailedPrecondition, "delivered")
+	retry(t, tenant, unwanted)
+	tenant.AwaitState(unwanted, harness.Delivered)
+}
+
+func testCancelInFlight(t *testing.T, sys *harness.System) {
+	gate := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)))
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Second)})
+	id := tenant.Send(`{}`)
+	receiver.Await(1)
+	_, err := cancel(t, tenant, id)
+	require.NoError(t, err)
+	close(gate)
+
+	tenant.AwaitAttempts(id, 1)
+	outlast(t, sys, time.Now().Add(time.Second))
+	require.EqualValues(t, 1, tenant.AwaitState(id, harness.Cancelled).GetAttemptCount())
+	require.Equal(t, 1, receiver.Count())
+}
+
+func testDeliverAt(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
+	at := func(due time.Time) *pb.Event { return &pb.Event{Type: "a", DeliverAt: timestamppb.New(due)} }
+	soon, tomorrow := time.Now().Add(2*time.Second), time.Now().Add(24*time.Hour)
+
+	waiting := tenant.AwaitState(tenant.Publish(at(tomorrow)).GetDeliveryIds()[0], harness.Pending)
+	require.True(t, waiting.GetNextAttemptAt().AsTime().Equal(tomorrow))
+	tenant.AwaitState(tenant.Publish(at(soon)).GetDeliveryIds()[0], harness.Delivered)
+	require.False(t, receiver.Await(1)[0].At.Before(soon))
+	tenant.AwaitState(tenant.Publish(at(time.Now().Add(-time.Hour))).GetDeliveryIds()[0], harness.Delivered)
+	require.Equal(t, 2, receiver.Count())
+
+	_, err := tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: at(time.Now().Add(13 * 24 * time.Hour))})
+	harness.RequireCode(t, err, codes.InvalidArgument, "deliver_at", "retention")
+}

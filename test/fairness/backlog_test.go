@@ -1,0 +1,79 @@
+package fairness
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+func TestAHangingBacklogDelaysNobody(t *testing.T) {
+	t.Parallel()
+	const backlog, others = 5000, 20
+	sys := harness.Up(t, harness.WithRedis())
+	hanging, release := held(t)
+	tenant, healthy, elsewhere := sys.Tenant(t), harness.NewReceiver(t), harness.NewReceiver(t, harness.Hang())
+	policy := patient(0)
+	policy.MaxInFlight = nil
+	tenant.Endpoint(&pb.Endpoint{Url: hanging.URL, EventTypes: []string{"hangs"}, Policy: policy})
+	tenant.Endpoint(&pb.Endpoint{Url: healthy.URL, EventTypes: []string{harness.EventType}})
+	for i := range others {
+		tenant.Endpoint(&pb.Endpoint{Url: fmt.Sprint(elsewhere.URL, "/", i), EventTypes: []string{"elsewhere"}, Policy: patient(1)})
+	}
+	tenant.Publish(&pb.Event{Type: "elsewhere"})
+	tenant.SendMany("hangs", backlog)
+
+	for i := range 20 {
+		tenant.Send(`{}`)
+		healthy.Await(i + 1)
+	}
+	harness.Eventually(t, func() error {
+		if status, err := sys.Status(t); err != nil || status.GetInLanes() < backlog-100 {
+			return fmt.Errorf("the backlog is not in its lane: %v, %w", status, err)
+		}
+		return nil
+	})
+	require.Less(t, sys.Metric(t, "go_goroutines"), float64(backlog/5), "the backlog waits in the broker, not in the process")
+	require.Equal(t, 32, hanging.Peak())
+
+	release()
+	hanging.Await(backlog)
+	elsewhere.Answer(harness.Status(200))
+	elsewhere.Server.CloseClientConnections()
+	sys.AwaitIdle(t)
+	require.Len(t, tenant.Deliveries(&pb.ListDeliveriesRequest{Type: "hangs", States: []pb.DeliveryState{harness.Delivered}}), backlog)
+}
+
+// The other feeds are stuck here because the process has no place left for what they hold.
+func TestBurstsAndDueRetriesQueueApart(t *testing.T) {
+	t.Parallel()
+	sys := harness.Up(t, harness.Set("max-in-flight", "64"))
+	busy, quiet, healthy := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t)
+	hanging, release := held(t)
+	defer release()
+	busy.Endpoint(&pb.Endpoint{Url: hanging.URL, Policy: patient(1000)})
+	quiet.Endpoint(&pb.Endpoint{Url: healthy.URL})
+
+	later := &pb.PublishBatchRequest{TenantId: busy.ID}
+	for due := timestamppb.New(time.Now().Add(time.Second)); len(later.GetEvents()) < 300; {
+		later.Events = append(later.Events, &pb.Event{Type: "due", DeliverAt: due})
+	}
+	_, err := busy.API.PublishBatch(t.Context(), later)
+	require.NoError(t, err)
+	busy.SendMany("burst", 600)
+	awaitOpen(t, hanging, 48)
+
+	for i := 1; ; i++ {
+		quiet.Send(`{}`)
+		healthy.Await(i)
+		if status, err := sys.Status(t); err == nil && status.GetScheduled() == 0 && status.GetInLanes() > 800 {
+			break
+		}
+	}
+	require.Less(t, hanging.Peak(), 64, "some places are kept for others")
+}
