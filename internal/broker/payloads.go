@@ -20,7 +20,7 @@ import (
 const (
 	objectPurpose seal.Purpose = "object"
 	chunkSize                  = 256 << 10
-	// transferLimit bounds one upload or download.
+	// transferLimit bounds one upload.
 	transferLimit = time.Hour
 )
 
@@ -30,6 +30,7 @@ type Object struct {
 	ContentType string
 	Size        int64
 	key         []byte
+	info        *jetstream.ObjectInfo
 }
 
 func objectName(tenant id.UID, name string) string { return tenant.String() + "." + name }
@@ -95,7 +96,7 @@ func (l *Log) Object(ctx context.Context, tenant id.UID, name string) (Object, e
 	if err != nil {
 		return Object{}, fmt.Errorf("%w: %w", ErrUnreadable, err)
 	}
-	return Object{ContentType: string(plain[seal.KeySize:]), Size: int64(info.Size), key: plain[:seal.KeySize]}, nil
+	return Object{ContentType: string(plain[seal.KeySize:]), Size: int64(info.Size), key: plain[:seal.KeySize], info: info}, nil
 }
 
 // Payload streams an event's bytes, wherever they are kept. tenant is the event's own. It is ErrNotFound once they
@@ -111,28 +112,15 @@ func (l *Log) Payload(ctx context.Context, tenant id.UID, event *stored.Event) (
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, transferLimit)
-	result, err := l.broker.objects.Get(ctx, objectName(tenant, event.GetObject()))
+	scrambled := l.broker.download(ctx, object.info)
+	plain, err := seal.Scramble(object.key, scrambled)
 	if err != nil {
-		cancel()
-		return nil, explainObject(err)
+		return nil, errors.Join(err, scrambled.Close())
 	}
-	d := &download{result: result, cancel: cancel}
-	if d.Reader, err = seal.Scramble(object.key, result); err != nil {
-		return nil, errors.Join(err, d.Close())
-	}
-	return d, nil
-}
-
-type download struct {
-	io.Reader
-	result io.Closer
-	cancel context.CancelFunc
-}
-
-func (d *download) Close() error {
-	d.cancel()
-	return d.result.Close()
+	return struct {
+		io.Reader
+		io.Closer
+	}{plain, scrambled}, nil
 }
 
 // DeleteObject erases a payload. One that is gone already is no error.
@@ -155,7 +143,7 @@ func (b *Broker) deleteObject(ctx context.Context, name string) error {
 	if err := b.payloads.shred(ctx, meta.Sequence); err != nil {
 		return err
 	}
-	return b.payloads.purge(ctx, "$O."+payloadsBucket+".C."+info.NUID)
+	return b.payloads.purge(ctx, chunksOf(info))
 }
 
 func (b *Broker) eraseObjects(ctx context.Context, tenant id.UID) error {
