@@ -82,16 +82,20 @@ func (route tokenRoute) grant(r *http.Request) (*pb.IssueTokenResponse, error) {
 }
 
 func (route tokenRoute) issueToClient(r *http.Request, spellings []string) (*pb.IssueTokenResponse, error) {
+	var refused error = oauthError{http.StatusUnauthorized, "invalid_client", "client_id or client_secret is missing or wrong"}
 	for _, credentials := range spellings {
 		tokens, err := route.hooks.IssueToken(callAs(r, credentials), new(pb.IssueTokenRequest))
-		if status.Code(err) == codes.PermissionDenied {
+		switch status.Code(err) {
+		case codes.PermissionDenied:
 			return nil, oauthError{http.StatusBadRequest, "invalid_scope", "this client may not have the scope " + webhookScope}
-		}
-		if status.Code(err) != codes.Unauthenticated {
+		case codes.ResourceExhausted: // Too many have failed. The next spelling may still be the right one.
+			refused = err
+		case codes.Unauthenticated:
+		default:
 			return tokens, err
 		}
 	}
-	return nil, oauthError{http.StatusUnauthorized, "invalid_client", "client_id or client_secret is missing or wrong"}
+	return nil, refused
 }
 
 // refresh needs no client credentials, but refuses wrong ones.
