@@ -1,0 +1,101 @@
+package profiles
+
+import (
+	"bufio"
+	"encoding/binary"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+const proxyUser, proxyPassword = "ringback", "p@ss"
+
+// A proxy tunnels to loopback addresses, from an address of its own.
+type proxy struct {
+	listener net.Listener
+	outgoing net.IP
+
+	mu               sync.Mutex
+	targets, callers []string
+}
+
+// A greeting reads a client's request for a tunnel, and gives the answer that grants it. There is no target if the
+// request is wrong.
+type greeting func(client net.Conn, from *bufio.Reader) (target, granted string)
+
+func newProxy(t *testing.T, outgoing string, greet greeting) *proxy {
+	listener, err := net.Listen("tcp", harness.Addr(t)) // Once it is closed, no other test may get its port.
+	require.NoError(t, err)
+	t.Cleanup(func() { listener.Close() })
+	p := &proxy{listener: listener, outgoing: net.ParseIP(outgoing)}
+	go serve(p.listener, func(client net.Conn) { p.tunnel(client, greet) })
+	return p
+}
+
+func (p *proxy) tunnel(client net.Conn, greet greeting) {
+	from := bufio.NewReader(client)
+	target, granted := greet(client, from)
+	p.mu.Lock()
+	p.targets, p.callers = append(p.targets, target), append(p.callers, hostOf(client.RemoteAddr().String()))
+	p.mu.Unlock()
+	if to, err := netip.ParseAddrPort(target); err != nil || !to.Addr().IsLoopback() {
+		return
+	}
+	server, err := (&net.Dialer{LocalAddr: &net.TCPAddr{IP: p.outgoing}}).Dial("tcp", target)
+	if err != nil {
+		return
+	}
+	_, _ = io.WriteString(client, granted)
+	go func() {
+		defer server.Close()
+		_, _ = io.Copy(server, from)
+	}()
+	_, _ = io.Copy(client, server)
+}
+
+func (p *proxy) seen() (targets, callers []string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Clone(p.targets), slices.Compact(slices.Clone(p.callers))
+}
+
+func hostOf(addr string) string {
+	host, _, _ := net.SplitHostPort(addr)
+	return host
+}
+
+func greetConnect(_ net.Conn, from *bufio.Reader) (target, granted string) {
+	request, err := http.ReadRequest(from)
+	if err != nil || request.Method != http.MethodConnect || request.Header.Get("Proxy-Authorization") != string(harness.Basic(proxyUser, proxyPassword)) {
+		return "", ""
+	}
+	return request.RequestURI, "HTTP/1.1 200 Connection established\r\n\r\n"
+}
+
+// greetSOCKS5 follows RFC 1928 and RFC 1929, for IPv4 addresses.
+func greetSOCKS5(client net.Conn, from *bufio.Reader) (target, granted string) {
+	read := func(n byte) []byte {
+		b := make([]byte, n)
+		_, _ = io.ReadFull(from, b)
+		return b
+	}
+	read(read(2)[1])
+	_, _ = io.WriteString(client, "\x05\x02")
+	if user, password := read(read(2)[1]), read(read(1)[0]); string(user) != proxyUser || string(password) != proxyPassword {
+		return "", ""
+	}
+	_, _ = io.WriteString(client, "\x01\x00")
+	if string(read(4)) != "\x05\x01\x00\x01" {
+		return "", ""
+	}
+	to := netip.AddrPortFrom(netip.AddrFrom4([4]byte(read(4))), binary.BigEndian.Uint16(read(2)))
+	return to.String(), "\x05\x00\x00\x01\x00\x00\x00\x00\x00\x00"
+}

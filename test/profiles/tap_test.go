@@ -1,0 +1,88 @@
+package profiles
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/tls"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// A tap is a receiver that keeps each request as the bytes that arrived, and answers 200.
+type tap struct {
+	url, host string
+	arrivals  chan arrival
+}
+
+type arrival struct {
+	raw    string
+	header http.Header
+	body   []byte
+}
+
+// newTap speaks HTTPS if it is given an authority.
+func newTap(t *testing.T, ca *harness.CA) *tap {
+	t.Helper()
+	listener, scheme := listen(t, "127.0.0.1"), "http://"
+	if ca != nil {
+		listener, scheme = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t).TLS}}), "https://"
+	}
+	host := listener.Addr().String()
+	p := &tap{url: scheme + host, host: host, arrivals: make(chan arrival, 100)}
+	go serve(listener, p.read)
+	return p
+}
+
+func (p *tap) read(conn net.Conn) {
+	var raw bytes.Buffer
+	request, err := http.ReadRequest(bufio.NewReader(io.TeeReader(conn, &raw)))
+	if err != nil {
+		return
+	}
+	body, _ := io.ReadAll(request.Body)
+	p.arrivals <- arrival{raw.String(), request.Header, body}
+	_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
+}
+
+func (p *tap) next(t *testing.T) arrival {
+	t.Helper()
+	select {
+	case a := <-p.arrivals:
+		return a
+	case <-time.After(harness.Patience):
+		t.Fatal("no request came")
+		return arrival{}
+	}
+}
+
+// wire joins a request's lines, of which the last is its body.
+func wire(lines ...string) string { return strings.Join(lines, "\r\n") }
+
+func listen(t *testing.T, ip string) net.Listener {
+	t.Helper()
+	listener, err := net.Listen("tcp", ip+":0")
+	require.NoError(t, err)
+	t.Cleanup(func() { listener.Close() })
+	return listener
+}
+
+func serve(listener net.Listener, handle func(net.Conn)) {
+	for {
+		conn, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		go func() {
+			defer conn.Close()
+			handle(conn)
+		}()
+	}
+}
