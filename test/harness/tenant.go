@@ -50,10 +50,12 @@ func (s *System) NamedTenant(t testing.TB, id string) *Tenant {
 	t.Helper()
 	_, err := s.Admin.CreateTenant(t.Context(), &pb.CreateTenantRequest{Tenant: &pb.Tenant{Id: id}})
 	require.NoError(t, err)
-	tn := &Tenant{ID: id, Path: "/v1/tenants/" + id, t: t, system: s}
-	tn.Secret = tn.Key(pb.Scope_SCOPE_PUBLISH, pb.Scope_SCOPE_MANAGE).GetSecret()
-	tn.API = s.Client(Bearer(tn.Secret))
-	return tn
+	return s.ExistingTenant(t, id, s.ExistingTenant(t, id, "").Key(pb.Scope_SCOPE_PUBLISH, pb.Scope_SCOPE_MANAGE).GetSecret())
+}
+
+// ExistingTenant is a tenant that is there already, with the secret of one of its keys.
+func (s *System) ExistingTenant(t testing.TB, id, secret string) *Tenant {
+	return &Tenant{ID: id, Path: "/v1/tenants/" + id, Secret: secret, API: s.Client(Bearer(secret)), t: t, system: s}
 }
 
 // Key creates another key.
