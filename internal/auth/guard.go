@@ -90,13 +90,13 @@ func (c *call) enter(ctx context.Context, request any) error {
 
 // Unary runs a call that is not a stream. Its request is read only once the caller has been let in, so a stranger can
 // neither fill the memory with it nor hold a place by sending it slowly.
-func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(any) error) (any, error) {
+func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(Identity, any) error) (any, error) {
 	c, err := g.begin(ctx, method)
 	if err != nil {
 		return nil, err
 	}
 	return handle(service, context.WithValue(ctx, callKey{}, c), func(request any) error {
-		if err := read(request); err != nil {
+		if err := read(c.caller, request); err != nil {
 			return err
 		}
 		return c.enter(ctx, request)

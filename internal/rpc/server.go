@@ -20,6 +20,7 @@ import (
 	"google.golang.org/grpc/tap"
 
 	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/problem"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -39,6 +40,7 @@ type Front struct {
 
 	unary      sync.Map // The names of the methods that are not streams.
 	unanswered atomic.Int64
+	reads      reads
 	seconds    *prometheus.HistogramVec
 }
 
@@ -70,7 +72,7 @@ func (f *Front) Server(transport credentials.TransportCredentials) Server {
 		grpc.MaxHeaderListSize(32<<10),
 		grpc.MaxConcurrentStreams(16<<10),
 		grpc.ConnectionTimeout(10*time.Second),
-		grpc.StaticStreamWindowSize(StreamWindow),
+		grpc.StaticStreamWindowSize(requestWindow),
 		grpc.StaticConnWindowSize(ConnectionWindow),
 		// Workers keep their grown stacks from one call to the next.
 		grpc.NumStreamWorkers(64),
@@ -89,10 +91,27 @@ func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 		s.front.unary.Store(name, nil)
 		guarded.Methods[i].Handler = func(service any, ctx context.Context, read func(any) error, _ grpc.UnaryServerInterceptor) (response any, err error) {
 			defer s.front.answer(name, time.Now(), &err)
-			return s.front.guard.Unary(ctx, name, method.Handler, service, read)
+			return s.front.guard.Unary(ctx, name, method.Handler, service, func(caller auth.Identity, request any) error {
+				return s.front.read(ctx, name, caller, func() error { return read(request) })
+			})
 		}
 	}
 	s.Server.RegisterService(&guarded, implementation)
+}
+
+// read has a publish wait for its turn.
+func (f *Front) read(ctx context.Context, method string, caller auth.Identity, receive func() error) error {
+	sender := id.System
+	if caller.Tenant != nil {
+		sender = caller.Tenant.UID
+	}
+	switch method {
+	case pb.IngestService_Publish_FullMethodName:
+		return f.reads.inTurn(ctx, sender, 1, receive)
+	case pb.IngestService_PublishBatch_FullMethodName:
+		return f.reads.inTurn(ctx, sender, batchReads, receive)
+	}
+	return receive()
 }
 
 // admit sees a call's headers alone, so what it refuses is never read. It runs in the connection's reader, and must

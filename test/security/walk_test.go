@@ -6,6 +6,8 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -227,27 +229,58 @@ func testEveryOtherRoute(t *testing.T, sys *harness.System) {
 	}
 }
 
-// The console takes a session in a cookie and nothing else, so a key gets no further than nobody does.
+// consoleRoutes are read from the console's own table, so that a new one is walked too.
+func consoleRoutes(t *testing.T) [][]string {
+	source, err := os.ReadFile(filepath.Join(harness.Root(t), "services", "gateway", "console", "console.go"))
+	require.NoError(t, err)
+	routes := regexp.MustCompile(`"(GET|POST) (/[-/\w]*)(?:\{\$\})?"`).FindAllStringSubmatch(string(source), -1)
+	require.Greater(t, len(routes), 20)
+	return routes
+}
+
+// visitor is the cookie of a session that a key has opened, and the token that its forms carry.
+func visitor(t *testing.T, sys *harness.System, tenant *harness.Tenant, key *pb.Key, readOnly bool) (cookie, formToken string) {
+	link, err := clientOf(sys, key).CreateConsoleLink(t.Context(), &pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
+	require.NoError(t, err)
+	cookie, _, _ = strings.Cut(sys.Client("").REST(t, "GET", strings.TrimPrefix(link.GetUrl(), sys.URL), "").Header.Get("Set-Cookie"), ";")
+	page := sys.Client("").REST(t, "GET", "/console/endpoints", "", "Cookie", cookie)
+	found := regexp.MustCompile(`name="form_token" value="(.+?)"`).FindSubmatch(page.Body)
+	require.NotNil(t, found, "%s", page.Body)
+	return cookie, string(found[1])
+}
+
 func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	tenant, other, receiver := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t)
 	endpoint := tenant.Endpoint(&pb.Endpoint{Id: "main", Url: receiver.URL + "/private"})
 	published := tenant.Publish(&pb.Event{Body: []byte(`"private"`), Reference: "private"})
 	tenant.AwaitState(published.GetDeliveryIds()[0], harness.Delivered)
-	for route := range strings.FieldsSeq(`GET/ GET/console/ GET/console/tenants POST/console/tenants GET/console/endpoints
-		GET/console/endpoints/new POST/console/endpoints/new GET/console/endpoint GET/console/endpoint/edit POST/console/endpoint/edit
-		POST/console/endpoint/reveal POST/console/endpoint/rotate POST/console/endpoint/test POST/console/endpoint/pause
-		POST/console/endpoint/resume POST/console/endpoint/replay POST/console/endpoint/delete GET/console/deliveries
-		GET/console/delivery POST/console/delivery/retry POST/console/delivery/cancel GET/console/payload`) {
-		method, path, _ := strings.Cut(route, "/")
+	visitors, deleted := map[string][2]string{"no session": {}}, tenant.Key(manage)
+	for who, key := range map[string]*pb.Key{"other": other.Key(manage), "viewer": tenant.Key(manage), "deleted": deleted} {
+		own := tenant
+		if who == "other" {
+			own = other
+		}
+		cookie, formToken := visitor(t, sys, own, key, who == "viewer")
+		visitors[who] = [2]string{cookie, formToken}
+	}
+	deleteKey(t, sys, tenant, deleted)
+	trail := func() string { return string(sys.Admin.REST(t, "GET", tenant.Path+"/changes", "").Body) }
+	before := trail()
+
+	for _, route := range consoleRoutes(t) {
 		for _, id := range []string{"main", published.GetId(), published.GetDeliveryIds()[0]} {
-			response := tenant.API.REST(t, method, "/"+path+"?tenant="+tenant.ID+"&id="+id, "")
-			require.NotContains(t, []int{http.StatusNotFound, http.StatusMethodNotAllowed}, response.Status, route)
-			require.NotContains(t, string(response.Body), "private", route)
-			require.NotContains(t, string(response.Body), endpoint.GetSecret(), route)
+			for who, session := range visitors {
+				query := url.Values{"tenant": {tenant.ID}, "id": {id}}.Encode()
+				form := query + "&" + url.Values{"form_token": {session[1]}, "url": {receiver.URL}}.Encode()
+				// The console takes a session and nothing else, so the key that this client sends is of no use.
+				response := tenant.API.REST(t, route[1], route[2]+"?"+query, form, "Cookie", session[0], "Content-Type", "application/x-www-form-urlencoded")
+				require.Less(t, response.Status, 500, "%s as %s", route[0], who)
+				require.NotContains(t, string(response.Body), endpoint.GetSecret(), "%s as %s", route[0], who)
+				require.True(t, who == "viewer" || !strings.Contains(string(response.Body), "private"), "%s as %s", route[0], who)
+			}
 		}
 	}
-	after, err := tenant.API.GetEndpoint(t.Context(), &pb.GetEndpointRequest{TenantId: tenant.ID, Id: "main"})
-	require.NoError(t, err)
-	require.Equal(t, endpoint.GetUpdatedAt().AsTime(), after.GetUpdatedAt().AsTime())
+	require.Equal(t, before, trail())
 	require.Len(t, tenant.Deliveries(nil), 1)
+	require.Equal(t, 1, receiver.Count())
 }
