@@ -90,10 +90,11 @@ func (s *Server) Addr() string {
 	return ""
 }
 
-// Check is nil while JetStream runs and, in a cluster, has a leader.
+// Check is nil while JetStream runs and, in a cluster, has a leader and has caught up on every stream. A rolling
+// restart that waits for it never takes the second of three copies away.
 func (s *Server) Check() error {
-	if !s.server.JetStreamEnabled() || !s.server.JetStreamIsCurrent() {
-		return errors.New("JetStream is not ready")
+	if health := s.server.Healthz(nil); health.Error != "" {
+		return errors.New(health.Error)
 	}
 	return nil
 }
