@@ -46,7 +46,7 @@ func newAdmission(metrics prometheus.Registerer) *admission {
 		}),
 	}
 	a.room.Store(math.MaxInt64)
-	for _, code := range []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.Unavailable} {
+	for _, code := range []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.Unavailable, codes.Internal} {
 		a.refused.WithLabelValues(code.String())
 	}
 	return a
