@@ -1,0 +1,210 @@
+package faults
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// evidence is three records that were kept apart from each other, and what was done to the system.
+type evidence struct {
+	events   []event           // The producers' record.
+	requests []request         // The receiver's, in the order of arrival.
+	history  map[string]*entry // Ringback's, by delivery.
+
+	injections []injection
+	harshActs  []span
+	kills      []time.Time // Of dispatchers.
+}
+
+// An event is one that a producer was told had been accepted.
+type event struct {
+	id         string
+	body       body
+	endpoints  []string // That it must reach, sorted.
+	deliveries []string
+	at         time.Time
+	calls      int  // That it took.
+	known      bool // An earlier call had stored it, but its answer was lost.
+}
+
+type request struct {
+	delivery, endpoint string
+	body               body
+	at                 time.Time
+	accepted           bool
+	answer             string
+}
+
+type entry struct {
+	event, endpoint string
+	state           pb.DeliveryState
+	carrier         string
+	answers         []string // One for each attempt; empty if it got none.
+}
+
+type injection struct {
+	name string
+	span
+}
+
+type span struct{ from, until time.Time }
+
+func (s span) has(t time.Time) bool { return !t.Before(s.from) && !t.After(s.until) }
+
+// findings are what was wrong, and the counts of what a fault excuses.
+type findings struct {
+	violations []string
+	repeats    int           // Requests for a delivery that the receiver had accepted already.
+	lateOrder  int           // Repeats that reached an ordered endpoint after a later event had.
+	unrecorded int           // Requests that died with a dispatcher.
+	takeover   time.Duration // The longest from such a death to the next request.
+}
+
+func (f *findings) add(format string, args ...any) {
+	f.violations = append(f.violations, fmt.Sprintf(format, args...))
+}
+
+func check(e evidence) findings {
+	var f findings
+	requests := map[string][]request{}
+	for _, r := range e.requests {
+		requests[r.delivery] = append(requests[r.delivery], r)
+	}
+
+	promised := map[string]bool{}
+	for _, event := range e.events {
+		var reached []string
+		for _, id := range event.deliveries {
+			promised[id] = true
+			entry := e.history[id]
+			if entry == nil || entry.event != event.id {
+				f.add("lost: %s of %s is not in the history", id, event.body.key())
+				continue
+			}
+			reached = append(reached, entry.endpoint)
+			f.checkState(e, id, requests[id])
+			f.checkRequests(e, id, event, requests[id])
+		}
+		if slices.Sort(reached); !slices.Equal(reached, event.endpoints) {
+			f.add("fan-out: %s reached %v, not %v", event.body.key(), reached, event.endpoints)
+		}
+	}
+
+	// Producers call until they are accepted, so anything else is an event that was stored twice.
+	for id := range e.history {
+		if !promised[id] {
+			f.add("unknown: no producer was told of %s, which is in the history", id)
+		}
+	}
+	for id, got := range requests {
+		if !promised[id] {
+			f.add("unknown: no producer was told of %s, which carried %s", id, got[0].body.key())
+		}
+	}
+	f.checkOrder(e)
+	return f
+}
+
+// checkState holds a delivery's state against what the receiver saw.
+func (f *findings) checkState(e evidence, id string, requests []request) {
+	entry := e.history[id]
+	arrived := slices.ContainsFunc(requests, func(r request) bool { return r.accepted })
+	switch {
+	case entry.state == harness.Pending:
+		f.add("stuck: %s to %s is pending after %d requests", id, entry.endpoint, len(requests))
+	case entry.state == harness.Delivered:
+		if !arrived {
+			f.add("lost: %s is delivered, but the receiver never accepted it", id)
+		}
+	case entry.state == harness.Expired && entry.endpoint == dead:
+		if len(entry.answers) < deadAttempts {
+			f.add("lost: %s expired after %d of %d attempts", id, len(entry.answers), deadAttempts)
+		}
+	case entry.state == harness.Coalesced && entry.endpoint == coalescing:
+		carrier := entry
+		for hops := 0; carrier != nil && carrier.state == harness.Coalesced && hops < len(e.history); hops++ {
+			carrier = e.history[carrier.carrier]
+		}
+		if carrier == nil || carrier.state != harness.Delivered {
+			f.add("lost: %s was coalesced into nothing that was delivered", id)
+		}
+	default:
+		f.add("lost: %s to %s is %v for no reason", id, entry.endpoint, entry.state)
+	}
+}
+
+// checkRequests holds a delivery's requests against its event and its attempts.
+func (f *findings) checkRequests(e evidence, id string, event event, requests []request) {
+	entry := e.history[id]
+	unanswered := 0 // An attempt that got no answer can stand for any one request.
+	for i, answer := range entry.answers {
+		if answer == "" {
+			unanswered++
+		} else if slices.Contains(entry.answers[:i], answer) || !slices.ContainsFunc(requests, func(r request) bool { return r.answer == answer }) {
+			f.add("invented: attempt %d of %s is no request of its own", i+1, id)
+		}
+	}
+
+	done := false
+	for i, r := range requests {
+		if r.endpoint != entry.endpoint || r.body.key() != event.body.key() {
+			f.add("mixed up: %s took %s to %s", id, r.body.key(), r.endpoint)
+		}
+		if done {
+			f.repeats++
+			if !slices.ContainsFunc(e.harshActs, func(act span) bool { return act.has(r.at) }) {
+				f.add("repeated: %s to %s came again at %s, with no fault to excuse it", id, r.endpoint, clock(r.at))
+			}
+		}
+		done = r.accepted || entry.endpoint == dead && i+1 >= deadAttempts
+
+		if slices.Contains(entry.answers, r.answer) {
+			continue
+		}
+		if unanswered > 0 {
+			unanswered--
+		} else if killed, ok := killedWith(e.kills, r); ok {
+			f.unrecorded++
+			if i+1 < len(requests) {
+				f.takeover = max(f.takeover, requests[i+1].at.Sub(killed))
+			}
+		} else {
+			f.add("unrecorded: the request for %s at %s is not in the history, and no dispatcher died with it", id, clock(r.at))
+		}
+	}
+}
+
+// killedWith finds the kill that a request may have been in flight at. It may be noted a moment after the kill.
+func killedWith(kills []time.Time, r request) (time.Time, bool) {
+	for _, kill := range kills {
+		if (span{kill.Add(-30 * time.Second), kill.Add(2 * time.Second)}).has(r.at) {
+			return kill, true
+		}
+	}
+	return time.Time{}, false
+}
+
+// checkOrder requires that no event is sent to an ordered endpoint before the one ahead of it has been accepted there.
+func (f *findings) checkOrder(e evidence) {
+	accepted := map[string]int{}
+	for _, r := range e.requests {
+		if r.endpoint != ordered {
+			continue
+		}
+		switch last := accepted[r.body.Producer]; {
+		case r.body.N > last+1:
+			f.add("out of order: %s came at %s, when only %d had been accepted", r.body.key(), clock(r.at), last)
+		case r.body.N < last:
+			f.lateOrder++
+		}
+		if r.accepted {
+			accepted[r.body.Producer] = max(accepted[r.body.Producer], r.body.N)
+		}
+	}
+}
+
+func clock(t time.Time) string { return t.Format("15:04:05.000") }

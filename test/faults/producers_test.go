@@ -1,0 +1,204 @@
+package faults
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// callTimeout is when a producer stops waiting for an answer, and calls again.
+const callTimeout = 3 * time.Second
+
+// A body is what each event carries.
+type body struct {
+	Producer string
+	N        int
+	Made     time.Time
+}
+
+func (b body) key() string { return fmt.Sprint(b.Producer, "-", b.N) }
+
+// A producer publishes one call after another, and repeats each until it is accepted.
+type producer struct {
+	name   string
+	tenant *harness.Tenant
+	types  []string // In turn.
+	share  float64  // Of the whole rate.
+	batch  int
+	call   func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error)
+	made   int
+}
+
+// producers are all of them, and their record of what was accepted.
+type producers struct {
+	all           []*producer
+	refusedAsFull atomic.Int64
+	quiet         sync.RWMutex // Held for reading during a call.
+	stopping      chan struct{}
+	running       *errgroup.Group
+
+	mu     sync.Mutex
+	events []event
+}
+
+func newProducers(sys *harness.System, tenants []*harness.Tenant) *producers {
+	mix := []string{steady, flaky, steady, "fan", steady, coalescing, steady, narrow, steady, dead, steady}
+	ps := &producers{}
+	for i, tenant := range tenants {
+		ps.all = append(ps.all,
+			&producer{name: fmt.Sprint("single", i), tenant: tenant, types: mix, share: 0.15, batch: 1, call: publish},
+			&producer{name: fmt.Sprint("batch", i), tenant: tenant, types: mix, share: 0.25, batch: 8, call: publishBatch},
+			&producer{name: fmt.Sprint("rest", i), tenant: tenant, types: mix, share: 0.07, batch: 1, call: post(sys.URL)},
+			&producer{name: fmt.Sprint("ordered", i), tenant: tenant, types: []string{ordered}, share: 0.03, batch: 1, call: publish})
+	}
+	return ps
+}
+
+func (ps *producers) start(t *testing.T, rate float64) {
+	ps.stopping, ps.running = make(chan struct{}), &errgroup.Group{}
+	for _, p := range ps.all {
+		ps.running.Go(func() error {
+			tick := time.NewTicker(time.Duration(float64(time.Second) * float64(p.batch) / (rate * p.share)))
+			defer tick.Stop()
+			for {
+				select {
+				case <-ps.stopping:
+					return nil
+				case <-tick.C:
+					if err := ps.produce(t.Context(), p); err != nil {
+						return fmt.Errorf("%s: %w", p.name, err)
+					}
+				}
+			}
+		})
+	}
+}
+
+// stop waits until every event that was begun has been accepted.
+func (ps *producers) stop(t *testing.T) {
+	close(ps.stopping)
+	require.NoError(t, ps.running.Wait())
+}
+
+func (ps *producers) whileQuiet(do func()) {
+	ps.quiet.Lock()
+	defer ps.quiet.Unlock()
+	do()
+}
+
+func (ps *producers) produce(ctx context.Context, p *producer) error {
+	var bodies []body
+	var events []*pb.Event
+	for range p.batch {
+		p.made++
+		b := body{Producer: p.name, N: p.made, Made: time.Now()}
+		data, err := json.Marshal(b)
+		if err != nil {
+			return err
+		}
+		bodies = append(bodies, b)
+		events = append(events, &pb.Event{Type: p.types[p.made%len(p.types)], Body: data, IdempotencyKey: b.key()})
+	}
+
+	for calls, giveUp := 1, time.Now().Add(2*harness.Patience); ; calls++ {
+		results, err := ps.callOnce(ctx, p, events)
+		switch status.Code(err) {
+		case codes.OK:
+			ps.mu.Lock()
+			defer ps.mu.Unlock()
+			for i, result := range results {
+				ps.events = append(ps.events, event{
+					id: result.GetId(), body: bodies[i], endpoints: reaches(events[i].GetType()), deliveries: result.GetDeliveryIds(),
+					at: time.Now(), calls: calls, known: result.GetDuplicate(),
+				})
+			}
+			return nil
+		case codes.ResourceExhausted:
+			ps.refusedAsFull.Add(1)
+		case codes.Unavailable, codes.DeadlineExceeded:
+		default:
+			return fmt.Errorf("a fault gave an answer that does not invite another call: %w", err)
+		}
+		if time.Now().After(giveUp) {
+			return err
+		}
+		<-time.After(100 * time.Millisecond)
+	}
+}
+
+func (ps *producers) callOnce(ctx context.Context, p *producer, events []*pb.Event) ([]*pb.PublishResult, error) {
+	ps.quiet.RLock()
+	defer ps.quiet.RUnlock()
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return p.call(ctx, p.tenant, events)
+}
+
+func (ps *producers) count() int { return len(ps.record()) }
+
+func (ps *producers) record() []event {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	return slices.Clone(ps.events)
+}
+
+func publish(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
+	response, err := tenant.API.Publish(ctx, &pb.PublishRequest{TenantId: tenant.ID, Event: events[0]})
+	return []*pb.PublishResult{{Id: response.GetId(), DeliveryIds: response.GetDeliveryIds(), Duplicate: response.GetDuplicate()}}, err
+}
+
+func publishBatch(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
+	response, err := tenant.API.PublishBatch(ctx, &pb.PublishBatchRequest{TenantId: tenant.ID, Events: events})
+	for _, result := range response.GetResults() {
+		if refusal := result.GetError(); refusal != nil {
+			return nil, status.Error(codes.Code(refusal.GetCode()), refusal.GetMessage())
+		}
+	}
+	return response.GetResults(), err
+}
+
+// post publishes through the gateway.
+func post(url string) func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error) {
+	return func(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
+		e := events[0]
+		request, err := http.NewRequestWithContext(ctx, http.MethodPost, url+tenant.Path+"/events?type="+e.GetType(), bytes.NewReader(e.GetBody()))
+		if err != nil {
+			return nil, err
+		}
+		request.Header.Set("Authorization", string(tenant.API.Credentials))
+		request.Header.Set("Idempotency-Key", e.GetIdempotencyKey())
+		response, err := harness.HTTPClient().Do(request)
+		if err != nil {
+			return nil, status.Error(codes.Unavailable, err.Error())
+		}
+		defer response.Body.Close()
+		answer, err := io.ReadAll(response.Body)
+		switch code := response.StatusCode; {
+		case err != nil || code == http.StatusServiceUnavailable || code == http.StatusGatewayTimeout:
+			return nil, status.Errorf(codes.Unavailable, "%s: %s", response.Status, answer)
+		case code == http.StatusTooManyRequests:
+			return nil, status.Errorf(codes.ResourceExhausted, "%s", answer)
+		case code != http.StatusOK:
+			return nil, fmt.Errorf("%s: %s", response.Status, answer)
+		}
+		var result pb.PublishResult
+		return []*pb.PublishResult{&result}, protojson.Unmarshal(answer, &result)
+	}
+}
