@@ -67,8 +67,12 @@ type tick struct {
 	Label string
 }
 
-func newActivity(stats *pb.Stats, shown window, link func(key string) string) activity {
-	a := activity{Stats: stats, Delivered: stats.GetAttempts() - stats.GetFailures(), Window: shown}
+// newActivity is nil if there are no stats.
+func newActivity(stats *pb.Stats, shown window, link func(key string) string) *activity {
+	if stats == nil {
+		return nil
+	}
+	a := &activity{Stats: stats, Delivered: stats.GetAttempts() - stats.GetFailures(), Window: shown}
 	for _, w := range windows() {
 		a.Choices = append(a.Choices, choice{w.Label, link(w.Key), w == shown})
 	}
@@ -107,7 +111,7 @@ func newActivity(stats *pb.Stats, shown window, link func(key string) string) ac
 // roundUp is the least round number that is n or more.
 func roundUp(n int64) int64 {
 	for power := int64(1); ; power *= 10 {
-		for _, digit := range []int64{1, 2, 3, 4, 5, 6, 8} {
+		for _, digit := range []int64{2, 3, 4, 5, 6, 8, 10, 12, 15} {
 			if digit*power >= n {
 				return digit * power
 			}

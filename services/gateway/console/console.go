@@ -45,7 +45,9 @@ func New(config Config) http.Handler {
 		query:  pb.NewQueryServiceClient(config.Query),
 		log:    config.Logger,
 	}
+	var origin string
 	if public, err := url.Parse(config.PublicURL); err == nil {
+		origin = public.Scheme + "://" + public.Host
 		c.base, c.secure = strings.TrimRight(public.EscapedPath(), "/"), public.Scheme == "https"
 	}
 	c.pages = c.parsePages()
@@ -83,7 +85,7 @@ func New(config Config) http.Handler {
 	} {
 		mux.Handle(pattern, c.signedIn(handle))
 	}
-	return protect(mux)
+	return protect(mux, origin)
 }
 
 // link is the address of a page, such as "endpoints", with pairs of query names and values. Empty values are left out.

@@ -25,6 +25,10 @@ type deliveriesPage struct {
 	Live       bool
 	Deliveries []*pb.Delivery
 	Pager      pager
+
+	// What the filters suggest.
+	Endpoints []*pb.Endpoint
+	Catalogue []*pb.EventType
 }
 
 func (c *console) listDeliveries(v *visit) error {
@@ -41,10 +45,16 @@ func (c *console) listDeliveries(v *visit) error {
 	if err != nil {
 		return err
 	}
-	return c.render(v, http.StatusOK, "deliveries", deliveriesPage{
+	page := deliveriesPage{
 		Search: s, Filtered: s != search{}, Live: v.param("live") != "",
 		Deliveries: list.GetDeliveries(), Pager: c.pager(v, list.GetNextPageToken()),
-	})
+	}
+	if !page.Live { // A live page is fetched again and again. Filters work without suggestions, so errors are passed over.
+		endpoints, _ := c.admin.ListEndpoints(v.ctx, &pb.ListEndpointsRequest{TenantId: v.Tenant})
+		page.Endpoints = endpoints.GetEndpoints()
+		page.Catalogue, _ = c.catalogue(v)
+	}
+	return c.render(v, http.StatusOK, "deliveries", page)
 }
 
 func (s search) request(now time.Time) (*pb.ListDeliveriesRequest, error) {

@@ -34,7 +34,7 @@ func (editPage) Profiles() []pb.Profile {
 
 func (c *console) newEndpoint(v *visit) error {
 	if v.AllTenants() {
-		return v.redirect(c.link("tenants"))
+		return v.redirect(c.link("tenants", "done", "choose"))
 	}
 	return c.renderEdit(v, editPage{}, nil)
 }
@@ -69,6 +69,9 @@ func (c *console) updateEndpoint(v *visit) error {
 	}
 	if err != nil {
 		return c.renderEdit(v, editPage{Existing: v.param("id"), Form: form}, err)
+	}
+	if delivery := v.param("for"); delivery != "" { // The visitor came to mend it, and will want to retry.
+		return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", delivery, "done", "saved"))
 	}
 	return v.redirect(c.endpointLink(v, "done", "saved"))
 }

@@ -34,9 +34,9 @@ func (c *console) listEndpoints(v *visit) error {
 }
 
 type endpointPage struct {
-	Endpoint   *pb.Endpoint
+	trouble
 	Reveal     bool
-	Activity   activity
+	Activity   *activity // Nil while the history is away.
 	Recent     []*pb.Delivery
 	Catalogue  []*pb.EventType
 	Replay     *pb.Replay
@@ -53,18 +53,18 @@ func (c *console) renderEndpoint(v *visit, reveal bool) error {
 	if err != nil {
 		return err
 	}
-	page := endpointPage{Endpoint: endpoint, Reveal: reveal, ReplayFrom: time.Now().UTC().Add(-24 * time.Hour).Format(localTimeLayout)}
+	page := endpointPage{Reveal: reveal, ReplayFrom: time.Now().UTC().Add(-24 * time.Hour).Format(localTimeLayout)}
 
 	var calls errgroup.Group
 	calls.Go(func() error {
 		window := chooseWindow(v.param("window"))
 		stats, err := c.query.GetEndpointStats(v.ctx, &pb.GetEndpointStatsRequest{TenantId: v.Tenant, Id: endpoint.GetId(), Window: window.span(), Step: window.step()})
 		page.Activity = newActivity(stats, window, func(key string) string { return c.endpointLink(v, "window", key) })
-		return err
+		return unlessAway(err)
 	})
-	calls.Go(func() error {
-		list, err := c.query.ListDeliveries(v.ctx, &pb.ListDeliveriesRequest{TenantId: v.Tenant, EndpointIds: []string{endpoint.GetId()}, PageSize: recentDeliveries})
-		page.Recent = list.GetDeliveries()
+	calls.Go(func() (err error) {
+		page.Recent, err = c.recent(v, v.Tenant, endpoint.GetId())
+		page.trouble = newTrouble(endpoint, page.Recent)
 		return err
 	})
 	calls.Go(func() (err error) {

@@ -14,21 +14,17 @@ const (
 )
 
 // protect sets the headers that confine a page, and refuses a form that the browser says came from another origin.
-func protect(next http.Handler) http.Handler {
-	next = http.NewCrossOriginProtection().Handler(http.MaxBytesHandler(next, maxFormBytes))
+func protect(next http.Handler, publicOrigin string) http.Handler {
+	origins := http.NewCrossOriginProtection()
+	_ = origins.AddTrustedOrigin(publicOrigin) // For a proxy that rewrites Host. Without a public URL there is none to add.
+	next = origins.Handler(http.MaxBytesHandler(next, maxFormBytes))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
 		header.Set("Content-Security-Policy", contentPolicy)
-		header.Set("Referrer-Policy", "no-referrer")
+		header.Set("Referrer-Policy", "same-origin") // Under no-referrer the console's own forms would have no origin.
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Cross-Origin-Opener-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
-
-		// Under no-referrer the console's own forms have the origin "null", and over plain HTTP a browser sends no
-		// Sec-Fetch-Site either. The form's token alone decides then.
-		if r.Header.Get("Origin") == "null" {
-			r.Header.Del("Origin")
-		}
 		next.ServeHTTP(w, r)
 	})
 }

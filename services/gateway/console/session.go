@@ -19,21 +19,30 @@ type signInPage struct {
 }
 
 func (c *console) signIn(v *visit) error {
-	return c.startSession(v, v.r.PostFormValue("key"), v.r.PostFormValue("next"), "That is not the admin key.")
+	next := v.r.PostFormValue("next")
+	err := c.startSession(v, v.r.PostFormValue("key"), next)
+	if turnedAway(err) {
+		return c.render(v, http.StatusUnauthorized, "sign-in", signInPage{"That is not the admin key.", next})
+	}
+	return err
 }
 
 func (c *console) enter(v *visit) error {
-	return c.startSession(v, v.param("token"), "", "This link has expired, or is incomplete. Go back to where you found it for a new one.")
+	err := c.startSession(v, v.param("token"), "")
+	if turnedAway(err) {
+		return c.render(v, http.StatusUnauthorized, "message", messagePage{"This link has expired", "Links work for a short while only. Go back to where you found it for a new one."})
+	}
+	return err
+}
+
+func turnedAway(err error) bool {
+	return status.Code(err) == codes.Unauthenticated || status.Code(err) == codes.PermissionDenied
 }
 
 // startSession trades credentials for a session, so that the browser never keeps the admin key.
-func (c *console) startSession(v *visit, credentials, next, refusal string) error {
+func (c *console) startSession(v *visit, credentials, next string) error {
 	session, err := c.admin.CreateSession(withBearer(v.ctx, strings.TrimSpace(credentials)), &pb.CreateSessionRequest{})
-	switch status.Code(err) {
-	case codes.OK:
-	case codes.Unauthenticated, codes.PermissionDenied:
-		return c.render(v, http.StatusUnauthorized, "sign-in", signInPage{refusal, next})
-	default:
+	if err != nil {
 		return err
 	}
 	c.setCookie(v, session.GetToken(), int(time.Until(session.GetExpiresAt().AsTime()).Seconds()))
@@ -58,7 +67,6 @@ func (c *console) askToSignIn(v *visit) error {
 	}
 	if v.session != "" {
 		page.Problem = "Your session has ended. Sign in again, or open a new link."
-		c.setCookie(v, "", -1)
 	}
 	v.Caller = nil
 	if v.r.URL.Path == "/" {

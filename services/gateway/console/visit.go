@@ -121,6 +121,7 @@ func (v *visit) CanManage() bool {
 func (v *visit) Notice() string {
 	return map[string]string{
 		"created":   "The endpoint is ready. Send a test to see it work.",
+		"choose":    "An endpoint belongs to a tenant. Choose one, or add one, first.",
 		"saved":     "Saved. The next attempt uses the new settings.",
 		"paused":    "Paused. Deliveries are held until you resume.",
 		"resumed":   "Resumed. What was held is on its way.",
