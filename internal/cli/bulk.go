@@ -58,7 +58,7 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 		c.out.say("%s.", summary)
 	}
 	if err == nil && b.refusals > 0 {
-		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), "Every other line was published, so send only these again."}
+		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), "The other lines were published, so send only these again."}
 	}
 	return err
 }
@@ -74,7 +74,7 @@ func sizeOf(source io.Reader) int64 {
 }
 
 func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) error {
-	for {
+	for first := true; ; {
 		text, err := lines.next()
 		if errors.Is(err, io.EOF) {
 			return b.send(ctx)
@@ -83,6 +83,10 @@ func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) erro
 			return err
 		}
 		if len(text) > 0 {
+			if first && opensDocument(text) {
+				return advisedError{refused("line %d begins JSON that goes on over several lines", lines.number), "Put each event on a line of its own; `jq -c '.[]'` does that for a list."}
+			}
+			first = false
 			event, err := eventOfLine(flags, text, lines.number)
 			b.batch, b.bytes = append(b.batch, bulkLine{lines.number, event, err}), b.bytes+len(text)
 		}

@@ -3,12 +3,14 @@ package cli
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/pages"
 	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -106,11 +108,14 @@ func showDelivery() *cobra.Command {
 }
 
 // delivery reads a delivery. The history is a moment behind, so one that was just made is waited for.
-func (c *client) delivery(ctx context.Context, tenant, id string) (d *pb.Delivery, err error) {
-	err = untilRecorded(ctx, id, func() error {
-		d, err = c.query.GetDelivery(ctx, &pb.GetDeliveryRequest{TenantId: tenant, Id: id})
+func (c *client) delivery(ctx context.Context, tenant, name string) (d *pb.Delivery, err error) {
+	err = untilRecorded(ctx, name, func() error {
+		d, err = c.query.GetDelivery(ctx, &pb.GetDeliveryRequest{TenantId: tenant, Id: name})
 		return err
 	})
+	if status.Code(err) == codes.NotFound && !strings.HasPrefix(name, string(id.Delivery)) {
+		return nil, advisedError{err, "A delivery's id begins with dlv_. `ringback deliveries list` finds it by --event or --reference."}
+	}
 	return d, err
 }
 
@@ -178,8 +183,8 @@ func cancelDelivery() *cobra.Command {
 func eachDelivery(act func(context.Context, *client, *pb.Delivery) error) action {
 	return inScope(func(ctx context.Context, c *client, tenant string, ids []string) error {
 		var failures []error
-		for _, id := range ids {
-			d, err := c.delivery(ctx, tenant, id)
+		for _, name := range ids {
+			d, err := c.delivery(ctx, tenant, name)
 			if err == nil {
 				err = act(ctx, c, d)
 			}
@@ -187,7 +192,7 @@ func eachDelivery(act func(context.Context, *client, *pb.Delivery) error) action
 				return err
 			}
 			if err != nil && len(ids) > 1 {
-				c.notes.say("%s: %s", id, plainly(err))
+				c.notes.say("%s: %s", name, plainly(err))
 			}
 			if err != nil {
 				failures = append(failures, err)

@@ -57,6 +57,11 @@ func (r *lineReader) next() ([]byte, error) {
 // drained reports whether next may have to wait, as it does on a slow pipe.
 func (r *lineReader) drained() bool { return len(r.waiting) == 0 && r.in.Buffered() == 0 }
 
+// opensDocument reports whether a line is the start of indented JSON, some of whose later lines would pass for events.
+func opensDocument(line []byte) bool {
+	return string(line) == "{" || string(line) == "[" || bytes.HasPrefix(line, []byte("[{")) && !json.Valid(line)
+}
+
 // eventOfLine makes a line's event. With a type in the flags the line is the body; else it is an event, whose fields
 // beat the flags.
 func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {

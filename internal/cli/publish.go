@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -59,6 +60,8 @@ event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body"
 			return usagef("give --lines or --upload, not both")
 		case !lines && len(args) == 0:
 			return usagef("give the event's TYPE, or --lines for a file of whole events")
+		case strings.HasPrefix(event.GetType(), "{"):
+			return usagef("give the event's TYPE before its BODY, as in: ringback publish invoice.paid '{…}'")
 		case *upload && event.GetContentType() == "":
 			return usagef("--upload needs --content-type")
 		}
@@ -78,6 +81,9 @@ event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body"
 		}
 		if err != nil {
 			return err
+		}
+		if spelledOut := len(args) > 1 && args[1] == ""; len(event.GetBody()) == 0 && !*upload && !spelledOut {
+			return advisedError{refused("%s is empty", fileName(cmp.Or(*file, "-"))), "To publish an event without a body, give '' as the BODY."}
 		}
 		return c.publishOne(ctx, tenant, event)
 	}))
@@ -113,7 +119,7 @@ func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event)
 	case strings.Contains(refusal, "body: over the limit"):
 		return advisedError{err, "Add --upload to store it apart, or --lines if it is many events."}
 	case assumed && strings.Contains(refusal, "body: ") && strings.Contains(refusal, "JSON"):
-		return advisedError{err, "If it is not meant to be JSON, give --content-type. If it is one event a line, add --lines."}
+		return advisedError{err, "If it is not meant to be JSON, give --content-type. If it is a file's name, use --file; if one event a line, --lines."}
 	case err != nil:
 		return err
 	case c.json:

@@ -26,6 +26,8 @@ func exitCodes(t *testing.T, sys *harness.System) {
 		{"deliveries show", exitUsage, []string{"DELIVERY is missing, as in: ringback deliveries show dlv_"}},
 		{"deliveries list --since yesterday", exitUsage, []string{"--since", "1h or 7d", "ringback deliveries list --help"}},
 		{"deliveries list --state failed", exitUsage, []string{"--state", "shelved"}},
+		{"deliveries show order-1042", exitNotFound, []string{"begins with dlv_", "--reference"}},
+		{`publish {"total":1}`, exitUsage, []string{"TYPE before its BODY"}},
 		{"endpoints create ftp://127.0.0.1/", exitRefused, []string{"url", "ringback endpoints create --help"}},
 		{"endpoints pause nobody", exitNotFound, []string{`"nobody" not found`, "`ringback endpoints list`"}},
 		{"tenants list", exitDenied, []string{"needs the admin key"}},

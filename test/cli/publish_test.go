@@ -46,10 +46,11 @@ func publishOne(t *testing.T, sys *harness.System) {
 	has(t, sh.ok("events", "show", event), "invoice.paid", "a, b", "order-1042", requests[0].ID())
 	require.Equal(t, exact, sh.ok("events", "payload", event))
 	has(t, sh.fails(exitRefused, "publish", "invoice.paid", "{total: 1}"), "JSON", "--content-type")
+	has(t, sh.fails(exitRefused, "publish", "invoice.paid", "-f", harness.WriteFile(t, "export.json", "")), "export.json is empty", "give ''")
 
 	later := &pb.PublishResponse{}
 	began := time.Now()
-	sh.decode(later, "publish", "invoice.due", "{}", "--deliver-at", "1d")
+	sh.decode(later, "publish", "invoice.due", "", "--deliver-at", "1d")
 	due := tenant.AwaitState(later.GetDeliveryIds()[0], harness.Pending).GetNextAttemptAt().AsTime()
 	require.WithinRange(t, due, began.Add(24*time.Hour-time.Second), time.Now().Add(24*time.Hour))
 
@@ -82,6 +83,9 @@ func publishLines(t *testing.T, sys *harness.System) {
 	has(t, mixed.stderr, "line 3: is not a JSON object", "line 4: type", "line 5: refrence", "refused 3 lines", "send only these again")
 	require.Equal(t, "Published 2 events.\n", mixed.stdout)
 	require.Equal(t, []string{`{"n": 1.10}`, "six"}, bodies(receiver.Await(2)))
+
+	list := sh.piping("[\n  {\"n\": 1},\n  {\"n\": 2}\n]\n").exits(exitRefused, "publish", "a", "--lines")
+	has(t, list.stdout+list.stderr, "Published 0 events", "line 1 begins JSON that goes on over several lines", "jq -c")
 
 	t.Log("Over several batches the numbers stay right, and the command is safe to repeat.")
 	var lines strings.Builder
