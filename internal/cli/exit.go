@@ -75,6 +75,9 @@ func judge(cmd *cobra.Command, err error) (code int, advice string) {
 	case codes.ResourceExhausted, codes.DeadlineExceeded:
 		return exitUnavailable, "Try again later. `ringback status` shows the backlog."
 	case codes.Unavailable:
+		if refusal := err.Error(); strings.Contains(refusal, "server preface") || strings.Contains(refusal, "handshake") || strings.Contains(refusal, "tls: ") {
+			return exitUnavailable, "Check that this is the gRPC port. If it has TLS, give --grpc-tls or --grpc-ca-file, and any client certificate that it needs."
+		}
 		return exitUnavailable, "Is Ringback running? Start it with `ringback up`, or say where it is with --data-dir or --grpc-addr."
 	case codes.Canceled:
 		return exitInterrupted, ""

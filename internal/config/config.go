@@ -101,14 +101,11 @@ func SecretFile(path string) (secret.Text, error) {
 }
 
 func readText(path string) ([]byte, error) {
-	data, err := os.ReadFile(path)
+	data, err := lenient.File(path)
 	if err != nil {
 		return nil, err
 	}
-	if data, err = lenient.Text(data); err == nil {
-		err = lenient.CheckUTF8(data)
-	}
-	if err != nil {
+	if err := lenient.CheckUTF8(data); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return data, nil

@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
-	"os"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -69,12 +68,9 @@ func loadRoots(file string) (*x509.CertPool, error) {
 	if file == "" {
 		return nil, nil
 	}
-	pem, err := os.ReadFile(file)
+	pem, err := lenient.File(file)
 	if err != nil {
 		return nil, err
-	}
-	if pem, err = lenient.Text(pem); err != nil {
-		return nil, fmt.Errorf("%s %w", file, err)
 	}
 	roots, err := x509.SystemCertPool()
 	if err != nil {

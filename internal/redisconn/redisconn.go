@@ -12,12 +12,13 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
 )
 
 // Open returns a client that connects when it is first used, and gives up within seconds while Redis is away.
@@ -56,7 +57,7 @@ func trust(caFile string) (*tls.Config, error) {
 	if caFile == "" {
 		return config, nil
 	}
-	roots, err := os.ReadFile(caFile)
+	roots, err := lenient.File(caFile)
 	if err != nil {
 		return nil, fmt.Errorf("--redis-ca-file: %w", err)
 	}

@@ -1,14 +1,16 @@
 package rpc
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+
+	"github.com/ringback-dev/ringback/internal/lenient"
 )
 
 // TLS names the PEM files of one end of a gRPC connection. With none, the connection is not encrypted.
@@ -52,14 +54,16 @@ func (t TLS) Client() (credentials.TransportCredentials, error) {
 func (t TLS) load() (config *tls.Config, roots *x509.CertPool, err error) {
 	config = &tls.Config{MinVersion: tls.VersionTLS12}
 	if t.CertFile != "" || t.KeyFile != "" {
-		certificate, err := tls.LoadX509KeyPair(t.CertFile, t.KeyFile)
-		if err != nil {
+		chain, chainErr := lenient.File(t.CertFile)
+		key, keyErr := lenient.File(t.KeyFile)
+		certificate, err := tls.X509KeyPair(chain, key)
+		if err := cmp.Or(chainErr, keyErr, err); err != nil {
 			return nil, nil, fmt.Errorf("--grpc-cert-file and --grpc-key-file: %w", err)
 		}
 		config.Certificates = []tls.Certificate{certificate}
 	}
 	if t.CAFile != "" {
-		pem, err := os.ReadFile(t.CAFile)
+		pem, err := lenient.File(t.CAFile)
 		if err != nil {
 			return nil, nil, err
 		}

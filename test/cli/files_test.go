@@ -11,14 +11,15 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// filesAsSaved gives the binary each sort of file as PowerShell's > writes it. The tests of internal/cli go through
-// the other ways of saving.
+// savedByPowerShell is a file as its > writes one. The tests of internal/cli go through the other ways of saving.
+func savedByPowerShell(t *testing.T, name, text string) string {
+	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(text+"\n", "\n", "\r\n"))
+	require.NoError(t, err)
+	return harness.WriteFile(t, name, wide)
+}
+
 func filesAsSaved(t *testing.T, sys *harness.System) {
-	saved := func(name, text string) string {
-		wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(text+"\n", "\n", "\r\n"))
-		require.NoError(t, err)
-		return harness.WriteFile(t, name, wide)
-	}
+	saved := func(name, text string) string { return savedByPowerShell(t, name, text) }
 	sh, tenant := asTenant(t, sys)
 	sh = sh.with("RINGBACK_KEY=", "RINGBACK_KEY_FILE="+saved("key.txt", tenant.Secret))
 	receiver := harness.NewReceiver(t)

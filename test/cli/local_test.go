@@ -43,4 +43,15 @@ func TestNextToUpNoFlagsAreNeeded(t *testing.T) {
 	has(t, sh.fails(exitUsage, "publish", "ping", "{}"), "several tenants (acme, globex)", "--tenant")
 	has(t, file.ok("apply", "-f", "-", "--prune-tenants"), "- delete  tenant acme", "Made 1 change")
 	require.NotContains(t, sh.ids("tenants", "list"), "acme")
+
+	t.Log("Flags are needed once it asks for TLS.")
+	ca := harness.NewCA(t)
+	server, client := ca.Issue(t), ca.Issue(t, "operator")
+	up.Stop(t)
+	up.Args = append(up.Args, "--grpc-cert-file", server.CertFile, "--grpc-key-file", server.KeyFile, "--grpc-client-ca-file", ca.File)
+	up.Launch(t)
+	up.AwaitLog(t, "msg=ready")
+	has(t, sh.fails(exitUnavailable, "tenants", "list"), "--grpc-ca-file")
+	require.Contains(t, sh.ids("tenants", "list", "--ingest-addr", addr, "--query-addr", addr, "--grpc-ca-file", ca.File,
+		"--grpc-cert-file", savedByPowerShell(t, "cert.pem", client.CertPEM), "--grpc-key-file", savedByPowerShell(t, "key.pem", client.KeyPEM)), "globex")
 }
