@@ -26,6 +26,7 @@ func TestConsole(t *testing.T) {
 	}
 	t.Run("together", func(t *testing.T) { together(t, s) })
 	t.Run("without the history", func(t *testing.T) { withoutHistory(t, s) })
+	t.Run("behind a proxy", func(t *testing.T) { behindAProxy(t, s) })
 }
 
 func together(t *testing.T, s site) {

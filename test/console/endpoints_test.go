@@ -79,7 +79,7 @@ func editingKeepsTheRest(t *testing.T, s site) {
 	require.Equal(t, []string{"Bearer a-secret-token", "a-secret-header"}, []string{header.Get("Authorization"), header.Get("X-Api-Key")})
 }
 
-// withoutHistory ends Redis for good.
+// withoutHistory leaves Redis down.
 func withoutHistory(t *testing.T, s site) {
 	tenant := s.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: harness.NewReceiver(t).URL})
