@@ -172,8 +172,7 @@ func begin(t *testing.T, addr, start string) net.Conn {
 	require.NoError(t, err)
 	t.Cleanup(func() { conn.Close() })
 	require.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
-	_, err = io.WriteString(conn, start)
-	require.NoError(t, err)
+	_, _ = io.WriteString(conn, start) // A refusal may come before the end.
 	return conn
 }
 
