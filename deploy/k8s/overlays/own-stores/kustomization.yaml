@@ -14,3 +14,4 @@ configMapGenerator:
     behavior: merge
     literals:
       - RINGBACK_NATS_REPLICAS=3 # 1 for a single server.
+      - RINGBACK_MAX_STORAGE=10GiB # At most half of what one of your servers can store.

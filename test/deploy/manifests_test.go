@@ -1,0 +1,155 @@
+package deploy
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	core "k8s.io/api/core/v1"
+	networking "k8s.io/api/networking/v1"
+	meta "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/util/intstr"
+)
+
+func TestManifestsMeet(t *testing.T) {
+	for name, dir := range map[string]string{
+		"bundled": deployPath(t, "k8s"), "own stores": deployPath(t, "k8s/overlays/own-stores"), "KEDA": withKEDA(t),
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := render(t, dir)
+			require.Subset(t, m.selected(t, &meta.LabelSelector{}), []string{"ingest", "dispatcher", "audit", "query", "gateway"})
+			var budgeted []string
+			for _, budget := range m.budgets {
+				require.Equal(t, []string{budget.Name}, m.selected(t, budget.Spec.Selector))
+				budgeted = append(budgeted, budget.Name)
+			}
+			for _, w := range m.workloads {
+				require.Equal(t, []string{w.name}, m.selected(t, w.selector))
+				require.True(t, slices.Contains(budgeted, w.name) || *w.replicas == 1, "%s has no disruption budget", w.name)
+				requireConfined(t, w)
+				m.environment(t, w, w.name) // Fails on a reference to nothing.
+			}
+			for _, service := range m.services {
+				require.Equal(t, []string{service.Name}, m.selected(t, &meta.LabelSelector{MatchLabels: service.Spec.Selector}))
+				for _, port := range service.Spec.Ports {
+					containerPort(t, m.workload(t, service.Name), port.TargetPort)
+					if port.Name == "grpc" {
+						require.Equal(t, core.ClusterIPNone, service.Spec.ClusterIP, "one virtual address would pin a caller to one pod")
+					}
+				}
+			}
+
+			var scaled []string
+			for _, autoscaler := range m.autoscalers {
+				scaled = append(scaled, autoscaler.Spec.ScaleTargetRef.Name)
+			}
+			for _, scaler := range m.scalers {
+				scaled = append(scaled, scaler.Spec.ScaleTargetRef.Name)
+			}
+			require.Equal(t, []string{"dispatcher"}, scaled)
+			require.Nil(t, m.workload(t, "dispatcher").replicas, "applying again would undo the scaling")
+			require.Equal(t, name == "KEDA", len(m.scalers) == 1)
+		})
+	}
+}
+
+func requireConfined(t *testing.T, w workload) {
+	const longestTimeout = 60
+	pod, c := w.pod.Spec, w.container()
+	require.Len(t, pod.Containers, 1)
+	require.Greater(t, *pod.TerminationGracePeriodSeconds, int64(longestTimeout+10), w.name)
+	require.True(t, *pod.SecurityContext.RunAsNonRoot && *c.SecurityContext.ReadOnlyRootFilesystem, w.name)
+	require.False(t, *pod.AutomountServiceAccountToken || *c.SecurityContext.AllowPrivilegeEscalation, w.name)
+	require.Equal(t, []core.Capability{"ALL"}, c.SecurityContext.Capabilities.Drop, w.name)
+	require.False(t, c.Resources.Requests.Cpu().IsZero() || c.Resources.Requests.Memory().IsZero() || c.Resources.Limits.Memory().IsZero(), w.name)
+	require.NotNil(t, c.LivenessProbe, w.name)
+	require.NotNil(t, c.ReadinessProbe, w.name)
+}
+
+func TestOnlyTheServicesThatNeedAKeyGetIt(t *testing.T) {
+	m := render(t, deployPath(t, "k8s"))
+	holders := map[string][]string{}
+	for _, w := range m.workloads {
+		for _, variable := range w.container().Env {
+			if from := variable.ValueFrom; from != nil && from.SecretKeyRef != nil {
+				holders[from.SecretKeyRef.Key] = append(holders[from.SecretKeyRef.Key], w.name)
+				require.NotEqual(t, "gateway", w.name)
+			}
+		}
+	}
+	require.ElementsMatch(t, []string{"ingest", "query"}, holders["admin-key"])
+	require.ElementsMatch(t, []string{"ingest", "dispatcher", "audit", "query"}, holders["master-key"])
+	require.NotEqual(t, m.secrets["ringback"]["master-key"], render(t, deployPath(t, "k8s")).secrets["ringback"]["master-key"])
+}
+
+func TestNetworkPoliciesOpenOnlyWhatIsUsed(t *testing.T) {
+	m := render(t, deployPath(t, "k8s"))
+	var open []string
+	for _, from := range m.workloads {
+		for _, to := range m.workloads {
+			for _, port := range to.container().Ports {
+				if m.permits(t, networking.PolicyTypeEgress, from, to, port.ContainerPort) && m.permits(t, networking.PolicyTypeIngress, to, from, port.ContainerPort) {
+					open = append(open, from.name+" > "+to.name+":"+port.Name)
+				}
+			}
+		}
+	}
+	used := []string{"gateway > ingest:grpc", "gateway > query:grpc", "nats > nats:route"}
+	for _, service := range []string{"ingest", "dispatcher", "audit", "query"} {
+		used = append(used, service+" > nats:client", service+" > redis:redis")
+	}
+	require.ElementsMatch(t, used, open)
+}
+
+// permits is whether a pod's policies let it talk with a peer in its own namespace, in one direction.
+func (m *manifests) permits(t *testing.T, direction networking.PolicyType, w, peer workload, port int32) bool {
+	matches := func(peers []networking.NetworkPolicyPeer, ports []networking.NetworkPolicyPort) bool {
+		return (len(peers) == 0 || slices.ContainsFunc(peers, func(p networking.NetworkPolicyPeer) bool {
+			return p.NamespaceSelector == nil && p.PodSelector != nil && slices.Contains(m.selected(t, p.PodSelector), peer.name)
+		})) && (len(ports) == 0 || slices.ContainsFunc(ports, func(p networking.NetworkPolicyPort) bool { return p.Port.IntVal == port }))
+	}
+	isolated, permitted := false, false
+	for _, p := range m.policies {
+		if !slices.Contains(p.Spec.PolicyTypes, direction) || !slices.Contains(m.selected(t, &p.Spec.PodSelector), w.name) {
+			continue
+		}
+		isolated = true
+		for _, rule := range p.Spec.Ingress {
+			permitted = permitted || direction == networking.PolicyTypeIngress && matches(rule.From, rule.Ports)
+		}
+		for _, rule := range p.Spec.Egress {
+			permitted = permitted || direction == networking.PolicyTypeEgress && matches(rule.To, rule.Ports)
+		}
+	}
+	return permitted || !isolated
+}
+
+// selected names the workloads whose pods a selector picks.
+func (m *manifests) selected(t *testing.T, selector *meta.LabelSelector) []string {
+	parsed, err := meta.LabelSelectorAsSelector(selector)
+	require.NoError(t, err)
+	var names []string
+	for _, w := range m.workloads {
+		if parsed.Matches(labels.Set(w.pod.Labels)) {
+			names = append(names, w.name)
+		}
+	}
+	return names
+}
+
+func (m *manifests) workload(t *testing.T, name string) workload {
+	i := slices.IndexFunc(m.workloads, func(w workload) bool { return w.name == name })
+	require.NotEqual(t, -1, i, "there is no workload %s", name)
+	return m.workloads[i]
+}
+
+func containerPort(t *testing.T, w workload, wanted intstr.IntOrString) int32 {
+	for _, port := range w.container().Ports {
+		if port.Name == wanted.StrVal || port.ContainerPort == wanted.IntVal {
+			return port.ContainerPort
+		}
+	}
+	t.Fatalf("%s has no port %v", w.name, wanted.String())
+	return 0
+}

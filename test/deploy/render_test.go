@@ -1,0 +1,150 @@
+// Package deploy tests deploy/ and the Dockerfile as far as that can be done without a cluster.
+package deploy
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	apps "k8s.io/api/apps/v1"
+	autoscaling "k8s.io/api/autoscaling/v2"
+	core "k8s.io/api/core/v1"
+	networking "k8s.io/api/networking/v1"
+	policy "k8s.io/api/policy/v1"
+	meta "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/json"
+	"sigs.k8s.io/kustomize/api/krusty"
+	"sigs.k8s.io/kustomize/kyaml/filesys"
+	"sigs.k8s.io/yaml"
+
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// manifests are what kubectl would be given.
+type manifests struct {
+	workloads   []workload
+	services    []core.Service
+	configMaps  map[string]map[string]string
+	secrets     map[string]map[string][]byte
+	budgets     []policy.PodDisruptionBudget
+	policies    []networking.NetworkPolicy
+	autoscalers []autoscaling.HorizontalPodAutoscaler
+	scalers     []scaledObject
+}
+
+// A workload is a Deployment or a StatefulSet.
+type workload struct {
+	name     string
+	replicas *int32
+	selector *meta.LabelSelector
+	pod      core.PodTemplateSpec
+	service  string // That gives a StatefulSet's pods their names.
+	claims   []core.PersistentVolumeClaim
+}
+
+func (w workload) container() core.Container { return w.pod.Spec.Containers[0] }
+
+// A scaledObject has the fields of KEDA's resource that the component uses.
+type scaledObject struct {
+	meta.TypeMeta
+	Metadata meta.ObjectMeta `json:"metadata"`
+	Spec     struct {
+		ScaleTargetRef struct {
+			Name string `json:"name"`
+		} `json:"scaleTargetRef"`
+		MinReplicaCount int `json:"minReplicaCount"`
+		MaxReplicaCount int `json:"maxReplicaCount"`
+		Triggers        []struct {
+			Type     string            `json:"type"`
+			Metadata map[string]string `json:"metadata"`
+		} `json:"triggers"`
+	} `json:"spec"`
+}
+
+func deployPath(t *testing.T, path string) string {
+	return filepath.Join(harness.Root(t), "deploy", path)
+}
+
+func readFile(t *testing.T, path string) []byte {
+	data, err := os.ReadFile(path)
+	require.NoError(t, err)
+	return data
+}
+
+// render builds a kustomization, and adds what new-secret prints when it is given these variables.
+func render(t *testing.T, dir string, variables ...string) *manifests {
+	m := &manifests{configMaps: map[string]map[string]string{}, secrets: map[string]map[string][]byte{}}
+	resources, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)
+	require.NoError(t, err)
+	for _, resource := range resources.Resources() {
+		require.Equal(t, "ringback", resource.GetNamespace(), resource.GetName())
+		m.add(t, resource.MustYaml())
+	}
+	require.Empty(t, m.secrets, "no secret is committed")
+
+	script := exec.CommandContext(t.Context(), deployPath(t, "k8s/new-secret"))
+	script.Env = append(harness.Environ(t.TempDir()), variables...)
+	out, err := script.Output()
+	require.NoError(t, err)
+	for document := range strings.SplitSeq(string(out), "---\n") {
+		m.add(t, document)
+	}
+	return m
+}
+
+// withKEDA is a kustomization that adds the component, as docs/kubernetes.md has it.
+func withKEDA(t *testing.T) string {
+	dir, err := filepath.EvalSymlinks(t.TempDir())
+	require.NoError(t, err)
+	k8s, err := filepath.Rel(dir, deployPath(t, "k8s"))
+	require.NoError(t, err)
+	text := "namespace: ringback\nresources: [" + k8s + "]\ncomponents: [" + k8s + "/components/keda]\n"
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "kustomization.yaml"), []byte(text), 0o600))
+	return dir
+}
+
+func (m *manifests) add(t *testing.T, document string) {
+	var kind meta.TypeMeta
+	require.NoError(t, yaml.Unmarshal([]byte(document), &kind))
+	switch kind.APIVersion + " " + kind.Kind {
+	case "apps/v1 Deployment":
+		d := decode[apps.Deployment](t, document)
+		m.workloads = append(m.workloads, workload{name: d.Name, replicas: d.Spec.Replicas, selector: d.Spec.Selector, pod: d.Spec.Template})
+	case "apps/v1 StatefulSet":
+		s := decode[apps.StatefulSet](t, document)
+		m.workloads = append(m.workloads, workload{s.Name, s.Spec.Replicas, s.Spec.Selector, s.Spec.Template, s.Spec.ServiceName, s.Spec.VolumeClaimTemplates})
+	case "v1 Service":
+		m.services = append(m.services, decode[core.Service](t, document))
+	case "v1 ConfigMap":
+		c := decode[core.ConfigMap](t, document)
+		m.configMaps[c.Name] = c.Data
+	case "v1 Secret":
+		s := decode[core.Secret](t, document)
+		m.secrets[s.Name] = s.Data
+	case "v1 Namespace":
+		decode[core.Namespace](t, document)
+	case "policy/v1 PodDisruptionBudget":
+		m.budgets = append(m.budgets, decode[policy.PodDisruptionBudget](t, document))
+	case "networking.k8s.io/v1 NetworkPolicy":
+		m.policies = append(m.policies, decode[networking.NetworkPolicy](t, document))
+	case "autoscaling/v2 HorizontalPodAutoscaler":
+		m.autoscalers = append(m.autoscalers, decode[autoscaling.HorizontalPodAutoscaler](t, document))
+	case "keda.sh/v1alpha1 ScaledObject":
+		m.scalers = append(m.scalers, decode[scaledObject](t, document))
+	default:
+		t.Fatalf("no type for %v", kind)
+	}
+}
+
+// decode is as strict as the API server: a field that is unknown, repeated or in the wrong case is an error.
+func decode[T any](t *testing.T, document string) (value T) {
+	data, err := yaml.YAMLToJSONStrict([]byte(document))
+	require.NoError(t, err, document)
+	faults, err := json.UnmarshalStrict(data, &value)
+	require.NoError(t, err, document)
+	require.Empty(t, faults, document)
+	return value
+}
