@@ -245,12 +245,12 @@ func (w *Work) Finish(ctx context.Context) error {
 	return explain(err)
 }
 
-// Release hands the work back, to be given out again at once.
+// Release hands the work back, to be given out again in a moment. The broker stores a refusal only if it has a delay,
+// and without one would wait for the takeover time after a restart.
 func (w *Work) Release() {
-	if !w.Lapsed() {
-		_ = w.msg.Nak() // If that is lost, the work comes back after the takeover time.
+	if w.forget(); !w.Lapsed() {
+		_ = w.msg.NakWithDelay(time.Millisecond) // If that is lost, the work comes back after the takeover time.
 	}
-	w.forget()
 }
 
 func (w *Work) forget() {

@@ -28,6 +28,20 @@ func testPause(t *testing.T, sys *harness.System) {
 	require.Equal(t, 70, receiver.Count())
 }
 
+func TestAGracefulStopHandsHeldWorkBack(t *testing.T) {
+	t.Parallel()
+	sys := harness.Up(t, harness.Set("takeover-after", "1h"))
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
+	tenant.Pause(endpoint.GetId())
+	tenant.SendMany("a", 3)
+	tenant.AwaitCount(harness.Pending, 3)
+	outlast(t, sys, time.Now())
+	sys.Restart(t)
+	tenant.Resume(endpoint.GetId())
+	tenant.AwaitCount(harness.Delivered, 3)
+}
+
 func testHeldExpiry(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{ExpireAfter: durationpb.New(time.Second)}})
