@@ -42,6 +42,8 @@ func allCases() []benchCase {
 
 		{name: "idle", prepare: func(b *testing.B) func() sample { return func() sample { return idle(b) } }},
 		{name: "paused", prepare: behindAPausedEndpoint, once: true},
+		{name: "drain", prepare: drainAfterAPause, once: true},
+		{name: "replay", prepare: replay, once: true},
 	}
 }
 
@@ -151,16 +153,4 @@ func idle(b *testing.B) sample {
 	<-time.After(2 * time.Second)
 	s.memory = memory(b, "VmRSS", up)
 	return s
-}
-
-func behindAPausedEndpoint(b *testing.B) func() sample {
-	l := load{callers: 4, types: 1, size: 1024, batch: 250}
-	r := newUp(b).serve(ok, l)
-	r.tenant.Pause(typeName(0) + "-0")
-	return func() sample {
-		accepted, err := r.caller.flood(b.Context(), l, scaled(1_000_000))
-		require.NoError(b, err)
-		status := r.awaitStatus(func(status *pb.Status) bool { return status.GetReady()+status.GetHistoryLag() == 0 })
-		return sample{memory: memory(b, "VmHWM", r.servers...), lost: max(0, accepted-int(status.GetInLanes()))}
-	}
 }

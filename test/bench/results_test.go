@@ -69,6 +69,8 @@ func (r results) printThroughput(w io.Writer) {
 		{"fanout", "fan-out to 100 endpoints", "", "", ""},
 		{"large", "64 KiB bodies", "", "", ""},
 		{"failing", "every first attempt fails", "", "", ""},
+		{"drain", count(float64(scaled(100_000))) + " held deliveries, when their endpoint resumes", "", "", ""},
+		{"replay", "a replay of " + count(float64(scaled(100_000))), "", "", ""},
 		{"replicated", "separate processes, three broker replicas", "", "", ""},
 		{"dispatchers1", "1 dispatcher with 64 in flight, 200 ms receiver", "", "", ""},
 		{"dispatchers2", "2 such dispatchers", "dispatchers1", "one", ""},
@@ -84,7 +86,7 @@ func (r results) printThroughput(w io.Writer) {
 		if base, run := r[row.base]; run {
 			compared = fmt.Sprintf("%.0f%% of %s", 100*s.delivered/base.delivered, row.baseTitle)
 		}
-		t.row(row.title, count(s.delivered), compared, row.target, count(s.accepted), micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+		t.row(row.title, count(s.delivered), compared, row.target, strings.TrimPrefix(count(s.accepted), "0"), micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
 	}
 }
 
@@ -115,6 +117,7 @@ func (r results) printFootprint(w io.Writer) {
 	}
 	if s, run := r["paused"]; run {
 		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint", count(s.memory)+" MiB", "400 MiB")
+		t.row("CPU while they wait", fmt.Sprintf("%.1f%% of a core", 100*s.cpu), "")
 	}
 }
 

@@ -1,0 +1,73 @@
+package bench
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/test/harness"
+)
+
+// A backlog is a rig with one endpoint, and the events that have been published to it.
+type backlog struct {
+	*rig
+	endpointID string
+	events     int
+}
+
+func newBacklog(b *testing.B, events int, paused bool) backlog {
+	l := load{callers: 4, types: 1, size: 1024, batch: 250}
+	made := backlog{rig: newUp(b).serve(ok, l), endpointID: typeName(0) + "-0"}
+	if paused {
+		made.tenant.Pause(made.endpointID)
+	}
+	var err error
+	made.events, err = made.caller.flood(b.Context(), l, scaled(events))
+	require.NoError(b, err)
+	made.awaitStatus(func(status *pb.Status) bool { return status.GetReady()+status.GetHistoryLag() == 0 })
+	return made
+}
+
+func behindAPausedEndpoint(b *testing.B) func() sample {
+	return func() sample {
+		r := newBacklog(b, 1_000_000, true)
+		cpu := r.cpu()
+		<-time.After(runTime())
+		s := sample{cpu: (r.cpu() - cpu) / runTime().Seconds(), memory: memory(b, "VmHWM", r.servers...)}
+		s.lost = max(0, r.events-int(r.awaitStatus(func(*pb.Status) bool { return true }).GetInLanes()))
+		return s
+	}
+}
+
+func drainAfterAPause(b *testing.B) func() sample {
+	r := newBacklog(b, 100_000, true)
+	return func() sample { return r.deliverAll(func() { r.tenant.Resume(r.endpointID) }) }
+}
+
+func replay(b *testing.B) func() sample {
+	r := newBacklog(b, 100_000, false)
+	r.awaitRest()
+	return func() sample {
+		return r.deliverAll(func() {
+			_, err := r.tenant.API.ReplayDeliveries(b.Context(), &pb.ReplayDeliveriesRequest{
+				TenantId: r.tenant.ID, Id: r.endpointID, States: []pb.DeliveryState{harness.Delivered},
+			})
+			require.NoError(b, err)
+		})
+	}
+}
+
+// deliverAll is a run in which begin has every event delivered once.
+func (r backlog) deliverAll(begin func()) sample {
+	defer r.profile()()
+	r.sink.reset(false)
+	cpu, started := r.cpu(), time.Now()
+	begin()
+	r.sink.await(r.events)
+	r.awaitRest()
+	s := r.sink.tally(r.events)
+	s.delivered, s.cpu = float64(r.events-s.lost)/time.Since(started).Seconds(), (r.cpu()-cpu)/float64(r.events)
+	return s
+}
