@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -75,14 +76,26 @@ func judge(cmd *cobra.Command, err error) (code int, advice string) {
 	case codes.ResourceExhausted, codes.DeadlineExceeded:
 		return exitUnavailable, "Try again later. `ringback status` shows the backlog."
 	case codes.Unavailable:
-		if refusal := err.Error(); strings.Contains(refusal, "server preface") || strings.Contains(refusal, "handshake") || strings.Contains(refusal, "tls: ") {
-			return exitUnavailable, "Check that this is the gRPC port. If it has TLS, give --grpc-tls or --grpc-ca-file, and any client certificate that it needs."
-		}
-		return exitUnavailable, "Is Ringback running? Start it with `ringback up`, or say where it is with --data-dir or --grpc-addr."
+		return exitUnavailable, whenAway(err.Error())
 	case codes.Canceled:
 		return exitInterrupted, ""
 	default:
 		return exitFailed, ""
+	}
+}
+
+// whenAway is the advice for an UNAVAILABLE, which is one code for very different troubles.
+func whenAway(message string) string {
+	says := func(parts ...string) bool {
+		return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(message, part) })
+	}
+	switch {
+	case says("the history"):
+		return "Try again shortly. `ringback status` says what is wrong."
+	case says("preface", "handshake", "tls: ", "write tcp"):
+		return "Check that this is the gRPC port. If it has TLS, give --grpc-tls or --grpc-ca-file, and any client certificate that it needs."
+	default:
+		return "Is Ringback running? Start it with `ringback up`, or say where it is with --data-dir or --grpc-addr."
 	}
 }
 

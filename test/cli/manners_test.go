@@ -28,13 +28,13 @@ func exitCodes(t *testing.T, sys *harness.System) {
 		{"deliveries list --state failed", exitUsage, []string{"--state", "shelved"}},
 		{"deliveries show order-1042", exitNotFound, []string{"begins with dlv_", "--reference"}},
 		{`publish {"total":1}`, exitUsage, []string{"TYPE before its BODY"}},
-		{"endpoints create ftp://127.0.0.1/", exitRefused, []string{"url", "ringback endpoints create --help"}},
+		{"endpoints create ftp://" + harness.Addr(t), exitRefused, []string{"url", "ringback endpoints create --help"}},
 		{"endpoints pause nobody", exitNotFound, []string{`"nobody" not found`, "`ringback endpoints list`"}},
 		{"tenants list", exitDenied, []string{"needs the admin key"}},
 		{"status --grpc-addr " + harness.Addr(t), exitUnavailable, []string{"Is Ringback running?"}},
 	} {
 		r := sh.exits(c.code, strings.Fields(c.line)...)
-		has(t, strings.ToLower(r.stderr), strings.Split(strings.ToLower(strings.Join(c.want, "\n")), "\n")...)
+		has(t, r.stderr, c.want...)
 		require.NotContains(t, r.stderr, "rpc error")
 		require.Empty(t, r.stdout)
 	}

@@ -82,7 +82,7 @@ func changes(endpoint, delivery string) map[string]string {
 	return all
 }
 
-const validFields = "&overlap=1h&from=2026-01-01T00:00&url=http://127.0.0.1/"
+const validFields = "&overlap=1h&from=2026-01-01T00:00&url="
 
 func linkOpensOneTenant(t *testing.T, s site) {
 	own, other, receiver := s.Tenant(t), s.Tenant(t), harness.NewReceiver(t)
@@ -115,7 +115,7 @@ func linkOpensOneTenant(t *testing.T, s site) {
 		forms := changes("theirs", delivery)
 		forms["endpoint/reveal"] = "theirs"
 		for page, id := range forms {
-			require.Equal(t, want, b.call(s, http.MethodPost, s.page(page, tenant, id), token+validFields).Status, "%s as %s", page, tenant)
+			require.Equal(t, want, b.call(s, http.MethodPost, s.page(page, tenant, id), token+validFields+receiver.URL).Status, "%s as %s", page, tenant)
 		}
 	}
 	require.Equal(t, theirs.GetUpdatedAt().AsTime(), getEndpoint(t, other, "theirs").GetUpdatedAt().AsTime())
@@ -123,8 +123,8 @@ func linkOpensOneTenant(t *testing.T, s site) {
 }
 
 func readOnlyLink(t *testing.T, s site) {
-	tenant := s.Tenant(t)
-	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: harness.NewReceiver(t).URL})
+	tenant, receiver := s.Tenant(t), harness.NewReceiver(t)
+	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: receiver.URL})
 	delivery := tenant.AwaitState(tenant.Send("{}"), harness.Delivered).GetId()
 
 	b := newTab(t, s.browser)
@@ -136,7 +136,7 @@ func readOnlyLink(t *testing.T, s site) {
 	}
 	token := b.formToken()
 	for page, id := range changes("crm", delivery) {
-		require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, s.page(page, tenant.ID, id), token+validFields).Status, page)
+		require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, s.page(page, tenant.ID, id), token+validFields+receiver.URL).Status, page)
 	}
 	require.NotContains(t, string(b.call(s, http.MethodPost, s.page("endpoint/reveal", tenant.ID, "crm"), token).Body), "whsec_")
 }
