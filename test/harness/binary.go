@@ -17,16 +17,36 @@ import (
 )
 
 //nolint:gochecknoglobals // One build serves every test of the process.
-var buildOnce = sync.OnceValues(func() (string, error) { return build("./cmd/ringback") })
+var (
+	testBuild    = sync.OnceValues(func() (string, error) { return build("./cmd/ringback", "test", ownFlags()) })
+	releaseBuild = sync.OnceValues(func() (string, error) {
+		return build("./cmd/ringback", "release", []string{"-trimpath"}, "CGO_ENABLED=0")
+	})
+)
 
 // Binary is the path of the ringback binary: RINGBACK_TEST_BINARY, or else one built from this checkout, with the
 // race detector if the tests have it.
 func Binary(t testing.TB) string {
 	t.Helper()
+	return binary(t, testBuild)
+}
+
+// brokerBinary is Binary without the race detector, which would spend most of the tests' CPU on nats-server's code.
+// It is built as `make build` does it, so that the two share the build cache.
+func brokerBinary(t testing.TB) string {
+	t.Helper()
+	if slices.Contains(ownFlags(), "-race") {
+		return binary(t, releaseBuild)
+	}
+	return Binary(t)
+}
+
+func binary(t testing.TB, build func() (string, error)) string {
+	t.Helper()
 	if path := os.Getenv("RINGBACK_TEST_BINARY"); path != "" {
 		return path
 	}
-	path, err := buildOnce()
+	path, err := build()
 	require.NoError(t, err)
 	return path
 }
@@ -34,7 +54,7 @@ func Binary(t testing.TB) string {
 // Program builds another main package, of the checkout or among the test module's tools, and returns its path.
 func Program(t testing.TB, pkg string) string {
 	t.Helper()
-	path, err := build(pkg)
+	path, err := build(pkg, "test", ownFlags())
 	require.NoError(t, err)
 	return path
 }
@@ -60,8 +80,8 @@ func findRoot() (string, error) {
 	return "", errors.New("no go.work above the working directory")
 }
 
-// BuildFlags are those of -race and -trimpath that the tests were built with.
-func BuildFlags() (flags []string) {
+// ownFlags are those of -race and -trimpath that the tests were built with.
+func ownFlags() (flags []string) {
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, setting := range info.Settings {
 			if (setting.Key == "-race" || setting.Key == "-trimpath") && setting.Value == "true" {
@@ -74,12 +94,12 @@ func BuildFlags() (flags []string) {
 
 // build leaves caching to the go command, which does not link again what is current. The lock makes the test
 // packages that start together wait for one build.
-func build(pkg string) (string, error) {
+func build(pkg, kind string, flags []string, env ...string) (string, error) {
 	root, err := findRoot()
 	if err != nil {
 		return "", err
 	}
-	path := filepath.Join(root, "bin", "test"+strings.Join(BuildFlags(), ""), filepath.Base(pkg))
+	path := filepath.Join(root, "bin", kind+strings.Join(flags, ""), filepath.Base(pkg))
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return "", err
 	}
@@ -89,8 +109,8 @@ func build(pkg string) (string, error) {
 	}
 	defer held.Close()
 
-	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, BuildFlags(), []string{pkg})...)
-	cmd.Dir = root
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, flags, []string{pkg})...)
+	cmd.Dir, cmd.Env = root, append(os.Environ(), env...)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)
 	}

@@ -44,7 +44,7 @@ func (p *Process) Do(t testing.TB, command string) string {
 // folder are added to it.
 func NewBroker(t testing.TB, config string) *Process {
 	t.Helper()
-	p := NewProcess(t, "nats", Binary(t), "nats")
+	p := NewProcess(t, "nats", brokerBinary(t), "nats")
 	p.Addr, p.OpsAddr = Addr(t), Addr(t)
 	p.Set("ops-addr", p.OpsAddr)
 	p.Set("data-dir", filepath.Join(p.Dir, "data"))

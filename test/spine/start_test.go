@@ -121,10 +121,9 @@ func TestGoInstallFromAGitURL(t *testing.T) {
 	}
 	env = append(env,
 		"GOMODCACHE="+own, "GOSUMDB=off", "GONOPROXY=github.com/ringback-dev",
-		"GOBIN="+dir, "GOFLAGS=-modcacherw", "GOWORK=off",
+		"GOBIN="+dir, "GOFLAGS=-modcacherw", "GOWORK=off", "CGO_ENABLED=0",
 		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+repository+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module)
-	// With the tests' own flags, and if -trimpath is one of them, the build cache has the dependencies already.
-	run("go", slices.Concat([]string{"install"}, harness.BuildFlags(), []string{module + "/cmd/ringback@v0.0.1"})...)
+	run("go", "install", "-trimpath", module+"/cmd/ringback@v0.0.1") // As `make build`, whose build cache it can then use.
 
 	installed := filepath.Join(dir, "ringback")
 	require.Contains(t, run(installed, "version"), "v0.0.1")
