@@ -135,5 +135,9 @@ func (routes restRoutes) readJSON(r *http.Request) ([]byte, error) {
 	if body, err = lenient.Text(body); err != nil {
 		return nil, problem.Invalid("body", "%v", err)
 	}
+	// Most likely a file that failed to be written, which must not wipe what is stored.
+	if r.Method == http.MethodPut && len(bytes.TrimSpace(body)) == 0 {
+		return nil, problem.Invalid("body", "is empty: send {} for an entry with nothing in it")
+	}
 	return body, nil
 }

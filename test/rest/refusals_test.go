@@ -92,6 +92,7 @@ func badTenantsAndKeys() []badCall {
 		{"DELETE /keys/none", ``, 404, "none"},
 		{"POST /console-links", `{"ttl": "2d"}`, 400, "ttl"},
 		{"PUT /v1/event-types/t", `{"schema": []}`, 400, "schema"},
+		{"PUT /v1/event-types/t", "\r\n", 400, "body: is empty"},
 		{"GET /v1/event-types/none", ``, 404, "none"},
 	}
 }
