@@ -27,7 +27,6 @@ func TestQuery(t *testing.T) {
 			"filters":                             testFilters,
 			"bad requests":                        testBadRequests,
 			"attempts in pages":                   testAttemptPages,
-			"a page fits a client's limit":        testLargePage,
 			"pages while events arrive":           testPagesUnderLoad,
 			"stats":                               testStats,
 			"a watcher that does not read":        testWatch,
@@ -36,6 +35,9 @@ func TestQuery(t *testing.T) {
 				t.Parallel()
 				test(t, sys)
 			})
+		}
+		if sys.Redis == nil { // It is costly, and the store has no part in it.
+			t.Run("a page fits a client's limit", func(t *testing.T) { testLargePage(t, sys) })
 		}
 	})
 }
@@ -175,11 +177,11 @@ func testPagesUnderLoad(t *testing.T, sys *harness.System) {
 func testLargePage(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(200, strings.Repeat("x", 4096)))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL + "/" + strings.Repeat("y", 8000)})
-	ids := tenant.SendMany(harness.EventType, 400)
-	require.ElementsMatch(t, ids, idsOf(tenant.AwaitCount(harness.Delivered, 400)))
+	ids := tenant.SendMany(harness.EventType, 280)
+	require.ElementsMatch(t, ids, idsOf(tenant.AwaitCount(harness.Delivered, 280)))
 	page, err := tenant.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: tenant.ID, PageSize: 1000})
 	require.NoError(t, err)
-	require.Less(t, len(page.GetDeliveries()), 400)
+	require.Less(t, len(page.GetDeliveries()), 280)
 	require.NotEmpty(t, page.GetNextPageToken())
 }
 

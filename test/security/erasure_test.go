@@ -24,17 +24,17 @@ func sealed(t *testing.T, sys *harness.System, stream, subjects string) string {
 	msg, err := s.GetLastMsgForSubject(t.Context(), subjects)
 	require.NoError(t, err)
 	piece := string(msg.Data[len(msg.Data)/2:][:16])
-	require.NotEmpty(t, filesWith(t, piece, sys.Brokers[0].Dir), "the search can find what is there")
+	require.NotEmpty(t, filesIn(t, sys.Brokers[0].Dir).with(piece), "the search can find what is there")
 	return piece
 }
 
 func awaitGone(t *testing.T, sys *harness.System, texts ...string) {
 	t.Helper()
 	harness.Eventually(t, func() error {
-		stores := storesOf(t, sys)
+		stored := filesIn(t, storesOf(t, sys)...)
 		for _, text := range texts {
-			if files := filesWith(t, text, stores...); len(files) > 0 {
-				return fmt.Errorf("%q is still in %v", text, files)
+			if paths := stored.with(text); len(paths) > 0 {
+				return fmt.Errorf("%q is still in %v", text, paths)
 			}
 		}
 		return nil
@@ -121,7 +121,7 @@ func testEraseTenant(t *testing.T, sys *harness.System) {
 		event = gone.Publish(&pb.Event{Type: "doomed.type", Reference: "doomed-reference"}).GetId()
 	}
 	gone.AwaitCount(harness.Delivered, 20)
-	require.NotEmpty(t, filesWith(t, "doomed-reference", storesOf(t, sys)...), "the search can find what is there")
+	require.NotEmpty(t, filesIn(t, storesOf(t, sys)...).with("doomed-reference"), "the search can find what is there")
 
 	_, err := sys.Admin.DeleteTenant(t.Context(), &pb.DeleteTenantRequest{TenantId: gone.ID})
 	require.NoError(t, err)
@@ -132,5 +132,5 @@ func testEraseTenant(t *testing.T, sys *harness.System) {
 	forgetHistory(t, sys)
 	kept.AwaitState(kept.Send(`{}`), harness.Delivered)
 	require.Len(t, kept.AwaitCount(harness.Delivered, 21), 21)
-	require.Empty(t, filesWith(t, "doomed-reference", storesOf(t, sys)...))
+	require.Empty(t, filesIn(t, storesOf(t, sys)...).with("doomed-reference"))
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
@@ -42,9 +43,11 @@ func TestPrivateAddressesAreRefusedByDefault(t *testing.T) {
 		harness.RequireCode(t, err, codes.InvalidArgument, "--allow-net")
 	}
 
-	tenant.Endpoint(&pb.Endpoint{Id: "plain", Url: "http://receiver.test:" + port, Profile: pb.Profile_PROFILE_CROSSREF, Policy: harness.Retries(time.Hour)})
-	tenant.Endpoint(&pb.Endpoint{Id: "tls", Url: named, Policy: harness.Retries(time.Hour)})
-	tenant.Endpoint(&pb.Endpoint{Id: "token", Url: named, Auth: withTokenURL(named), Policy: harness.Retries(time.Hour)})
+	patient := harness.Retries(time.Hour)
+	patient.Timeout = durationpb.New(time.Minute)
+	tenant.Endpoint(&pb.Endpoint{Id: "plain", Url: "http://receiver.test:" + port, Profile: pb.Profile_PROFILE_CROSSREF, Policy: patient})
+	tenant.Endpoint(&pb.Endpoint{Id: "tls", Url: named, Policy: patient})
+	tenant.Endpoint(&pb.Endpoint{Id: "token", Url: named, Auth: withTokenURL(named), Policy: patient})
 	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: "plain", Endpoint: &pb.Endpoint{Url: receiver.URL}})
 	harness.RequireCode(t, err, codes.InvalidArgument, "--allow-net")
 	dns.Resolve("receiver.test", "127.0.0.1") // Only now, when the endpoints have been saved.
@@ -72,10 +75,11 @@ func testOwnAddresses(t *testing.T, sys *harness.System) {
 	if sys.Redis != nil {
 		own = append(own, sys.Redis.Addr, sys.Brokers[0].Addr)
 	}
-	tenant = sys.Tenant(t)
+	tenant, once := sys.Tenant(t), harness.Retries()
+	once.Timeout = durationpb.New(time.Minute)
 	for _, addr := range own {
 		harness.RequireCode(t, saveEndpoint(t, tenant, &pb.Endpoint{Url: "http://" + addr}), codes.InvalidArgument, "url")
-		tenant.Endpoint(&pb.Endpoint{Url: "http://inside.test:" + harness.Port(addr), Policy: harness.Retries()})
+		tenant.Endpoint(&pb.Endpoint{Url: "http://inside.test:" + harness.Port(addr), Policy: once})
 	}
 	tenant.Publish(&pb.Event{})
 	for _, d := range tenant.AwaitCount(harness.Expired, len(own)) {

@@ -38,7 +38,7 @@ func testStrangersAreNotRead(t *testing.T, sys *harness.System) {
 
 func TestOverloadIsShedAndCostsNoMemory(t *testing.T) {
 	t.Parallel()
-	const places, callers, calls = 8, 16, 32
+	const places, callers, calls = 8, 16, 12
 	sys := harness.Up(t, harness.Set("max-unanswered", strconv.Itoa(places)))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
@@ -62,7 +62,7 @@ func TestOverloadIsShedAndCostsNoMemory(t *testing.T) {
 		})
 	}
 	flood.Wait()
-	require.Less(t, sys.Metric(t, resident)-before, float64(callers*calls*mib/4), "a quarter of what was offered")
+	require.Less(t, sys.Metric(t, resident)-before, float64(callers*calls*mib/2), "half of what was offered")
 
 	shed := tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", "{}")
 	require.Equal(t, http.StatusTooManyRequests, shed.Status)

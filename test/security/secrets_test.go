@@ -48,13 +48,14 @@ func testNoSecretIsKeptOrShown(t *testing.T, sys *harness.System, collector *har
 		shown["traces"] += string(export.Body)
 	}
 	shown["logs"] = sys.Log()
+	stored := filesIn(t, stores...)
 
 	require.Contains(t, shown["listings"], "a-reference-in-plain-sight")
-	require.NotEmpty(t, filesWith(t, "a-reference-in-plain-sight", stores[0]), "the search can find what is there")
+	require.NotEmpty(t, stored.with("a-reference-in-plain-sight"), "the search can find what is there")
 	require.Contains(t, shown["traces"], "ringback")
 	for what, secret := range secrets {
 		for _, form := range []string{secret, url.QueryEscape(secret), hex.EncodeToString([]byte(secret)), base64.RawStdEncoding.EncodeToString([]byte(secret))} {
-			require.Empty(t, filesWith(t, form, stores...), what)
+			require.Empty(t, stored.with(form), what)
 			for place, text := range shown {
 				require.False(t, strings.Contains(text, form), "%s is in the %s", what, place)
 			}

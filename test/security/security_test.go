@@ -160,18 +160,28 @@ func retrievePath(sys *harness.System, callback harness.Request) string {
 	return strings.TrimPrefix(callback.Header.Get("Crossref-Retrieve-Url"), sys.URL)
 }
 
-// filesWith lists the files under the folders that hold the text.
-func filesWith(t *testing.T, text string, dirs ...string) []string {
+// files are the contents of files, by their paths.
+type files map[string][]byte
+
+func filesIn(t *testing.T, dirs ...string) files {
 	t.Helper()
-	var found []string
+	all := files{}
 	for _, dir := range dirs {
 		require.DirExists(t, dir)
-		_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error { // Files come and go meanwhile.
-			if data, _ := os.ReadFile(path); bytes.Contains(data, []byte(text)) {
-				found = append(found, path)
-			}
+		_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+			all[path], _ = os.ReadFile(path) // Files come and go meanwhile.
 			return nil
 		})
 	}
-	return found
+	return all
+}
+
+// with lists those that hold the text.
+func (all files) with(text string) (paths []string) {
+	for path, data := range all {
+		if bytes.Contains(data, []byte(text)) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
 }
