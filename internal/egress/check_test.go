@@ -31,7 +31,7 @@ func TestURLsAreTidiedAndNoMore(t *testing.T) {
 		"https://A.test:443//a/../%2f/{b}|100%?":                    "",
 		"https://u:p%40ss@a.test":                                   "",
 		"https://[2a00::1]:8443?q":                                  "",
-		" HTTPS://a.test/x#part\r\n":                                "https://a.test/x",
+		"\t HTTPS://a.test/x#part\r\n":                              "https://a.test/x",
 		"https://Blåbær.test:1/æ%20?ø":                              "https://xn--blbr-roah.test:1/%C3%A6%20?%C3%B8",
 	} {
 		if want == "" {

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -102,7 +101,8 @@ func tokenFailure(err error) error {
 	kind, why := pb.ErrorKind_ERROR_KIND_AUTH, "the token URL's answer holds no access_token"
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
 		why = fmt.Sprintf("the token URL answered %d", refusal.Response.StatusCode)
-		if code := refusal.ErrorCode; strings.Contains(" invalid_request invalid_client invalid_grant invalid_scope unauthorized_client unsupported_grant_type ", " "+code+" ") {
+		switch code := refusal.ErrorCode; code {
+		case "invalid_request", "invalid_client", "invalid_grant", "invalid_scope", "unauthorized_client", "unsupported_grant_type":
 			why += " " + code
 		}
 	} else if _, ok := errors.AsType[*url.Error](err); ok || errors.Is(err, context.DeadlineExceeded) {

@@ -3,6 +3,7 @@ package profiles
 import (
 	"crypto/tls"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -76,9 +77,7 @@ func requirePlannedRetry(t *testing.T, profile pb.Profile, d *pb.Delivery) {
 
 // answerAsAsked takes its status, and any other headers, from the query.
 func answerAsAsked(w http.ResponseWriter, r *http.Request) {
-	for name, values := range r.URL.Query() {
-		w.Header()[name] = values
-	}
+	maps.Copy(w.Header(), r.URL.Query())
 	status, _ := strconv.Atoi(r.URL.Query().Get("Status"))
 	w.WriteHeader(status)
 }

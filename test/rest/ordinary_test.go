@@ -87,7 +87,7 @@ func jsonRequests(t *testing.T, sys *harness.System) {
 func urls(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for typed, saved := range map[string]string{
-		" \thttps://receiver.test/a\r\n":         "https://receiver.test/a",
+		"\t https://receiver.test/a\r\n":         "https://receiver.test/a",
 		"\u00a0https://receiver.test/a\u00a0":    "https://receiver.test/a",
 		"HTTPS://receiver.test/A":                "https://receiver.test/A",
 		"https://receiver.test/a?b=%2f#section":  "https://receiver.test/a?b=%2f",
