@@ -115,11 +115,11 @@ func listing(cmd *cobra.Command, refusal string) string {
 
 // plainly is an error's text without gRPC's "rpc error: code = … desc =".
 func plainly(err error) string {
-	var remote interface {
+	type statusError interface {
 		error
 		GRPCStatus() *status.Status
 	}
-	if errors.As(err, &remote) {
+	if remote, ok := errors.AsType[statusError](err); ok {
 		return strings.Replace(err.Error(), remote.Error(), remote.GRPCStatus().Message(), 1)
 	}
 	return err.Error()

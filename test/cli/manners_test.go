@@ -21,7 +21,7 @@ func exitCodes(t *testing.T, sys *harness.System) {
 		code int
 		want []string
 	}{
-		{"deliverys", exitUsage, []string{"Did you mean this?", "deliveries"}},
+		{"deliveriez", exitUsage, []string{"Did you mean this?", "deliveries"}},
 		{"deliveries lst --since 1h", exitUsage, []string{"did you mean list?"}},
 		{"deliveries show", exitUsage, []string{"DELIVERY is missing, as in: ringback deliveries show dlv_"}},
 		{"deliveries list --since yesterday", exitUsage, []string{"--since", "1h or 7d", "ringback deliveries list --help"}},

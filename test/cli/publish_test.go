@@ -78,9 +78,9 @@ func publishLines(t *testing.T, sys *harness.System) {
 
 {"type": "a", "body": {"n": 3}
 {"body": {"n": 4}}
-{"type": "a", "refrence": "x"}
+{"type": "a", "remarks": "x"}
 {"type": "b", "content_type": "text/plain", "body": "six"}`))
-	has(t, mixed.stderr, "line 3: is not a JSON object", "line 4: type", "line 5: refrence", "refused 3 lines", "send only these again")
+	has(t, mixed.stderr, "line 3: is not a JSON object", "line 4: type", "line 5: remarks", "refused 3 lines", "send only these again")
 	require.Equal(t, "Published 2 events.\n", mixed.stdout)
 	require.Equal(t, []string{`{"n": 1.10}`, "six"}, bodies(receiver.Await(2)))
 
