@@ -22,7 +22,7 @@ import (
 // maxListeners is how many of one tenant's endpoints may hear broadcasts about one subject.
 const maxListeners = 100
 
-// ErrUnchanged, from the change that UpdateEndpoint is given, leaves the endpoint as it is.
+// ErrUnchanged leaves the endpoint as it is, when the change that UpdateEndpoint is given returns it.
 var ErrUnchanged = errors.New("nothing to change")
 
 // An Endpoint is one version of an endpoint. A change makes another, so comparing pointers tells whether there was one.

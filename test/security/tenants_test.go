@@ -110,7 +110,7 @@ func testBroadcasts(t *testing.T, sys *harness.System) {
 	listener := &pb.Endpoint{Url: trustedReceiver.URL, Subjects: []string{trusted.ID}, Broadcasts: true}
 	_, err := trusted.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
 	harness.RequireCode(t, err, codes.PermissionDenied, "broadcasts")
-	listener, err = sys.Admin.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
+	_, err = sys.Admin.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
 	require.NoError(t, err)
 	plain := outsider.Endpoint(&pb.Endpoint{Url: outsiderReceiver.URL, Subjects: []string{record}})
 	require.Equal(t, http.StatusForbidden, outsider.API.REST(t, "PATCH", outsider.Path+"/endpoints/"+plain.GetId(), `{"broadcasts":true}`).Status)
