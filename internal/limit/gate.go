@@ -11,15 +11,16 @@ import (
 )
 
 const (
-	// spares is how many requests an endpoint that is not slow may have outside the common pool.
-	spares = 4
-	// slowAfter is how long a request must take for its endpoint to count as slow.
+	// spares is how many requests an endpoint that is not slow may have outside the common pool. Each of those that is
+	// answered quickly earns it another, up to mostSpares.
+	spares, mostSpares = 4, 256
+	// slowAfter is how long a request must take to count as slow.
 	slowAfter = time.Second
 )
 
 // A Gate lets requests out as the ledger and the process's capacity allow, in turn.
 //
-// Three quarters of the capacity are a common pool. The rest is reached only through each endpoint's few spares, and
+// Three quarters of the capacity are a common pool. The rest is reached only through each endpoint's own spares, and
 // not by slow endpoints at all, so however many hang, a healthy one finds room.
 type Gate struct {
 	ledger    Ledger
@@ -37,10 +38,20 @@ type door struct {
 	used  time.Time
 
 	turn   chan struct{} // Held by the request that is first.
-	spares chan struct{}
+	spares chan struct{} // Holds those that are not in use.
 	freed  chan struct{}
-	slow   atomic.Bool
+	// speed is 1 after a quick answer, and falls with each slow one. Below 0 the endpoint is slow.
+	speed  atomic.Int64
 	onHost atomic.Bool // The first waits for the host or the process, and not for the endpoint.
+}
+
+func (d *door) slow() bool { return d.speed.Load() < 0 }
+
+func (d *door) addSpare() {
+	select {
+	case d.spares <- struct{}{}:
+	default:
+	}
 }
 
 type host struct {
@@ -56,6 +67,15 @@ func NewGate(ledger Ledger, capacity int) *Gate {
 	}
 }
 
+// A place is a request's part of the process's capacity.
+type place int
+
+const (
+	nowhere place = iota
+	inPool
+	onSpare
+)
+
 // A Slot is the right to send one request. It must be closed.
 type Slot struct {
 	gate  *Gate
@@ -63,7 +83,7 @@ type Slot struct {
 	door  *door
 	host  *host
 
-	from  chan struct{} // The pool or the spares, while it has a place in the process.
+	place place
 	lease Lease
 	began time.Time
 }
@@ -74,7 +94,7 @@ func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (
 	s := g.join(claim)
 	w := &waiter{ctx: ctx, patience: patience}
 	defer w.stop()
-	if w.put(s.door.turn, nil) != nil {
+	if w.enter(s.door.turn, nil) != nowhere {
 		granted := s.contend(w)
 		<-s.door.turn
 		if granted {
@@ -111,36 +131,43 @@ func (s *Slot) contend(w *waiter) bool {
 
 func (s *Slot) takePlace(w *waiter) bool {
 	spares := s.door.spares
-	if s.door.slow.Load() {
+	if s.door.slow() {
 		spares = nil
 	}
-	s.door.onHost.Store(s.door.onHost.Load() || len(s.gate.pool) == cap(s.gate.pool) || len(s.gate.all) == cap(s.gate.all))
-	from := w.put(spares, s.gate.pool)
-	if from == nil {
-		return false
+	s.door.onHost.Store(s.door.onHost.Load() || len(s.gate.pool) == cap(s.gate.pool) && len(spares) == 0 || len(s.gate.all) == cap(s.gate.all))
+	if s.place = w.enter(s.gate.pool, spares); s.place != nowhere && w.enter(s.gate.all, nil) == nowhere {
+		s.leaveShare()
 	}
-	if w.put(s.gate.all, nil) == nil {
-		<-from
-		return false
-	}
-	s.from = from
-	return true
+	return s.place != nowhere
 }
 
 func (s *Slot) leavePlace() {
-	if s.from != nil {
+	if s.place != nowhere {
 		<-s.gate.all
-		<-s.from
-		s.from = nil
+		s.leaveShare()
 	}
+}
+
+func (s *Slot) leaveShare() {
+	if s.place == onSpare {
+		s.door.addSpare()
+	} else {
+		<-s.gate.pool
+	}
+	s.place = nowhere
 }
 
 // Answered gives the lease back once the request is over. The slot keeps its place in the process until it is closed.
 func (s *Slot) Answered(ctx context.Context, signal Signal) {
-	if s.lease.ID != 0 {
-		s.door.slow.Store(time.Since(s.began) >= slowAfter)
-		s.give(ctx, signal)
+	if s.lease.ID == 0 {
+		return
 	}
+	if time.Since(s.began) >= slowAfter {
+		s.door.speed.Add(-1)
+	} else if s.door.speed.Store(1); s.place == onSpare {
+		s.door.addSpare()
+	}
+	s.give(ctx, signal)
 }
 
 func (s *Slot) give(ctx context.Context, signal Signal) {
@@ -170,7 +197,7 @@ func (s *Slot) Close() {
 	if s.door.users--; s.door.users > 0 {
 		return
 	}
-	if s.door.used = time.Now(); !s.door.slow.Load() {
+	if s.door.used = time.Now(); !s.door.slow() {
 		delete(g.doors, s.claim.Endpoint)
 	} else if len(g.doors) > g.sweepsAt {
 		maps.DeleteFunc(g.doors, func(_ id.UID, d *door) bool { return d.users == 0 && time.Since(d.used) > time.Minute })
@@ -183,7 +210,10 @@ func (g *Gate) join(claim Claim) *Slot {
 	defer g.mu.Unlock()
 	d, h := g.doors[claim.Endpoint], g.hosts[claim.hostKey()]
 	if d == nil {
-		d = &door{turn: make(chan struct{}, 1), spares: make(chan struct{}, spares), freed: make(chan struct{}, 1)}
+		d = &door{turn: make(chan struct{}, 1), spares: make(chan struct{}, mostSpares), freed: make(chan struct{}, 1)}
+		for range spares {
+			d.addSpare()
+		}
 		g.doors[claim.Endpoint] = d
 	}
 	if h == nil {

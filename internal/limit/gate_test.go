@@ -36,7 +36,15 @@ func TestSlowEndpointsLeaveRoomForAHealthyOne(t *testing.T) {
 			out += len(crowd(t, gate, claim))
 		}
 		require.Equal(t, 30, out)
-		require.Len(t, crowd(t, gate, newClaim(32)), spares)
+
+		healthy := newClaim(32)
+		slots := crowd(t, gate, healthy)
+		require.Len(t, slots, spares)
+		for _, slot := range slots[1:] {
+			slot.Answered(t.Context(), Success)
+			slot.Close()
+		}
+		require.Len(t, crowd(t, gate, healthy), 2*(spares-1), "each quick answer earns another")
 	})
 }
 

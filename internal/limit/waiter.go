@@ -25,25 +25,28 @@ func (w *waiter) stop() {
 	}
 }
 
-// put takes a place in first or, failing that, in second, and says in which. Either may be nil.
+// enter takes a place in pool or, failing that, one of the spares, which may be nil.
 // A channel serves those who wait for it in the order in which they came.
-func (w *waiter) put(first, second chan struct{}) chan struct{} {
-	for _, places := range []chan struct{}{first, second} {
-		select {
-		case places <- struct{}{}:
-			return places
-		default:
-		}
+func (w *waiter) enter(pool chan<- struct{}, spares <-chan struct{}) place {
+	select {
+	case pool <- struct{}{}:
+		return inPool
+	default:
 	}
 	select {
-	case first <- struct{}{}:
-		return first
-	case second <- struct{}{}:
-		return second
+	case <-spares:
+		return onSpare
+	default:
+	}
+	select {
+	case pool <- struct{}{}:
+		return inPool
+	case <-spares:
+		return onSpare
 	case <-w.over():
 	case <-w.ctx.Done():
 	}
-	return nil
+	return nowhere
 }
 
 // await reports whether it is worth asking again: after the wait that a rate asks for; or, without one, when this
