@@ -22,9 +22,14 @@ type Class string
 // The classes.
 const (
 	Live   Class = "live"
-	Bulk   Class = "bulk"   // Part of a burst.
 	erased Class = "erased" // A tombstone, which no dispatcher needs.
 )
+
+// BulkFeeds is how many bursts can queue apart from each other.
+const BulkFeeds = 4
+
+// Bulk is the nth class for bursts.
+func Bulk(n int) Class { return Class("bulk" + strconv.Itoa(n)) }
 
 // headerRoom is the part of a message's size limit that is left for its headers.
 const headerRoom = 1024
@@ -46,7 +51,7 @@ func (l *Log) Append(ctx context.Context, tenant id.UID, class Class, key string
 	if key != "" {
 		msg.Header = nats.Header{jetstream.MsgIDHeader: {Digest(tenant.String(), key)}}
 	}
-	if class == Bulk {
+	if class != Live {
 		return l.bulk.write(msg)
 	}
 	return l.broker.events.writer.write(msg)

@@ -17,12 +17,17 @@ import (
 // A Source is one of the feeds that all dispatchers share.
 type Source string
 
-// The sources.
-const (
-	LiveEvents Source = "live"
-	BulkEvents Source = "bulk"
-	DueRetries Source = "due"
-)
+// DueRetries is the source of tickets whose time has come. Each other source is a Class of entries.
+const DueRetries Source = "due"
+
+// Sources lists them all, with DueRetries last.
+func Sources() []Source {
+	sources := []Source{Source(Live)}
+	for n := range BulkFeeds {
+		sources = append(sources, Source(Bulk(n)))
+	}
+	return append(sources, DueRetries)
+}
 
 // takeWait is how long Take waits for more. It is also how long a dispatcher that is told to stop may still be given work.
 const takeWait = time.Second
@@ -129,7 +134,7 @@ func (f *Feed) Open(ctx context.Context) error {
 }
 
 // Take calls handle with up to n pieces of work, as they come, for about a second at most. It gives their number.
-// handle must see to it that each is finished or released, and should not keep the next waiting for long.
+// handle must see to it that each is finished or released.
 func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error) {
 	if err := f.Open(ctx); err != nil {
 		return 0, err
@@ -139,16 +144,16 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 	if err != nil {
 		return 0, explain(err)
 	}
-	taken := 0
-	for msg := range batch.Messages() {
-		// The broker's clock began no earlier than the request. If this process was frozen meanwhile, it cannot know more.
-		w := &Work{feed: f, msg: msg, renewed: asked}
-		if now := time.Now(); now.Sub(asked) < takeWait {
-			w.renewed = now
+	// Each piece is in hand from when it arrives, however long handle takes over those before it.
+	works := make(chan *Work, n)
+	go func() {
+		defer close(works)
+		for msg := range batch.Messages() {
+			works <- f.hold(msg, asked)
 		}
-		f.desk.mu.Lock()
-		f.desk.held[w] = struct{}{}
-		f.desk.mu.Unlock()
+	}()
+	taken := 0
+	for w := range works {
 		handle(w)
 		taken++
 	}
@@ -157,6 +162,18 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 		f.consumer = nil
 	}
 	return taken, explain(err)
+}
+
+func (f *Feed) hold(msg jetstream.Msg, asked time.Time) *Work {
+	// The broker's clock began no earlier than the request. If this process was frozen meanwhile, it cannot know more.
+	w := &Work{feed: f, msg: msg, renewed: asked}
+	if now := time.Now(); now.Sub(asked) < takeWait {
+		w.renewed = now
+	}
+	f.desk.mu.Lock()
+	defer f.desk.mu.Unlock()
+	f.desk.held[w] = struct{}{}
+	return w
 }
 
 // Work is one message of a feed: an entry with all its deliveries, or one ticket.

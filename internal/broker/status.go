@@ -21,7 +21,7 @@ type Backlog struct {
 func (b *Broker) Backlog(ctx context.Context) (Backlog, error) {
 	var backlog Backlog
 	var due int64
-	for _, feed := range []Source{LiveEvents, BulkEvents, DueRetries} {
+	for _, feed := range Sources() {
 		s, config := b.source(feed)
 		ready, waited, err := b.unfinished(ctx, s, config)
 		if err != nil {

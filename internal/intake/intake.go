@@ -56,15 +56,19 @@ type Result struct {
 func (in *Intake) Publish(ctx context.Context, call Call, events ...*pb.Event) []Result {
 	results := make([]Result, len(events))
 	syncErr := in.registry.Sync(ctx)
-	now, class := time.Now(), broker.Live
+	now, class, burst, deliveries := time.Now(), broker.Live, false, 0
 	for i, event := range events {
 		r := &results[i]
 		if r.Err = syncErr; r.Err == nil {
 			r.Event, r.Err = in.prepare(ctx, call, event, now)
 		}
-		if r.Err == nil && in.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) {
-			class = broker.Bulk
+		if r.Err == nil {
+			burst = in.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
+			deliveries += len(r.Event.GetTargets())
 		}
+	}
+	if burst {
+		class = in.BulkClass(call.Tenant.UID, deliveries)
 	}
 	revision := in.registry.Revision()
 	writes := make([]*broker.Write, len(events))
@@ -84,6 +88,11 @@ func (in *Intake) Publish(ctx context.Context, call Call, events ...*pb.Event) [
 		}
 	}
 	return results
+}
+
+// BulkClass is the feed for some deliveries that are part of a tenant's burst.
+func (in *Intake) BulkClass(tenant id.UID, deliveries int) broker.Class {
+	return in.bursts.feed(tenant, deliveries, time.Now())
 }
 
 // prepare stores nothing until the event has passed every check.

@@ -76,7 +76,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	defer giveUp()
 	d.taking, d.working = ctx, working
 
-	for _, source := range []broker.Source{broker.LiveEvents, broker.BulkEvents, broker.DueRetries} {
+	for _, source := range broker.Sources() {
 		d.tasks.Go(func() { d.follow(source) })
 	}
 	d.tasks.Go(d.findLanes)

@@ -12,8 +12,12 @@ import (
 	"github.com/ringback-dev/ringback/internal/stored"
 )
 
-// window is how many of a feed's deliveries may be undecided: taken, and neither admitted nor put away.
-const window = 256
+const (
+	// window is how many of a feed's deliveries may be undecided: taken, and neither admitted nor put away.
+	window = 256
+	// leastTake is how many pieces of work are asked for while their size is not known.
+	leastTake = 8
+)
 
 // errHandBack ends a job whose work is to be given out again.
 var errHandBack = errors.New("handed back")
@@ -39,12 +43,18 @@ func (j *job) eventID() id.ID   { return id.FromBytes(j.GetEvent()) }
 func (j *job) tenant() id.UID   { return id.UID(j.GetTenant()) }
 func (j *job) endpoint() id.UID { return id.UID(j.GetEndpoint()) }
 
-// follow takes from a shared feed as fast as deliveries are decided.
+// follow takes from a shared feed as fast as deliveries are decided. The wider their fan-out, the fewer events it asks
+// for at once, which leaves the rest to other dispatchers.
 func (d *Dispatcher) follow(source broker.Source) {
 	feed, undecided := d.desk.Feed(source), make(chan struct{}, window)
 	from := job{scheduled: source == broker.DueRetries, decided: func() { <-undecided }}
-	for d.taking.Err() == nil {
-		d.take(feed, window, from, func() { undecided <- struct{}{} })
+	for size := leastTake; d.taking.Err() == nil; {
+		deliveries := 0
+		taken := d.take(feed, size, from, func() {
+			undecided <- struct{}{}
+			deliveries++
+		})
+		size = min(max(2*window*taken/max(deliveries, 1), leastTake), 2*size, window)
 	}
 }
 

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/auth"
-	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -146,7 +145,7 @@ func (s *Service) storePage(ctx context.Context, tenant id.UID, key string, page
 		return nil, err
 	}
 	entry := &stored.Entry{Revision: s.Registry.Revision(), Kind: &stored.Entry_ReplayPage{ReplayPage: page}}
-	receipt, err := s.Log.Append(ctx, tenant, broker.Bulk, key, entry).Wait(ctx)
+	receipt, err := s.Log.Append(ctx, tenant, s.Intake.BulkClass(tenant, len(page.GetTickets())), key, entry).Wait(ctx)
 	if err != nil || !receipt.Duplicate {
 		return page, err
 	}

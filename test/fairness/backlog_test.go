@@ -49,6 +49,25 @@ func TestAHangingBacklogDelaysNobody(t *testing.T) {
 	require.Len(t, tenant.Deliveries(&pb.ListDeliveriesRequest{Type: "hangs", States: []pb.DeliveryState{harness.Delivered}}), backlog)
 }
 
+func TestWideEventsAreSentOnceAndHoldUpNoOtherBurst(t *testing.T) {
+	t.Parallel()
+	const endpoints, events = 100, 60
+	sys := harness.Up(t)
+	wide, other, everybody, healthy := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t), harness.NewReceiver(t)
+	for range endpoints {
+		wide.Endpoint(&pb.Endpoint{Url: everybody.URL, Policy: patient(32)})
+	}
+	other.Endpoint(&pb.Endpoint{Url: healthy.URL})
+	wide.SendMany("a", events)
+	other.SendMany("a", 60)
+	healthy.Await(1)
+	require.Less(t, everybody.Count(), endpoints*events)
+
+	everybody.Await(endpoints * events)
+	sys.AwaitIdle(t)
+	require.Equal(t, endpoints*events, everybody.Count())
+}
+
 // The other feeds are stuck here because the process has no place left for what they hold.
 func TestBurstsAndDueRetriesQueueApart(t *testing.T) {
 	t.Parallel()

@@ -60,12 +60,6 @@ func awaitOpen(t *testing.T, receiver *harness.Receiver, n int) {
 	harness.Await(t, func() bool { return receiver.Open() >= n }, "fewer than %d requests are in flight", n)
 }
 
-func setURL(t *testing.T, tenant *harness.Tenant, endpoint *pb.Endpoint, url string) {
-	t.Helper()
-	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: endpoint.GetId(), Endpoint: &pb.Endpoint{Url: url}})
-	require.NoError(t, err)
-}
-
 // number is the n of a request for an event of SendMany's.
 func number(t *testing.T, request harness.Request) int {
 	var envelope struct{ Data struct{ N int } }

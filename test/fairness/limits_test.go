@@ -99,15 +99,13 @@ func testStruggle(t *testing.T, sys *harness.System) {
 
 			// A 500 is neither struggle nor success, so the share stays where it has fallen to.
 			probed := harness.NewReceiver(t, harness.Slow(30*time.Millisecond, harness.Status(500)))
-			_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: endpoint.GetId(),
-				Endpoint: &pb.Endpoint{Url: probed.URL, Policy: &pb.Policy{Timeout: durationpb.New(time.Minute)}}})
-			require.NoError(t, err)
+			tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: probed.URL, Policy: &pb.Policy{Timeout: durationpb.New(time.Minute)}})
 			tenant.SendMany("a", 6)
 			tenant.AwaitCount(harness.Expired, 10)
 			require.Equal(t, 1, probed.Peak())
 
 			well := harness.NewReceiver(t)
-			setURL(t, tenant, endpoint, well.URL)
+			tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: well.URL})
 			tenant.SendMany("a", most)
 			tenant.AwaitCount(harness.Delivered, most)
 			well.Answer(harness.Hang())

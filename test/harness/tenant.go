@@ -74,6 +74,14 @@ func (tn *Tenant) Endpoint(endpoint *pb.Endpoint) *pb.Endpoint {
 	return created
 }
 
+// Update changes the fields of an endpoint that are set in changes.
+func (tn *Tenant) Update(endpointID string, changes *pb.Endpoint) *pb.Endpoint {
+	tn.t.Helper()
+	updated, err := tn.API.UpdateEndpoint(tn.t.Context(), &pb.UpdateEndpointRequest{TenantId: tn.ID, Id: endpointID, Endpoint: changes})
+	require.NoError(tn.t, err)
+	return updated
+}
+
 // Pause pauses an endpoint.
 func (tn *Tenant) Pause(endpointID string) {
 	tn.t.Helper()
