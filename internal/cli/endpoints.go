@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -131,7 +132,11 @@ func testEndpoint() *cobra.Command {
 		if *noWait {
 			return c.done(sent, "Published a test, as delivery %s.", bold(sent.GetDeliveryId()))
 		}
-		return c.awaitAttempt(ctx, &pb.Delivery{TenantId: tenant, Id: sent.GetDeliveryId(), EndpointId: args[0]})
+		test := &pb.Delivery{TenantId: tenant, Id: sent.GetDeliveryId(), EndpointId: args[0]}
+		if e := c.endpointOf(ctx, test); e != nil && e.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
+			return advisedError{errors.New("no attempt yet: the endpoint is " + words.Enum(e.GetState())), "The test goes out after `ringback endpoints resume`."}
+		}
+		return c.awaitAttempt(ctx, test)
 	}))
 }
 

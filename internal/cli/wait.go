@@ -56,11 +56,6 @@ func (c *client) awaitAttempt(ctx context.Context, before *pb.Delivery) error {
 		if d.GetAttemptCount() > before.GetAttemptCount() {
 			return c.printResult(ctx, d)
 		}
-		if time.Since(began) > recordPatience {
-			if e := c.endpointOf(ctx, before); e != nil && e.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
-				return advisedError{errors.New("no attempt yet: the endpoint is " + words.Enum(e.GetState())), "It goes out after `ringback endpoints resume`. " + follow}
-			}
-		}
 		if err := pause(ctx, pollEvery); err != nil {
 			return err
 		}

@@ -84,9 +84,10 @@ func (d *Delivery) NextAttempt() int64 {
 	return cmp.Or(d.next, max(d.DeliverAt, d.ID.Time().UnixNano()))
 }
 
-// outcomeOf is what a record says of the state, which may be nothing.
+// outcomeOf is what a record says of the state, which may be nothing. An attempt's outcome dates from its end, so a
+// cancellation while it was in flight comes first.
 func outcomeOf(record *stored.Record) Outcome {
-	o := Outcome{state: record.GetState(), at: record.GetTime()}
+	o := Outcome{state: record.GetState(), at: record.GetTime() + record.GetAttempt().GetDuration()}
 	switch o.state {
 	case pb.DeliveryState_DELIVERY_STATE_PENDING:
 		o.next = record.GetNextAttemptAt()

@@ -35,7 +35,7 @@ func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
 			return err
 		}
 		other := window.Value.GetCarrier()
-		waiting := window.Value.GetWaiting() && !d.Registry.Marked(id.FromBytes(other.GetDelivery())) && !d.Registry.Marked(id.FromBytes(other.GetEvent()))
+		waiting := window.Value.GetWaiting() && !d.withdrawn(other) && time.Now().Before(d.deadline(&job{Ticket: other}, endpoint))
 		switch {
 		case bytes.Equal(other.GetDelivery(), j.GetDelivery()): // It joined before, and the answer or the process was lost.
 			winner, loser = other, window.Value.GetReplaced()
@@ -112,8 +112,10 @@ func (d *Dispatcher) visit(j *job, leave *stored.Window) (carrier []byte, err er
 		if err != nil {
 			return err
 		}
-		if other := window.Value.GetCarrier().GetDelivery(); window.Present && !bytes.Equal(other, j.GetDelivery()) {
-			carrier = other
+		// A job whose attempt has failed goes on by itself if its successor will never be sent.
+		other := window.Value.GetCarrier()
+		if window.Present && !bytes.Equal(other.GetDelivery(), j.GetDelivery()) && (!leave.GetWaiting() || !d.withdrawn(other)) {
+			carrier = other.GetDelivery()
 			return nil
 		}
 		if window.Value = leave; leave == nil {
@@ -122,6 +124,11 @@ func (d *Dispatcher) visit(j *job, leave *stored.Window) (carrier []byte, err er
 		return window.Save(ctx)
 	})
 	return carrier, err
+}
+
+// withdrawn reports whether a ticket's plan has been ended by a call.
+func (d *Dispatcher) withdrawn(ticket *stored.Ticket) bool {
+	return d.Registry.Marked(id.FromBytes(ticket.GetDelivery())) || d.Registry.Marked(id.FromBytes(ticket.GetEvent()))
 }
 
 func coalesced(carrier []byte) *stored.Record {

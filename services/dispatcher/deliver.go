@@ -93,7 +93,7 @@ func (d *Dispatcher) divert(j *job, endpoint *registry.Endpoint) (done bool, err
 		return true, d.insist(func(ctx context.Context) error { return d.Broker.Schedule(ctx, j.Ticket) })
 	case j.joins(endpoint):
 		return true, d.join(j, endpoint)
-	case endpoint.Held():
+	case endpoint.Held() && !j.manual():
 		return true, d.hold(j, endpoint)
 	}
 	return false, nil

@@ -56,13 +56,13 @@ func (d *Dispatcher) await(p *pause) {
 // hold keeps a delivery whose endpoint is paused or disabled in that endpoint's lane.
 //
 // A resting lane wakes when its first ticket expires. That is soon enough for new deliveries, which come in the order
-// in which they expire. A retry or a replay may be older than those in front of it, so it gets an alarm of its own.
+// in which they expire. Any other may be older than those in front of it, so it gets an alarm of its own.
 func (d *Dispatcher) hold(j *job, endpoint *registry.Endpoint) error {
 	own, deadline := broker.EndpointLane(j.Ticket), d.deadline(j, endpoint)
 	if j.lane != nil && j.lane.Lane == own {
 		return d.rest(j, endpoint, deadline)
 	}
-	j.Alarmed = j.GetTrigger() == pb.Trigger_TRIGGER_RETRY || j.GetTrigger() == pb.Trigger_TRIGGER_REPLAY
+	j.Alarmed = j.scheduled || j.lane != nil || j.GetTrigger() == pb.Trigger_TRIGGER_REPLAY
 	seq, err := d.sidelineAt(j, own)
 	if err != nil || !j.GetAlarmed() {
 		return err

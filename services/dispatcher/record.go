@@ -88,7 +88,7 @@ func (d *Dispatcher) store(j *job, endpoint *registry.Endpoint, record *stored.R
 	case state == delivery.Delivered && j.manual():
 		// The retry plan may still have a ticket waiting.
 		return d.insist(func(ctx context.Context) error { return d.Registry.Mark(ctx, j.id()) })
-	case state == delivery.Shelved || state == delivery.Expired:
+	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.Marked(j.id()):
 		return d.noticeDelivery(j, endpoint, record)
 	}
 	return nil

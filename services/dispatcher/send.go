@@ -47,7 +47,7 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now 
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
 		Retrieve: func() (string, time.Time) {
-			grant := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), j.GetDeliverAt())
+			grant := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), j.start(now))
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()
 		},
 	})
@@ -60,6 +60,15 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now 
 	d.metrics.inFlight.Inc()
 	defer d.metrics.inFlight.Dec()
 	return d.Client.Send(d.working, d.target(endpoint), request, endpoint.Policy.Timeout)
+}
+
+// start is the time from which the job's retrieve URL lasts, in Unix nanoseconds, or 0 for the delivery's own. A manual
+// retry may come after that has run out.
+func (j *job) start(now time.Time) int64 {
+	if j.manual() {
+		return now.UnixNano()
+	}
+	return j.GetDeliverAt()
 }
 
 // load reads the job's event, unless that came with it.
@@ -135,7 +144,8 @@ func signal(verdict delivery.Verdict, answer egress.Answer) limit.Signal {
 	switch kind := answer.Err.GetKind(); {
 	case verdict == delivery.Accept:
 		return limit.Success
-	case kind == pb.ErrorKind_ERROR_KIND_TIMEOUT, kind == pb.ErrorKind_ERROR_KIND_REFUSED:
+	case kind == pb.ErrorKind_ERROR_KIND_TIMEOUT, kind == pb.ErrorKind_ERROR_KIND_REFUSED,
+		kind == pb.ErrorKind_ERROR_KIND_PROXY: // Which is how a refusal looks through one.
 		return limit.Struggle
 	}
 	switch answer.Status {

@@ -110,6 +110,9 @@ func (s *Service) edit(ctx context.Context, endpointID string, alter func(*pb.En
 		if e.GetEndpoint().GetSecret() != before.GetSecret() {
 			e.PreviousSecret, e.PreviousUntil = "", 0
 		}
+		if e.GetEndpoint().GetUrl() != before.GetUrl() {
+			e.Endpoint.FailingSince = nil // The old URL's failures must not disable the new one.
+		}
 		return nil
 	})
 }

@@ -1,11 +1,13 @@
 package control
 
 import (
+	"net/http"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -80,6 +82,58 @@ func testCancelInFlight(t *testing.T, sys *harness.System) {
 	outlast(t, sys, time.Now().Add(time.Second))
 	require.EqualValues(t, 1, tenant.AwaitState(id, harness.Cancelled).GetAttemptCount())
 	require.Equal(t, 1, receiver.Count())
+}
+
+func testCancelOfALastAttempt(t *testing.T, sys *harness.System) {
+	gate := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)))
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
+	id := tenant.Send(`{}`)
+	receiver.Await(1)
+	_, err := cancel(t, tenant, id)
+	require.NoError(t, err)
+	close(gate)
+	require.Equal(t, harness.Cancelled, tenant.AwaitDelivery(id, func(d *pb.Delivery) bool { return d.GetAttemptCount() == 1 }).GetState())
+}
+
+func testCancelOfASuccessor(t *testing.T, sys *harness.System) {
+	gate := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)), harness.Status(200))
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{
+		Timeout: durationpb.New(time.Minute), CoalesceWindow: durationpb.New(time.Millisecond), RetryDelays: persistent().GetRetryDelays(),
+	}})
+	first := tenant.Send(`{}`)
+	receiver.Await(1)
+	tenant.Update(endpoint.GetId(), &pb.Endpoint{Policy: &pb.Policy{CoalesceWindow: durationpb.New(time.Hour)}})
+	second := tenant.Send(`{}`)
+	tenant.AwaitDelivery(second, func(d *pb.Delivery) bool { return time.Until(d.GetNextAttemptAt().AsTime()) > time.Minute })
+	_, err := cancel(t, tenant, second)
+	require.NoError(t, err)
+	outlast(t, sys, time.Now())
+	close(gate)
+	tenant.AwaitState(first, harness.Delivered)
+}
+
+func testRetryWhileDisabled(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(410), harness.Status(200))
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
+	shelved := tenant.AwaitState(tenant.Send(`{}`), harness.Shelved).GetId()
+	held := tenant.Send(`{}`)
+	retry(t, tenant, shelved)
+	tenant.AwaitState(shelved, harness.Delivered)
+	require.Zero(t, tenant.AwaitState(held, harness.Pending).GetAttemptCount())
+}
+
+func testRetryRenewsTheRetrieveURL(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Profile: pb.Profile_PROFILE_CROSSREF, Policy: &pb.Policy{ExpireAfter: durationpb.New(2 * time.Second)}})
+	tenant.Pause(endpoint.GetId())
+	id := tenant.AwaitState(tenant.Send(`{}`), harness.Expired).GetId()
+	asked := time.Now()
+	retry(t, tenant, id)
+	expires, err := http.ParseTime(receiver.Await(1)[0].Header.Get("Crossref-Retrieve-Url-Expiration-Date"))
+	require.NoError(t, err)
+	require.True(t, expires.After(asked.Add(time.Second)), "it ends at %v", expires)
 }
 
 func testDeliverAt(t *testing.T, sys *harness.System) {

@@ -120,14 +120,21 @@ func testUpdate(t *testing.T, sys *harness.System) {
 	id := tenant.Send(`{}`)
 	wrong.Await(1)
 
-	updated, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: endpoint.GetId(), Endpoint: &pb.Endpoint{
+	updated := tenant.Update(endpoint.GetId(), &pb.Endpoint{
 		Url: right.URL, Headers: map[string]string{"X-Team": "billing"}, Policy: &pb.Policy{Timeout: durationpb.New(40 * time.Second)},
-	}})
-	require.NoError(t, err)
+	})
 	require.Equal(t, endpoint.GetSecret(), updated.GetSecret())
 	require.Equal(t, 2*time.Hour, updated.GetPolicy().GetExpireAfter().AsDuration(), "the rest of the policy stays")
 	require.Equal(t, right.URL, tenant.AwaitState(id, harness.Delivered).GetLastAttempt().GetUrl())
 	require.Equal(t, "billing", right.Await(1)[0].Header.Get("X-Team"))
+}
+
+func testNewURL(t *testing.T, sys *harness.System) {
+	tenant := sys.Tenant(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t, harness.Status(500)).URL, Policy: harness.Retries()})
+	tenant.AwaitState(tenant.Send(`{}`), harness.Expired)
+	require.NotNil(t, tenant.Update(endpoint.GetId(), &pb.Endpoint{Description: "still the same"}).GetFailingSince())
+	require.Nil(t, tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: harness.NewReceiver(t).URL}).GetFailingSince())
 }
 
 func testTestEvent(t *testing.T, sys *harness.System) {

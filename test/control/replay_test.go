@@ -98,9 +98,7 @@ func TestALongReplaySurvivesItsReplicas(t *testing.T) {
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: first.URL})
 	tenant.SendMany("a", n)
 	sys.AwaitIdle(t)
-	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: endpoint.GetId(),
-		Endpoint: &pb.Endpoint{Url: second.URL, Policy: &pb.Policy{MaxInFlight: new(int32(8))}}})
-	require.NoError(t, err)
+	tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: second.URL, Policy: &pb.Policy{MaxInFlight: new(int32(8))}})
 
 	// The last page waits for the history to catch up, so without audit the replay cannot end.
 	audit := sys.Process(harness.Audit)
