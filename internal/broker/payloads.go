@@ -75,7 +75,7 @@ func (w *wholeChunks) Read(p []byte) (n int, err error) {
 		more, err = w.Reader.Read(p[n:])
 		n += more
 	}
-	if err != io.EOF { //nolint:errorlint // io.EOF is never wrapped.
+	if err != io.EOF {
 		w.err = err
 	}
 	return n, err

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"maps"
 	"strconv"
 
 	"github.com/nats-io/nats.go"
@@ -138,9 +139,7 @@ func (b *Broker) commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	batch := []string{rand.Text()[:16]}
 	member := func(i int) *nats.Msg {
 		header := nats.Header{"Nats-Batch-Id": batch, "Nats-Batch-Sequence": {strconv.Itoa(i + 1)}}
-		for name, values := range msgs[i].Header {
-			header[name] = values
-		}
+		maps.Copy(header, msgs[i].Header)
 		return &nats.Msg{Subject: msgs[i].Subject, Header: header, Data: msgs[i].Data}
 	}
 	for i := range len(msgs) - 1 {

@@ -13,7 +13,7 @@ import (
 func TestParse(t *testing.T) {
 	type options = redis.UniversalOptions
 	for url, want := range map[string]target{
-		" REDIS://cache/\n":                 {options: options{Addrs: []string{"cache:6379"}}},
+		"  REDIS://cache/  ":                {options: options{Addrs: []string{"cache:6379"}}},
 		"rediss://me:p%40ss/w@rd@[::1]:7/3": {options{Addrs: []string{"[::1]:7"}, Username: "me", Password: "p@ss/w@rd", DB: 3}, true},
 		"redis+cluster://:pw@a:1,b":         {options: options{Addrs: []string{"a:1", "b:6379"}, Password: "pw", IsClusterMode: true}},
 		"rediss+sentinel://a,b:2/main/4?sentinel_password=pw": {
