@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"runtime"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/archive"
@@ -18,12 +20,19 @@ import (
 	"github.com/ringback-dev/ringback/internal/secret"
 )
 
+// syncThreads is how many of the embedded broker's streams are commonly being written at once.
+const syncThreads = 3
+
 func (p *process) startNATS(context.Context) (err error) {
 	config := broker.ServerConfig{Dir: p.path(natsDir), Logger: p.logger}
 	if p.Roles == Broker {
 		config.Addr, config.File = p.NATSAddr, p.NATSConfig
 	} else if p.NATSURL != "" {
 		return nil
+	}
+	// The broker spends much of its time in fsync, and Go is slow to give a blocked thread's turn to another.
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncThreads)
 	}
 	if p.embedded, err = broker.StartServer(config); err != nil {
 		return err

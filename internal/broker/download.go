@@ -26,7 +26,7 @@ type download struct {
 }
 
 func (b *Broker) download(ctx context.Context, info *jetstream.ObjectInfo) *download {
-	return &download{ctx: ctx, chunks: b.read(b.payloads, chunksOf(info), 0, 4*chunkSize), info: info, digest: sha256.New()}
+	return &download{ctx: ctx, chunks: b.read(b.payloads, chunksOf(info), 0, 4), info: info, digest: sha256.New()}
 }
 
 func chunksOf(info *jetstream.ObjectInfo) string { return "$O." + payloadsBucket + ".C." + info.NUID }

@@ -51,10 +51,7 @@ func (l *Log) Append(ctx context.Context, tenant id.UID, class Class, key string
 	if key != "" {
 		msg.Header = nats.Header{jetstream.MsgIDHeader: {Digest(tenant.String(), key)}}
 	}
-	if class != Live {
-		return l.bulk.write(msg)
-	}
-	return l.broker.events.writer.write(msg)
+	return l.broker.events.writer.add(&Write{msg: msg, yields: class != Live})
 }
 
 func hasOrdered(entry *stored.Entry) bool {

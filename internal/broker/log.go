@@ -35,16 +35,14 @@ type Keyring func(ctx context.Context, tenant id.UID) (*seal.Key, error)
 
 // A Log is the sealed part of the broker: events, records and payloads.
 type Log struct {
-	broker *Broker
-	keys   Keyring
-	// bulk keeps bursts from queueing in front of the stream's own writer.
-	bulk    *writer
+	broker  *Broker
+	keys    Keyring
 	records queue[*recording]
 }
 
 // Log opens the sealed streams with keys.
 func (b *Broker) Log(keys Keyring) *Log {
-	l := &Log{broker: b, keys: keys, bulk: b.newWriter(b.events)}
+	l := &Log{broker: b, keys: keys}
 	l.records.flush = l.pack
 	return l
 }
@@ -131,7 +129,7 @@ func (l *Log) ReadEntries(after uint64) *Reader[*stored.Entry] {
 
 func (l *Log) readEntries(filter string, after uint64) *Reader[*stored.Entry] {
 	b := l.broker
-	return &Reader[*stored.Entry]{log: l, stream: b.events, reader: b.read(b.events, filter, after, maxReadAhead), open: l.openEntry}
+	return &Reader[*stored.Entry]{log: l, stream: b.events, reader: b.read(b.events, filter, after, smallAhead), open: l.openEntry}
 }
 
 // ReadRecords follows ATTEMPTS from after a sequence: one tenant's, or with 0 everybody's.
@@ -140,7 +138,7 @@ func (l *Log) ReadRecords(tenant id.UID, after uint64) *Reader[*stored.Records] 
 	if tenant != 0 {
 		filter = attemptsSubject + tenant.String()
 	}
-	return &Reader[*stored.Records]{log: l, stream: b.attempts, reader: b.read(b.attempts, filter, after, maxReadAhead), open: l.openRecords}
+	return &Reader[*stored.Records]{log: l, stream: b.attempts, reader: b.read(b.attempts, filter, after, packsAhead), open: l.openRecords}
 }
 
 // Next waits for the next message. It fails only when ctx ends or the reader is closed, and loses nothing then.

@@ -1,6 +1,9 @@
 package broker
 
-import "sync"
+import (
+	"sync"
+	"time"
+)
 
 // A queue hands flush all that was added while the last flush ran. It has a goroutine only while it has work.
 type queue[T any] struct {
@@ -9,12 +12,17 @@ type queue[T any] struct {
 	mu       sync.Mutex
 	items    []T
 	flushing bool
+	// enough is closed when items has grown to wanted, while take waits for that.
+	enough chan struct{}
+	wanted int
 }
 
 func (q *queue[T]) add(item T) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.items = append(q.items, item)
+	if q.items = append(q.items, item); q.enough != nil && len(q.items) == q.wanted {
+		close(q.enough)
+	}
 	if !q.flushing {
 		q.flushing = true
 		go q.drain()
@@ -32,6 +40,25 @@ func (q *queue[T]) drain() {
 		}
 		q.flush(items)
 	}
+}
+
+// take is for a flush that goes on with what has been added. It waits for some more, for patience at most.
+func (q *queue[T]) take(more int, patience time.Duration) []T {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if more > 0 {
+		enough := make(chan struct{})
+		q.enough, q.wanted = enough, len(q.items)+more
+		q.mu.Unlock()
+		select {
+		case <-enough:
+		case <-time.After(patience):
+		}
+		q.mu.Lock()
+	}
+	items := q.items
+	q.items, q.enough = nil, nil
+	return items
 }
 
 // cut splits off the first items: at least one, and otherwise no more than most or than fit in room.

@@ -8,8 +8,12 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// maxReadAhead is the bytes that a reader may hold which nobody has asked for yet.
-const maxReadAhead = 4 << 20
+// How many messages a reader may hold which nobody has asked for yet. For a bound in bytes, the client would set aside
+// 8 MiB for each reader.
+const (
+	smallAhead = 256
+	packsAhead = 32 // Of ATTEMPTS, whose messages hold many records each.
+)
 
 // A reader gives a stream's messages in order, with no gap and no repeat, whatever befalls the broker meanwhile.
 // It leaves no trace there. It is for one goroutine.
@@ -57,7 +61,7 @@ func (b *Broker) readOnce(ctx context.Context, s *stream, filter string, after *
 	// Nobody waits for the answer: the broker removes an unused consumer in any case.
 	defer b.conn.Publish("$JS.API.CONSUMER.DELETE."+s.name+"."+consumer.CachedInfo().Name, nil) //nolint:errcheck // As above.
 
-	msgs, err := consumer.Messages(jetstream.PullMaxBytes(ahead), jetstream.PullExpiry(5*time.Second),
+	msgs, err := consumer.Messages(jetstream.PullMaxMessages(ahead), jetstream.PullExpiry(5*time.Second),
 		jetstream.PullHeartbeat(time.Second), jetstream.WithMessagesErrOnMissingHeartbeat(true))
 	if err != nil {
 		return err

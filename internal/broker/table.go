@@ -107,7 +107,7 @@ func (t *Table) Revision(ctx context.Context) (uint64, error) {
 
 // Follow calls apply with every row, oldest first, and then with each change, until ctx ends.
 func (t *Table) Follow(ctx context.Context, apply func(Row)) {
-	reader := t.broker.read(t.stream, t.prefix+">", 0, maxReadAhead)
+	reader := t.broker.read(t.stream, t.prefix+">", 0, smallAhead)
 	defer reader.close()
 	for {
 		msg, err := reader.next(ctx)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"maps"
 	"strconv"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -19,6 +20,12 @@ const (
 	minBatch      = 8
 	maxBatch      = 500
 	maxBatchBytes = 4 << 20
+	// For so long after a write that does not yield, those that do go in small batches, which keep the next waiting less.
+	courtesy = 100 * time.Millisecond
+	// Up to smallBatch messages, a batch costs so little more than its fixed part that nobody gains by going first.
+	smallBatch = 96
+	// maxLinger bounds the wait for callers who have just been answered to come again.
+	maxLinger = 4 * time.Millisecond
 )
 
 // ErrConflict is for a compare-and-set that somebody else won.
@@ -34,6 +41,7 @@ type Receipt struct {
 // A Write is a message on its way to the disk.
 type Write struct {
 	msg     *nats.Msg
+	yields  bool // It lets others go first.
 	done    chan struct{}
 	receipt Receipt
 	err     error
@@ -48,6 +56,8 @@ func (w *Write) Wait(ctx context.Context) (Receipt, error) {
 		return Receipt{}, ctx.Err()
 	}
 }
+
+func (w *Write) size() int { return len(w.msg.Data) }
 
 func (w *Write) finish(receipt Receipt, err error) {
 	w.msg, w.receipt, w.err = nil, receipt, explain(err)
@@ -64,8 +74,9 @@ func failedWrite(err error) *Write {
 type writer struct {
 	broker *Broker
 	// batches is false for replicated streams, which group their own commits.
-	batches bool
-	queue   queue[*Write]
+	batches   bool
+	queue     queue[*Write]
+	lastFirst time.Time // When a write that does not yield was last made.
 }
 
 func (b *Broker) newWriter(s jetstream.Stream) *writer {
@@ -75,16 +86,55 @@ func (b *Broker) newWriter(s jetstream.Stream) *writer {
 	return w
 }
 
-func (w *writer) write(msg *nats.Msg) *Write {
-	write := &Write{msg: msg, done: make(chan struct{})}
+func (w *writer) write(msg *nats.Msg) *Write { return w.add(&Write{msg: msg}) }
+
+func (w *writer) add(write *Write) *Write {
+	write.done = make(chan struct{})
 	w.queue.add(write)
 	return write
 }
 
-func (w *writer) flush(writes []*Write) {
+// flush writes in rounds: all that does not yield, and then some of what does.
+func (w *writer) flush(arrived []*Write) {
+	for yielding := []*Write(nil); len(arrived)+len(yielding) > 0; {
+		var first, second []*Write
+		for _, write := range arrived {
+			if write.yields {
+				yielding = append(yielding, write)
+			} else {
+				first = append(first, write)
+			}
+		}
+		most := maxBatch
+		if len(first) > 0 {
+			w.lastFirst = time.Now()
+		}
+		if time.Since(w.lastFirst) < courtesy {
+			most = smallBatch
+		}
+		if len(yielding) > 0 {
+			second, yielding = cut(yielding, most, maxBatchBytes, (*Write).size)
+		}
+		round := len(first) + len(second)
+		if round < smallBatch && len(yielding) == 0 {
+			first, second = append(first, second...), nil
+		}
+		w.store(first)
+		w.store(second)
+
+		// Callers who wait for their answer would otherwise fall into two groups that take turns, and pay for two batches.
+		expected := 0
+		if w.batches && round >= minBatch && round < smallBatch && len(yielding) == 0 {
+			expected = round
+		}
+		arrived = w.queue.take(expected, maxLinger)
+	}
+}
+
+func (w *writer) store(writes []*Write) {
 	for len(writes) > 0 {
 		var group []*Write
-		group, writes = cut(writes, maxBatch, maxBatchBytes, func(w *Write) int { return len(w.msg.Data) })
+		group, writes = cut(writes, maxBatch, maxBatchBytes, (*Write).size)
 		if !w.batches || len(group) < minBatch || !w.together(group) {
 			w.singly(group)
 		}
