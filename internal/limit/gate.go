@@ -25,6 +25,7 @@ const (
 type Gate struct {
 	ledger    Ledger
 	all, pool chan struct{}
+	answered  atomic.Int64 // When a request last ended quickly, in Unix nanoseconds.
 
 	mu       sync.Mutex
 	doors    map[id.UID]*door
@@ -65,6 +66,14 @@ func NewGate(ledger Ledger, capacity int) *Gate {
 		ledger: ledger, all: make(chan struct{}, capacity), pool: make(chan struct{}, capacity-capacity/4),
 		doors: map[id.UID]*door{}, hosts: map[hostKey]*host{},
 	}
+}
+
+// Capacity is how many requests it lets out at once.
+func (g *Gate) Capacity() int { return cap(g.all) }
+
+// Busy reports whether the process is using all of its capacity, and not because requests hang.
+func (g *Gate) Busy() bool {
+	return len(g.all) == cap(g.all) && time.Since(time.Unix(0, g.answered.Load())) < slowAfter
 }
 
 // A place is a request's part of the process's capacity.
@@ -162,10 +171,13 @@ func (s *Slot) Answered(ctx context.Context, signal Signal) {
 	if s.lease.ID == 0 {
 		return
 	}
-	if time.Since(s.began) >= slowAfter {
+	if now := time.Now(); now.Sub(s.began) >= slowAfter {
 		s.door.speed.Add(-1)
-	} else if s.door.speed.Store(1); s.place == onSpare {
-		s.door.addSpare()
+	} else {
+		s.gate.answered.Store(now.UnixNano())
+		if s.door.speed.Store(1); s.place == onSpare {
+			s.door.addSpare()
+		}
 	}
 	s.give(ctx, signal)
 }

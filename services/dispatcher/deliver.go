@@ -54,6 +54,8 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			continue
 		}
 		switch {
+		case onHost && d.Gate.Busy() && d.taking.Err() == nil:
+			// Nothing behind it could go either. What stays in the feed shows that more dispatchers are needed.
 		case j.lane == nil && onHost:
 			return d.sideline(j, broker.HostLane(j.Ticket, target.Host()))
 		case j.lane == nil, j.lane.Kind == broker.OfHost && !onHost && d.taking.Err() == nil:

@@ -13,8 +13,9 @@ import (
 )
 
 const (
-	// window is how many of a feed's deliveries may be undecided: taken, and neither admitted nor put away.
-	window = 256
+	// maxWindow is how many of a feed's deliveries may be undecided: taken, and neither admitted nor put away. A
+	// dispatcher with little capacity takes fewer, which others can send sooner.
+	maxWindow = 256
 	// leastTake is how many pieces of work are asked for while their size is not known.
 	leastTake = 8
 )
@@ -46,6 +47,7 @@ func (j *job) endpoint() id.UID { return id.UID(j.GetEndpoint()) }
 // follow takes from a shared feed as fast as deliveries are decided. The wider their fan-out, the fewer events it asks
 // for at once, which leaves the rest to other dispatchers.
 func (d *Dispatcher) follow(source broker.Source) {
+	window := min(max(d.Gate.Capacity(), leastTake), maxWindow)
 	feed, undecided := d.desk.Feed(source), make(chan struct{}, window)
 	from := job{scheduled: source == broker.DueRetries, decided: func() { <-undecided }}
 	for size := leastTake; d.taking.Err() == nil; {

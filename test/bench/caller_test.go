@@ -30,6 +30,8 @@ type load struct {
 	subject              func(int) string
 	// mostPerSecond bounds a run at this many events for each of its seconds, where publishing would far outrun delivery.
 	mostPerSecond int
+	// long runs last three times as long, where the last answers take a time of their own.
+	long bool
 }
 
 func typeName(i int) string { return "type" + strconv.Itoa(i) }
@@ -75,6 +77,9 @@ func (c *caller) flood(ctx context.Context, l load, n int) (int, error) {
 }
 
 func (c *caller) floodFor(ctx context.Context, l load, length time.Duration) (int, error) {
+	if l.long {
+		length *= 3
+	}
 	end, most := time.Now().Add(length), math.MaxInt
 	if l.mostPerSecond > 0 {
 		most = int(float64(l.mostPerSecond) * length.Seconds())

@@ -20,8 +20,8 @@ func allCases() []benchCase {
 		{name: "single", prepare: throughput(ok, standardLoad())},
 		{name: "rest", prepare: throughput(ok, load{callers: 64, types: 10, size: 1024, rest: true})},
 		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, mostPerSecond: 20_000})},
-		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024})},
-		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024})},
+		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024, long: true})},
+		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, mostPerSecond: 200})},
 		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, mostPerSecond: 1500})},
 		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, mostPerSecond: 1500})},
@@ -57,7 +57,7 @@ func throughput(path string, l load) func(*testing.B) func() sample {
 func dispatchers(n int) func(*testing.B) func() sample {
 	const slots = 64
 	return func(b *testing.B) func() sample {
-		l := load{callers: 64, types: 40, size: 1024, mostPerSecond: n * slots * int(time.Second/slowAnswer)}
+		l := load{callers: 2, batch: 40, types: 40, size: 1024, long: true, mostPerSecond: n * slots * int(time.Second/slowAnswer)}
 		return newApart(b, harness.Replicas(harness.Dispatcher, n), harness.Set("max-in-flight", strconv.Itoa(slots))).serve(slow, l).saturate(l)
 	}
 }
