@@ -29,8 +29,8 @@ func New(config Config) http.Handler {
 	ingest, query := backend{config.Ingest}, backend{config.Query}
 	hooks, callbacks := pb.NewHookServiceClient(ingest), pb.NewCallbackServiceClient(query)
 	return &router{
-		rest:     newREST(ingest, query),
-		crossref: crossrefRoutes{hooks, callbacks},
+		rest:     budgeted(newREST(ingest, query)),
+		crossref: budgeted(crossrefRoutes{hooks, callbacks}),
 		retrieve: retrieveRoute{callbacks},
 		token:    tokenRoute{hooks},
 		orcid:    orcidRoutes{hooks, strings.TrimSuffix(config.PublicURL, "/")},

@@ -46,7 +46,7 @@ func (l limit) read(r *http.Request) ([]byte, error) {
 		b = make([]byte, r.ContentLength)
 		_, err = io.ReadFull(body, b)
 	} else {
-		b, err = io.ReadAll(body)
+		b, err = io.ReadAll(charged(r, body))
 	}
 	if err != nil {
 		return nil, l.explain(err)
@@ -56,6 +56,9 @@ func (l limit) read(r *http.Request) ([]byte, error) {
 
 // explain words an error from reading the body.
 func (l limit) explain(err error) error {
+	if _, worded := errors.AsType[refusal](err); worded {
+		return err
+	}
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return problem.TooLarge(l.field, l.name)
 	}

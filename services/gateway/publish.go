@@ -15,7 +15,7 @@ func (routes restRoutes) publish(w http.ResponseWriter, r *http.Request, path ma
 	if err != nil {
 		return err
 	}
-	if event.Body, err = (limit{"body", "1 MiB", 1 << 20}).read(r); err != nil {
+	if event.Body, err = routes.read(r, limit{"body", "1 MiB", 1 << 20}, true); err != nil {
 		return err
 	}
 	// An upload has its own type, and many clients send a Content-Type even with no body.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -119,16 +120,27 @@ func (routes restRoutes) prepare(next runtime.HandlerFunc) runtime.HandlerFunc {
 	})
 }
 
-func (routes restRoutes) readJSON(r *http.Request) ([]byte, error) {
-	most := limit{"body", "1 MiB", 1 << 20}
-	if strings.HasSuffix(r.URL.Path, "/events:batch") && (r.ContentLength < 0 || r.ContentLength > most.bytes) {
-		// Only a caller with a key gets this much memory.
-		if _, err := routes.admin.GetCaller(restCall(r), new(pb.GetCallerRequest)); err != nil {
+// read gives the memory for a long body only to a caller with a key, and for events only to one that may publish.
+func (routes restRoutes) read(r *http.Request, most limit, events bool) ([]byte, error) {
+	if isLong(r) && r.ContentLength <= most.bytes {
+		caller, err := routes.admin.GetCaller(restCall(r), new(pb.GetCallerRequest))
+		if err != nil {
 			return nil, err
 		}
+		if events && !caller.GetAdmin() && !slices.Contains(caller.GetScopes(), pb.Scope_SCOPE_PUBLISH) {
+			return nil, refusal{http.StatusForbidden, codes.PermissionDenied, `this call needs a key with the scope "publish"`}
+		}
+	}
+	return most.read(r)
+}
+
+func (routes restRoutes) readJSON(r *http.Request) ([]byte, error) {
+	most := limit{"body", "1 MiB", 1 << 20}
+	batch := strings.HasSuffix(r.URL.Path, "/events:batch")
+	if batch {
 		most = limit{"events", "16 MiB, or 24 MiB as JSON", 24 << 20}
 	}
-	body, err := most.read(r)
+	body, err := routes.read(r, most, batch)
 	if err != nil {
 		return nil, err
 	}

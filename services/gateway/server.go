@@ -55,7 +55,7 @@ func untilShutdown(ctx context.Context) (context.Context, context.CancelFunc) {
 func paced(next http.Handler, patience time.Duration) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		writer := &pacedWriter{ResponseWriter: w, control: http.NewResponseController(w), patience: patience}
-		if r.ContentLength < 0 || r.ContentLength > stride {
+		if isLong(r) {
 			r = r.WithContext(r.Context()) // The server must still find its own Body in the original.
 			r.Body = &pacedBody{ReadCloser: r.Body, control: writer.control, patience: patience}
 		}

@@ -67,7 +67,7 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 func readEndpointForm(values url.Values) endpointForm {
 	get := func(name string) string { return strings.TrimSpace(values.Get(name)) }
 	return endpointForm{
-		ID: get("id"), URL: get("url"), Description: get("description"), Profile: get("profile"),
+		ID: get("id"), URL: get("url"), Description: strings.ReplaceAll(get("description"), "\r\n", "\n"), Profile: get("profile"),
 		EventTypes: slices.Concat(values["event_types"], lines(get("other_types"))),
 		Subjects:   get("subjects"), Filter: get("filter"), Headers: get("headers"),
 		Auth: get("auth"), Token: get("token"), Username: get("username"), Password: values.Get("password"),

@@ -1,0 +1,33 @@
+package gateway
+
+import (
+	"bytes"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+func TestLongBodiesShareABudget(t *testing.T) {
+	var handler http.Handler
+	post := func(size int) int {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodPost, "/", bytes.NewReader(make([]byte, size))))
+		return w.Code
+	}
+	meanwhile := func() {}
+	handler = budgeted(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, err := (limit{"body", "enough", maxBuffered}).read(r); err != nil {
+			writeJSONError(w, err)
+		} else if r.ContentLength == maxBuffered {
+			meanwhile()
+		}
+	}))
+	meanwhile = func() {
+		require.Equal(t, http.StatusTooManyRequests, post(stride+1))
+		require.Equal(t, http.StatusOK, post(stride))
+	}
+	require.Equal(t, http.StatusOK, post(maxBuffered))
+	require.Equal(t, http.StatusOK, post(stride+1))
+}
