@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"time"
 
 	"github.com/schollz/progressbar/v3"
 	"google.golang.org/grpc/codes"
@@ -18,6 +19,7 @@ import (
 const (
 	batchLines = 500
 	batchBytes = 2 << 20
+	mostInVain = 3
 )
 
 // A bulk is the publishing of one file of JSON Lines.
@@ -58,7 +60,11 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 		c.out.say("%s.", summary)
 	}
 	if err == nil && b.refusals > 0 {
-		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), "The other lines were published, so send only these again."}
+		advice := "The other lines were published, so send only these again."
+		if flags.GetIdempotencyKey() != "" {
+			advice = "The other lines were published. Mend these where they stand, and send the whole file again under the same key."
+		}
+		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), advice}
 	}
 	return err
 }
@@ -100,19 +106,15 @@ func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) erro
 
 // send publishes the batch, and reports on its lines in their order.
 func (b *bulk) send(ctx context.Context) error {
-	request := &pb.PublishBatchRequest{TenantId: b.tenant}
+	var events []*pb.Event
 	for _, line := range b.batch {
 		if line.err == nil {
-			request.Events = append(request.Events, line.event)
+			events = append(events, line.event)
 		}
 	}
-	var results []*pb.PublishResult
-	if len(request.GetEvents()) > 0 {
-		response, err := b.ingest.PublishBatch(ctx, request)
-		if err != nil {
-			return fmt.Errorf("stopped at line %d: %w", b.batch[0].number, err)
-		}
-		results = response.GetResults()
+	results, err := b.publish(ctx, events, 0)
+	if err != nil {
+		return fmt.Errorf("stopped at line %d: %w", b.batch[0].number, err)
 	}
 	for _, line := range b.batch {
 		result := &pb.PublishResult{}
@@ -128,6 +130,33 @@ func (b *bulk) send(ctx context.Context) error {
 	b.batch, b.bytes = b.batch[:0], 0
 	b.bar.Describe("Published " + words.Count(b.published, "event"))
 	return nil
+}
+
+// publish sends again what a quota or an overload turned away, until that has been in vain several times running.
+func (b *bulk) publish(ctx context.Context, events []*pb.Event, inVain int) ([]*pb.PublishResult, error) {
+	if len(events) == 0 {
+		return nil, nil
+	}
+	response, err := b.ingest.PublishBatch(ctx, &pb.PublishBatchRequest{TenantId: b.tenant, Events: events})
+	results := response.GetResults()
+	var again []*pb.Event
+	var places []int
+	for i, result := range results {
+		if codes.Code(result.GetError().GetCode()) == codes.ResourceExhausted {
+			again, places = append(again, events[i]), append(places, i)
+		}
+	}
+	if inVain++; len(again) < len(events) {
+		inVain = 0
+	}
+	if len(again) == 0 || inVain == mostInVain || pause(ctx, time.Second) != nil {
+		return results, err
+	}
+	later, _ := b.publish(ctx, again, inVain) // If that fails, the refusals stand.
+	for i, result := range later {
+		results[places[i]] = result
+	}
+	return results, nil
 }
 
 func (b *bulk) record(number int, result *pb.PublishResult) error {

@@ -30,7 +30,7 @@ func newEndpointForm(cmd *cobra.Command) endpointForm {
 	f.secret("bearer", "auth.bearer", "a `token` to send to the receiver")
 	f.text("basic-user", "auth.basic.username", "a user to send to the receiver")
 	f.secret("basic-password", "auth.basic.password", "that user's password")
-	f.headers("header", "headers", "a request header, as \"Name: value\"; repeat it for more")
+	f.headers("header", "headers", "a request header, as \"Name: value\"; repeat it for more. They replace all that there are")
 	f.toggle("raw-body", "raw_body", "send the published bytes without the envelope")
 	f.toggle("retrieval-auth", "retrieval_auth", "retrieve URLs need one of the tenant's keys too")
 	f.toggle("broadcasts", "broadcasts", "receive broadcasts with their payloads")

@@ -132,14 +132,15 @@ func (f *form) fill(message proto.Message) error {
 	return nil
 }
 
-// mask names the fields whose flags were given, and the others. An endpoint's credentials change as one.
+// mask names the fields whose flags were given, and the others. An endpoint's credentials change as one, but for a
+// user and a password, which have a flag each.
 func (f *form) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	paths := map[string]bool{}
 	for _, field := range f.given() {
 		others = append(others, field.path)
 	}
 	for _, path := range others {
-		if strings.HasPrefix(path, "auth.") {
+		if strings.HasPrefix(path, "auth.") && !strings.HasPrefix(path, "auth.basic.") {
 			path = "auth"
 		}
 		paths[path] = true

@@ -29,7 +29,11 @@ func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error
 		if step.Action != Keep {
 			step.take = func(ctx context.Context) error { return p.makeKey(ctx, step, it.want) }
 		}
-		p.steps = append(p.steps, step)
+		if step.Action == Replace {
+			p.deletes = append(p.deletes, step)
+		} else {
+			p.steps = append(p.steps, step)
+		}
 	}
 	wanted := namesOf(t.keys)
 	for _, have := range all {
@@ -56,6 +60,9 @@ func (p *planner) compareKey(ctx context.Context, step *Step, want, have *pb.Key
 	}
 	if len(step.Fields) == 0 {
 		return nil
+	}
+	if len(want.GetScopes()) == 0 {
+		return status.Errorf(codes.InvalidArgument, "%s needs at least one scope", step)
 	}
 	if step.Action = Replace; !p.Prune {
 		return status.Errorf(codes.FailedPrecondition, "%s differs in %s, and a key cannot be changed: give it a new id, or add --prune to revoke and replace it",

@@ -23,6 +23,9 @@ type Options struct {
 	SignIn func(ctx context.Context, id, secret string) error
 }
 
+// operatorTenant is never pruned: it is no customer.
+const operatorTenant = "_operator"
+
 type planner struct {
 	Options
 	admin   pb.AdminServiceClient
@@ -108,7 +111,7 @@ func (p *planner) otherTenants(ctx context.Context, wanted []tenant) error {
 		if err != nil {
 			return err
 		}
-		if id := have.GetId(); !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == id }) {
+		if id := have.GetId(); id != operatorTenant && !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == id }) {
 			p.remove("tenant", "", id, call(p.admin.DeleteTenant, &pb.DeleteTenantRequest{TenantId: id}))
 		}
 	}

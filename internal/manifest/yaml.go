@@ -53,7 +53,7 @@ func expand(node *yaml.Node) error {
 	return nil
 }
 
-// takeList removes a key from a mapping, and returns the items of its list. They are nil only if it has no such key.
+// takeList removes a key from a mapping, and returns the items of its list. They are nil unless there is a list.
 func takeList(mapping *yaml.Node, names ...string) (items []*yaml.Node, err error) {
 	var rest []*yaml.Node
 	for i := 0; i+1 < len(mapping.Content); i += 2 {
@@ -63,7 +63,8 @@ func takeList(mapping *yaml.Node, names ...string) (items []*yaml.Node, err erro
 			rest = append(rest, key, mapping.Content[i+1])
 		case items != nil:
 			return nil, fault(key, "%s: is given twice", key.Value)
-		case value.Kind != yaml.SequenceNode && !isNull(value):
+		case isNull(value): // The file may have been cut short, which must not prune everything.
+		case value.Kind != yaml.SequenceNode:
 			return nil, fault(key, "%s: must be a list, with a dash in front of each item", key.Value)
 		default:
 			items = append([]*yaml.Node{}, value.Content...)

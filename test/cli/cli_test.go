@@ -15,6 +15,7 @@ func TestCommands(t *testing.T) {
 		publishOne, publishUpload, publishLines, filesAsSaved,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenKnowsProfiles, listenFailsAndIsSlow,
+		aNewPasswordKeepsTheUser, aBrokenFilePrunesNothing, linesWaitForTheQuota,
 		exitCodes, colourOnlyOnATerminal, hostileTextPrintsSafely, completion,
 	)
 }
