@@ -39,7 +39,7 @@ groups:
         annotations:
           summary: Nearly every attempt fails. The way out may be broken.
       - alert: RingbackHistoryLags
-        expr: min(ringback_audit_lag_messages) > 10000 or absent(ringback_audit_lag_messages)
+        expr: max(ringback_audit_lag_messages) > 10000 or absent(ringback_audit_lag_messages)
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -37,14 +37,14 @@ func (i Identity) IsKeyOf(tenant id.UID) bool {
 
 // Actor names the caller in the trail.
 func (i Identity) Actor() string {
-	switch {
-	case i.Admin:
-		return "admin"
-	case i.pass == stored.PassKind_PASS_KIND_CONSOLE_SESSION:
-		return "console"
-	default:
-		return "key:" + i.key.GetKey().GetId()
+	actor := "admin"
+	if i.key != nil {
+		actor = "key:" + i.key.GetKey().GetId()
 	}
+	if i.pass == stored.PassKind_PASS_KIND_CONSOLE_SESSION && !i.Admin {
+		return "console:" + actor // A visitor, by a link that this actor made.
+	}
+	return actor
 }
 
 // A call is what the guard knows of one RPC.

@@ -71,6 +71,9 @@ func TidyURL(s string) (string, error) {
 // outside ASCII. Its errors never repeat the URL, which may hold a password.
 func parseURL(s string) (location, error) {
 	s = strings.TrimFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' })
+	if whole := split(s); whole.userinfo == "" && strings.Contains(whole.rest, "@") && looksLikeUser(whole.authority) {
+		return location{}, errors.New("seems to have a password with a /, ? or #, which must be percent-encoded")
+	}
 	s, _, _ = strings.Cut(s, "#")
 	l := location{spelling: split(s)}
 	l.scheme, l.userinfo, l.rest = strings.ToLower(l.scheme), escapeNonASCII(l.userinfo), escapeNonASCII(l.rest)
@@ -94,6 +97,12 @@ func parseURL(s string) (location, error) {
 		l.user = parsed.User
 	}
 	return l, l.parseAuthority()
+}
+
+// looksLikeUser reports whether an authority has a colon, and then something other than a port.
+func looksLikeUser(authority string) bool {
+	_, port, found := strings.Cut(authority, ":")
+	return found && !strings.HasPrefix(authority, "[") && strings.Trim(port, "0123456789") != ""
 }
 
 func (l *location) parseAuthority() error {

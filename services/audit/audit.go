@@ -39,7 +39,8 @@ type Audit struct {
 	Config
 	lag      prometheus.Gauge
 	rebuilds prometheus.Counter
-	trouble  string // The error that was last logged, until a write succeeds.
+	position history.Position // As it was last seen.
+	trouble  string           // The error that was last logged, until a write succeeds.
 }
 
 // New makes an Audit.
@@ -76,6 +77,9 @@ func (a *Audit) Run(ctx context.Context) error {
 		if err.Error() != a.trouble {
 			a.trouble = err.Error()
 			a.Logger.Warn("the history is not being written", "error", err)
+		}
+		if extent, err := a.Log.Extent(ctx); err == nil {
+			a.measure(a.position, extent)
 		}
 		broker.Pause(ctx, tick/2)
 	}
@@ -123,5 +127,6 @@ func within(p history.Position, extent broker.Extent) bool {
 }
 
 func (a *Audit) measure(p history.Position, extent broker.Extent) {
+	a.position = p
 	a.lag.Set(float64(p.Behind(extent.Last.Events, extent.Last.Attempts)))
 }

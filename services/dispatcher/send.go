@@ -91,8 +91,16 @@ func (d *Dispatcher) load(j *job) error {
 
 // payload loads the event, and gives its bytes if the request is to hold them.
 func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, err error) {
-	if err := d.load(j); err != nil || !endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody()) {
+	if err := d.load(j); err != nil {
 		return nil, err
+	}
+	if j.event.GetUploaded() {
+		if upload, _ := id.Payload.Parse(j.event.GetObject()); d.Registry.Marked(upload) {
+			return nil, broker.ErrNotFound // It was erased with another event.
+		}
+	}
+	if !endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody()) {
+		return nil, nil
 	}
 	if j.event.GetObject() == "" {
 		return j.event.GetBody(), nil

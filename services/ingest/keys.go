@@ -19,8 +19,9 @@ import (
 )
 
 const (
-	maxSecret = 1024
-	maxTokens = 1000
+	maxSecret  = 1024
+	maxTokens  = 1000
+	leastToken = 16
 )
 
 // CreateKey implements pb.AdminServiceServer.
@@ -74,8 +75,8 @@ func checkTokens(key *pb.Key) error {
 	}
 	for i, token := range tokens {
 		tokens[i] = strings.TrimSpace(token)
-		if tokens[i] == "" || len(token) > maxSecret || strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return problem.Invalid("orcid_tokens", "token number %d must be 1 to 1024 printable ASCII characters, with no space", i+1)
+		if len(tokens[i]) < leastToken || len(token) > maxSecret || strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
+			return problem.Invalid("orcid_tokens", "token number %d must be 16 to 1024 printable ASCII characters, with no space", i+1)
 		}
 	}
 	return nil

@@ -84,6 +84,12 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 	if err := s.Registry.Mark(ctx, id.FromBytes(event.GetId())); err != nil {
 		return nil, err
 	}
+	// Other events may name the same upload.
+	if upload, shared := id.Payload.Parse(event.GetObject()); shared {
+		if err := s.Registry.Mark(ctx, upload); err != nil {
+			return nil, err
+		}
+	}
 	if event.GetErasedAt() != 0 {
 		return &emptypb.Empty{}, s.Log.Shred(ctx, event.Owner, event.Event)
 	}

@@ -56,7 +56,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 	if err = s.config.Archive.CatchUp(soon); !errors.Is(err, archive.ErrAway) {
 		lag, lagErr := s.config.Archive.Lag(ctx)
 		if status.HistoryLag = int64(lag); err != nil && lag > 0 && lagErr == nil {
-			say("The history is %d messages behind: audit is rebuilding it, or is not running.", lag)
+			say("The history is %d messages behind: audit is rebuilding it, is not running, or cannot write, as when Redis is full.", lag)
 		}
 		err = lagErr
 	}

@@ -43,6 +43,7 @@ func TestControl(t *testing.T) {
 		"a manual retry while disabled":      testRetryWhileDisabled,
 		"a manual retry after the expiry":    testRetryRenewsTheRetrieveURL,
 		"a new URL has no failures":          testNewURL,
+		"erasing a shared upload":            testSharedUpload,
 		"deliver_at":                         testDeliverAt,
 		"filters":                            testFilters,
 		"bad filters":                        testBadFilters,

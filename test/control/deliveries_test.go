@@ -136,6 +136,22 @@ func testRetryRenewsTheRetrieveURL(t *testing.T, sys *harness.System) {
 	require.True(t, expires.After(asked.Add(time.Second)), "it ends at %v", expires)
 }
 
+func testSharedUpload(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
+	tenant.Pause(endpoint.GetId())
+	var upload pb.UploadPayloadResponse
+	tenant.API.REST(t, "POST", tenant.Path+"/payloads", "shared").Decode(t, &upload)
+	event := &pb.Event{Type: "a", PayloadId: upload.GetPayloadId()}
+	tenant.Publish(event)
+	_, err := sys.Admin.DeletePayload(t.Context(), &pb.DeletePayloadRequest{TenantId: tenant.ID, Id: tenant.Publish(event).GetId()})
+	require.NoError(t, err)
+	outlast(t, sys, time.Now())
+	tenant.Resume(endpoint.GetId())
+	tenant.AwaitCount(harness.Cancelled, 2)
+	require.Zero(t, receiver.Count())
+}
+
 func testDeliverAt(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})

@@ -35,6 +35,7 @@ func TestReadinessFollowsWhatEachServiceNeeds(t *testing.T) {
 	awaitReady(harness.Ingest, harness.Dispatcher, harness.Gateway)
 	tenant.API.REST(t, "POST", tenant.Path+"/events?type=a", `{}`).Decode(t, &pb.PublishResponse{})
 	receiver.Await(2)
+	harness.Await(t, func() bool { return sys.Metric(t, "ringback_audit_lag_messages") >= 2 }, "the lag does not show")
 	sys.Redis.Start(t)
 	awaitReady(harness.Services()...)
 	tenant.AwaitCount(harness.Delivered, 2) // Redis came back empty.

@@ -30,6 +30,7 @@ metadata:
   name: query
 spec:
   clusterIP: None # Callers get every pod's address, and take turns among them.
+  publishNotReadyAddresses: true # Without Redis no pod is ready, but each still serves retrieve URLs and the status.
   selector: {app.kubernetes.io/component: query}
   ports:
     - {name: grpc, port: 7412, targetPort: grpc}

@@ -261,7 +261,7 @@ type Change struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// When.
 	Time *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
-	// Who: `admin`, `key:ID`, `console`, or `ringback` itself.
+	// Who: `admin`, `key:ID`, `ringback` itself, or `console:` and whoever made a visitor's link.
 	Actor string `protobuf:"bytes,2,opt,name=actor,proto3" json:"actor,omitempty"`
 	// What, such as `endpoint.paused`.
 	Action string `protobuf:"bytes,3,opt,name=action,proto3" json:"action,omitempty"`
