@@ -84,17 +84,22 @@ type Source struct {
 }
 
 // New is a fresh id of the time now, with index 0.
-func (s *Source) New(now time.Time) ID {
-	id := Floor(now)
-	_, _ = rand.Read(id[6:14]) // It never fails.
-	id[6] &= 0x7f              // Leaves room to rise.
+func (s *Source) New(now time.Time) ID { return s.Series(now, 1)[0] }
 
+// Series is n fresh ids of the time now, which rise whatever other callers ask for meanwhile.
+func (s *Source) Series(now time.Time, n int) []ID {
+	ids := make([]ID, n)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if bytes.Equal(id[:6], s.last[:6]) {
-		step := 1 + binary.BigEndian.Uint64(id[6:])>>15
-		binary.BigEndian.PutUint64(id[6:], binary.BigEndian.Uint64(s.last[6:])+step)
+	for i := range ids {
+		id := Floor(now)
+		_, _ = rand.Read(id[6:14]) // It never fails.
+		id[6] &= 0x7f              // Leaves room to rise.
+		if bytes.Equal(id[:6], s.last[:6]) {
+			step := 1 + binary.BigEndian.Uint64(id[6:])>>15
+			binary.BigEndian.PutUint64(id[6:], binary.BigEndian.Uint64(s.last[6:])+step)
+		}
+		ids[i], s.last = id, id
 	}
-	s.last = id
-	return id
+	return ids
 }

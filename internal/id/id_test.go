@@ -1,9 +1,12 @@
 package id_test
 
 import (
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/id"
@@ -38,4 +41,16 @@ func FuzzParse(f *testing.F) {
 		_, ok = id.Delivery.Parse(text)
 		require.False(t, ok)
 	})
+}
+
+func TestASeriesRisesBesideCallersWithOtherTimes(t *testing.T) {
+	var source id.Source
+	var callers sync.WaitGroup
+	now := time.Now()
+	for i := range 8 {
+		callers.Go(func() {
+			assert.True(t, slices.IsSortedFunc(source.Series(now.Add(time.Duration(i)*time.Millisecond), 1000), id.ID.Compare))
+		})
+	}
+	callers.Wait()
 }

@@ -57,10 +57,11 @@ func (in *Intake) Publish(ctx context.Context, call Call, events ...*pb.Event) [
 	results := make([]Result, len(events))
 	syncErr := in.registry.Sync(ctx)
 	now, class, burst, deliveries := time.Now(), broker.Live, false, 0
+	ids := in.ids.Series(now, len(events))
 	for i, event := range events {
 		r := &results[i]
 		if r.Err = syncErr; r.Err == nil {
-			r.Event, r.Err = in.prepare(ctx, call, event, now)
+			r.Event, r.Err = in.prepare(ctx, call, event, ids[i], now)
 		}
 		if r.Err == nil {
 			burst = in.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
@@ -96,7 +97,7 @@ func (in *Intake) BulkClass(tenant id.UID, deliveries int) broker.Class {
 }
 
 // prepare stores nothing until the event has passed every check.
-func (in *Intake) prepare(ctx context.Context, call Call, given *pb.Event, now time.Time) (*stored.Event, error) {
+func (in *Intake) prepare(ctx context.Context, call Call, given *pb.Event, eventID id.ID, now time.Time) (*stored.Event, error) {
 	event, err := checked(given, now)
 	if err != nil {
 		return nil, err
@@ -112,7 +113,6 @@ func (in *Intake) prepare(ctx context.Context, call Call, given *pb.Event, now t
 			return nil, err
 		}
 	}
-	eventID := in.ids.New(now)
 	event.Id, event.Test, event.Traceparent = eventID.Bytes(), call.Test, call.Traceparent
 	if event.GetIdempotencyKey() != "" {
 		event.Fingerprint = fingerprint(event)

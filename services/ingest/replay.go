@@ -126,13 +126,14 @@ func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows
 	}
 	now := slices.MaxFunc([]time.Time{time.Now(), notBefore.Add(time.Millisecond)}, time.Time.Compare)
 	page := &stored.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
-	for _, row := range rows {
+	ids := s.ids.Series(now, len(rows))
+	for i, row := range rows {
 		place, kept := places[row.Event]
 		if !kept || s.Registry.Marked(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
 			page.Skipped++
 			continue
 		}
-		ticket := s.ticket(row, s.ids.New(now), place.Seq, pb.Trigger_TRIGGER_REPLAY)
+		ticket := s.ticket(row, ids[i], place.Seq, pb.Trigger_TRIGGER_REPLAY)
 		ticket.Ordered, ticket.Due = endpoint.Policy.Ordered, row.DeliverAt
 		page.Tickets, page.Types, page.References = append(page.Tickets, ticket), append(page.Types, row.Type), append(page.References, row.Reference)
 	}
