@@ -69,5 +69,6 @@ func (r backlog) deliverAll(begin func()) sample {
 	r.awaitRest()
 	s := r.sink.tally(r.events)
 	s.delivered, s.cpu = float64(r.events-s.lost)/time.Since(started).Seconds(), (r.cpu()-cpu)/float64(r.events)
+	s.memory = memory(r.b, "VmHWM", r.servers...)
 	return s
 }

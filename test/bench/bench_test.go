@@ -1,7 +1,7 @@
 // Package bench measures the real binary from another process, with fsync, keys, signatures and history all on.
 // It reads CPU time and memory from /proc, so it needs Linux.
 //
-//	make bench ARGS='-cases floor,single -runs 1 -seconds 10 -profiles /tmp'
+//	make bench BENCH=Delivery ARGS='-cases floor,single -runs 1 -seconds 10 -profiles /tmp'
 package bench
 
 import (

@@ -34,8 +34,8 @@ func allCases() []benchCase {
 		{name: "fewhooks", prepare: hooks(100)},
 		{name: "manyhooks", prepare: hooks(max(100, scaled(100_000)))},
 
-		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newFloor(b).pace }},
-		{name: "paced", prepare: func(b *testing.B) func() sample { return newUp(b).serve(ok, standardLoad()).pace }},
+		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newFloor(b).paceAlone }},
+		{name: "paced", prepare: func(b *testing.B) func() sample { return newUp(b).serve(ok, standardLoad()).paceAlone }},
 		{name: "hanging", prepare: besideHangingEndpoints},
 		{name: "burst", prepare: besideABurst},
 		{name: "retries", prepare: besideDueRetries},
@@ -44,6 +44,11 @@ func allCases() []benchCase {
 		{name: "paused", prepare: behindAPausedEndpoint, once: true},
 		{name: "drain", prepare: drainAfterAPause, once: true},
 		{name: "replay", prepare: replay, once: true},
+
+		{name: "sqlitefew", prepare: listing(100_000)},
+		{name: "sqlitemany", prepare: listing(1_000_000)},
+		{name: "redisfew", prepare: listing(100_000, harness.WithRedis())},
+		{name: "redismany", prepare: listing(1_000_000, harness.WithRedis())},
 	}
 }
 
@@ -103,23 +108,27 @@ func besideHangingEndpoints(b *testing.B) func() sample {
 		require.NoError(b, err)
 	}
 	r.awaitStatus(func(status *pb.Status) bool { return status.GetHistoryLag() == 0 && status.GetReady() <= 2100 })
-	return r.pace
+	return func() sample { return r.pace(func() {}) } // It never comes to rest.
 }
 
 // besideABurst has another tenant publish batches as fast as it can.
 func besideABurst(b *testing.B) func() sample {
 	r, burst := newUp(b).serve(ok, standardLoad()), load{callers: 4, types: 10, size: 1024, batch: 100}
-	neighbour := r.neighbour(newSink(b), ok, burst)
+	other := newSink(b)
+	neighbour := r.neighbour(other, ok, burst)
 	return func() sample {
+		other.reset(false)
 		var bursting errgroup.Group
-		bursting.Go(func() error {
-			_, err := neighbour.floodFor(b.Context(), burst, runTime())
+		var accepted int
+		bursting.Go(func() (err error) {
+			accepted, err = neighbour.floodFor(b.Context(), burst, runTime())
 			return err
 		})
-		s := r.pace()
-		require.NoError(b, bursting.Wait())
-		r.awaitRest()
-		return s
+		s := r.pace(func() {
+			require.NoError(b, bursting.Wait())
+			r.awaitRest()
+		})
+		return s.withFaultsOf(other.tally(accepted))
 	}
 }
 
@@ -129,14 +138,14 @@ func besideDueRetries(b *testing.B) func() sample {
 	neighbour, n := r.neighbour(other, putOff, l), scaled(10_000)
 	return func() sample {
 		due := time.Now().Add(3*time.Second + time.Duration(n)*time.Millisecond).Truncate(time.Second)
+		other.reset(false)
 		other.putOffUntil.Store(due.Unix())
 		accepted, err := neighbour.flood(b.Context(), l, n)
 		require.NoError(b, err)
 		r.awaitStatus(func(status *pb.Status) bool { return status.GetScheduled() >= int64(accepted) })
 		<-time.After(time.Until(due))
-		s := r.pace()
-		r.awaitRest()
-		return s
+		s := r.paceAlone()
+		return s.withFaultsOf(other.tally(accepted))
 	}
 }
 

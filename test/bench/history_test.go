@@ -83,7 +83,7 @@ func measureHistory(b *testing.B, table *historyTable, name string, store packed
 		for _, c := range fill.cases() {
 			took := make([]time.Duration, 500)
 			for i := range took {
-				n := len(fill.events)/2 + fill.IntN(len(fill.events)/2)
+				n := len(fill.events)/5 + fill.IntN(len(fill.events)*4/5) // Older ones may have no page below them.
 				filter := history.Filter{Tenant: historyTenant(n), Until: fill.events[n].Time().Add(time.Millisecond)}
 				c.narrow(&filter, n)
 				began := time.Now()
@@ -157,6 +157,10 @@ func (f *historyFill) cases() []historyCase {
 	return []historyCase{
 		{"time alone", func(*filter, int) {}},
 		{"endpoint", endpoint},
+		{"three endpoints", func(f *filter, n int) {
+			f.EndpointIDs = []string{historyEndpoint(n), historyEndpoint(n + 4), historyEndpoint(n + 8)}
+		}},
+		{"from and until", func(f *filter, _ int) { f.From = f.Until.Add(-time.Second) }},
 		{"event", func(filter *filter, n int) { filter.Event = f.events[n] }},
 		{"reference", func(f *filter, n int) { f.Reference = historyReference(n) }},
 		{"type", eventType},
@@ -180,11 +184,8 @@ func (t *historyTable) add(row, cell string) {
 }
 
 func (t *historyTable) print() {
-	fmt.Println()
-	for i, cells := range *t {
-		fmt.Println("|", strings.Join(cells, " | "), "|")
-		if i == 0 {
-			fmt.Println(strings.Repeat("|---", len(cells)) + "|")
-		}
+	out := table{w: os.Stdout, head: (*t)[0]}
+	for _, cells := range (*t)[1:] {
+		out.row(cells...)
 	}
 }

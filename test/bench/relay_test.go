@@ -51,7 +51,7 @@ func runRelay(addr, url string) error {
 		return err
 	}
 	fmt.Fprintln(os.Stderr, "listening")
-	server := grpc.NewServer()
+	server := grpc.NewServer(grpc.NumStreamWorkers(64)) // As Ringback has.
 	pb.RegisterIngestServiceServer(server, r)
 	return server.Serve(listener)
 }

@@ -26,10 +26,15 @@ func (s sample) String() string {
 		s.accepted, s.delivered, millis(s.median), millis(s.p99), micros(s.cpu), s.memory, s.lost, s.duplicates)
 }
 
-// summarize takes the median of each figure, but the sum of what was lost or repeated.
+func (s sample) withFaultsOf(other sample) sample {
+	s.lost, s.duplicates = s.lost+other.lost, s.duplicates+other.duplicates
+	return s
+}
+
+// summarize takes the median of each figure, but the most memory, and the sum of what was lost or repeated.
 func summarize(samples []sample) sample {
 	figures := func(s *sample) []*float64 {
-		return []*float64{&s.accepted, &s.delivered, &s.median, &s.p99, &s.cpu, &s.stored, &s.memory, &s.ready}
+		return []*float64{&s.accepted, &s.delivered, &s.median, &s.p99, &s.cpu, &s.stored, &s.ready}
 	}
 	var sum sample
 	for i, figure := range figures(&sum) {
@@ -41,7 +46,8 @@ func summarize(samples []sample) sample {
 		*figure = values[len(values)/2]
 	}
 	for _, s := range samples {
-		sum.lost, sum.duplicates = sum.lost+s.lost, sum.duplicates+s.duplicates
+		sum = sum.withFaultsOf(s)
+		sum.memory = max(sum.memory, s.memory)
 	}
 	return sum
 }
@@ -54,11 +60,12 @@ func (r results) print(w io.Writer) {
 	r.printThroughput(w)
 	r.printLatency(w)
 	r.printFootprint(w)
+	r.printListing(w)
 	fmt.Fprintln(w)
 }
 
 func (r results) printThroughput(w io.Writer) {
-	t := table{w: w, head: []string{"case", "deliveries/s", "compared", "target", "accepted/s", "CPU an event", "lost", "duplicates"}}
+	t := table{w: w, head: []string{"case", "deliveries/s", "compared", "target", "accepted/s", "CPU an event", "peak MiB", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, base, baseTitle, target string }{
 		{"floor", "the floor: a relay that stores nothing", "", "", ""},
 		{"single", "single publishes, 64 callers", "floor", "the floor", "25%"},
@@ -86,12 +93,12 @@ func (r results) printThroughput(w io.Writer) {
 		if base, run := r[row.base]; run {
 			compared = fmt.Sprintf("%.0f%% of %s", 100*s.delivered/base.delivered, row.baseTitle)
 		}
-		t.row(row.title, count(s.delivered), compared, row.target, strings.TrimPrefix(count(s.accepted), "0"), micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+		t.row(row.title, count(s.delivered), compared, row.target, strings.TrimPrefix(count(s.accepted), "0"), micros(s.cpu), count(s.memory), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
 	}
 }
 
 func (r results) printLatency(w io.Writer) {
-	t := table{w: w, head: []string{"100 events/s", "median", "p99", "target", "CPU an event", "lost", "duplicates"}}
+	t := table{w: w, head: []string{"100 events/s", "median", "p99", "target", "CPU an event, a neighbour's work included", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, target string }{
 		{"pacedfloor", "the floor", ""},
 		{"paced", "alone", "median 3 times the floor's; p99 15 ms"},
@@ -112,12 +119,25 @@ func (r results) printFootprint(w io.Writer) {
 		t.row("memory, idle", count(s.memory)+" MiB", "60 MiB")
 	}
 	if s, run := r["single"]; run {
-		t.row("peak memory, at saturation", count(s.memory)+" MiB", "400 MiB")
+		t.row("peak memory at saturation: single, REST or batch", count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "400 MiB")
 		t.row("stored in JetStream, for a 1 KiB event with one attempt", count(s.stored)+" bytes", "")
 	}
 	if s, run := r["paused"]; run {
 		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint", count(s.memory)+" MiB", "400 MiB")
 		t.row("CPU while they wait", fmt.Sprintf("%.1f%% of a core", 100*s.cpu), "")
+		t.row("lost of those", fmt.Sprint(s.lost), "")
+	}
+}
+
+func (r results) printListing(w io.Writer) {
+	t := table{w: w, head: []string{"`ListDeliveries`, a page of 50", "median", "p99", "target"}}
+	for _, store := range []string{"SQLite", "Redis"} {
+		if s, run := r[strings.ToLower(store)+"few"]; run {
+			t.row(store+", "+count(float64(scaled(100_000)))+" deliveries", millis(s.median), millis(s.p99), "")
+		}
+		if s, run := r[strings.ToLower(store)+"many"]; run {
+			t.row(store+", "+count(float64(scaled(1_000_000)))+" deliveries", millis(s.median), millis(s.p99), "p99 20 ms, and twice the row above")
+		}
 	}
 }
 

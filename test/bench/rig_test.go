@@ -103,7 +103,8 @@ func (r *rig) saturate(l load) func() sample {
 }
 
 // pace is a run of 100 events a second. Latency counts from when a publish was due, so a stall cannot hide.
-func (r *rig) pace() sample {
+// settle comes before the count, so that a late duplicate is in it.
+func (r *rig) pace(settle func()) sample {
 	const interval = 10 * time.Millisecond
 	defer r.profile()()
 	r.sink.reset(true)
@@ -117,10 +118,14 @@ func (r *rig) pace() sample {
 	}
 	require.NoError(r.b, calls.Wait())
 	r.sink.await(n)
+	cpu = r.cpu() - cpu
+	settle()
 	s := r.sink.tally(n)
-	s.cpu = (r.cpu() - cpu) / float64(n)
+	s.cpu = cpu / float64(n)
 	return s
 }
+
+func (r *rig) paceAlone() sample { return r.pace(r.awaitRest) }
 
 func (r *rig) awaitRest() {
 	if r.system != nil {
