@@ -42,8 +42,8 @@ type door struct {
 	spares chan struct{} // Holds those that are not in use.
 	freed  chan struct{}
 	// speed is 1 after a quick answer, and falls with each slow one. Below 0 the endpoint is slow.
-	speed  atomic.Int64
-	onHost atomic.Bool // The first waits for the host or the process, and not for the endpoint.
+	speed atomic.Int64
+	short atomic.Int32 // The Shortage that the first waits for.
 }
 
 func (d *door) slow() bool { return d.speed.Load() < 0 }
@@ -71,10 +71,17 @@ func NewGate(ledger Ledger, capacity int) *Gate {
 // Capacity is how many requests it lets out at once.
 func (g *Gate) Capacity() int { return cap(g.all) }
 
-// Busy reports whether the process is using all of its capacity, and not because requests hang.
-func (g *Gate) Busy() bool {
-	return len(g.all) == cap(g.all) && time.Since(time.Unix(0, g.answered.Load())) < slowAfter
-}
+// A Shortage is what a request has waited for in vain.
+type Shortage int32
+
+// The shortages.
+const (
+	OfEndpoint Shortage = iota
+	// OfHost is anything that the host's other endpoints may be waiting for too: its cap, or the common pool.
+	OfHost
+	// OfProcess is the whole of the process's capacity, while requests are ending quickly. Nobody else could go either.
+	OfProcess
+)
 
 // A place is a request's part of the process's capacity.
 type place int
@@ -97,9 +104,8 @@ type Slot struct {
 	began time.Time
 }
 
-// Enter waits for a slot, for patience at most. Without one, it says whether the wait was for something that other
-// endpoints on the host wait for too.
-func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (slot *Slot, onHost bool) {
+// Enter waits for a slot, for patience at most. Without one, it says what it has waited for.
+func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (*Slot, Shortage) {
 	s := g.join(claim)
 	w := &waiter{ctx: ctx, patience: patience}
 	defer w.stop()
@@ -107,12 +113,15 @@ func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (
 		granted := s.contend(w)
 		<-s.door.turn
 		if granted {
-			return s, false
+			return s, 0
 		}
 	}
-	onHost = s.door.onHost.Load()
-	s.Close()
-	return nil, onHost
+	defer s.Close()
+	short := Shortage(s.door.short.Load())
+	if short == OfProcess && (s.door.slow() || time.Since(time.Unix(0, g.answered.Load())) >= slowAfter) {
+		short = OfHost
+	}
+	return nil, short
 }
 
 // contend is what the first at a door does. It takes its place in the process before it asks the ledger, so that a
@@ -126,11 +135,11 @@ func (s *Slot) contend(w *waiter) bool {
 			return true
 		}
 		s.leavePlace()
-		s.door.onHost.Store(s.lease.OnHost)
-		freed := s.door.freed
+		freed, short := s.door.freed, OfEndpoint
 		if s.lease.OnHost {
-			freed = s.host.freed
+			freed, short = s.host.freed, OfHost
 		}
+		s.door.short.Store(int32(short))
 		if !w.await(freed, s.lease.Wait) {
 			break
 		}
@@ -143,8 +152,16 @@ func (s *Slot) takePlace(w *waiter) bool {
 	if s.door.slow() {
 		spares = nil
 	}
-	s.door.onHost.Store(s.door.onHost.Load() || len(s.gate.pool) == cap(s.gate.pool) && len(spares) == 0 || len(s.gate.all) == cap(s.gate.all))
-	if s.place = w.enter(s.gate.pool, spares); s.place != nowhere && w.enter(s.gate.all, nil) == nowhere {
+	if len(s.gate.pool) == cap(s.gate.pool) && len(spares) == 0 {
+		s.door.short.Store(int32(OfHost))
+	}
+	if s.place = w.enter(s.gate.pool, spares); s.place == nowhere {
+		return false
+	}
+	if len(s.gate.all) == cap(s.gate.all) {
+		s.door.short.Store(int32(OfProcess))
+	}
+	if w.enter(s.gate.all, nil) == nowhere {
 		s.leaveShare()
 	}
 	return s.place != nowhere

@@ -48,6 +48,31 @@ func TestSlowEndpointsLeaveRoomForAHealthyOne(t *testing.T) {
 	})
 }
 
+func TestOnlyAQuickEndpointWaitsForTheProcess(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate, slow, hanging, quick := NewGate(NewLocal(), 20), newClaim(32), newClaim(32), newClaim(32)
+		shortage := func(claim Claim) Shortage {
+			slot, short := gate.Enter(t.Context(), claim, time.Millisecond)
+			require.Nil(t, slot)
+			return short
+		}
+		answer := func(claim Claim, after time.Duration) {
+			slot, _ := gate.Enter(t.Context(), claim, 0)
+			<-time.After(after)
+			slot.Answered(t.Context(), Success)
+			slot.Close()
+		}
+		answer(slow, slowAfter)
+		answer(quick, 0)
+		crowd(t, gate, hanging)
+		require.Len(t, crowd(t, gate, quick), 1)
+
+		require.Equal(t, []Shortage{OfHost, OfHost, OfProcess}, []Shortage{shortage(slow), shortage(hanging), shortage(quick)})
+		<-time.After(slowAfter)
+		require.Equal(t, OfHost, shortage(quick), "by now everything hangs")
+	})
+}
+
 func TestRequestsGoInTurnAsSlotsComeFree(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		gate, claim := NewGate(NewLocal(), 40), newClaim(1)

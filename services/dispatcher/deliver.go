@@ -39,7 +39,7 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			return d.unlessGone(j, endpoint, err)
 		}
 		target := d.target(endpoint)
-		slot, onHost := d.Gate.Enter(d.taking, limit.Claim{
+		slot, short := d.Gate.Enter(d.taking, limit.Claim{
 			Tenant: j.tenant(), Endpoint: j.endpoint(), Host: target.Host(),
 			MaxInFlight: endpoint.Policy.Concurrency(), Rate: endpoint.Policy.RatePerSecond, HostCap: d.HostCap,
 		}, d.patience(j, target.Host()))
@@ -54,11 +54,11 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			continue
 		}
 		switch {
-		case onHost && d.Gate.Busy() && d.taking.Err() == nil:
-			// Nothing behind it could go either. What stays in the feed shows that more dispatchers are needed.
-		case j.lane == nil && onHost:
+		case short == limit.OfProcess && d.taking.Err() == nil:
+			// A lane would not help. What stays in the feed shows that more dispatchers are needed.
+		case j.lane == nil && short != limit.OfEndpoint:
 			return d.sideline(j, broker.HostLane(j.Ticket, target.Host()))
-		case j.lane == nil, j.lane.Kind == broker.OfHost && !onHost && d.taking.Err() == nil:
+		case j.lane == nil, j.lane.Kind == broker.OfHost && short == limit.OfEndpoint && d.taking.Err() == nil:
 			return d.sideline(j, broker.EndpointLane(j.Ticket))
 		case d.taking.Err() != nil:
 			return errHandBack
