@@ -18,20 +18,22 @@ run: build
 
 test:
 	scripts/install-test-needs
-	go test -race -count=1 -timeout 30m -parallel 8 work
+	go test -race -vet=off -count=1 -timeout 30m -parallel 8 work
 
 # ARGS='-seed 7' gives another schedule.
 faults: build
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -v -count=1 -timeout 2h ./test/faults -run FaultsLoseNothing -long $(ARGS)
 
-# ARGS='-cases floor,single -runs 1' measures less.
+# BENCH=Delivery ARGS='-cases floor,single -runs 1' measures less.
 bench: build
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -timeout 2h -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x ./test/bench $(ARGS)
 
 dist:
 	scripts/dist '$(DIST)' '$(VERSION)' $(PLATFORMS)
+
+lint check-generated: export CGO_ENABLED = 0
 
 lint: $(TOOLS)/.built
 	go vet work

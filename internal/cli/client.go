@@ -14,14 +14,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/pages"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 const (
-	allTenants     = "-"
-	operatorTenant = "_operator"
-	pageSize       = 500
+	allTenants = "-"
+	pageSize   = 500
 )
 
 // A client is what a command has once it is connected.
@@ -115,7 +115,7 @@ func (c *client) tenant(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	ids := slices.DeleteFunc(idsOf(list.GetTenants()), func(id string) bool { return id == operatorTenant })
+	ids := slices.DeleteFunc(idsOf(list.GetTenants()), func(name string) bool { return name == id.Operator })
 	switch {
 	case len(ids) == 0:
 		return "", advisedError{status.Error(codes.NotFound, "there is no tenant yet"), "Make one with `ringback tenants create acme`."}

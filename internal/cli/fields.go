@@ -137,7 +137,9 @@ func (f *form) fill(message proto.Message) error {
 func (f *form) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	paths := map[string]bool{}
 	for _, field := range f.given() {
-		others = append(others, field.path)
+		if others = append(others, field.path); field.path == "auth.basic.username" && f.cmd.Flag(field.flag).Value.String() == "" {
+			others = append(others, "auth") // Clearing the user clears its password.
+		}
 	}
 	for _, path := range others {
 		if strings.HasPrefix(path, "auth.") && !strings.HasPrefix(path, "auth.basic.") {

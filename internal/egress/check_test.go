@@ -48,10 +48,10 @@ func TestBadURLs(t *testing.T) {
 		"is required":       {"", " "},
 		"must begin with":   {"a.test/x", "ftp://a.test", "https:/a.test"},
 		"no valid host":     {"https://", "https://:1", "https://a..test", `https://a.test\x`, "https://a%2e.test", "https://u:hunter2@"},
-		"port":              {"https://a.test:0", "https://a.test:65536", "https://a.test:+1", "https://u:hunter2/x@a.test"},
+		"port":              {"https://a.test:0", "https://a.test:65536", "https://a.test:+1"},
 		"control character": {"https://a.test/\r\nX: y", "https://a.test/\x00"},
 		"space":             {"https://a.test/a b"},
-		"percent-encoded":   {"https://u:hunter2%@a.test"},
+		"percent-encoded":   {"https://u:hunter2%@a.test", "https://u:hunter2/x@a.test", "https://u:hunter2#x@a.test"},
 		"brackets":          {"https://[fe80::1%25eth0]", "https://[1.2.3.4]", "https://[::1"},
 		"must be HTTPS":     {"http://a.test", "http://11.0.0.1"},
 		"--allow-net": {

@@ -28,3 +28,6 @@ func ParseUID(s string) (UID, bool) {
 
 // String is the UID in small letters and digits.
 func (u UID) String() string { return strconv.FormatUint(uint64(u), 36) }
+
+// Operator is the id of the tenant that receives operational events.
+const Operator = "_operator"

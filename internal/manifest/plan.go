@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/pages"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -22,9 +23,6 @@ type Options struct {
 	// SignIn makes a call as a key, which is the only way to learn whether its secret is still the same.
 	SignIn func(ctx context.Context, id, secret string) error
 }
-
-// operatorTenant is never pruned: it is no customer.
-const operatorTenant = "_operator"
 
 type planner struct {
 	Options
@@ -111,8 +109,8 @@ func (p *planner) otherTenants(ctx context.Context, wanted []tenant) error {
 		if err != nil {
 			return err
 		}
-		if id := have.GetId(); id != operatorTenant && !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == id }) {
-			p.remove("tenant", "", id, call(p.admin.DeleteTenant, &pb.DeleteTenantRequest{TenantId: id}))
+		if name := have.GetId(); name != id.Operator && !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == name }) {
+			p.remove("tenant", "", name, call(p.admin.DeleteTenant, &pb.DeleteTenantRequest{TenantId: name}))
 		}
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/stored"
 )
 
 // A mark tells the dispatchers of something that happened to a delivery while its ticket was waiting. On a delivery's
@@ -46,4 +47,14 @@ func (r *Registry) Marked(marked id.ID) bool {
 	defer r.mu.RUnlock()
 	_, found := r.marks.set[marked]
 	return found
+}
+
+// Erased reports whether an event's payload has been erased, with it or with another event that names the same upload.
+func (r *Registry) Erased(event *stored.Event) bool {
+	if event.GetUploaded() {
+		if upload, _ := id.Payload.Parse(event.GetObject()); r.Marked(upload) {
+			return true
+		}
+	}
+	return r.Marked(id.FromBytes(event.GetId()))
 }

@@ -20,8 +20,6 @@ import (
 const (
 	// Everyone is the tenant id that stands for all tenants in a query, and for a broadcast in Publish.
 	Everyone = "-"
-	// Operator is the id of the tenant that receives operational events.
-	Operator = "_operator"
 
 	swept = "swept" // The value of a goneRow once nothing is left of the tenant.
 

@@ -72,7 +72,7 @@ func (d *Dispatcher) noticeEndpoint(t turn, endpoint *registry.Endpoint, o outco
 // tell publishes to the operator's tenant, if there is one. Nothing is told of that tenant's own endpoints, so
 // operational events cannot cause more of their kind.
 func (d *Dispatcher) tell(eventType, key string, about *registry.Endpoint, body notice) error {
-	operator := d.Registry.Tenant(registry.Operator)
+	operator := d.Registry.Tenant(id.Operator)
 	if operator == nil || operator.UID == about.Tenant {
 		return nil
 	}

@@ -1,19 +1,14 @@
 package dispatcher
 
 import (
-	"bytes"
-	"context"
 	"errors"
-	"io"
 	"net/http"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/limit"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -47,7 +42,7 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now 
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
 		Retrieve: func() (string, time.Time) {
-			grant := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), j.start(now))
+			grant := d.grant(j, endpoint, now)
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()
 		},
 	})
@@ -62,64 +57,16 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now 
 	return d.Client.Send(d.working, d.target(endpoint), request, endpoint.Policy.Timeout)
 }
 
-// start is the time from which the job's retrieve URL lasts, in Unix nanoseconds, or 0 for the delivery's own. A manual
-// retry may come after that has run out.
-func (j *job) start(now time.Time) int64 {
-	if j.manual() {
-		return now.UnixNano()
+// grant is the same on every attempt, but for a manual one that comes when more than half of its time has run out.
+func (d *Dispatcher) grant(j *job, endpoint *registry.Endpoint, now time.Time) registry.Grant {
+	own := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), j.GetDeliverAt())
+	if !j.manual() {
+		return own
 	}
-	return j.GetDeliverAt()
-}
-
-// load reads the job's event, unless that came with it.
-func (d *Dispatcher) load(j *job) error {
-	if j.event != nil {
-		return nil
+	if fresh := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), now.UnixNano()); own.ExpiresAt().Sub(now) < fresh.ExpiresAt().Sub(now)/2 {
+		return fresh
 	}
-	return d.insist(func(ctx context.Context) error {
-		entry, err := d.Log.Entry(ctx, j.GetEventSeq())
-		if err != nil {
-			return err
-		}
-		if !bytes.Equal(entry.Value.GetEvent().GetId(), j.GetEvent()) {
-			return broker.ErrNotFound // The stream was restored, and another event has taken the sequence.
-		}
-		j.event, j.owner = entry.Value.GetEvent(), entry.Tenant
-		return nil
-	})
-}
-
-// payload loads the event, and gives its bytes if the request is to hold them.
-func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, err error) {
-	if err := d.load(j); err != nil {
-		return nil, err
-	}
-	if j.event.GetUploaded() {
-		if upload, _ := id.Payload.Parse(j.event.GetObject()); d.Registry.Marked(upload) {
-			return nil, broker.ErrNotFound // It was erased with another event.
-		}
-	}
-	if !endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody()) {
-		return nil, nil
-	}
-	if j.event.GetObject() == "" {
-		return j.event.GetBody(), nil
-	}
-	err = d.insist(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
-		defer cancel()
-		payload, err := d.Log.Payload(ctx, j.owner, j.event)
-		if err != nil {
-			return err
-		}
-		defer payload.Close()
-		body = make([]byte, j.event.GetSize())
-		if _, err := io.ReadFull(payload, body); err != nil {
-			return problem.Unavailable("the payload could not be read: %v", err)
-		}
-		return nil
-	})
-	return body, err
+	return own
 }
 
 // A version is an endpoint between two updates. A change of its health is none, and keeps its OAuth2 token.

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -122,7 +123,17 @@ func (routes restRoutes) prepare(next runtime.HandlerFunc) runtime.HandlerFunc {
 
 // read gives the memory for a long body only to a caller with a key, and for events only to one that may publish.
 func (routes restRoutes) read(r *http.Request, most limit, events bool) ([]byte, error) {
-	if isLong(r) && r.ContentLength <= most.bytes {
+	long := r.ContentLength > stride && r.ContentLength <= most.bytes
+	if r.ContentLength < 0 {
+		ahead := bufio.NewReaderSize(r.Body, stride+1)
+		_, err := ahead.Peek(stride + 1)
+		if long = err == nil; !long && !errors.Is(err, io.EOF) {
+			return nil, most.explain(err)
+		}
+		r = r.WithContext(r.Context())
+		r.Body = io.NopCloser(ahead)
+	}
+	if long {
 		caller, err := routes.admin.GetCaller(restCall(r), new(pb.GetCallerRequest))
 		if err != nil {
 			return nil, err

@@ -2,10 +2,12 @@ package ingest
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -28,8 +30,12 @@ func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryReques
 		return nil, err
 	}
 	place, kept := places[row.Event]
-	if !kept || s.Registry.Marked(row.Event) {
+	entry, err := s.Log.Entry(ctx, place.Seq)
+	if !kept || errors.Is(err, broker.ErrNotFound) || err == nil && s.Registry.Erased(entry.Value.GetEvent()) {
 		return nil, problem.Precondition("the delivery's payload has been erased, or is past the retention")
+	}
+	if err != nil {
+		return nil, err
 	}
 	shown, err := s.Archive.Show(ctx, row)
 	if err != nil {

@@ -37,7 +37,7 @@ func (s *Service) vet(caller auth.Identity, spec, before *pb.Endpoint) error {
 	if proto.Size(spec.GetPolicy()) == 0 {
 		spec.Policy = nil
 	}
-	if spec.GetAuth().GetMethod() == nil {
+	if basic := spec.GetAuth().GetBasic(); spec.GetAuth().GetMethod() == nil || basic != nil && proto.Size(basic) == 0 && before.GetAuth().GetBasic() != nil {
 		spec.Auth = nil
 	}
 	egress.Unmask(spec, before)

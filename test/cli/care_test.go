@@ -18,6 +18,10 @@ func aNewPasswordKeepsTheUser(t *testing.T, sys *harness.System) {
 	sh.ok("endpoints", "update", "crm", "--basic-password", "new")
 	sh.ok("endpoints", "test", "crm")
 	require.Equal(t, "Basic "+base64.StdEncoding.EncodeToString([]byte("shop:new")), receiver.Await(1)[0].Header.Get("Authorization"))
+
+	sh.ok("endpoints", "update", "crm", "--basic-user", "")
+	sh.ok("endpoints", "test", "crm")
+	require.Empty(t, receiver.Await(2)[1].Header.Get("Authorization"))
 }
 
 func aBrokenFilePrunesNothing(t *testing.T, sys *harness.System) {

@@ -148,7 +148,10 @@ func testSharedUpload(t *testing.T, sys *harness.System) {
 	require.NoError(t, err)
 	outlast(t, sys, time.Now())
 	tenant.Resume(endpoint.GetId())
-	tenant.AwaitCount(harness.Cancelled, 2)
+	for _, delivery := range tenant.AwaitCount(harness.Cancelled, 2) {
+		_, err := tenant.API.RetryDelivery(t.Context(), &pb.RetryDeliveryRequest{TenantId: tenant.ID, Id: delivery.GetId()})
+		harness.RequireCode(t, err, codes.FailedPrecondition, "erased")
+	}
 	require.Zero(t, receiver.Count())
 }
 
