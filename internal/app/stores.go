@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"runtime"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/archive"
@@ -20,9 +18,6 @@ import (
 	"github.com/ringback-dev/ringback/internal/secret"
 )
 
-// syncThreads is how many of the embedded broker's streams are commonly being written at once.
-const syncThreads = 3
-
 func (p *process) startNATS(context.Context) (err error) {
 	config := broker.ServerConfig{Dir: p.path(natsDir), Logger: p.logger}
 	if p.Roles == Broker {
@@ -30,10 +25,7 @@ func (p *process) startNATS(context.Context) (err error) {
 	} else if p.NATSURL != "" {
 		return nil
 	}
-	// The broker spends much of its time in fsync, and Go is slow to give a blocked thread's turn to another.
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncThreads)
-	}
+	p.tuneRuntime()
 	if p.embedded, err = broker.StartServer(config); err != nil {
 		return err
 	}
