@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"maps"
 	"sync"
 	"time"
 )
@@ -10,34 +11,102 @@ import (
 // fall behind the requests, and one that came too late would have its work given out again.
 const maxDeletes = 128
 
+// remembered is for how many takeover times a desk knows work whose acknowledgement may have come too late.
+const remembered = 4
+
 // A Desk is one dispatcher's hold on the work that it has taken. It keeps telling the broker that the work is in hand.
 type Desk struct {
 	log      *Log
+	takeover time.Duration
 	deleting chan struct{}
 
 	mu   sync.Mutex
-	held map[*Work]struct{}
+	held map[origin]*Work
+	// retired is when work was finished, for as long as the broker may still hand out a copy of it.
+	retired map[origin]time.Time
 	// lastAck is, for each feed of EVENTS, where the latest acknowledgement went.
 	lastAck map[*Feed]string
 }
 
 // Desk starts a desk, which lasts until the broker is closed.
 func (l *Log) Desk() *Desk {
-	d := &Desk{log: l, deleting: make(chan struct{}, maxDeletes), held: map[*Work]struct{}{}, lastAck: map[*Feed]string{}}
+	d := &Desk{
+		log: l, takeover: l.broker.config.Takeover, deleting: make(chan struct{}, maxDeletes),
+		held: map[origin]*Work{}, retired: map[origin]time.Time{}, lastAck: map[*Feed]string{},
+	}
 	l.broker.workers.Go(func() {
-		for every := l.broker.config.Takeover / 5; Pause(l.broker.life, every); {
+		for every := d.takeover / 5; Pause(l.broker.life, every); {
 			d.renew(every)
+			d.sweep()
 		}
 	})
 	return d
+}
+
+// A standing is what a desk knows of work that arrives.
+type standing int
+
+const (
+	fresh standing = iota
+	inHand
+	done
+)
+
+// hold puts fresh work in hand. A copy that has lapsed gives way to it, since others may have had the work meanwhile.
+func (d *Desk) hold(w *Work) standing {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if _, found := d.retired[w.origin]; found {
+		return done
+	}
+	if first := d.held[w.origin]; first != nil && time.Since(first.renewed) < d.takeover {
+		return inHand
+	}
+	d.held[w.origin] = w
+	return fresh
+}
+
+// drop ends the renewing of work.
+func (d *Desk) drop(w *Work) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.held[w.origin] == w {
+		delete(d.held, w.origin)
+	}
+}
+
+// retire is drop for work that is done, and about to be acknowledged.
+func (d *Desk) retire(w *Work) {
+	d.mu.Lock()
+	d.retired[w.origin] = time.Now()
+	d.mu.Unlock()
+	d.drop(w)
+}
+
+// acknowledged forgets retired work at once, unless it is so old that a copy may be on its way.
+func (d *Desk) acknowledged(w *Work) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if time.Since(w.asked) < d.takeover {
+		delete(d.retired, w.origin)
+	}
+	if w.feed.stream == d.log.broker.events {
+		d.lastAck[w.feed] = w.msg.Reply()
+	}
+}
+
+func (d *Desk) sweep() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	maps.DeleteFunc(d.retired, func(_ origin, at time.Time) bool { return time.Since(at) > remembered*d.takeover })
 }
 
 func (d *Desk) renew(olderThan time.Duration) {
 	now := time.Now()
 	var due []*Work
 	d.mu.Lock()
-	for w := range d.held {
-		if age := now.Sub(w.renewed); age >= olderThan && age < d.log.broker.config.Takeover {
+	for _, w := range d.held {
+		if age := now.Sub(w.renewed); age >= olderThan && age < d.takeover {
 			due = append(due, w)
 		}
 	}

@@ -96,7 +96,9 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 	go func() {
 		defer close(works)
 		for msg := range batch.Messages() {
-			works <- f.hold(msg, asked)
+			if w := f.receive(msg, asked); w != nil {
+				works <- w
+			}
 		}
 	}()
 	taken := 0
@@ -111,14 +113,24 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 	return taken, explain(err)
 }
 
-func (f *Feed) hold(msg jetstream.Msg, asked time.Time) *Work {
-	// The broker's clock began no earlier than the request. If this process was frozen meanwhile, it cannot know more.
-	w := &Work{feed: f, msg: msg, renewed: asked}
+// receive puts a message in hand. It is nil for a second copy of what this process has in hand or has just done, which
+// a broker hands out when it has fallen behind with renewals and acknowledgements.
+func (f *Feed) receive(msg jetstream.Msg, asked time.Time) *Work {
+	meta, err := msg.Metadata()
+	if err != nil {
+		return nil // It is no consumer's message.
+	}
+	w := &Work{feed: f, msg: msg, origin: origin{f.stream, meta.Sequence.Stream, meta.Timestamp.UnixNano()}, asked: asked, renewed: asked}
+	// If this process was frozen since it asked, it cannot know when the broker's clock began.
 	if now := time.Now(); now.Sub(asked) < takeWait {
 		w.renewed = now
 	}
-	f.desk.mu.Lock()
-	defer f.desk.mu.Unlock()
-	f.desk.held[w] = struct{}{}
-	return w
+	switch f.desk.hold(w) {
+	case fresh:
+		return w
+	case done:
+		_ = msg.Ack() // The first may have been lost. If this one is too, there will be another copy.
+	case inHand:
+	}
+	return nil
 }

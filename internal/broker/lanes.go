@@ -60,9 +60,12 @@ func parseLane(subject string) (Lane, bool) {
 	return lane, lane.subject() == subject
 }
 
-// Sideline adds a ticket to the end of a lane, and gives its sequence there.
-func (b *Broker) Sideline(ctx context.Context, lane Lane, ticket *stored.Ticket) (uint64, error) {
-	return b.lanes.put(ctx, lane.subject(), nil, ticket)
+// Sideline adds one of the work's tickets to the end of a lane, and gives its sequence there. Repeating it, after an
+// answer that came too late or a process that died, does not add a second.
+func (w *Work) Sideline(ctx context.Context, lane Lane, ticket *stored.Ticket) (uint64, error) {
+	subject := lane.subject()
+	move := Digest(w.origin.String(), string(ticket.GetDelivery()), subject)
+	return w.feed.desk.log.broker.lanes.put(ctx, subject, nats.Header{jetstream.MsgIDHeader: {move}}, ticket)
 }
 
 // Sidelined reports whether the ticket at seq is still in its lane.

@@ -12,13 +12,17 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Note adds a line to the trail.
+// Note adds a line to the trail. Repeating it after an error does not add a second.
 func (b *Broker) Note(ctx context.Context, change *pb.Change) error {
 	data, err := proto.Marshal(change)
 	if err != nil {
 		return err
 	}
-	_, err = b.notes.writer.write(&nats.Msg{Subject: trailSubject + Digest(change.GetTenantId()), Data: data}).Wait(ctx)
+	_, err = b.notes.writer.write(&nats.Msg{
+		Subject: trailSubject + Digest(change.GetTenantId()),
+		Header:  nats.Header{jetstream.MsgIDHeader: {Digest(string(data))}},
+		Data:    data,
+	}).Wait(ctx)
 	return err
 }
 

@@ -83,7 +83,7 @@ func (b *Broker) layout() map[**stream]jetstream.StreamConfig {
 		},
 		&b.lanes: {
 			Name: "RINGBACK_LANES", Subjects: []string{lanesSubject + ">"}, Retention: jetstream.WorkQueuePolicy,
-			AllowAtomicPublish: true, AllowRollup: true,
+			Duplicates: max(time.Minute, 2*c.Takeover), AllowAtomicPublish: true, AllowRollup: true,
 		},
 		&b.notes: {Name: "RINGBACK_NOTES", Subjects: []string{"ringback.notes.>"}, MaxAge: notesLife},
 		&b.payloads: {

@@ -17,8 +17,20 @@ import (
 type Work struct {
 	feed    *Feed
 	msg     jetstream.Msg
+	origin  origin
+	asked   time.Time // The broker's takeover time began no earlier.
 	renewed time.Time // Guarded by the desk.
 }
+
+// An origin names a stored message, however often that is handed out. Its time tells it from one that has the same
+// sequence after a restore.
+type origin struct {
+	stream *stream
+	seq    uint64
+	time   int64
+}
+
+func (o origin) String() string { return fmt.Sprintf("%s/%d/%d", o.stream.name, o.seq, o.time) }
 
 // A Load is what a piece of work holds.
 type Load struct {
@@ -31,21 +43,17 @@ type Load struct {
 // Open decodes the work. It leaves out ordered deliveries, which come through their lanes. The load is empty if the
 // tenant is gone, or the message cannot be decoded and has been set aside.
 func (w *Work) Open(ctx context.Context) (Load, error) {
-	meta, err := w.msg.Metadata()
-	if err != nil {
-		return Load{}, err
-	}
-	load, err := w.decode(ctx, meta.Sequence.Stream)
+	load, err := w.decode(ctx)
 	switch {
 	case errors.Is(err, ErrUnreadable):
-		return Load{}, w.feed.desk.log.broker.putAside(ctx, w.feed.stream, meta.Sequence.Stream, w.msg.Data(), err)
+		return Load{}, w.feed.desk.log.broker.putAside(ctx, w.feed.stream, w.origin.seq, w.msg.Data(), err)
 	case errors.Is(err, ErrTenantGone):
 		return Load{}, nil
 	}
 	return load, err
 }
 
-func (w *Work) decode(ctx context.Context, seq uint64) (Load, error) {
+func (w *Work) decode(ctx context.Context) (Load, error) {
 	log := w.feed.desk.log
 	if w.feed.stream != log.broker.events {
 		ticket, err := decodeTicket(w.msg.Data())
@@ -55,7 +63,7 @@ func (w *Work) decode(ctx context.Context, seq uint64) (Load, error) {
 	if err != nil {
 		return Load{}, err
 	}
-	return Load{Tickets: ticketsOf(tenant, seq, entry, false), Event: entry.GetEvent(), Owner: tenant}, nil
+	return Load{Tickets: ticketsOf(tenant, w.origin.seq, entry, false), Event: entry.GetEvent(), Owner: tenant}, nil
 }
 
 func decodeTicket(data []byte) (*stored.Ticket, error) {
@@ -74,7 +82,7 @@ func (w *Work) Lapsed() bool {
 	desk := w.feed.desk
 	desk.mu.Lock()
 	defer desk.mu.Unlock()
-	return time.Since(w.renewed) >= desk.log.broker.config.Takeover
+	return time.Since(w.renewed) >= desk.takeover
 }
 
 // Finish acknowledges the work. On a work queue that is a delete, and Finish waits for it.
@@ -83,11 +91,11 @@ func (w *Work) Finish(ctx context.Context) error {
 	if w.feed.stream != desk.log.broker.events {
 		return w.delete(ctx)
 	}
+	desk.retire(w)
 	err := desk.log.broker.conn.Publish(w.msg.Reply(), nil)
-	desk.mu.Lock()
-	defer desk.mu.Unlock()
-	delete(desk.held, w)
-	desk.lastAck[w.feed] = w.msg.Reply()
+	if err == nil {
+		desk.acknowledged(w)
+	}
 	return explain(err)
 }
 
@@ -96,11 +104,13 @@ func (w *Work) delete(ctx context.Context) error {
 	defer w.feed.finishing.Add(-1)
 	w.feed.desk.deleting <- struct{}{} // The work is still in hand while it waits here.
 	defer func() { <-w.feed.desk.deleting }()
-	w.forget()
+	w.feed.desk.retire(w)
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	err := w.msg.DoubleAck(ctx)
-	if err != nil && w.Lapsed() {
+	if err == nil {
+		w.feed.desk.acknowledged(w)
+	} else if w.Lapsed() {
 		return nil // It has been given out again, perhaps by a consumer that knows nothing of this one.
 	}
 	return explain(err)
@@ -109,13 +119,7 @@ func (w *Work) delete(ctx context.Context) error {
 // Release hands the work back, to be given out again in a moment. The broker stores a refusal only if it has a delay,
 // and without one would wait for the takeover time after a restart.
 func (w *Work) Release() {
-	if w.forget(); !w.Lapsed() {
+	if w.feed.desk.drop(w); !w.Lapsed() {
 		_ = w.msg.NakWithDelay(time.Millisecond) // If that is lost, the work comes back after the takeover time.
 	}
-}
-
-func (w *Work) forget() {
-	w.feed.desk.mu.Lock()
-	defer w.feed.desk.mu.Unlock()
-	delete(w.feed.desk.held, w)
 }

@@ -76,11 +76,12 @@ type Shortage int32
 
 // The shortages.
 const (
-	OfEndpoint Shortage = iota
+	// OfProcess is the whole of the process's capacity, or just its time, while requests are ending quickly. Nobody else
+	// could go either.
+	OfProcess Shortage = iota
 	// OfHost is anything that the host's other endpoints may be waiting for too: its cap, or the common pool.
 	OfHost
-	// OfProcess is the whole of the process's capacity, while requests are ending quickly. Nobody else could go either.
-	OfProcess
+	OfEndpoint
 )
 
 // A place is a request's part of the process's capacity.

@@ -54,7 +54,7 @@ func (d *Dispatcher) sideline(j *job, to broker.Lane) error {
 
 func (d *Dispatcher) sidelineAt(j *job, to broker.Lane) (seq uint64, err error) {
 	err = d.insist(func(ctx context.Context) (err error) {
-		seq, err = d.Broker.Sideline(ctx, to, j.Ticket)
+		seq, err = j.work.Sideline(ctx, to, j.Ticket)
 		return err
 	})
 	if err == nil {

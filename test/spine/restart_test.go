@@ -154,3 +154,37 @@ func TestLongPlanRunsToItsEndThroughARestart(t *testing.T) {
 		require.Equal(t, map[string]int{id: retries + 1}, arrivals(receiver))
 	})
 }
+
+// The writes that wait for the broker are given up and made again, and it then stores what it can of both.
+func TestAStalledBrokerDoublesNoHeldDelivery(t *testing.T) {
+	t.Parallel()
+	sys := harness.Apart(t)
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	const endpoints, events = 10, 500
+	var paused []string
+	for range endpoints {
+		paused = append(paused, tenant.Endpoint(&pb.Endpoint{Url: receiver.URL}).GetId())
+		tenant.Pause(paused[len(paused)-1])
+	}
+	dispatcher, broker := sys.Process(harness.Dispatcher), sys.Brokers[0]
+	dispatcher.Stop(t)
+	tenant.SendMany("held", events)
+	lanes, err := harness.JetStream(t, sys.NATSURL()).Stream(t.Context(), "RINGBACK_LANES")
+	require.NoError(t, err)
+
+	dispatcher.Launch(t)
+	harness.Await(t, func() bool {
+		info, err := lanes.Info(t.Context())
+		return err == nil && info.State.Msgs > 0
+	}, "nothing reaches the lanes")
+	broker.Freeze(t)
+	dispatcher.AwaitLog(t, "lost NATS")
+	broker.Thaw(t)
+
+	harness.Eventually(t, func() error {
+		if status, err := sys.Status(t); err != nil || status.GetReady() > 0 || status.GetInLanes() != endpoints*events {
+			return fmt.Errorf("the lanes do not hold each delivery once: %v, %w", status, err)
+		}
+		return nil
+	})
+}
