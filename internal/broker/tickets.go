@@ -43,14 +43,12 @@ func ticketsOf(tenant id.UID, seq uint64, entry *stored.Entry, ordered bool) []*
 	return tickets
 }
 
-// waitingSubjectOf gives an alarm a subject of its own: one that is set late must not replace a retry.
 func waitingSubjectOf(ticket *stored.Ticket) string {
-	subject := waitingSubject + id.UID(ticket.GetTenant()).String() + "." + id.FromBytes(ticket.GetDelivery()).String()
-	if ticket.GetHeldSeq() != 0 {
-		return subject + "-alarm"
-	}
-	return subject
+	return waitingSubject + id.UID(ticket.GetTenant()).String() + "." + id.FromBytes(ticket.GetDelivery()).String()
 }
+
+// alarmSubjectOf is apart from the delivery's own, since an alarm that is set late must not replace a retry.
+func alarmSubjectOf(ticket *stored.Ticket) string { return waitingSubjectOf(ticket) + "-alarm" }
 
 // Schedule has the ticket come out of DueRetries at its due time. It replaces the delivery's earlier schedule.
 // A step of the plan that was scheduled a moment ago, by a dispatcher that then died, is not scheduled again.
@@ -61,7 +59,11 @@ func (b *Broker) Schedule(ctx context.Context, ticket *stored.Ticket) error {
 		"Nats-Schedule-Target": {dueSubject},
 		jetstream.MsgIDHeader:  {step},
 	}
-	_, err := b.retries.put(ctx, waitingSubjectOf(ticket), header, ticket)
+	subject := waitingSubjectOf(ticket)
+	if ticket.GetHeldSeq() != 0 {
+		subject = alarmSubjectOf(ticket)
+	}
+	_, err := b.retries.put(ctx, subject, header, ticket)
 	return err
 }
 
@@ -72,7 +74,7 @@ func (b *Broker) Unschedule(ctx context.Context, ticket *stored.Ticket) error {
 
 // Disarm drops the alarm that was set for a held ticket.
 func (b *Broker) Disarm(ctx context.Context, held *stored.Ticket) error {
-	return b.Unschedule(ctx, &stored.Ticket{Tenant: held.GetTenant(), Delivery: held.GetDelivery(), HeldSeq: 1})
+	return explain(b.retries.purge(ctx, alarmSubjectOf(held)))
 }
 
 // MakeDue has the ticket come out of DueRetries now, beside any schedule that its delivery has.

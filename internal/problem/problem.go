@@ -22,6 +22,9 @@ const (
 	KindUnavailable
 )
 
+// ReasonTooLarge marks KindTooLarge in a gRPC ErrorInfo: it is the INVALID_ARGUMENT that HTTP calls 413.
+const ReasonTooLarge = "TOO_LARGE"
+
 // An Error is a refusal, in words for the caller.
 type Error struct {
 	Kind    Kind

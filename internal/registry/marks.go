@@ -1,7 +1,9 @@
 package registry
 
 import (
+	"cmp"
 	"context"
+	"encoding/binary"
 	"maps"
 	"time"
 
@@ -14,20 +16,21 @@ import (
 // id it says that the retry plan is over: the delivery was cancelled, or a manual retry succeeded. On an event's or an
 // upload's id it says that the payload was erased. Marks are few, since each takes a call, and last as long as the event.
 type marks struct {
-	set      map[id.ID]struct{}
-	sweepsAt int // The size at which old ones are next dropped.
+	set      map[id.ID]int64 // When each was made, in Unix nanoseconds.
+	sweepsAt int             // The size at which old ones are next dropped.
 }
 
 const markPrefix id.Prefix = ""
 
-func (r *Registry) takeMark(name string) {
+func (r *Registry) takeMark(name string, value []byte) {
 	marked, ok := markPrefix.Parse(name)
 	if !ok {
 		return
 	}
-	if r.marks.set[marked] = struct{}{}; len(r.marks.set) > r.marks.sweepsAt {
+	made, _ := binary.Varint(value)
+	if r.marks.set[marked] = max(made, marked.Time().UnixNano()); len(r.marks.set) > r.marks.sweepsAt {
 		oldest := time.Now().Add(-r.markLife())
-		maps.DeleteFunc(r.marks.set, func(marked id.ID, _ struct{}) bool { return marked.Time().Before(oldest) })
+		maps.DeleteFunc(r.marks.set, func(marked id.ID, _ int64) bool { return marked.Time().Before(oldest) })
 		r.marks.sweepsAt = 2 * len(r.marks.set)
 	}
 }
@@ -38,7 +41,8 @@ func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention()
 // Mark marks a delivery or an event.
 func (r *Registry) Mark(ctx context.Context, marked id.ID) error {
 	life := time.Until(marked.Time().Add(r.markLife()))
-	return r.written(ctx)(r.table.PutFor(ctx, rowKey(markRow, markPrefix.Format(marked)), nil, life))
+	made := binary.AppendVarint(nil, time.Now().UnixNano())
+	return r.written(ctx)(r.table.PutFor(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))
 }
 
 // Marked reports whether a delivery or an event has a mark.
@@ -49,12 +53,14 @@ func (r *Registry) Marked(marked id.ID) bool {
 	return found
 }
 
-// Erased reports whether an event's payload has been erased, with it or with another event that names the same upload.
-func (r *Registry) Erased(event *stored.Event) bool {
-	if event.GetUploaded() {
-		if upload, _ := id.Payload.Parse(event.GetObject()); r.Marked(upload) {
-			return true
-		}
+// ErasedAt is when an event's payload was erased, with it or with another event that names the same upload, or 0.
+func (r *Registry) ErasedAt(event *stored.Event) int64 {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	at := cmp.Or(event.GetErasedAt(), r.marks.set[id.FromBytes(event.GetId())])
+	if at == 0 && event.GetUploaded() {
+		upload, _ := id.Payload.Parse(event.GetObject())
+		return r.marks.set[upload]
 	}
-	return r.Marked(id.FromBytes(event.GetId()))
+	return at
 }

@@ -28,7 +28,7 @@ const (
 	keyRow       = "key"      // digest of the id
 	endpointRow  = "endpoint" // tenant's uid, digest of the id
 	eventTypeRow = "type"     // digest of the name
-	markRow      = "mark"     // id of a delivery or an event
+	markRow      = "mark"     // id of a delivery, an event or an upload
 )
 
 // Config is what a Registry needs.
@@ -74,7 +74,7 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		barrier:   barrier{turn: make(chan struct{}, 1)},
 		spaces:    map[id.UID]*space{}, gone: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
-		tenantRows: map[id.UID]broker.Row{}, marks: marks{set: map[id.ID]struct{}{}},
+		tenantRows: map[id.UID]broker.Row{}, marks: marks{set: map[id.ID]int64{}},
 	}
 	for _, p := range profile.All() {
 		p.Policy = p.Policy.With(config.Defaults[p.Kind])
@@ -134,7 +134,7 @@ func (r *Registry) take(row broker.Row) error {
 	case eventTypeRow:
 		return r.takeEventType(row)
 	case markRow:
-		r.takeMark(rest)
+		r.takeMark(rest, row.Value)
 	}
 	return nil // A later version may write kinds that this one has no use for.
 }

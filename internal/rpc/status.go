@@ -14,9 +14,6 @@ import (
 	"github.com/ringback-dev/ringback/internal/problem"
 )
 
-// ReasonTooLarge marks, in an ErrorInfo, the INVALID_ARGUMENT that HTTP calls 413.
-const ReasonTooLarge = "TOO_LARGE"
-
 // Status is the answer that an error deserves. It is INTERNAL, and tells nothing, for one that is not meant for callers.
 func Status(err error) *status.Status {
 	if p, ok := errors.AsType[*problem.Error](err); ok {
@@ -40,7 +37,7 @@ func refusal(p *problem.Error) *status.Status {
 		})
 	}
 	if p.Kind == problem.KindTooLarge {
-		details = append(details, &errdetails.ErrorInfo{Reason: ReasonTooLarge, Domain: "ringback"})
+		details = append(details, &errdetails.ErrorInfo{Reason: problem.ReasonTooLarge, Domain: "ringback"})
 	}
 	if detailed, err := s.WithDetails(details...); err == nil {
 		return detailed

@@ -48,7 +48,7 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			if d.unchanged(j, endpoint) {
 				defer slot.Close()
 				j.decided()
-				return d.unlessGone(j, endpoint, d.attempt(j, endpoint, slot))
+				return d.unlessGone(j, endpoint, d.attempt(j, endpoint, target, slot))
 			}
 			slot.Close()
 			continue

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -16,6 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -39,7 +39,7 @@ func (d *Dispatcher) noticeDelivery(j *job, endpoint *registry.Endpoint, record 
 	}
 	return d.tell(eventType, eventType+" "+j.id().String(), endpoint, notice{
 		DeliveryID: id.Delivery.Format(j.id()), EventID: id.Event.Format(j.eventID()),
-		Reason:     short(record.GetReason().String(), "REASON_"),
+		Reason:     words.Enum(record.GetReason()),
 		StatusCode: record.GetAttempt().GetStatusCode(), Error: errorKind(record.GetAttempt().GetError()),
 	})
 }
@@ -98,8 +98,5 @@ func errorKind(err *pb.AttemptError) string {
 	if err == nil {
 		return ""
 	}
-	return short(err.GetKind().String(), "ERROR_KIND_")
+	return words.Enum(err.GetKind())
 }
-
-// short is an enum's name without its prefix, in small letters.
-func short(name, prefix string) string { return strings.ToLower(strings.TrimPrefix(name, prefix)) }

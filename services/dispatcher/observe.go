@@ -15,6 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -54,7 +55,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		Name: "ringback_deliveries_ended_total", Help: "Final states that this dispatcher recorded.",
 	}, []string{"state"})
 	for _, state := range []delivery.State{delivery.Delivered, delivery.Shelved, delivery.Expired, delivery.Cancelled, delivery.Coalesced} {
-		m.ended[state] = ended.WithLabelValues(short(state.String(), "DELIVERY_STATE_"))
+		m.ended[state] = ended.WithLabelValues(words.Enum(state))
 	}
 	for _, p := range profile.All() {
 		for _, outcome := range []string{"success", "failure", "error"} {
@@ -91,7 +92,7 @@ func (d *Dispatcher) trace(j *job, endpoint *registry.Endpoint) trace.Span {
 		attribute.String("ringback.tenant_id", endpoint.Spec.GetTenantId()),
 		attribute.String("ringback.endpoint_id", endpoint.Spec.GetId()),
 		attribute.String("ringback.delivery_id", id.Delivery.Format(j.id())),
-		attribute.String("ringback.trigger", short(j.GetTrigger().String(), "TRIGGER_")),
+		attribute.String("ringback.trigger", words.Enum(j.GetTrigger())),
 	))
 	return span
 }

@@ -34,7 +34,7 @@ func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, 
 	if err := d.load(j); err != nil {
 		return nil, err
 	}
-	if d.Registry.Erased(j.event) {
+	if d.Registry.ErasedAt(j.event) != 0 {
 		return nil, broker.ErrNotFound
 	}
 	if !endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody()) {

@@ -15,7 +15,7 @@ import (
 )
 
 // attempt makes one request, and stores what follows from it.
-func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, slot *limit.Slot) error {
+func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limit.Slot) error {
 	body, err := d.payload(j, endpoint)
 	if err != nil {
 		return err
@@ -29,7 +29,7 @@ func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, slot *limit.Sl
 
 	began := time.Now()
 	span := d.trace(j, endpoint)
-	answer := d.send(j, endpoint, body, began)
+	answer := d.send(j, endpoint, target, body, began)
 	result := outcome{answer, judge(endpoint, answer), began, time.Since(began)}
 	slot.Answered(d.working, signal(result.verdict, answer))
 	d.observe(span, j, endpoint, result)
@@ -37,7 +37,7 @@ func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, slot *limit.Sl
 	return d.conclude(j, endpoint, result)
 }
 
-func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now time.Time) egress.Answer {
+func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time) egress.Answer {
 	request, err := endpoint.Profile.Build(profile.Message{
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
@@ -54,7 +54,7 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, body []byte, now 
 	}
 	d.metrics.inFlight.Inc()
 	defer d.metrics.inFlight.Dec()
-	return d.Client.Send(d.working, d.target(endpoint), request, endpoint.Policy.Timeout)
+	return d.Client.Send(d.working, target, request, endpoint.Policy.Timeout)
 }
 
 // grant is the same on every attempt, but for a manual one that comes when more than half of its time has run out.

@@ -37,7 +37,7 @@ func refusalOf(err error) refusal {
 	s := status.Convert(err)
 	f := refusal{runtime.HTTPStatusFromCode(s.Code()), s.Code(), s.Message()}
 	for _, detail := range s.Details() {
-		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == "TOO_LARGE" {
+		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == problem.ReasonTooLarge {
 			f.status = http.StatusRequestEntityTooLarge
 		}
 	}

@@ -3,7 +3,6 @@ package ingest
 import (
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/auth"
@@ -13,6 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -29,10 +29,14 @@ func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryReques
 	if err != nil {
 		return nil, err
 	}
+	gone := problem.Precondition("the delivery's payload has been erased, or is past the retention")
 	place, kept := places[row.Event]
+	if !kept {
+		return nil, gone
+	}
 	entry, err := s.Log.Entry(ctx, place.Seq)
-	if !kept || errors.Is(err, broker.ErrNotFound) || err == nil && s.Registry.Erased(entry.Value.GetEvent()) {
-		return nil, problem.Precondition("the delivery's payload has been erased, or is past the retention")
+	if errors.Is(err, broker.ErrNotFound) || err == nil && s.Registry.ErasedAt(entry.Value.GetEvent()) != 0 {
+		return nil, gone
 	}
 	if err != nil {
 		return nil, err
@@ -59,8 +63,7 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 		err = s.Log.Record(ctx, row.Tenant, cancellation(row, stored.Reason_REASON_CANCELLED))
 	case delivery.Cancelled:
 	default:
-		err = problem.Precondition("the delivery is %s, and only a pending one can be cancelled",
-			strings.ToLower(strings.TrimPrefix(state.String(), "DELIVERY_STATE_")))
+		err = problem.Precondition("the delivery is %s, and only a pending one can be cancelled", words.Enum(state))
 	}
 	if err != nil {
 		return nil, err

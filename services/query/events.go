@@ -33,11 +33,11 @@ type view struct {
 func (s *Service) view(ctx context.Context, eventID string) (view, error) {
 	tenant := tenantOf(ctx)
 	event, err := s.config.Archive.Event(ctx, tenant, eventID)
+	if err == nil {
+		err = s.config.Registry.Sync(ctx)
+	}
 	if err != nil || tenant == event.Owner || tenant == id.System {
 		return view{event, true, event.GetTargets(), event.GetSubjects(), true}, err
-	}
-	if err := s.config.Registry.Sync(ctx); err != nil {
-		return view{}, err
 	}
 	v := view{Event: event}
 	var listed []string
@@ -67,7 +67,7 @@ func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Ev
 	event := &pb.Event{
 		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects, Reference: v.GetReference(),
 		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: archive.Timestamp(v.GetOccurredAt()),
-		DeliverAt: archive.Timestamp(v.GetDeliverAt()), ErasedAt: archive.Timestamp(v.GetErasedAt()),
+		DeliverAt: archive.Timestamp(v.GetDeliverAt()), ErasedAt: archive.Timestamp(s.config.Registry.ErasedAt(v.Event.Event)),
 	}
 	for _, target := range v.targets {
 		event.DeliveryIds = append(event.DeliveryIds, id.Delivery.Format(eventID.WithIndex(uint16(target.GetIndex()))))
@@ -97,6 +97,9 @@ func (s *Service) GetPayload(req *pb.GetPayloadRequest, stream pb.QueryService_G
 }
 
 func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *stored.Event) error {
+	if s.config.Registry.ErasedAt(event) != 0 {
+		return errPayloadGone
+	}
 	ctx := stream.Context()
 	payload, err := s.config.Log.Payload(ctx, owner, event)
 	if gone(err) {

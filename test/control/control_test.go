@@ -13,46 +13,16 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-type tests map[string]func(*testing.T, *harness.System)
-
-func (all tests) run(t *testing.T, sys *harness.System) {
-	for name, test := range all {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			test(t, sys)
-		})
-	}
-}
-
 func TestControl(t *testing.T) {
 	t.Parallel()
-	harness.Both(t, tests{
-		"pause and resume":                   testPause,
-		"what is held expires":               testHeldExpiry,
-		"a held retry expires":               testHeldRetryExpiry,
-		"410 disables":                       testGone,
-		"deleting an endpoint cancels":       testDelete,
-		"an update counts from then on":      testUpdate,
-		"a test event":                       testTestEvent,
-		"manual retries":                     testRetry,
-		"a manual success ends the plan":     testRetryEndsThePlan,
-		"cancel":                             testCancel,
-		"a cancel cannot recall a request":   testCancelInFlight,
-		"a cancel outranks a last attempt":   testCancelOfALastAttempt,
-		"a cancelled event carries nothing":  testCancelOfASuccessor,
-		"a manual retry while disabled":      testRetryWhileDisabled,
-		"a manual retry after the expiry":    testRetryRenewsTheRetrieveURL,
-		"a new URL has no failures":          testNewURL,
-		"erasing a shared upload":            testSharedUpload,
-		"deliver_at":                         testDeliverAt,
-		"filters":                            testFilters,
-		"bad filters":                        testBadFilters,
-		"a replay by time and state":         testReplay,
-		"a replay passes over what is gone":  testReplaySkips,
-		"a replay keeps an endpoint's order": testOrderedReplay,
-		"watching":                           testWatch,
-		"stats":                              testStats,
-	}.run)
+	harness.Both(t, func(t *testing.T, sys *harness.System) {
+		sys.Share(t,
+			testPause, testHeldExpiry, testHeldRetryExpiry, testGone, testDelete, testUpdate, testTestEvent, testRetry,
+			testRetryEndsThePlan, testCancel, testCancelInFlight, testCancelOfALastAttempt, testCancelOfASuccessor,
+			testRetryWhileDisabled, testRetryRenewsTheRetrieveURL, testNewURL, testSharedUpload, testDeliverAt,
+			testFilters, testBadFilters, testReplay, testReplaySkips, testOrderedReplay, testWatch, testStats,
+		)
+	})
 }
 
 // persistent retries every 100 ms, for two hours.

@@ -143,9 +143,12 @@ func testSharedUpload(t *testing.T, sys *harness.System) {
 	var upload pb.UploadPayloadResponse
 	tenant.API.REST(t, "POST", tenant.Path+"/payloads", "shared").Decode(t, &upload)
 	event := &pb.Event{Type: "a", PayloadId: upload.GetPayloadId()}
-	tenant.Publish(event)
+	other, before := tenant.Publish(event), time.Now()
 	_, err := sys.Admin.DeletePayload(t.Context(), &pb.DeletePayloadRequest{TenantId: tenant.ID, Id: tenant.Publish(event).GetId()})
 	require.NoError(t, err)
+	shown, err := tenant.API.GetEvent(t.Context(), &pb.GetEventRequest{TenantId: tenant.ID, Id: other.GetId()})
+	require.NoError(t, err)
+	require.WithinRange(t, shown.GetErasedAt().AsTime(), before, time.Now())
 	outlast(t, sys, time.Now())
 	tenant.Resume(endpoint.GetId())
 	for _, delivery := range tenant.AwaitCount(harness.Cancelled, 2) {

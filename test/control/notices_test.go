@@ -65,16 +65,16 @@ func TestOperationalEvents(t *testing.T) {
 		return tenant, endpoint, receiver
 	}
 
-	all := tests{
-		"expired": func(t *testing.T, _ *harness.System) {
+	all := map[string]func(*testing.T){
+		"expired": func(t *testing.T) {
 			tenant, _, _ := failing(t, pb.Profile_PROFILE_STANDARD, harness.Retries(), 500)
 			o.await(t, tenant, "delivery.expired")
 		},
-		"gone": func(t *testing.T, _ *harness.System) {
+		"gone": func(t *testing.T) {
 			tenant, _, _ := failing(t, pb.Profile_PROFILE_STANDARD, nil, 410)
 			o.await(t, tenant, "delivery.shelved", "endpoint.disabled")
 		},
-		"standard is disabled by nothing but failure": func(t *testing.T, _ *harness.System) {
+		"standard is disabled by nothing but failure": func(t *testing.T) {
 			tenant, endpoint, receiver := failing(t, pb.Profile_PROFILE_STANDARD, persistent(), 500)
 			o.await(t, tenant, "endpoint.failing", "endpoint.disabled")
 			require.Equal(t, pb.EndpointState_ENDPOINT_STATE_DISABLED, get(t, tenant, endpoint).GetState())
@@ -87,7 +87,7 @@ func TestOperationalEvents(t *testing.T) {
 		},
 	}
 	for _, profile := range []pb.Profile{pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID, pb.Profile_PROFILE_NOTIFY} {
-		all[profile.String()+" is not"] = func(t *testing.T, _ *harness.System) {
+		all[profile.String()+" is not"] = func(t *testing.T) {
 			tenant, endpoint, receiver := failing(t, profile, persistent(), 502)
 			o.await(t, tenant, "endpoint.failing")
 			since := get(t, tenant, endpoint).GetFailingSince().AsTime()
@@ -101,7 +101,14 @@ func TestOperationalEvents(t *testing.T) {
 			require.Nil(t, get(t, tenant, endpoint).GetFailingSince())
 		}
 	}
-	t.Run("told", func(t *testing.T) { all.run(t, sys) })
+	t.Run("told", func(t *testing.T) {
+		for name, test := range all {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				test(t)
+			})
+		}
+	})
 
 	sys.AwaitIdle(t)
 	require.Empty(t, o.told(t, o.Tenant))

@@ -21,20 +21,10 @@ func TestThreeDispatchers(t *testing.T) {
 	t.Parallel()
 	sys := harness.Apart(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("host-cap", "12"))
 	t.Run("limits", func(t *testing.T) {
-		for name, test := range map[string]func(*testing.T, *harness.System){
-			"max_in_flight":   testMaxInFlight,
-			"rate_per_second": testRate,
-			"the host's cap":  testHostCap,
-			"a full endpoint leaves its host to the others": testFullEndpointOnASharedHost,
-			"a struggling receiver gets less":               testStruggle,
-			"order through retries":                         testOrder,
-			"a final state lets the next one go":            testFinalStatesReleaseTheHead,
-		} {
-			t.Run(name, func(t *testing.T) {
-				t.Parallel()
-				test(t, sys)
-			})
-		}
+		sys.Share(t,
+			testMaxInFlight, testRate, testHostCap, testFullEndpointOnASharedHost, testStruggle, testOrder,
+			testFinalStatesReleaseTheHead,
+		)
 	})
 	for _, p := range sys.Processes(harness.Dispatcher) {
 		require.Positive(t, p.Metric(t, "ringback_attempts_total"), "%s took no part", p.Name)

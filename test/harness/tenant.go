@@ -126,15 +126,21 @@ func (tn *Tenant) Send(body string) string {
 }
 
 // SendMany publishes n events of a type in batches, with the bodies {"n":0} and up, and returns the deliveries' ids.
+// Like any careful producer it calls again, with the same keys, when a busy machine makes the broker answer too late.
 func (tn *Tenant) SendMany(eventType string, n int) []string {
 	tn.t.Helper()
 	events := make([]*pb.Event, n)
 	for i := range events {
-		events[i] = &pb.Event{Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), ContentType: "application/json"}
+		events[i] = &pb.Event{Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), ContentType: "application/json", IdempotencyKey: rand.Text()}
 	}
 	var ids []string
 	for batch := range slices.Chunk(events, 250) {
-		response, err := tn.API.PublishBatch(tn.t.Context(), &pb.PublishBatchRequest{TenantId: tn.ID, Events: batch})
+		var response *pb.PublishBatchResponse
+		var err error
+		Await(tn.t, func() bool {
+			response, err = tn.API.PublishBatch(tn.t.Context(), &pb.PublishBatchRequest{TenantId: tn.ID, Events: batch})
+			return !strings.Contains(fmt.Sprint(err, response), "the broker did not answer")
+		}, "the broker does not answer")
 		require.NoError(tn.t, err)
 		for _, result := range response.GetResults() {
 			require.Nil(tn.t, result.GetError())
