@@ -49,6 +49,9 @@ const (
 
 	notesLife    = 400 * 24 * time.Hour
 	maxConsumers = 1_000_000
+	// With any limit for each subject, the broker halves a stream's blocks to 4 MiB. To read one old message it loads a
+	// whole block, and the stream's writes wait for that.
+	neverReached = 1 << 50
 )
 
 // A stream is one of the broker's streams.
@@ -72,10 +75,11 @@ func (b *Broker) layout() map[**stream]jetstream.StreamConfig {
 		&b.events: {
 			Name: "RINGBACK_EVENTS", Subjects: []string{eventsSubject + ">"}, MaxAge: c.Retention,
 			Duplicates: min(c.IdempotencyWindow, c.Retention), AllowAtomicPublish: true, AllowDirect: true,
+			MaxMsgsPerSubject: neverReached,
 		},
 		&b.attempts: {
 			Name: "RINGBACK_ATTEMPTS", Subjects: []string{attemptsSubject + ">"}, MaxAge: c.Retention,
-			AllowAtomicPublish: true, AllowDirect: true,
+			AllowAtomicPublish: true, AllowDirect: true, MaxMsgsPerSubject: neverReached,
 		},
 		&b.retries: {
 			Name: "RINGBACK_RETRIES", Subjects: []string{"ringback.retries.>"}, Retention: jetstream.WorkQueuePolicy,
