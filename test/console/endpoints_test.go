@@ -50,6 +50,12 @@ func endpointActions(t *testing.T, s site) {
 	b.tap("Delete this endpoint")
 	b.follow("Delete endpoint")
 	b.sees("main", "The endpoint is deleted", "No endpoints yet")
+
+	trail, err := s.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: tenant.ID})
+	require.NoError(t, err)
+	last := trail.GetChanges()[len(trail.GetChanges())-1]
+	require.Equal(t, "endpoint.deleted", last.GetAction())
+	require.Regexp(t, `^console:key:\S+$`, last.GetActor(), "a visitor is told from the key that made the link")
 }
 
 func editingKeepsTheRest(t *testing.T, s site) {
