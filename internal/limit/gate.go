@@ -16,6 +16,8 @@ const (
 	spares, mostSpares = 4, 256
 	// slowAfter is how long a request must take to count as slow.
 	slowAfter = time.Second
+	// longQueue is how many requests may queue at a door before they are in the way of other endpoints'.
+	longQueue = 32
 )
 
 // A Gate lets requests out as the ledger and the process's capacity allow, in turn.
@@ -42,8 +44,9 @@ type door struct {
 	spares chan struct{} // Holds those that are not in use.
 	freed  chan struct{}
 	// speed is 1 after a quick answer, and falls with each slow one. Below 0 the endpoint is slow.
-	speed atomic.Int64
-	short atomic.Int32 // The Shortage that the first waits for.
+	speed  atomic.Int64
+	short  atomic.Int32 // The Shortage that the first waits for.
+	queued atomic.Int32
 }
 
 func (d *door) slow() bool { return d.speed.Load() < 0 }
@@ -81,6 +84,7 @@ const (
 	OfProcess Shortage = iota
 	// OfHost is anything that the host's other endpoints may be waiting for too: its cap, or the common pool.
 	OfHost
+	// OfEndpoint is the endpoint's own limits, or its turn: its requests ask the ledger one by one.
 	OfEndpoint
 )
 
@@ -110,6 +114,8 @@ func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (
 	s := g.join(claim)
 	w := &waiter{ctx: ctx, patience: patience}
 	defer w.stop()
+	s.door.queued.Add(1)
+	defer s.door.queued.Add(-1)
 	if w.enter(s.door.turn, nil) != nowhere {
 		granted := s.contend(w)
 		<-s.door.turn
@@ -118,11 +124,19 @@ func (g *Gate) Enter(ctx context.Context, claim Claim, patience time.Duration) (
 		}
 	}
 	defer s.Close()
-	short := Shortage(s.door.short.Load())
-	if short == OfProcess && (s.door.slow() || time.Since(time.Unix(0, g.answered.Load())) >= slowAfter) {
-		short = OfHost
+	return nil, g.shortage(s.door)
+}
+
+func (g *Gate) shortage(d *door) Shortage {
+	switch short := Shortage(d.short.Load()); {
+	case short != OfProcess:
+		return short
+	case len(g.all) <= cap(g.all)/2 && int(d.queued.Load()) > min(longQueue, cap(g.all)/4):
+		return OfEndpoint
+	case d.slow() || time.Since(time.Unix(0, g.answered.Load())) >= slowAfter:
+		return OfHost
 	}
-	return nil, short
+	return OfProcess
 }
 
 // contend is what the first at a door does. It takes its place in the process before it asks the ledger, so that a

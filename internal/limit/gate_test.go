@@ -1,6 +1,8 @@
 package limit
 
 import (
+	"context"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -71,6 +73,34 @@ func TestOnlyAQuickEndpointWaitsForTheProcess(t *testing.T) {
 		<-time.After(slowAfter)
 		require.Equal(t, OfHost, shortage(quick), "by now everything hangs")
 	})
+}
+
+// A distant ledger takes its time over each request, as Redis does across a network or for a process that is short of CPU.
+type distant struct{ Ledger }
+
+func (d distant) Take(ctx context.Context, claim Claim) (Lease, error) {
+	<-time.After(10 * time.Millisecond)
+	return d.Ledger.Take(ctx, claim)
+}
+
+func TestOnlyALongQueueForTheLedgerIsTheEndpointsOwn(t *testing.T) {
+	for queue, want := range map[int]Shortage{longQueue: OfProcess, longQueue + 1: OfEndpoint} {
+		synctest.Test(t, func(t *testing.T) {
+			gate, claim := NewGate(distant{NewLocal()}, 1024), newClaim(32)
+			var requests sync.WaitGroup
+			defer requests.Wait()
+			for range queue {
+				requests.Go(func() {
+					slot, _ := gate.Enter(t.Context(), claim, time.Hour)
+					slot.Answered(t.Context(), Success)
+					slot.Close()
+				})
+			}
+			synctest.Wait()
+			_, short := gate.Enter(t.Context(), claim, 15*time.Millisecond) // Meanwhile one of the others has gone.
+			require.Equal(t, want, short)
+		})
+	}
 }
 
 func TestRequestsGoInTurnAsSlotsComeFree(t *testing.T) {
