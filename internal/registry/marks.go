@@ -38,8 +38,11 @@ func (r *Registry) takeMark(name string, value []byte) {
 // markLife allows for an event that is younger than its upload.
 func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention() + broker.UploadLife }
 
-// Mark marks a delivery or an event.
+// Mark marks a delivery, an event or an upload. A mark that is there keeps its time.
 func (r *Registry) Mark(ctx context.Context, marked id.ID) error {
+	if r.Marked(marked) {
+		return nil
+	}
 	life := time.Until(marked.Time().Add(r.markLife()))
 	made := binary.AppendVarint(nil, time.Now().UnixNano())
 	return r.written(ctx)(r.table.PutFor(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))

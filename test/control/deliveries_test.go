@@ -144,11 +144,15 @@ func testSharedUpload(t *testing.T, sys *harness.System) {
 	tenant.API.REST(t, "POST", tenant.Path+"/payloads", "shared").Decode(t, &upload)
 	event := &pb.Event{Type: "a", PayloadId: upload.GetPayloadId()}
 	other, before := tenant.Publish(event), time.Now()
-	_, err := sys.Admin.DeletePayload(t.Context(), &pb.DeletePayloadRequest{TenantId: tenant.ID, Id: tenant.Publish(event).GetId()})
+	erase := &pb.DeletePayloadRequest{TenantId: tenant.ID, Id: tenant.Publish(event).GetId()}
+	_, err := sys.Admin.DeletePayload(t.Context(), erase)
+	require.NoError(t, err)
+	erased := time.Now()
+	_, err = sys.Admin.DeletePayload(t.Context(), erase)
 	require.NoError(t, err)
 	shown, err := tenant.API.GetEvent(t.Context(), &pb.GetEventRequest{TenantId: tenant.ID, Id: other.GetId()})
 	require.NoError(t, err)
-	require.WithinRange(t, shown.GetErasedAt().AsTime(), before, time.Now())
+	require.WithinRange(t, shown.GetErasedAt().AsTime(), before, erased)
 	outlast(t, sys, time.Now())
 	tenant.Resume(endpoint.GetId())
 	for _, delivery := range tenant.AwaitCount(harness.Cancelled, 2) {
