@@ -37,7 +37,7 @@ func (l *Log) Desk() *Desk {
 	l.broker.workers.Go(func() {
 		for every := d.takeover / 5; Pause(l.broker.life, every); {
 			d.renew(every)
-			d.sweep()
+			d.sweep(time.Now())
 		}
 	})
 	return d
@@ -60,6 +60,9 @@ func (d *Desk) hold(w *Work) standing {
 		return done
 	}
 	if first := d.held[w.origin]; first != nil && time.Since(first.renewed) < d.takeover {
+		if w.renewed.After(first.renewed) {
+			first.renewed = w.renewed // The broker's clock began again with the copy.
+		}
 		return inHand
 	}
 	d.held[w.origin] = w
@@ -83,7 +86,8 @@ func (d *Desk) retire(w *Work) {
 	d.drop(w)
 }
 
-// acknowledged forgets retired work at once, unless it is so old that a copy may be on its way.
+// acknowledged forgets retired work at once, unless it is so old that a copy may be on its way. To remember all of it
+// would take memory in step with the rate of events.
 func (d *Desk) acknowledged(w *Work) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -95,10 +99,10 @@ func (d *Desk) acknowledged(w *Work) {
 	}
 }
 
-func (d *Desk) sweep() {
+func (d *Desk) sweep(now time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	maps.DeleteFunc(d.retired, func(_ origin, at time.Time) bool { return time.Since(at) > remembered*d.takeover })
+	maps.DeleteFunc(d.retired, func(_ origin, at time.Time) bool { return now.Sub(at) > remembered*d.takeover })
 }
 
 func (d *Desk) renew(olderThan time.Duration) {

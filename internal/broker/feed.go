@@ -113,8 +113,8 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 	return taken, explain(err)
 }
 
-// receive puts a message in hand. It is nil for a second copy of what this process has in hand or has just done, which
-// a broker hands out when it has fallen behind with renewals and acknowledgements.
+// receive puts a message in hand. It is nil for a second copy of what this process has in hand or has done late, which
+// a broker hands out when it has fallen behind with renewals.
 func (f *Feed) receive(msg jetstream.Msg, asked time.Time) *Work {
 	meta, err := msg.Metadata()
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -65,55 +66,107 @@ func takeOne(t *testing.T, feed *Feed) (work *Work) {
 	return work
 }
 
+// unheard is a message whose acknowledgements do not reach the broker.
+type unheard struct{ jetstream.Msg }
+
+func (unheard) Reply() string                    { return "nobody" }
+func (unheard) DoubleAck(context.Context) error  { return nil }
+func (unheard) NakWithDelay(time.Duration) error { return nil }
+
+// feeds gives a feed with one piece of work on it, for each way in which work is acknowledged.
+func feeds() map[string]func(*testing.T) *Feed {
+	events := func(t *testing.T) *Feed {
+		log := openLog(t)
+		appendEntries(t, log, 1)
+		return log.Desk().Feed(Source(Live))
+	}
+	return map[string]func(*testing.T) *Feed{"events": events, "a work queue": func(t *testing.T) *Feed {
+		feed, ticket := events(t), &stored.Ticket{Tenant: 1, Endpoint: 2}
+		event := takeOne(t, feed)
+		_, err := event.Sideline(t.Context(), EndpointLane(ticket), ticket)
+		require.NoError(t, err)
+		require.NoError(t, event.Finish(t.Context()))
+		return feed.desk.Lane(EndpointLane(ticket))
+	}}
+}
+
+// age makes it seem that the work was taken and last renewed so long ago.
+func age(w *Work, by time.Duration) {
+	w.feed.desk.mu.Lock()
+	defer w.feed.desk.mu.Unlock()
+	w.asked, w.renewed = w.asked.Add(-by), w.renewed.Add(-by)
+}
+
+// copyOf has the broker do now what it does when a renewal comes too late. It reports whether the copy was handled.
+func copyOf(t *testing.T, feed *Feed, msg jetstream.Msg, unacknowledged int) (handled bool) {
+	t.Helper()
+	_, err := feed.desk.log.broker.conn.Request(msg.Reply(), []byte("-NAK"), time.Minute)
+	require.NoError(t, err)
+	require.Eventually(t, func() bool {
+		_, _ = feed.Take(t.Context(), 1, func(*Work) { handled = true })
+		consumer, err := feed.stream.Consumer(t.Context(), feed.config.Durable)
+		return err == nil && consumer.CachedInfo().Delivered.Consumer == 2 && consumer.CachedInfo().NumAckPending == unacknowledged
+	}, time.Minute, time.Millisecond)
+	return handled
+}
+
 func TestASecondCopyOfWorkIsNotDoneAgain(t *testing.T) {
 	for name, tt := range map[string]struct {
-		meanwhile      func(*Work)
+		meanwhile      func(*testing.T, *Work)
 		again          bool
 		unacknowledged int
 	}{
-		"in hand":                    {meanwhile: func(*Work) {}, unacknowledged: 1},
-		"done, but not yet heard of": {meanwhile: func(w *Work) { w.feed.desk.retire(w) }},
-		"done late": {meanwhile: func(w *Work) {
-			w.asked = time.Time{}
-			w.feed.desk.retire(w)
-			w.feed.desk.acknowledged(w)
+		"in hand": {meanwhile: func(*testing.T, *Work) {}, unacknowledged: 1},
+		"done late": {meanwhile: func(t *testing.T, w *Work) {
+			age(w, w.feed.desk.takeover)
+			require.NoError(t, w.Finish(t.Context()))
 		}},
-		"lapsed":      {meanwhile: func(w *Work) { w.renewed = time.Time{} }, again: true, unacknowledged: 1},
-		"handed back": {meanwhile: func(w *Work) { w.feed.desk.drop(w) }, again: true, unacknowledged: 1},
+		"lapsed":      {meanwhile: func(_ *testing.T, w *Work) { age(w, w.feed.desk.takeover) }, again: true, unacknowledged: 1},
+		"handed back": {meanwhile: func(_ *testing.T, w *Work) { w.Release() }, again: true, unacknowledged: 1},
 	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			log := openLog(t)
-			appendEntries(t, log, 1)
-			feed := log.Desk().Feed(Source(Live))
-			first := takeOne(t, feed)
-			tt.meanwhile(first)
-			// A refusal has the broker do now what it does when a renewal comes too late.
-			_, err := log.broker.conn.Request(first.msg.Reply(), []byte("-NAK"), time.Minute)
-			require.NoError(t, err)
-
-			again := false
-			require.Eventually(t, func() bool {
-				_, _ = feed.Take(t.Context(), 1, func(*Work) { again = true })
-				info, err := log.broker.events.Consumer(t.Context(), feed.config.Durable)
-				return err == nil && info.CachedInfo().Delivered.Consumer == 2 && info.CachedInfo().NumAckPending == tt.unacknowledged
-			}, time.Minute, time.Millisecond)
-			require.Equal(t, tt.again, again)
-		})
+		for kind, open := range feeds() {
+			t.Run(name+" from "+kind, func(t *testing.T) {
+				t.Parallel()
+				feed := open(t)
+				first := takeOne(t, feed)
+				msg := first.msg
+				first.msg = unheard{msg}
+				tt.meanwhile(t, first)
+				require.Equal(t, tt.again, copyOf(t, feed, msg, tt.unacknowledged))
+			})
+		}
 	}
 }
 
-func TestADeskForgetsWorkThatWasDoneInTime(t *testing.T) {
-	log := openLog(t)
-	appendEntries(t, log, 1)
-	desk, ticket := log.Desk(), &stored.Ticket{Tenant: 1, Endpoint: 2}
-	event := takeOne(t, desk.Feed(Source(Live)))
-	_, err := event.Sideline(t.Context(), EndpointLane(ticket), ticket)
-	require.NoError(t, err)
-	require.NoError(t, event.Finish(t.Context()))
-	require.NoError(t, takeOne(t, desk.Lane(EndpointLane(ticket))).Finish(t.Context()))
-	require.Empty(t, desk.held)
-	require.Empty(t, desk.retired)
+// Otherwise the first could lapse and be dropped, while the broker waits a whole takeover time for the copy.
+func TestACopyRenewsTheWorkInHand(t *testing.T) {
+	feed := feeds()["events"](t)
+	first := takeOne(t, feed)
+	age(first, feed.desk.takeover/2)
+	require.False(t, copyOf(t, feed, first.msg, 1))
+	age(first, feed.desk.takeover/2)
+	require.False(t, first.Lapsed())
+}
+
+func TestADeskForgetsWorkThatIsDone(t *testing.T) {
+	for kind, open := range feeds() {
+		t.Run("in time, from "+kind, func(t *testing.T) {
+			feed := open(t)
+			require.NoError(t, takeOne(t, feed).Finish(t.Context()))
+			require.Empty(t, feed.desk.held)
+			require.Empty(t, feed.desk.retired)
+		})
+	}
+	t.Run("late", func(t *testing.T) {
+		feed := feeds()["events"](t)
+		work, desk := takeOne(t, feed), feed.desk
+		age(work, desk.takeover)
+		require.NoError(t, work.Finish(t.Context()))
+		desk.sweep(time.Now())
+		require.Len(t, desk.retired, 1)
+		desk.sweep(time.Now().Add((remembered + 1) * desk.takeover))
+		require.Empty(t, desk.retired)
+	})
 }
 
 // The answer to a write can come too late, or get lost, when the message has been stored.
@@ -128,15 +181,21 @@ func TestARepeatedWriteIsStoredOnce(t *testing.T) {
 		require.NoError(t, err)
 		return seq
 	}
-	lane, change := EndpointLane(ticket), &pb.Change{Time: timestamppb.Now(), Action: "endpoint.disabled"}
+	lane, now := EndpointLane(ticket), timestamppb.Now()
 	for range 2 {
 		require.Equal(t, []uint64{1, 2, 3, 4}, []uint64{
 			sideline(work, lane, ticket), sideline(work, lane, sibling), sideline(work, HostLane(ticket, "a"), ticket), sideline(other, lane, ticket),
 		})
-		require.NoError(t, log.broker.Note(t.Context(), change))
+		require.NoError(t, log.broker.Note(t.Context(), &pb.Change{Time: now, Action: "one"}))
+		require.NoError(t, log.broker.Note(t.Context(), &pb.Change{Time: now, Action: "another"}))
 	}
-	_, seq, err := log.broker.NextChange(t.Context(), "", 0)
-	require.NoError(t, err)
-	_, _, err = log.broker.NextChange(t.Context(), "", seq)
+	var after uint64
+	for _, action := range []string{"one", "another"} {
+		change, seq, err := log.broker.NextChange(t.Context(), "", after)
+		require.NoError(t, err)
+		require.Equal(t, action, change.GetAction())
+		after = seq
+	}
+	_, _, err := log.broker.NextChange(t.Context(), "", after)
 	require.ErrorIs(t, err, ErrNotFound)
 }

@@ -60,8 +60,8 @@ func parseLane(subject string) (Lane, bool) {
 	return lane, lane.subject() == subject
 }
 
-// Sideline adds one of the work's tickets to the end of a lane, and gives its sequence there. Repeating it, after an
-// answer that came too late or a process that died, does not add a second.
+// Sideline adds one of the work's tickets to the end of a lane, and gives its sequence there. Repeating it for the
+// same lane, after an answer that came too late, does not add a second.
 func (w *Work) Sideline(ctx context.Context, lane Lane, ticket *stored.Ticket) (uint64, error) {
 	subject := lane.subject()
 	move := Digest(w.origin.String(), string(ticket.GetDelivery()), subject)

@@ -169,15 +169,16 @@ func TestAStalledBrokerDoublesNoHeldDelivery(t *testing.T) {
 	dispatcher, broker := sys.Process(harness.Dispatcher), sys.Brokers[0]
 	dispatcher.Stop(t)
 	tenant.SendMany("held", events)
-	lanes, err := harness.JetStream(t, sys.NATSURL()).Stream(t.Context(), "RINGBACK_LANES")
+	conn := harness.JetStream(t, sys.NATSURL()).Conn()
+	writes, err := conn.SubscribeSync("ringback.lanes.*.*.*")
 	require.NoError(t, err)
+	require.NoError(t, writes.AutoUnsubscribe(1))
+	require.NoError(t, conn.Flush())
 
 	dispatcher.Launch(t)
-	harness.Await(t, func() bool {
-		info, err := lanes.Info(t.Context())
-		return err == nil && info.State.Msgs > 0
-	}, "nothing reaches the lanes")
-	broker.Freeze(t)
+	_, err = writes.NextMsg(harness.Patience)
+	require.NoError(t, err)
+	broker.Freeze(t) // With the first of the writes, so that others are under way.
 	dispatcher.AwaitLog(t, "lost NATS")
 	broker.Thaw(t)
 
