@@ -40,7 +40,7 @@ func (p *process) startGateway(context.Context) error {
 		})
 	}
 	handler := gateway.New(gateway.Config{Ingest: ingest, Query: query, PublicURL: p.PublicURL, Logger: p.logger})
-	p.serveHTTP(gateway.NewServer(handler, p.logger), p.listeners.http, drain)
+	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drain)
 	return nil
 }
 

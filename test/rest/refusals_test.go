@@ -1,9 +1,13 @@
 package rest
 
 import (
+	"bufio"
 	"fmt"
+	"net"
+	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -50,6 +54,41 @@ func TestBadInputIsNamedAndStoresNothing(t *testing.T) {
 	refused(t, sys.Admin.REST(t, "POST", acme+"/payloads", "a", "Content-Type", "xml"), 400, "content_type")
 	refused(t, tenant.API.REST(t, "PATCH", acme+"/endpoints/e", `{"broadcasts": true}`), 403, "broadcasts")
 	require.Equal(t, before, everything())
+}
+
+// Many clients read nothing until they have sent everything. A connection that is closed on them shows as a broken pipe.
+func TestARefusalReachesAClientThatIsStillSending(t *testing.T) {
+	t.Parallel()
+	sys := up(t)
+	sys.NamedTenant(t, "acme")
+	body := make([]byte, 32<<20) // More than the sockets can buffer.
+	key := "Authorization: " + string(sys.Admin.Credentials)
+	for _, c := range []struct {
+		path, header string
+		status       int
+	}{
+		{"/events?type=t", key, 413},
+		{"/payloads", "A: b", 401},
+		{"/payloads", key + "\r\nContent-Encoding: gzip", 415},
+		{"/nothing", key, 404},
+		{"/payloads", "A: " + strings.Repeat("a", 72<<10), 431},
+	} {
+		for _, connection := range []string{"close", "keep-alive"} {
+			t.Run(fmt.Sprint(c.status, " ", connection), func(t *testing.T) {
+				conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", sys.Process(harness.Gateway).HTTPAddr)
+				require.NoError(t, err)
+				defer conn.Close()
+				require.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+				fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: h\r\nConnection: %s\r\nContent-Length: %d\r\n%s\r\n\r\n", acme+c.path, connection, len(body), c.header)
+				_, err = conn.Write(body)
+				require.NoError(t, err)
+				response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+				require.NoError(t, err)
+				defer response.Body.Close()
+				require.Equal(t, c.status, response.StatusCode)
+			})
+		}
+	}
 }
 
 func badSyntax() []badCall {

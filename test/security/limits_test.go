@@ -196,8 +196,9 @@ func testRefusedUnread(t *testing.T, sys *harness.System) {
 			fmt.Sprintf("POST %s HTTP/1.1\r\nHost: h\r\nAuthorization: %s\r\n%s", tenant.Path+c.path, tenant.API.Credentials, c.rest))
 		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 		require.NoError(t, err, c.path)
-		body, _ := io.ReadAll(response.Body) // The connection may be reset once the answer is out.
+		body, err := io.ReadAll(response.Body)
 		response.Body.Close()
+		require.NoError(t, err, c.path)
 		require.Equal(t, c.status, response.StatusCode, "%s: %s", c.path, body)
 		require.Contains(t, string(body), c.words)
 	}
