@@ -15,6 +15,7 @@ linters:
     - gochecknoglobals
     - gochecknoinits
     - gocritic
+    - lll
     - misspell
     - modernize
     - nolintlint
@@ -35,6 +36,9 @@ linters:
           msg: wait for a condition
         - pattern: ^t\.Skip(f|Now)?$
           msg: no test skips
+    lll:
+      line-length: 120
+      tab-width: 1
     nolintlint:
       require-explanation: true
       require-specific: true
@@ -42,8 +46,16 @@ linters:
       rules:
         services-stand-alone:
           files: ["**/services/**", "!**/services/gateway/**", "!$test"]
+          list-mode: lax
+          allow:
+            - github.com/ringback-dev/ringback/services/dispatcher/limiter
           deny:
             - pkg: github.com/ringback-dev/ringback/services
+              desc: services never import each other
+        limiter-belongs-to-the-dispatcher:
+          files: ["**/services/**", "!**/services/dispatcher/**"]
+          deny:
+            - pkg: github.com/ringback-dev/ringback/services/dispatcher/limiter
               desc: services never import each other
         gateway-is-a-client:
           files: ["**/services/gateway/**"]
@@ -60,7 +72,7 @@ linters:
             - pkg: github.com/ringback-dev/ringback/internal/history
               desc: the gateway is only a gRPC client
         only-the-wiring-knows-services:
-          files: ["**/internal/**", "!**/internal/app/**", "!**/services/**", "!**/test/**"]
+          files: ["**/internal/**", "!**/internal/app/*.go", "!**/services/**", "!**/test/**"]
           deny:
             - pkg: github.com/ringback-dev/ringback/services
               desc: only internal/app starts services
@@ -70,15 +82,14 @@ linters:
             - pkg: github.com/nats-io
               desc: only internal/broker names streams and subjects
         rules-are-pure:
-          files: ["**/internal/delivery/**", "**/internal/profile/**"]
+          files: ["**/internal/delivery/**"]
           list-mode: lax
           allow:
             - net/url
             - github.com/ringback-dev/ringback/internal/delivery
-            - github.com/ringback-dev/ringback/internal/problem
-            - github.com/ringback-dev/ringback/internal/profile
-            - github.com/ringback-dev/ringback/internal/secret
-            - github.com/ringback-dev/ringback/internal/stored
+            - github.com/ringback-dev/ringback/internal/api/apierr
+            - github.com/ringback-dev/ringback/internal/seal/secret
+            - github.com/ringback-dev/ringback/internal/storedpb
           deny:
             - pkg: net
               desc: the rules do no I/O

@@ -1,5 +1,5 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-LDFLAGS := -X github.com/ringback-dev/ringback/internal/version.stamp=$(VERSION)
+LDFLAGS := -X github.com/ringback-dev/ringback/internal/app/version.stamp=$(VERSION)
 TOOLS   := bin/tools
 
 DIST      ?= dist
@@ -16,6 +16,8 @@ build:
 run: build
 	bin/ringback up --demo
 
+# The race detector needs cgo.
+test: export CGO_ENABLED = 1
 test:
 	scripts/install-test-needs
 	go test -race -vet=off -count=1 -timeout 30m -parallel 8 work

@@ -13,3 +13,7 @@ breaking:
   # JSON clients depend on names, not only on numbers.
   use:
     - FILE
+  ignore_only:
+    # The Go package of the stored messages is internal, so its path is free to change.
+    FILE_SAME_GO_PACKAGE:
+      - proto/ringback/stored

@@ -13,22 +13,22 @@ import (
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/test/bufconn"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/egress"
-	"github.com/ringback-dev/ringback/internal/rpc"
 	"github.com/ringback-dev/ringback/services/ingest"
 	"github.com/ringback-dev/ringback/services/query"
 )
 
 // startAPI serves ingest, query or both over gRPC. In `up` it serves them to the gateway too, within the process.
 func (p *process) startAPI(ctx context.Context) error {
-	transport, err := rpc.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Server()
+	transport, err := api.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Server()
 	if err != nil {
 		return err
 	}
 	guard := auth.NewGuard(p.registry, p.secrets.admin)
-	front, services, status := rpc.NewFront(guard, p.MaxUnanswered, p.logger, p.metrics), p.services(ctx, guard), health.NewServer()
+	front, services, status := api.NewMiddleware(guard, p.MaxUnanswered, p.logger, p.metrics), p.services(ctx, guard), health.NewServer()
 	var names []string
 	serve := func(listener net.Listener, transport credentials.TransportCredentials) {
 		server := front.Server(transport)
@@ -58,7 +58,7 @@ func (p *process) startAPI(ctx context.Context) error {
 func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(grpc.ServiceRegistrar)) {
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
-			Broker: p.broker, Log: p.log, Registry: p.registry, Intake: p.intake, Archive: p.archive, Auth: guard,
+			Broker: p.broker, Log: p.log, Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
 			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})
@@ -67,13 +67,13 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	}
 	if p.Roles.Any(Query) {
 		registers = append(registers, query.New(query.Config{
-			Archive: p.archive, Broker: p.broker, Log: p.log, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
+			History: p.archive, Broker: p.broker, Log: p.log, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
 		}).Register)
 	}
 	return registers
 }
 
-func (p *process) serveGRPC(server rpc.Server, listener net.Listener) {
+func (p *process) serveGRPC(server api.Server, listener net.Listener) {
 	go func() {
 		if err := server.Serve(listener); err != nil {
 			p.fail(err)
@@ -92,7 +92,7 @@ func (p *process) reportHealth(ctx context.Context, status *health.Server, names
 		for _, name := range names {
 			status.SetServingStatus(name, now)
 		}
-		if !broker.Pause(ctx, time.Second) {
+		if !broker.Sleep(ctx, time.Second) {
 			return nil
 		}
 		if now = healthpb.HealthCheckResponse_SERVING; p.readiness.Check(ctx) != nil {

@@ -12,14 +12,14 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"google.golang.org/grpc"
 
-	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/app/ops"
+	"github.com/ringback-dev/ringback/internal/app/version"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/ops"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/secret"
-	"github.com/ringback-dev/ringback/internal/version"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
 // A process is its settings, and the parts that have been started so far.
@@ -38,10 +38,10 @@ type process struct {
 	own      *ownAddresses
 	registry *registry.Registry
 	log      *broker.Log
-	intake   *intake.Intake
+	intake   *publish.Publisher
 	redis    redis.UniversalClient // Nil without --redis-url.
 	history  *history.History
-	archive  *archive.Archive
+	archive  *lookup.Reader
 	local    *grpc.ClientConn // To this process's own API, in `up`.
 
 	checks []ops.Check

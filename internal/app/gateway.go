@@ -9,14 +9,14 @@ import (
 	"google.golang.org/grpc/credentials"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/ringback-dev/ringback/internal/rpc"
+	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/services/gateway"
 )
 
 func (p *process) startGateway(context.Context) error {
 	ingest, query := p.local, p.local
 	if p.Roles != Up {
-		transport, err := rpc.TLS{CAFile: p.GRPCCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Client()
+		transport, err := api.TLS{CAFile: p.GRPCCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Client()
 		if err != nil {
 			return err
 		}
@@ -45,7 +45,7 @@ func (p *process) startGateway(context.Context) error {
 }
 
 func (p *process) dial(target string, transport credentials.TransportCredentials, more ...grpc.DialOption) (*grpc.ClientConn, error) {
-	conn, err := rpc.Dial(target, transport, more...)
+	conn, err := api.Dial(target, transport, more...)
 	if err == nil {
 		p.atStop(func() { _ = conn.Close() }) // It fails only if it is closed already.
 	}

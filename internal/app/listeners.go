@@ -11,8 +11,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/config"
-	"github.com/ringback-dev/ringback/internal/ops"
+	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/app/ops"
 )
 
 const (

@@ -94,7 +94,7 @@ func (p *process) watchOwnAddresses(ctx context.Context) error {
 	}
 	resolve(ctx)
 	p.run(func(ctx context.Context) error {
-		for broker.Pause(ctx, resolveEvery) {
+		for broker.Sleep(ctx, resolveEvery) {
 			resolve(ctx)
 		}
 		return nil

@@ -34,7 +34,7 @@ func (p *process) tuneRuntime() {
 // without pointers, so collecting more often costs little.
 func paceCollector(ctx context.Context) error {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	for current := mostGarbage; broker.Pause(ctx, 500*time.Millisecond); {
+	for current := mostGarbage; broker.Sleep(ctx, 500*time.Millisecond); {
 		metrics.Read(live)
 		if percent := int(min(max(100*garbage/(live[0].Value.Uint64()+1), leastGarbage), mostGarbage)); percent != current {
 			current = percent

@@ -9,10 +9,10 @@ import (
 	"os"
 	"strings"
 
-	"github.com/ringback-dev/ringback/internal/auth"
-	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
 const (

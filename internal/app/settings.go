@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/delivery"
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 )
 
 // Roles are the parts that a process runs.

@@ -6,16 +6,16 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/archive"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/history/redis"
 	"github.com/ringback-dev/ringback/internal/history/sqlite"
-	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/redisconn"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
 func (p *process) startNATS(context.Context) (err error) {
@@ -67,7 +67,7 @@ func (p *process) openRegistry(ctx context.Context) (err error) {
 	}
 	p.atStop(p.registry.Close)
 	p.log = p.broker.Log(p.registry.DataKey)
-	p.intake = intake.New(p.registry, p.log, p.broker.Retention())
+	p.intake = publish.New(p.registry, p.log, p.broker.Retention())
 	if !p.Roles.Any(Ingest) || p.secrets.previous == nil {
 		return nil
 	}
@@ -102,7 +102,7 @@ func (p *process) openHistory(context.Context) error {
 		store = file
 	}
 	p.history = history.New(store, p.broker.Retention())
-	p.archive = archive.New(p.history, p.log, p.registry)
+	p.archive = lookup.New(p.history, p.log, p.registry)
 	if !p.Roles.Any(Ingest) { // A process that takes events stays ready without the history.
 		p.checks = append(p.checks, func(ctx context.Context) error {
 			if _, err := p.history.Position(ctx, ""); err != nil {

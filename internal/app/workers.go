@@ -8,9 +8,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/ringback-dev/ringback/internal/egress"
-	"github.com/ringback-dev/ringback/internal/limit"
 	"github.com/ringback-dev/ringback/services/audit"
 	"github.com/ringback-dev/ringback/services/dispatcher"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 func (p *process) startAudit(context.Context) error {
@@ -27,8 +27,8 @@ func (p *process) startDispatcher(context.Context) error {
 	}
 	p.atStop(client.Close)
 	p.run(dispatcher.New(dispatcher.Config{
-		Broker: p.broker, Log: p.log, Registry: p.registry, Intake: p.intake, Client: client,
-		Gate: limit.NewGate(p.ledger(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
+		Broker: p.broker, Log: p.log, Registry: p.registry, Publisher: p.intake, Client: client,
+		Gate: limiter.NewGate(p.ledger(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
 		FailingAfter: time.Duration(p.FailingAfter), DisableAfter: time.Duration(p.DisableAfter),
 		Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 	}).Run)
@@ -36,14 +36,14 @@ func (p *process) startDispatcher(context.Context) error {
 }
 
 // ledger is in Redis if there can be other dispatchers to share it with.
-func (p *process) ledger() limit.Ledger {
+func (p *process) ledger() limiter.Ledger {
 	degraded := promauto.With(p.metrics).NewGauge(prometheus.GaugeOpts{
 		Name: "ringback_limiter_degraded", Help: "1 while Redis is away, and this dispatcher keeps to a local share of each limit.",
 	})
 	if p.redis == nil || p.broker.Alone() {
-		return limit.NewLocal()
+		return limiter.NewLocal()
 	}
-	shared := limit.NewFallback(limit.NewRedis(p.redis, time.Duration(p.TakeoverAfter)), p.peers.Dispatchers, p.logger, degraded)
+	shared := limiter.NewFallback(limiter.NewRedis(p.redis, time.Duration(p.TakeoverAfter)), p.peers.Dispatchers, p.logger, degraded)
 	p.run(shared.Run)
 	return shared
 }

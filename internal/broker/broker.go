@@ -16,7 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
 // patience is how long one request to the broker may take.
@@ -82,7 +82,7 @@ func Connect(ctx context.Context, config Config) (*Broker, error) {
 			b.Close()
 			return nil, err
 		}
-		if !Pause(ctx, 250*time.Millisecond) {
+		if !Sleep(ctx, 250*time.Millisecond) {
 			b.Close()
 			return nil, ctx.Err()
 		}
@@ -189,8 +189,8 @@ func (b *Broker) Hosts() []string {
 	return hosts
 }
 
-// Pause waits for d, and reports whether ctx outlasted it.
-func Pause(ctx context.Context, d time.Duration) bool {
+// Sleep waits for d, and reports whether ctx outlasted it.
+func Sleep(ctx context.Context, d time.Duration) bool {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {

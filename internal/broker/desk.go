@@ -35,7 +35,7 @@ func (l *Log) Desk() *Desk {
 		held: map[origin]*Work{}, retired: map[origin]time.Time{}, lastAck: map[*Feed]string{},
 	}
 	l.broker.workers.Go(func() {
-		for every := d.takeover / 5; Pause(l.broker.life, every); {
+		for every := d.takeover / 5; Sleep(l.broker.life, every); {
 			d.renew(every)
 			d.sweep(time.Now())
 		}

@@ -11,9 +11,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // A Class is the feed on which dispatchers get an entry.
@@ -36,13 +36,13 @@ const headerRoom = 1024
 
 // Append adds an entry to EVENTS. Entries of one class are stored in the order of the calls.
 // One whose key, if it has one, was used within the idempotency window is not stored, but reported as a duplicate.
-func (l *Log) Append(ctx context.Context, tenant id.UID, class Class, key string, entry *stored.Entry) *Write {
+func (l *Log) Append(ctx context.Context, tenant id.UID, class Class, key string, entry *storedpb.Entry) *Write {
 	data, err := l.seal(ctx, tenant, entryPurpose, entry)
 	if err != nil {
 		return failedWrite(err)
 	}
 	if most := l.broker.conn.MaxPayload(); most > 0 && int64(len(data)+headerRoom) > most {
-		return failedWrite(problem.TooLarge("event", fmt.Sprintf("%d bytes for one stored message, with the ids of its endpoints", most)))
+		return failedWrite(apierr.TooLarge("event", fmt.Sprintf("%d bytes for one stored message, with the ids of its endpoints", most)))
 	}
 	msg := &nats.Msg{Subject: eventsSubject + string(class) + "." + tenant.String(), Data: data}
 	if class != erased && hasOrdered(entry) {
@@ -54,9 +54,9 @@ func (l *Log) Append(ctx context.Context, tenant id.UID, class Class, key string
 	return l.broker.events.writer.add(&Write{msg: msg, yields: class != Live})
 }
 
-func hasOrdered(entry *stored.Entry) bool {
-	return slices.ContainsFunc(entry.GetEvent().GetTargets(), (*stored.Target).GetOrdered) ||
-		slices.ContainsFunc(entry.GetReplayPage().GetTickets(), (*stored.Ticket).GetOrdered)
+func hasOrdered(entry *storedpb.Entry) bool {
+	return slices.ContainsFunc(entry.GetEvent().GetTargets(), (*storedpb.Target).GetOrdered) ||
+		slices.ContainsFunc(entry.GetReplayPage().GetTickets(), (*storedpb.QueuedDelivery).GetOrdered)
 }
 
 // Digest turns any texts into one token that is fit for a subject or a key.
@@ -69,17 +69,17 @@ func Digest(texts ...string) string {
 }
 
 // Entry reads one entry of EVENTS. It is ErrNotFound once the entry is erased or past retention.
-func (l *Log) Entry(ctx context.Context, seq uint64) (Stored[*stored.Entry], error) {
+func (l *Log) Entry(ctx context.Context, seq uint64) (Stored[*storedpb.Entry], error) {
 	msg, err := l.broker.fetch(ctx, l.broker.events, seq)
 	if err != nil {
-		return Stored[*stored.Entry]{}, err
+		return Stored[*storedpb.Entry]{}, err
 	}
 	tenant, entry, err := l.openEntry(ctx, msg.Subject, msg.Data)
-	return Stored[*stored.Entry]{Seq: seq, Tenant: tenant, Value: entry}, err
+	return Stored[*storedpb.Entry]{Seq: seq, Tenant: tenant, Value: entry}, err
 }
 
-func (l *Log) openEntry(ctx context.Context, subject string, data []byte) (id.UID, *stored.Entry, error) {
-	tenant, entry := tenantIn(subject, 3), &stored.Entry{}
+func (l *Log) openEntry(ctx context.Context, subject string, data []byte) (id.UID, *storedpb.Entry, error) {
+	tenant, entry := tenantIn(subject, 3), &storedpb.Entry{}
 	if err := l.unseal(ctx, tenant, entryPurpose, data, entry); err != nil {
 		return tenant, nil, err
 	}
@@ -88,8 +88,8 @@ func (l *Log) openEntry(ctx context.Context, subject string, data []byte) (id.UI
 
 // Erase destroys the payload of the event that tombstone replaces. The tombstone is stored first, so the event
 // never leaves the history, and an erasure that was cut short can be finished by Shred.
-func (l *Log) Erase(ctx context.Context, tenant id.UID, tombstone *stored.Event) error {
-	entry := &stored.Entry{Kind: &stored.Entry_Event{Event: tombstone}}
+func (l *Log) Erase(ctx context.Context, tenant id.UID, tombstone *storedpb.Event) error {
+	entry := &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: tombstone}}
 	receipt, err := l.Append(ctx, tenant, erased, "", entry).Wait(ctx)
 	if err != nil {
 		return err
@@ -104,7 +104,7 @@ func (l *Log) Erase(ctx context.Context, tenant id.UID, tombstone *stored.Event)
 }
 
 // Shred overwrites what tombstone replaces, if that is still there.
-func (l *Log) Shred(ctx context.Context, tenant id.UID, tombstone *stored.Event) error {
+func (l *Log) Shred(ctx context.Context, tenant id.UID, tombstone *storedpb.Event) error {
 	if object := tombstone.GetObject(); object != "" {
 		if err := l.DeleteObject(ctx, tenant, object); err != nil {
 			return err
@@ -114,13 +114,13 @@ func (l *Log) Shred(ctx context.Context, tenant id.UID, tombstone *stored.Event)
 }
 
 // Tombstone is what replaced the erased event at seq, if that had an idempotency key. Otherwise it is ErrNotFound.
-func (l *Log) Tombstone(ctx context.Context, tenant id.UID, seq uint64) (Stored[*stored.Entry], error) {
+func (l *Log) Tombstone(ctx context.Context, tenant id.UID, seq uint64) (Stored[*storedpb.Entry], error) {
 	row, err := l.broker.state.Get(ctx, tombstoneKey(tenant, seq))
 	if err != nil {
-		return Stored[*stored.Entry]{}, err
+		return Stored[*storedpb.Entry]{}, err
 	}
 	if seq, err = strconv.ParseUint(string(row.Value), 10, 64); err != nil {
-		return Stored[*stored.Entry]{}, ErrNotFound
+		return Stored[*storedpb.Entry]{}, ErrNotFound
 	}
 	return l.Entry(ctx, seq)
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
 // ErrConflict is for a compare-and-set that somebody else won.
@@ -26,7 +26,7 @@ func explain(err error) error {
 	if err == nil || errors.Is(err, context.Canceled) {
 		return err
 	}
-	if _, told := errors.AsType[*problem.Error](err); told {
+	if _, told := errors.AsType[*apierr.Error](err); told {
 		return err
 	}
 	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
@@ -34,8 +34,8 @@ func explain(err error) error {
 		case codeWrongSequence, codeWriteInProgress:
 			return ErrConflict
 		case codeAccountFull, codeServerFull, codeStoreFailed:
-			return problem.Exhausted("storage is full: %s", api.Description)
+			return apierr.Exhausted("storage is full: %s", api.Description)
 		}
 	}
-	return problem.Unavailable("the broker did not answer: %v", err)
+	return apierr.Unavailable("the broker did not answer: %v", err)
 }

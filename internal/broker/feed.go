@@ -82,7 +82,7 @@ func (f *Feed) Take(ctx context.Context, n int, handle func(*Work)) (int, error)
 		return 0, err
 	}
 	for f.finishing.Load() > maxDeletes {
-		if !Pause(ctx, 5*time.Millisecond) {
+		if !Sleep(ctx, 5*time.Millisecond) {
 			return 0, ctx.Err()
 		}
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -35,7 +35,7 @@ func openLog(t *testing.T) *Log {
 
 func appendEntries(t *testing.T, log *Log, n int) {
 	for range n {
-		_, err := log.Append(t.Context(), id.NewUID(), Live, "", &stored.Entry{}).Wait(t.Context())
+		_, err := log.Append(t.Context(), id.NewUID(), Live, "", &storedpb.Entry{}).Wait(t.Context())
 		require.NoError(t, err)
 	}
 }
@@ -81,7 +81,7 @@ func feeds() map[string]func(*testing.T) *Feed {
 		return log.Desk().Feed(Source(Live))
 	}
 	return map[string]func(*testing.T) *Feed{"events": events, "a work queue": func(t *testing.T) *Feed {
-		feed, ticket := events(t), &stored.Ticket{Tenant: 1, Endpoint: 2}
+		feed, ticket := events(t), &storedpb.QueuedDelivery{Tenant: 1, Endpoint: 2}
 		event := takeOne(t, feed)
 		_, err := event.Sideline(t.Context(), EndpointLane(ticket), ticket)
 		require.NoError(t, err)
@@ -175,8 +175,8 @@ func TestARepeatedWriteIsStoredOnce(t *testing.T) {
 	appendEntries(t, log, 2)
 	feed := log.Desk().Feed(Source(Live))
 	work, other := takeOne(t, feed), takeOne(t, feed)
-	ticket, sibling := &stored.Ticket{Delivery: []byte{1}, Tenant: 1, Endpoint: 2}, &stored.Ticket{Delivery: []byte{2}, Tenant: 1, Endpoint: 2}
-	sideline := func(from *Work, to Lane, ticket *stored.Ticket) uint64 {
+	ticket, sibling := &storedpb.QueuedDelivery{Delivery: []byte{1}, Tenant: 1, Endpoint: 2}, &storedpb.QueuedDelivery{Delivery: []byte{2}, Tenant: 1, Endpoint: 2}
+	sideline := func(from *Work, to Lane, ticket *storedpb.QueuedDelivery) uint64 {
 		seq, err := from.Sideline(t.Context(), to, ticket)
 		require.NoError(t, err)
 		return seq

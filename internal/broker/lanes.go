@@ -11,7 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // laneLinger is how long a lane's consumer outlasts its last use.
@@ -35,7 +35,7 @@ type Lane struct {
 }
 
 // EndpointLane is where a ticket waits for its endpoint.
-func EndpointLane(ticket *stored.Ticket) Lane {
+func EndpointLane(ticket *storedpb.QueuedDelivery) Lane {
 	lane := Lane{OfEndpoint, id.UID(ticket.GetTenant()), id.UID(ticket.GetEndpoint())}
 	if ticket.GetOrdered() {
 		lane.Kind = InOrder
@@ -44,7 +44,7 @@ func EndpointLane(ticket *stored.Ticket) Lane {
 }
 
 // HostLane is where a ticket waits for its host.
-func HostLane(ticket *stored.Ticket, host string) Lane {
+func HostLane(ticket *storedpb.QueuedDelivery, host string) Lane {
 	hash := fnv.New64a()
 	hash.Write([]byte(host))
 	return Lane{OfHost, id.UID(ticket.GetTenant()), id.UID(hash.Sum64())}
@@ -62,7 +62,7 @@ func parseLane(subject string) (Lane, bool) {
 
 // Sideline adds one of the work's tickets to the end of a lane, and gives its sequence there. Repeating it for the
 // same lane, after an answer that came too late, does not add a second.
-func (w *Work) Sideline(ctx context.Context, lane Lane, ticket *stored.Ticket) (uint64, error) {
+func (w *Work) Sideline(ctx context.Context, lane Lane, ticket *storedpb.QueuedDelivery) (uint64, error) {
 	subject := lane.subject()
 	move := Digest(w.origin.String(), string(ticket.GetDelivery()), subject)
 	return w.feed.desk.log.broker.lanes.put(ctx, subject, nats.Header{jetstream.MsgIDHeader: {move}}, ticket)

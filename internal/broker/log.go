@@ -11,15 +11,15 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 var (
-	// ErrTenantGone is for what belonged to a tenant that has been deleted.
-	ErrTenantGone error = &problem.Error{Kind: problem.KindNotFound, Message: "the tenant has been deleted"}
+	// ErrTenantDeleted is for what belonged to a tenant that has been deleted.
+	ErrTenantDeleted error = &apierr.Error{Kind: apierr.KindNotFound, Message: "the tenant has been deleted"}
 	// ErrUnreadable is for a stored message that cannot be decoded.
 	ErrUnreadable = errors.New("a stored message cannot be decoded")
 )
@@ -29,7 +29,7 @@ const (
 	recordsPurpose seal.Purpose = "records"
 )
 
-// A Keyring gives the key that a tenant's data is sealed under. It fails with ErrTenantGone for a deleted tenant, and
+// A Keyring gives the key that a tenant's data is sealed under. It fails with ErrTenantDeleted for a deleted tenant, and
 // with ErrUnreadable for one that there never was.
 type Keyring func(ctx context.Context, tenant id.UID) (*seal.Key, error)
 
@@ -123,22 +123,22 @@ type Reader[T proto.Message] struct {
 }
 
 // ReadEntries follows EVENTS from after a sequence.
-func (l *Log) ReadEntries(after uint64) *Reader[*stored.Entry] {
+func (l *Log) ReadEntries(after uint64) *Reader[*storedpb.Entry] {
 	return l.readEntries(eventsSubject+">", after)
 }
 
-func (l *Log) readEntries(filter string, after uint64) *Reader[*stored.Entry] {
+func (l *Log) readEntries(filter string, after uint64) *Reader[*storedpb.Entry] {
 	b := l.broker
-	return &Reader[*stored.Entry]{log: l, stream: b.events, reader: b.read(b.events, filter, after, smallAhead), open: l.openEntry}
+	return &Reader[*storedpb.Entry]{log: l, stream: b.events, reader: b.read(b.events, filter, after, smallAhead), open: l.openEntry}
 }
 
 // ReadRecords follows ATTEMPTS from after a sequence: one tenant's, or with 0 everybody's.
-func (l *Log) ReadRecords(tenant id.UID, after uint64) *Reader[*stored.Records] {
+func (l *Log) ReadRecords(tenant id.UID, after uint64) *Reader[*storedpb.Records] {
 	b, filter := l.broker, attemptsSubject+">"
 	if tenant != 0 {
 		filter = attemptsSubject + tenant.String()
 	}
-	return &Reader[*stored.Records]{log: l, stream: b.attempts, reader: b.read(b.attempts, filter, after, packsAhead), open: l.openRecords}
+	return &Reader[*storedpb.Records]{log: l, stream: b.attempts, reader: b.read(b.attempts, filter, after, packsAhead), open: l.openRecords}
 }
 
 // Next waits for the next message. It fails only when ctx ends or the reader is closed, and loses nothing then.
@@ -155,11 +155,11 @@ func (r *Reader[T]) Next(ctx context.Context) (Stored[T], error) {
 		if errors.Is(err, ErrUnreadable) {
 			err = r.log.broker.putAside(ctx, r.stream, msg.seq, msg.Data(), err)
 		}
-		if err == nil || errors.Is(err, ErrTenantGone) {
+		if err == nil || errors.Is(err, ErrTenantDeleted) {
 			r.held = nil
 			return Stored[T]{Seq: msg.seq, Tenant: tenant, Time: msg.time, Pending: msg.pending, Value: value}, nil
 		}
-		if !Pause(ctx, 100*time.Millisecond) {
+		if !Sleep(ctx, 100*time.Millisecond) {
 			return Stored[T]{}, ctx.Err()
 		}
 	}

@@ -14,7 +14,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 const (
@@ -45,7 +45,7 @@ func (l *Log) PutObject(ctx context.Context, tenant id.UID, name, contentType st
 	}
 	key := seal.Random()
 	source := &wholeChunks{Reader: r}
-	scrambled, err := seal.Scramble(key, source)
+	scrambled, err := seal.CipherReader(key, source)
 	if err != nil {
 		return 0, err
 	}
@@ -101,7 +101,7 @@ func (l *Log) Object(ctx context.Context, tenant id.UID, name string) (Object, e
 
 // Payload streams an event's bytes, wherever they are kept. tenant is the event's own. It is ErrNotFound once they
 // are erased.
-func (l *Log) Payload(ctx context.Context, tenant id.UID, event *stored.Event) (io.ReadCloser, error) {
+func (l *Log) Payload(ctx context.Context, tenant id.UID, event *storedpb.Event) (io.ReadCloser, error) {
 	if event.GetErasedAt() != 0 {
 		return nil, ErrNotFound
 	}
@@ -113,7 +113,7 @@ func (l *Log) Payload(ctx context.Context, tenant id.UID, event *stored.Event) (
 		return nil, err
 	}
 	scrambled := l.broker.download(ctx, object.info)
-	plain, err := seal.Scramble(object.key, scrambled)
+	plain, err := seal.CipherReader(object.key, scrambled)
 	if err != nil {
 		return nil, errors.Join(err, scrambled.Close())
 	}

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 const (
@@ -29,21 +29,21 @@ type Peers struct {
 }
 
 type peer struct {
-	*stored.Presence
+	*storedpb.Presence
 	seen int
 }
 
 // Announce tells the other processes of this one until Close, and listens for them.
 func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
-	self := &stored.Presence{Instance: uint64(id.NewUID()), Dispatcher: dispatcher, Listeners: listeners}
+	self := &storedpb.Presence{Instance: uint64(id.NewUID()), Dispatcher: dispatcher, Listeners: listeners}
 	peers := &Peers{known: map[uint64]peer{self.GetInstance(): {Presence: self}}}
-	say := func(p *stored.Presence) {
+	say := func(p *storedpb.Presence) {
 		if data, err := proto.Marshal(p); err == nil {
 			_ = b.conn.Publish(presenceSubject, data) // The next heartbeat makes up for a lost one.
 		}
 	}
 	_, err := b.conn.Subscribe(presenceSubject, func(msg *nats.Msg) {
-		heard := &stored.Presence{}
+		heard := &storedpb.Presence{}
 		if proto.Unmarshal(msg.Data, heard) == nil && peers.hear(heard, heard.GetInstance() == self.GetInstance()) {
 			say(self)
 		}
@@ -52,8 +52,8 @@ func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
 		return nil, err
 	}
 	b.workers.Go(func() {
-		defer say(&stored.Presence{Instance: self.GetInstance(), Leaving: true})
-		for ; b.life.Err() == nil; Pause(b.life, presenceEvery) {
+		defer say(&storedpb.Presence{Instance: self.GetInstance(), Leaving: true})
+		for ; b.life.Err() == nil; Sleep(b.life, presenceEvery) {
 			say(self)
 		}
 	})
@@ -61,7 +61,7 @@ func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
 }
 
 // hear reports whether the process is new.
-func (p *Peers) hear(heard *stored.Presence, own bool) bool {
+func (p *Peers) hear(heard *storedpb.Presence, own bool) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if heard.GetLeaving() {

@@ -40,7 +40,7 @@ func (b *Broker) read(s *stream, filter string, after uint64, ahead int) *reader
 		defer close(msgs)
 		for {
 			err := b.readOnce(ctx, s, filter, &after, ahead, msgs)
-			if !Pause(ctx, 100*time.Millisecond) {
+			if !Sleep(ctx, 100*time.Millisecond) {
 				return
 			}
 			b.config.Logger.Debug("reading again", "stream", s.name, "error", err)

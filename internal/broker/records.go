@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 const (
@@ -23,13 +23,13 @@ const (
 // A recording is some records on their way to ATTEMPTS.
 type recording struct {
 	tenant  id.UID
-	records []*stored.Record
+	records []*storedpb.Record
 	done    chan error
 }
 
 // Record returns once records are on disk. Repeating it after an error does no harm: the history knows a record again.
 // The records of a deleted tenant are dropped.
-func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*stored.Record) error {
+func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*storedpb.Record) error {
 	r := &recording{tenant, records, make(chan error, 1)}
 	l.records.add(r)
 	select {
@@ -43,7 +43,7 @@ func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*stored.Reco
 // pack stores each tenant's records in as few messages as will hold them.
 func (l *Log) pack(recordings []*recording) {
 	ctx := l.broker.life
-	records := map[id.UID][]*stored.Record{}
+	records := map[id.UID][]*storedpb.Record{}
 	for _, r := range recordings {
 		records[r.tenant] = append(records[r.tenant], r.records...)
 	}
@@ -51,13 +51,13 @@ func (l *Log) pack(recordings []*recording) {
 	failures := map[id.UID]error{}
 	for tenant, rest := range records {
 		for len(rest) > 0 {
-			var pack stored.Records
-			pack.Records, rest = cut(rest, maxPack, maxPackBytes, func(r *stored.Record) int { return proto.Size(r) })
+			var pack storedpb.Records
+			pack.Records, rest = cut(rest, maxPack, maxPackBytes, func(r *storedpb.Record) int { return proto.Size(r) })
 			data, err := l.seal(ctx, tenant, recordsPurpose, &pack)
 			if err == nil {
 				msg := &nats.Msg{Subject: attemptsSubject + tenant.String(), Data: data}
 				writes[tenant] = append(writes[tenant], l.broker.attempts.writer.write(msg))
-			} else if !errors.Is(err, ErrTenantGone) {
+			} else if !errors.Is(err, ErrTenantDeleted) {
 				failures[tenant] = err
 			}
 		}
@@ -73,12 +73,12 @@ func (l *Log) pack(recordings []*recording) {
 		r.done <- failures[r.tenant]
 	}
 	if len(recordings) >= busyPack {
-		Pause(ctx, packLinger)
+		Sleep(ctx, packLinger)
 	}
 }
 
 // Records reads one message of ATTEMPTS. It is ErrNotFound once that is past retention.
-func (l *Log) Records(ctx context.Context, seq uint64) (*stored.Records, error) {
+func (l *Log) Records(ctx context.Context, seq uint64) (*storedpb.Records, error) {
 	msg, err := l.broker.fetch(ctx, l.broker.attempts, seq)
 	if err != nil {
 		return nil, err
@@ -87,8 +87,8 @@ func (l *Log) Records(ctx context.Context, seq uint64) (*stored.Records, error) 
 	return records, err
 }
 
-func (l *Log) openRecords(ctx context.Context, subject string, data []byte) (id.UID, *stored.Records, error) {
-	tenant, records := tenantIn(subject, 2), &stored.Records{}
+func (l *Log) openRecords(ctx context.Context, subject string, data []byte) (id.UID, *storedpb.Records, error) {
+	tenant, records := tenantIn(subject, 2), &storedpb.Records{}
 	if err := l.unseal(ctx, tenant, recordsPurpose, data, records); err != nil {
 		return tenant, nil, err
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // Sequence copies ordered deliveries from EVENTS to their lanes, in order and exactly once, until ctx ends. It calls
@@ -21,7 +21,7 @@ import (
 func (l *Log) Sequence(ctx context.Context, filled func(Lane)) {
 	for {
 		err := l.sequence(ctx, filled)
-		if !Pause(ctx, 500*time.Millisecond) {
+		if !Sleep(ctx, 500*time.Millisecond) {
 			return
 		}
 		if !errors.Is(err, ErrConflict) {
@@ -37,8 +37,8 @@ func (l *Log) sequence(ctx context.Context, filled func(Lane)) error {
 	}
 	reader := l.readEntries(eventsSubject+"*.*"+orderedSuffix, max(cursor.GetSeq(), 1)-1)
 	defer reader.Close()
-	var batch []*stored.Ticket
-	commit := func(to *stored.Cursor) (err error) {
+	var batch []*storedpb.QueuedDelivery
+	commit := func(to *storedpb.Cursor) (err error) {
 		if revision, err = l.broker.advance(ctx, batch, to, revision); err != nil {
 			return err
 		}
@@ -58,21 +58,21 @@ func (l *Log) sequence(ctx context.Context, filled func(Lane)) error {
 				continue
 			}
 			if batch = append(batch, ticket); len(batch) == maxBatch {
-				if err := commit(&stored.Cursor{Seq: entry.Seq, Copied: uint32(i + 1)}); err != nil {
+				if err := commit(&storedpb.Cursor{Seq: entry.Seq, Copied: uint32(i + 1)}); err != nil {
 					return err
 				}
 			}
 		}
 		if len(reader.reader.msgs) == 0 && len(batch) > 0 {
-			if err := commit(&stored.Cursor{Seq: entry.Seq + 1}); err != nil {
+			if err := commit(&storedpb.Cursor{Seq: entry.Seq + 1}); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-func (b *Broker) cursor(ctx context.Context) (*stored.Cursor, uint64, error) {
-	cursor := &stored.Cursor{}
+func (b *Broker) cursor(ctx context.Context) (*storedpb.Cursor, uint64, error) {
+	cursor := &storedpb.Cursor{}
 	msg, err := b.lanes.GetLastMsgForSubject(ctx, cursorSubject)
 	if errors.Is(err, jetstream.ErrMsgNotFound) {
 		return cursor, 0, nil
@@ -84,7 +84,7 @@ func (b *Broker) cursor(ctx context.Context) (*stored.Cursor, uint64, error) {
 }
 
 // advance stores tickets and the cursor behind them, if the cursor is still at revision.
-func (b *Broker) advance(ctx context.Context, tickets []*stored.Ticket, to *stored.Cursor, revision uint64) (uint64, error) {
+func (b *Broker) advance(ctx context.Context, tickets []*storedpb.QueuedDelivery, to *storedpb.Cursor, revision uint64) (uint64, error) {
 	var msgs []*nats.Msg
 	for _, ticket := range tickets {
 		data, err := proto.Marshal(ticket)

@@ -8,7 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // A Cell is one value of STATE, as it was when it was read.
@@ -60,30 +60,30 @@ func load[T proto.Message](ctx context.Context, b *Broker, kind string, tenant i
 }
 
 // Window is where the ticket's delivery coalesces with others.
-func (b *Broker) Window(ctx context.Context, ticket *stored.Ticket) (*Cell[*stored.Window], error) {
-	return load(ctx, b, "window", id.UID(ticket.GetTenant()), ticket.GetWindow(), &stored.Window{})
+func (b *Broker) Window(ctx context.Context, ticket *storedpb.QueuedDelivery) (*Cell[*storedpb.Window], error) {
+	return load(ctx, b, "window", id.UID(ticket.GetTenant()), ticket.GetWindow(), &storedpb.Window{})
 }
 
 // Head is the progress of the ticket that last failed at the head of this ticket's ordered lane. A ticket in a lane
 // cannot be changed, and writing it again would cost it its place.
-func (b *Broker) Head(ctx context.Context, ticket *stored.Ticket) (*Cell[*stored.Ticket], error) {
-	return load(ctx, b, "head", id.UID(ticket.GetTenant()), id.UID(ticket.GetEndpoint()).String(), &stored.Ticket{})
+func (b *Broker) Head(ctx context.Context, ticket *storedpb.QueuedDelivery) (*Cell[*storedpb.QueuedDelivery], error) {
+	return load(ctx, b, "head", id.UID(ticket.GetTenant()), id.UID(ticket.GetEndpoint()).String(), &storedpb.QueuedDelivery{})
 }
 
 // Job is one piece of background work.
-func (b *Broker) Job(ctx context.Context, tenant id.UID, job id.ID) (*Cell[*stored.Job], error) {
-	return load(ctx, b, "job", tenant, job.String(), &stored.Job{})
+func (b *Broker) Job(ctx context.Context, tenant id.UID, job id.ID) (*Cell[*storedpb.Job], error) {
+	return load(ctx, b, "job", tenant, job.String(), &storedpb.Job{})
 }
 
 // Jobs gives the jobs that were last saved after a revision, each with the revision that it is at.
 // It ends quietly if the broker is away: it is meant to be polled.
-func (b *Broker) Jobs(ctx context.Context, after uint64) iter.Seq2[uint64, *stored.Job] {
-	return func(yield func(uint64, *stored.Job) bool) {
+func (b *Broker) Jobs(ctx context.Context, after uint64) iter.Seq2[uint64, *storedpb.Job] {
+	return func(yield func(uint64, *storedpb.Job) bool) {
 		for {
 			row, err := b.state.Next(ctx, "job.*.*", after)
-			var cell *Cell[*stored.Job]
+			var cell *Cell[*storedpb.Job]
 			if err == nil {
-				cell, err = cellOf(ctx, b.state, row, &stored.Job{})
+				cell, err = cellOf(ctx, b.state, row, &storedpb.Job{})
 			}
 			if err != nil {
 				if !errors.Is(err, ErrNotFound) {

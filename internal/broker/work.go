@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // Work is one message of a feed: an entry with all its deliveries, or one ticket.
@@ -34,9 +34,9 @@ func (o origin) String() string { return fmt.Sprintf("%s/%d/%d", o.stream.name, 
 
 // A Load is what a piece of work holds.
 type Load struct {
-	Tickets []*stored.Ticket
+	Tickets []*storedpb.QueuedDelivery
 	// Event is the tickets' event, and Owner its tenant, if the work came with it.
-	Event *stored.Event
+	Event *storedpb.Event
 	Owner id.UID
 }
 
@@ -47,7 +47,7 @@ func (w *Work) Open(ctx context.Context) (Load, error) {
 	switch {
 	case errors.Is(err, ErrUnreadable):
 		return Load{}, w.feed.desk.log.broker.putAside(ctx, w.feed.stream, w.origin.seq, w.msg.Data(), err)
-	case errors.Is(err, ErrTenantGone):
+	case errors.Is(err, ErrTenantDeleted):
 		return Load{}, nil
 	}
 	return load, err
@@ -57,7 +57,7 @@ func (w *Work) decode(ctx context.Context) (Load, error) {
 	log := w.feed.desk.log
 	if w.feed.stream != log.broker.events {
 		ticket, err := decodeTicket(w.msg.Data())
-		return Load{Tickets: []*stored.Ticket{ticket}}, err
+		return Load{Tickets: []*storedpb.QueuedDelivery{ticket}}, err
 	}
 	tenant, entry, err := log.openEntry(ctx, w.msg.Subject(), w.msg.Data())
 	if err != nil {
@@ -66,8 +66,8 @@ func (w *Work) decode(ctx context.Context) (Load, error) {
 	return Load{Tickets: ticketsOf(tenant, w.origin.seq, entry, false), Event: entry.GetEvent(), Owner: tenant}, nil
 }
 
-func decodeTicket(data []byte) (*stored.Ticket, error) {
-	ticket := &stored.Ticket{}
+func decodeTicket(data []byte) (*storedpb.QueuedDelivery, error) {
+	ticket := &storedpb.QueuedDelivery{}
 	if err := proto.Unmarshal(data, ticket); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnreadable, err)
 	}

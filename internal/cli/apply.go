@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/manifest"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/cli/manifest"
 )
 
 func applyCommand() *cobra.Command {
@@ -61,9 +61,9 @@ func (c *client) apply(ctx context.Context, steps []*manifest.Step, dryRun bool)
 	}
 	changes := count[manifest.Create] + count[manifest.Update] + count[manifest.Replace] + count[manifest.Delete]
 	if dryRun {
-		c.out.say("Dry run: %s to make, %d unchanged.", words.Count(changes, "change"), count[manifest.Keep])
+		c.out.say("Dry run: %s to make, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
 	} else {
-		c.out.say("Made %s, %d unchanged.", words.Count(changes, "change"), count[manifest.Keep])
+		c.out.say("Made %s, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
 	}
 	return nil
 }

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -53,7 +53,7 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 	_ = bar.Finish()
 
 	if !c.json {
-		summary := "Published " + words.Count(b.published, "event")
+		summary := "Published " + describe.Count(b.published, "event")
 		if b.duplicates > 0 {
 			summary += fmt.Sprintf("; %d more had been published before", b.duplicates)
 		}
@@ -64,7 +64,7 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 		if flags.GetIdempotencyKey() != "" {
 			advice = "The other lines were published. Mend these where they stand, and send the whole file again under the same key."
 		}
-		return advisedError{status.Errorf(b.firstRefusal, "refused %s", words.Count(b.refusals, "line")), advice}
+		return advisedError{status.Errorf(b.firstRefusal, "refused %s", describe.Count(b.refusals, "line")), advice}
 	}
 	return err
 }
@@ -128,7 +128,7 @@ func (b *bulk) send(ctx context.Context) error {
 		}
 	}
 	b.batch, b.bytes = b.batch[:0], 0
-	b.bar.Describe("Published " + words.Count(b.published, "event"))
+	b.bar.Describe("Published " + describe.Count(b.published, "event"))
 	return nil
 }
 

@@ -13,9 +13,9 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/api/paging"
+	"github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/pages"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -145,10 +145,10 @@ func (c *client) done(result proto.Message, format string, args ...any) error {
 }
 
 func (c *client) tenants(ctx context.Context) iter.Seq2[*pb.Tenant, error] {
-	return pages.All(ctx, c.admin.ListTenants, &pb.ListTenantsRequest{PageSize: pageSize}, (*pb.ListTenantsResponse).GetTenants)
+	return paging.All(ctx, c.admin.ListTenants, &pb.ListTenantsRequest{PageSize: pageSize}, (*pb.ListTenantsResponse).GetTenants)
 }
 
 func (c *client) endpoints(ctx context.Context, tenant string, troubled bool) iter.Seq2[*pb.Endpoint, error] {
 	request := &pb.ListEndpointsRequest{TenantId: tenant, NeedsAttention: troubled, PageSize: pageSize}
-	return pages.All(ctx, c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
+	return paging.All(ctx, c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
 }

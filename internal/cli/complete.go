@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/pages"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 )
 
 // addCompletion adds cobra's `completion` now, not when it is run, so that it can be given examples.
@@ -59,6 +59,6 @@ func completeIDs(cmd *cobra.Command, connected func(*cobra.Command, []string, ac
 
 // someIDs are those of the first page that a terminal can show as they are.
 func someIDs[M interface{ GetId() string }](things iter.Seq2[M, error]) []string {
-	all, _ := pages.Collect(pages.First(pageSize, things))
+	all, _ := paging.Collect(paging.First(pageSize, things))
 	return slices.DeleteFunc(idsOf(all), func(id string) bool { return id != neutralise(id, "") })
 }

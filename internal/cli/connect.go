@@ -16,9 +16,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/config"
-	"github.com/ringback-dev/ringback/internal/rpc"
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -27,7 +27,7 @@ type connection struct {
 	dataDir, addr, ingestAddr, queryAddr string
 	keyFile                              string
 	systemRoots                          bool
-	tls                                  rpc.TLS
+	tls                                  api.TLS
 }
 
 func (c *connection) addFlags(flags *pflag.FlagSet) {
@@ -78,15 +78,15 @@ func (c *connection) open(into *client) (hangUp func(), err error) {
 	if err != nil {
 		return nil, usageError{err}
 	}
-	if c.systemRoots && c.tls == (rpc.TLS{}) {
+	if c.systemRoots && c.tls == (api.TLS{}) {
 		transport = credentials.NewTLS(nil)
 	}
 	withKey := grpc.WithPerRPCCredentials(authorization(auth))
-	ingest, err := rpc.Dial(ingestAddr, transport, withKey)
+	ingest, err := api.Dial(ingestAddr, transport, withKey)
 	if err != nil {
 		return nil, usageError{err}
 	}
-	query, err := rpc.Dial(queryAddr, transport, withKey)
+	query, err := api.Dial(queryAddr, transport, withKey)
 	if err != nil {
 		return nil, usageError{errors.Join(err, ingest.Close())}
 	}

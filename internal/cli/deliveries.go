@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/pages"
-	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -48,13 +48,13 @@ func listDeliveries() *cobra.Command {
 		if err := f.fill(request); err != nil {
 			return err
 		}
-		deliveries := pages.All(ctx, c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
-		return printList(c, pages.First(int(*limit), deliveries), layout[*pb.Delivery]{
+		deliveries := paging.All(ctx, c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
+		return printList(c, paging.First(int(*limit), deliveries), layout[*pb.Delivery]{
 			columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST ANSWER,REFERENCE",
 			row: func(d *pb.Delivery) row {
 				return row{
-					plain(d.GetId()), byState(words.Enum(d.GetState())), plain(d.GetType()), plain(endpointName(d, tenant)),
-					ago(d.GetCreatedAt()), plain(fmt.Sprint(d.GetAttemptCount())), plain(words.Outcome(d.GetLastAttempt())), plain(d.GetReference()),
+					plain(d.GetId()), byState(describe.Enum(d.GetState())), plain(d.GetType()), plain(endpointName(d, tenant)),
+					ago(d.GetCreatedAt()), plain(fmt.Sprint(d.GetAttemptCount())), plain(describe.Outcome(d.GetLastAttempt())), plain(d.GetReference()),
 				}
 			},
 			empty: "No delivery matches. An event that no endpoint asked for has none: see `ringback events show`.",
@@ -78,7 +78,7 @@ func showDelivery() *cobra.Command {
 			return err
 		}
 		request := &pb.ListAttemptsRequest{TenantId: d.GetTenantId(), Id: d.GetId(), PageSize: pageSize}
-		attempts, err := pages.Collect(pages.All(ctx, c.query.ListAttempts, request, (*pb.ListAttemptsResponse).GetAttempts))
+		attempts, err := paging.Collect(paging.All(ctx, c.query.ListAttempts, request, (*pb.ListAttemptsResponse).GetAttempts))
 		if err != nil {
 			return err
 		}
@@ -91,7 +91,7 @@ func showDelivery() *cobra.Command {
 
 		facts := table{out: c.out}
 		facts.fact("Delivery", d.GetId())
-		facts.add(row{dim("State"), byState(words.Enum(d.GetState()))})
+		facts.add(row{dim("State"), byState(describe.Enum(d.GetState()))})
 		facts.fact("Event", d.GetType()+" "+d.GetEventId())
 		facts.fact("Reference", d.GetReference())
 		facts.fact("Endpoint", endpointName(d, allTenants))
@@ -124,8 +124,8 @@ func (c *client) printAttempt(a *pb.Attempt) {
 	if a.GetTrigger() == pb.Trigger_TRIGGER_MANUAL {
 		trigger = ", by hand"
 	}
-	c.out.say("%s  %s  %s %s", bold(fmt.Sprintf("%3d", a.GetNumber())), words.Time(a.GetStartedAt().AsTime()), outcome(a),
-		dim("("+words.Span(a.GetDuration().AsDuration())+trigger+")"))
+	c.out.say("%s  %s  %s %s", bold(fmt.Sprintf("%3d", a.GetNumber())), describe.Time(a.GetStartedAt().AsTime()), outcome(a),
+		dim("("+describe.ApproxDuration(a.GetDuration().AsDuration())+trigger+")"))
 	c.out.say("     %s", dim("POST "+a.GetUrl()))
 	if message := a.GetError().GetMessage(); message != "" {
 		c.out.say("     %s", message)
@@ -135,16 +135,16 @@ func (c *client) printAttempt(a *pb.Attempt) {
 
 func outcome(a *pb.Attempt) styled {
 	if a.GetSucceeded() {
-		return green(words.Outcome(a))
+		return green(describe.Outcome(a))
 	}
-	return red(words.Outcome(a))
+	return red(describe.Outcome(a))
 }
 
 func (c *client) printNext(ctx context.Context, d *pb.Delivery) {
-	if cause := words.Cause(d.GetLastAttempt()); cause != "" && d.GetState() != pb.DeliveryState_DELIVERY_STATE_DELIVERED {
+	if cause := describe.Cause(d.GetLastAttempt()); cause != "" && d.GetState() != pb.DeliveryState_DELIVERY_STATE_DELIVERED {
 		c.out.say("%s   %s", bold("Why"), cause)
 	}
-	c.out.say("%s  %s", bold("Next"), words.Next(d, c.endpointOf(ctx, d), time.Now()))
+	c.out.say("%s  %s", bold("Next"), describe.Next(d, c.endpointOf(ctx, d), time.Now()))
 }
 
 // endpointOf is nil if the endpoint cannot be read. It only refines what is said of the delivery.

@@ -15,9 +15,9 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/ringback-dev/ringback/internal/app"
-	"github.com/ringback-dev/ringback/internal/config"
-	"github.com/ringback-dev/ringback/internal/listen"
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/cli/listen"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -33,7 +33,7 @@ func listEndpoints() *cobra.Command {
 			columns: "TENANT,ID,STATE,PROFILE,EVENT TYPES,URL",
 			row: func(e *pb.Endpoint) row {
 				return row{
-					plain(e.GetTenantId()), plain(e.GetId()), byState(words.Health(e)), plain(words.Enum(e.GetProfile())),
+					plain(e.GetTenantId()), plain(e.GetId()), byState(describe.Health(e)), plain(describe.Enum(e.GetProfile())),
 					plain(strings.Join(e.GetEventTypes(), ",")), plain(e.GetUrl()),
 				}
 			},
@@ -55,25 +55,25 @@ func showEndpoint() *cobra.Command {
 		facts := table{out: c.out}
 		facts.fact("Endpoint", e.GetId())
 		facts.fact("Tenant", e.GetTenantId())
-		facts.add(row{dim("State"), byState(words.Health(e))})
-		facts.fact("", words.Trouble(e, time.Now()))
+		facts.add(row{dim("State"), byState(describe.Health(e))})
+		facts.fact("", describe.Diagnosis(e, time.Now()))
 		facts.fact("URL", e.GetUrl())
 		facts.fact("Description", e.GetDescription())
-		facts.fact("Profile", words.Enum(e.GetProfile()))
+		facts.fact("Profile", describe.Enum(e.GetProfile()))
 		facts.fact("Event types", strings.Join(e.GetEventTypes(), ", "))
 		facts.fact("Subjects", strings.Join(e.GetSubjects(), ", "))
 		facts.fact("Filter", e.GetFilter())
 		facts.fact("Raw body", yesOrNothing(e.GetRawBody()))
 		facts.fact("Broadcasts", yesOrNothing(e.GetBroadcasts()))
 		facts.fact("Retrieval auth", yesOrNothing(e.GetRetrievalAuth()))
-		facts.fact("Credentials", words.Auth(e.GetAuth()))
+		facts.fact("Credentials", describe.Auth(e.GetAuth()))
 		for _, name := range slices.Sorted(maps.Keys(e.GetHeaders())) {
 			facts.fact("Header", name+": "+e.GetHeaders()[name])
 		}
 		facts.fact("Public key", e.GetPublicKey())
-		facts.fact("Timeout", words.Duration(e.GetEffectivePolicy().GetTimeout().AsDuration()))
-		facts.fact("Retries", words.Retries(e.GetEffectivePolicy()))
-		facts.fact("Pace", words.Pace(e.GetEffectivePolicy()))
+		facts.fact("Timeout", describe.Duration(e.GetEffectivePolicy().GetTimeout().AsDuration()))
+		facts.fact("Retries", describe.Retries(e.GetEffectivePolicy()))
+		facts.fact("Pace", describe.Limits(e.GetEffectivePolicy()))
 		facts.fact("Created", when(e.GetCreatedAt()))
 		facts.flush()
 		return nil
@@ -134,7 +134,7 @@ func testEndpoint() *cobra.Command {
 		}
 		test := &pb.Delivery{TenantId: tenant, Id: sent.GetDeliveryId(), EndpointId: args[0]}
 		if e := c.endpointOf(ctx, test); e != nil && e.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
-			return advisedError{errors.New("no attempt yet: the endpoint is " + words.Enum(e.GetState())), "The test goes out after `ringback endpoints resume`."}
+			return advisedError{errors.New("no attempt yet: the endpoint is " + describe.Enum(e.GetState())), "The test goes out after `ringback endpoints resume`."}
 		}
 		return c.awaitAttempt(ctx, test)
 	}))

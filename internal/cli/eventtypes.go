@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/structpb"
 
-	"github.com/ringback-dev/ringback/internal/pages"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -72,7 +72,7 @@ func optionalFile[M proto.Message](c *client, path string, into M) (M, error) {
 func listEventTypes() *cobra.Command {
 	cmd := command("list", "List the catalogue", "ringback event-types list")
 	return remote(cmd, func(ctx context.Context, c *client, _ []string) error {
-		entries := pages.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes)
+		entries := paging.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes)
 		return printList(c, entries, layout[*pb.EventType]{
 			columns: "NAME,SCHEMA,DESCRIPTION",
 			row: func(entry *pb.EventType) row {

@@ -13,9 +13,9 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
 // A form ties a command's flags to the fields of a message, by paths such as "policy.timeout". The values go through
@@ -105,7 +105,7 @@ func (f *form) headers(flag, path, usage string) {
 func (f *form) choices(flag string, enum protoreflect.Enum) {
 	var names []string
 	for i, values := 1, enum.Descriptor().Values(); i < values.Len(); i++ {
-		names = append(names, words.Enum(enum.Type().New(values.Get(i).Number())))
+		names = append(names, describe.Enum(enum.Type().New(values.Get(i).Number())))
 	}
 	cobra.CheckErr(f.cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp)))
 }
@@ -122,7 +122,7 @@ func (f *form) fill(message proto.Message) error {
 		}
 		part := message.ProtoReflect().New().Interface()
 		if err := lenient.YAML(node, part); err != nil {
-			if refusal, ok := errors.AsType[*problem.Error](err); ok {
+			if refusal, ok := errors.AsType[*apierr.Error](err); ok {
 				err = errors.New(refusal.Message)
 			}
 			return usagef("--%s: %w", field.flag, err)

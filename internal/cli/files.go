@@ -9,9 +9,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/config"
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/manifest"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/cli/manifest"
 )
 
 // open opens a file, or standard input for "-".

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/manifest"
+	"github.com/ringback-dev/ringback/internal/cli/manifest"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 

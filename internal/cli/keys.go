@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/pages"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -47,13 +47,13 @@ func createKey() *cobra.Command {
 func listKeys() *cobra.Command {
 	cmd := command("list", "List a tenant's keys", "ringback keys list --tenant acme")
 	return remote(cmd, inTenant(func(ctx context.Context, c *client, tenant string, _ []string) error {
-		keys := pages.All(ctx, c.admin.ListKeys, &pb.ListKeysRequest{TenantId: tenant, PageSize: pageSize}, (*pb.ListKeysResponse).GetKeys)
+		keys := paging.All(ctx, c.admin.ListKeys, &pb.ListKeysRequest{TenantId: tenant, PageSize: pageSize}, (*pb.ListKeysResponse).GetKeys)
 		return printList(c, keys, layout[*pb.Key]{
 			columns: "ID,SCOPES,CREATED,DESCRIPTION",
 			row: func(key *pb.Key) row {
 				var scopes []string
 				for _, scope := range key.GetScopes() {
-					scopes = append(scopes, words.Enum(scope))
+					scopes = append(scopes, describe.Enum(scope))
 				}
 				return row{plain(key.GetId()), plain(strings.Join(scopes, ",")), ago(key.GetCreatedAt()), plain(key.GetDescription())}
 			},

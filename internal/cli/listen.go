@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/listen"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/cli/listen"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -129,7 +129,7 @@ func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event)
 	case len(result.GetDeliveryIds()) == 0:
 		c.out.say("Published %s, but no endpoint asked for it. See `ringback endpoints list`.", bold(result.GetId()))
 	default:
-		c.out.say("Published %s to %s:", bold(result.GetId()), words.Count(len(result.GetDeliveryIds()), "endpoint"))
+		c.out.say("Published %s to %s:", bold(result.GetId()), describe.Count(len(result.GetDeliveryIds()), "endpoint"))
 	}
 	for _, id := range result.GetDeliveryIds() {
 		c.out.say("  %s", id)

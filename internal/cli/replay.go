@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -36,9 +36,9 @@ func replayDeliveries() *cobra.Command {
 		case replay.GetTotal() == 0:
 			return c.done(replay, "There was nothing to replay. Pending deliveries are retried on their own; --state chooses others.")
 		case replay.GetSkipped() > 0:
-			return c.done(replay, "Replayed %s, and passed over %d whose payload is gone.", words.Count(replay.GetReplayed(), "delivery"), replay.GetSkipped())
+			return c.done(replay, "Replayed %s, and passed over %d whose payload is gone.", describe.Count(replay.GetReplayed(), "delivery"), replay.GetSkipped())
 		default:
-			return c.done(replay, "Replayed %s. `ringback tail` shows the attempts.", words.Count(replay.GetReplayed(), "delivery"))
+			return c.done(replay, "Replayed %s. `ringback tail` shows the attempts.", describe.Count(replay.GetReplayed(), "delivery"))
 		}
 	}))
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringback-dev/ringback/internal/version"
+	"github.com/ringback-dev/ringback/internal/app/version"
 )
 
 // The headings of the help text.

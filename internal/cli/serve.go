@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ringback-dev/ringback/internal/app"
-	"github.com/ringback-dev/ringback/internal/config"
-	"github.com/ringback-dev/ringback/internal/ops"
+	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/app/ops"
 )
 
 func serveCommands() []*cobra.Command {

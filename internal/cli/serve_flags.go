@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ringback-dev/ringback/internal/app"
-	"github.com/ringback-dev/ringback/internal/config"
+	"github.com/ringback-dev/ringback/internal/app/config"
 )
 
 type serveSettings struct {

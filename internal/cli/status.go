@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/ringback-dev/ringback/internal/pages"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -55,7 +55,7 @@ func (c *client) health(ctx context.Context, tenant string) (h health, err error
 	if err != nil && len(h.installation.GetProblems()) == 0 { // Else the problems say why the history is away.
 		return h, err
 	}
-	h.troubled, err = pages.Collect(pages.First(troubledShown, c.endpoints(ctx, tenant, true)))
+	h.troubled, err = paging.Collect(paging.First(troubledShown, c.endpoints(ctx, tenant, true)))
 	return h, err
 }
 
@@ -82,7 +82,7 @@ func (h health) print(out printer) {
 		facts.fact("Version", s.GetVersion())
 		facts.fact("Dispatchers", fmt.Sprint(s.GetDispatchers()))
 		facts.fact("Queues", fmt.Sprintf("%d ready, %d behind their endpoints, %d scheduled", s.GetReady(), s.GetInLanes(), s.GetScheduled()))
-		facts.fact("History", words.Count(s.GetHistoryLag(), "message")+" behind")
+		facts.fact("History", describe.Count(s.GetHistoryLag(), "message")+" behind")
 		facts.fact("Stored", humanize.IBytes(uint64(s.GetStoredBytes())))
 	}
 	if h.lastHour != nil {
@@ -95,7 +95,7 @@ func (h health) print(out printer) {
 	}
 	endpoints := table{out: out}
 	for _, e := range h.troubled {
-		endpoints.add(row{plain(e.GetTenantId() + "/" + e.GetId()), byState(words.Health(e)), plain(words.Trouble(e, time.Now()))})
+		endpoints.add(row{plain(e.GetTenantId() + "/" + e.GetId()), byState(describe.Health(e)), plain(describe.Diagnosis(e, time.Now()))})
 	}
 	endpoints.flush()
 	if len(h.troubled) == troubledShown {
@@ -104,14 +104,14 @@ func (h health) print(out printer) {
 }
 
 func statFacts(facts *table, period string, stats *pb.Stats) {
-	backlog := words.Count(stats.GetBacklog(), "delivery")
+	backlog := describe.Count(stats.GetBacklog(), "delivery")
 	if stats.GetBacklog() > 0 {
-		backlog += ", the oldest for " + words.Span(stats.GetBacklogAge().AsDuration())
+		backlog += ", the oldest for " + describe.ApproxDuration(stats.GetBacklogAge().AsDuration())
 	}
 	facts.fact("Backlog", backlog)
-	attempts := words.Count(stats.GetAttempts(), "attempt")
+	attempts := describe.Count(stats.GetAttempts(), "attempt")
 	if stats.GetAttempts() > 0 {
-		attempts += fmt.Sprintf(", %s succeeded, %s on average", words.Percent(stats.GetSuccessRate()), words.Span(stats.GetMeanLatency().AsDuration()))
+		attempts += fmt.Sprintf(", %s succeeded, %s on average", describe.Percent(stats.GetSuccessRate()), describe.ApproxDuration(stats.GetMeanLatency().AsDuration()))
 	}
 	facts.fact(period, attempts)
 }
@@ -136,9 +136,9 @@ func statsCommand() *cobra.Command {
 		steps := table{out: c.out}
 		steps.add(headings("FROM,ATTEMPTS,FAILED,MEAN,LONGEST"))
 		for _, b := range stats.GetBuckets() {
-			line := row{plain(words.Time(b.GetStart().AsTime())), plain(fmt.Sprint(b.GetAttempts())), plain(fmt.Sprint(b.GetFailures()))}
+			line := row{plain(describe.Time(b.GetStart().AsTime())), plain(fmt.Sprint(b.GetAttempts())), plain(fmt.Sprint(b.GetFailures()))}
 			if b.GetAttempts() > 0 {
-				line = append(line, plain(words.Span(b.GetMeanLatency().AsDuration())), plain(words.Span(b.GetMaxLatency().AsDuration())))
+				line = append(line, plain(describe.ApproxDuration(b.GetMeanLatency().AsDuration())), plain(describe.ApproxDuration(b.GetMaxLatency().AsDuration())))
 			}
 			steps.add(line)
 		}

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 )
 
 // A row is one line of a table.
@@ -110,12 +110,12 @@ func printArray[M proto.Message](out printer, items iter.Seq2[M, error]) error {
 	return err
 }
 
-func ago(t *timestamppb.Timestamp) styled { return plain(words.Relative(t.AsTime(), time.Now())) }
+func ago(t *timestamppb.Timestamp) styled { return plain(describe.Relative(t.AsTime(), time.Now())) }
 
 // when is a time, exactly and roughly, or "" if there is none.
 func when(t *timestamppb.Timestamp) string {
 	if t == nil {
 		return ""
 	}
-	return words.Time(t.AsTime()) + " (" + words.Relative(t.AsTime(), time.Now()) + ")"
+	return describe.Time(t.AsTime()) + " (" + describe.Relative(t.AsTime(), time.Now()) + ")"
 }

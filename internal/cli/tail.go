@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -63,10 +63,10 @@ func (c *client) watch(ctx context.Context, request *pb.WatchAttemptsRequest, fa
 }
 
 func (c *client) printSeen(d *pb.Delivery, a *pb.Attempt, scope string) {
-	after := byState(words.Enum(d.GetState()))
+	after := byState(describe.Enum(d.GetState()))
 	if d.GetState() == pb.DeliveryState_DELIVERY_STATE_PENDING && d.GetNextAttemptAt() != nil {
-		after.text = "next " + words.Relative(d.GetNextAttemptAt().AsTime(), time.Now())
+		after.text = "next " + describe.Relative(d.GetNextAttemptAt().AsTime(), time.Now())
 	}
 	c.out.say("%s  %s  %s → %s  #%d %s %s  %s", dim(a.GetStartedAt().AsTime().Format(time.TimeOnly)), d.GetId(), d.GetType(),
-		endpointName(d, scope), a.GetNumber(), outcome(a), dim("("+words.Span(a.GetDuration().AsDuration())+")"), after)
+		endpointName(d, scope), a.GetNumber(), outcome(a), dim("("+describe.ApproxDuration(a.GetDuration().AsDuration())+")"), after)
 }

@@ -9,8 +9,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -69,7 +69,7 @@ func (c *client) printResult(ctx context.Context, d *pb.Delivery) error {
 			return err
 		}
 	} else {
-		c.out.say("%s is %s.\n", bold(d.GetId()), byState(words.Enum(d.GetState())))
+		c.out.say("%s is %s.\n", bold(d.GetId()), byState(describe.Enum(d.GetState())))
 		c.printAttempt(d.GetLastAttempt())
 		c.out.say("")
 		c.printNext(ctx, d)

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
 // The limits of a policy.
@@ -21,33 +21,33 @@ const (
 func (p Policy) Check(retention Retention) error {
 	switch {
 	case p.Timeout <= 0 || p.Timeout > MaxTimeout:
-		return problem.Invalid("policy.timeout", "must be more than 0 and at most 60s")
+		return apierr.Invalid("policy.timeout", "must be more than 0 and at most 60s")
 	case len(p.RetryDelays) > maxDelays:
-		return problem.TooLarge("policy.retry_delays", "100 delays")
+		return apierr.TooLarge("policy.retry_delays", "100 delays")
 	case p.MaxAttempts < 0:
-		return problem.Invalid("policy.max_attempts", "must not be negative")
+		return apierr.Invalid("policy.max_attempts", "must not be negative")
 	case !within(p.Jitter, 0, 1):
-		return problem.Invalid("policy.jitter", "must be from 0 to 1")
+		return apierr.Invalid("policy.jitter", "must be from 0 to 1")
 	case p.ExpireAfter < 0:
-		return problem.Invalid("policy.expire_after", "must not be negative")
+		return apierr.Invalid("policy.expire_after", "must not be negative")
 	case p.CoalesceWindow < 0:
-		return problem.Invalid("policy.coalesce_window", "must not be negative")
+		return apierr.Invalid("policy.coalesce_window", "must not be negative")
 	case p.ExpireAfter > 0 && p.CoalesceWindow >= p.ExpireAfter:
-		return problem.Invalid("policy.coalesce_window", "must be shorter than expire_after")
+		return apierr.Invalid("policy.coalesce_window", "must be shorter than expire_after")
 	case p.MaxInFlight < 1 || p.MaxInFlight > maxMaxInFlight:
-		return problem.Invalid("policy.max_in_flight", "must be from 1 to 10000")
+		return apierr.Invalid("policy.max_in_flight", "must be from 1 to 10000")
 	case p.RatePerSecond != 0 && !within(p.RatePerSecond, minRate, maxRate):
-		return problem.Invalid("policy.rate_per_second", "must be 0, for no limit, or from 0.001 to 1000000")
+		return apierr.Invalid("policy.rate_per_second", "must be 0, for no limit, or from 0.001 to 1000000")
 	case p.Ordered && p.CoalesceWindow > 0:
-		return problem.Invalid("policy.ordered", `an ordered endpoint cannot coalesce: set coalesce_window to "0s"`)
+		return apierr.Invalid("policy.ordered", `an ordered endpoint cannot coalesce: set coalesce_window to "0s"`)
 	}
 	for _, delay := range p.RetryDelays {
 		if delay < minDelay {
-			return problem.Invalid("policy.retry_delays", "each must be at least 1ms")
+			return apierr.Invalid("policy.retry_delays", "each must be at least 1ms")
 		}
 	}
 	if p.Length() > retention.Usable() {
-		return problem.Invalid("policy", "the retry plan would outlive the retention of %v: shorten retry_delays, or set max_attempts or expire_after to end it within %v",
+		return apierr.Invalid("policy", "the retry plan would outlive the retention of %v: shorten retry_delays, or set max_attempts or expire_after to end it within %v",
 			time.Duration(retention), retention.Usable())
 	}
 	return nil

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -64,7 +64,7 @@ type Outcome struct {
 type Step struct {
 	State  State
 	Due    time.Time // Of the next attempt, if State is Pending.
-	Reason stored.Reason
+	Reason storedpb.Reason
 }
 
 // lastCall is how long before the deadline an attempt must be due to be sure of starting in time.
@@ -76,14 +76,14 @@ func (p Policy) Next(o Outcome) Step {
 	case o.Verdict == Accept:
 		return Step{State: Delivered}
 	case o.Verdict != Retry:
-		return Step{State: Shelved, Reason: stored.Reason_REASON_FINAL_ANSWER}
+		return Step{State: Shelved, Reason: storedpb.Reason_REASON_FINAL_ANSWER}
 	case o.Attempts > p.retries():
-		return Step{State: Expired, Reason: stored.Reason_REASON_OUT_OF_ATTEMPTS}
+		return Step{State: Expired, Reason: storedpb.Reason_REASON_OUT_OF_ATTEMPTS}
 	}
 	planned := p.RetryDelays[min(o.Attempts, len(p.RetryDelays))-1]
 	left := o.Deadline.Sub(o.At)
 	if planned >= left {
-		return Step{State: Expired, Reason: stored.Reason_REASON_OUT_OF_TIME}
+		return Step{State: Expired, Reason: storedpb.Reason_REASON_OUT_OF_TIME}
 	}
 	// Jitter and Retry-After only lengthen the delay, and never cost an attempt that the plan had room for.
 	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Chance), o.RetryAfter)

@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 const fortnight = Retention(14 * 24 * time.Hour)
@@ -78,7 +78,7 @@ func TestAPlanEndsWithinItsLengthAndItsEventsLife(t *testing.T) {
 			require.LessOrEqual(t, float64(wait), float64(r.planned[i])*(1+p.Jitter))
 		}
 		if p.ExpireAfter == 0 {
-			require.Equal(t, stored.Reason_REASON_OUT_OF_ATTEMPTS, r.end.Reason, "the retention never cuts a plan that was accepted")
+			require.Equal(t, storedpb.Reason_REASON_OUT_OF_ATTEMPTS, r.end.Reason, "the retention never cuts a plan that was accepted")
 		}
 	})
 }

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -41,14 +41,14 @@ func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 
 func (g *Guard) checkURL(field, s string, needsHTTPS bool) (location, error) {
 	if len(s) > 2*maxURL {
-		return location{}, problem.TooLarge(field, "8 KiB")
+		return location{}, apierr.TooLarge(field, "8 KiB")
 	}
 	to, err := parseURL(s)
 	if err != nil {
-		return to, problem.Invalid(field, "%v", err)
+		return to, apierr.Invalid(field, "%v", err)
 	}
 	if len(to.String()) > maxURL {
-		return to, problem.TooLarge(field, "8 KiB")
+		return to, apierr.TooLarge(field, "8 KiB")
 	}
 	if _, hidden := cutSecret(to.userinfo); hidden == secret.Mask {
 		return to, masked(field)
@@ -56,33 +56,33 @@ func (g *Guard) checkURL(field, s string, needsHTTPS bool) (location, error) {
 	insideOnly := needsHTTPS && !to.secure()
 	if addr, err := netip.ParseAddr(to.host); err == nil {
 		if err := g.judge(netip.AddrPortFrom(addr, to.port), insideOnly); err != nil {
-			return to, problem.Invalid(field, "%v", err)
+			return to, apierr.Invalid(field, "%v", err)
 		}
 	}
 	if insideOnly && len(g.allow) == 0 {
-		return to, problem.Invalid(field, mustBeHTTPS)
+		return to, apierr.Invalid(field, mustBeHTTPS)
 	}
 	return to, nil
 }
 
 func checkHeaders(headers map[string]string) error {
 	if len(headers) > maxHeaders {
-		return problem.TooLarge("headers", "32 headers")
+		return apierr.TooLarge("headers", "32 headers")
 	}
 	size, seen := 0, make(map[string]bool)
 	for _, name := range slices.Sorted(maps.Keys(headers)) {
 		value, lower := headers[name], strings.ToLower(name)
 		switch size += len(name) + len(value); {
 		case size > maxHeaderBytes:
-			return problem.TooLarge("headers", "8 KiB")
+			return apierr.TooLarge("headers", "8 KiB")
 		case !httpguts.ValidHeaderFieldName(name):
-			return problem.Invalid("headers", "a name may hold only letters, digits, hyphens and the like: no space, colon or line break")
+			return apierr.Invalid("headers", "a name may hold only letters, digits, hyphens and the like: no space, colon or line break")
 		case framesRequest(lower):
-			return problem.Invalid("headers", "%s is set by Ringback alone", name)
+			return apierr.Invalid("headers", "%s is set by Ringback alone", name)
 		case seen[lower]:
-			return problem.Invalid("headers", "%s is given twice, in different letter cases", name)
+			return apierr.Invalid("headers", "%s is given twice, in different letter cases", name)
 		case !httpguts.ValidHeaderFieldValue(value):
-			return problem.Invalid("headers", "the value of %s has a control character", name)
+			return apierr.Invalid("headers", "the value of %s has a control character", name)
 		case value == secret.Mask:
 			return masked("headers." + name)
 		}
@@ -107,7 +107,7 @@ func (g *Guard) checkAuth(auth *pb.Auth, to location) error {
 		return checkCredential("auth.bearer", method.Bearer, true)
 	case *pb.Auth_Basic:
 		if strings.Contains(method.Basic.GetUsername(), ":") {
-			return problem.Invalid("auth.basic.username", "cannot hold a colon")
+			return apierr.Invalid("auth.basic.username", "cannot hold a colon")
 		}
 		if err := checkCredential("auth.basic.username", method.Basic.GetUsername(), method.Basic.GetPassword() == ""); err != nil {
 			return err
@@ -117,7 +117,7 @@ func (g *Guard) checkAuth(auth *pb.Auth, to location) error {
 		return g.checkOAuth2(method.Oauth2)
 	case *pb.Auth_Mtls:
 		if !to.secure() {
-			return problem.Invalid("auth.mtls", "needs an HTTPS URL")
+			return apierr.Invalid("auth.mtls", "needs an HTTPS URL")
 		}
 		_, err := parseIdentity(method.Mtls)
 		return err
@@ -131,7 +131,7 @@ func (g *Guard) checkOAuth2(grant *pb.OAuth2) error {
 		return err
 	}
 	if from.user != nil {
-		return problem.Invalid("auth.oauth2.token_url", "cannot hold a user and password: give client_id and client_secret")
+		return apierr.Invalid("auth.oauth2.token_url", "cannot hold a user and password: give client_id and client_secret")
 	}
 	grant.TokenUrl = from.String()
 	if err := checkCredential("auth.oauth2.client_id", grant.GetClientId(), true); err != nil {
@@ -149,13 +149,13 @@ func (g *Guard) checkOAuth2(grant *pb.OAuth2) error {
 func checkCredential(field, value string, required bool) error {
 	switch {
 	case value == "" && required:
-		return problem.Invalid(field, "is required")
+		return apierr.Invalid(field, "is required")
 	case value == secret.Mask:
 		return masked(field)
 	case len(value) > maxCredential:
-		return problem.TooLarge(field, "8 KiB")
+		return apierr.TooLarge(field, "8 KiB")
 	case strings.ContainsFunc(value, unicode.IsControl):
-		return problem.Invalid(field, "has a control character, such as a line break")
+		return apierr.Invalid(field, "has a control character, such as a line break")
 	}
 	return nil
 }
@@ -165,14 +165,14 @@ func parseIdentity(pair *pb.ClientCertificate) (tls.Certificate, error) {
 	case pair.GetPrivateKey() == secret.Mask:
 		return tls.Certificate{}, masked("auth.mtls.private_key")
 	case len(pair.GetCertificate())+len(pair.GetPrivateKey()) > maxPEM:
-		return tls.Certificate{}, problem.TooLarge("auth.mtls", "32 KiB")
+		return tls.Certificate{}, apierr.TooLarge("auth.mtls", "32 KiB")
 	case strings.Contains(pair.GetCertificate(), "PRIVATE KEY"):
-		return tls.Certificate{}, problem.Invalid("auth.mtls.certificate", "holds a private key, and is shown to readers: move the key to private_key")
+		return tls.Certificate{}, apierr.Invalid("auth.mtls.certificate", "holds a private key, and is shown to readers: move the key to private_key")
 	}
 	pem := func(s string) []byte { return []byte(strings.TrimLeft(s, "\uFEFF \t\r\n")) }
 	identity, err := tls.X509KeyPair(pem(pair.GetCertificate()), pem(pair.GetPrivateKey()))
 	if err != nil {
-		return identity, problem.Invalid("auth.mtls", "certificate and private_key must be a matching pair, as PEM without a passphrase")
+		return identity, apierr.Invalid("auth.mtls", "certificate and private_key must be a matching pair, as PEM without a passphrase")
 	}
 	return identity, nil
 }
@@ -192,11 +192,11 @@ func checkOneAuthorization(e *pb.Endpoint, to location) error {
 		sources = append(sources, "url")
 	}
 	if len(sources) > 1 {
-		return problem.Invalid(sources[0], "the credentials in %s also set the Authorization header: keep one of the two", sources[1])
+		return apierr.Invalid(sources[0], "the credentials in %s also set the Authorization header: keep one of the two", sources[1])
 	}
 	return nil
 }
 
 func masked(field string) error {
-	return problem.Invalid(field, "holds the mask %s, and there is no stored value for it to stand for", secret.Mask)
+	return apierr.Invalid(field, "holds the mask %s, and there is no stored value for it to stand for", secret.Mask)
 }

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -62,7 +62,7 @@ func TestBadURLs(t *testing.T) {
 		for _, given := range urls {
 			err := NewGuard(nil, nil).CheckEndpoint(&pb.Endpoint{Url: given}, true)
 			require.ErrorContains(t, err, want, given)
-			require.True(t, problem.Is(err, problem.KindInvalid), given)
+			require.True(t, apierr.Is(err, apierr.KindInvalid), given)
 			require.NotContains(t, err.Error(), "hunter2")
 		}
 	}
@@ -155,7 +155,7 @@ func FuzzURL(f *testing.F) {
 		if err != nil {
 			return
 		}
-		again, err := TidyURL(to.String())
+		again, err := NormalizeURL(to.String())
 		require.NoError(t, err)
 		require.Equal(t, to.String(), again)
 

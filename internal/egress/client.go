@@ -16,8 +16,8 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -85,8 +85,8 @@ func loadRoots(file string) (*x509.CertPool, error) {
 // Close closes the connections that are idle, and the others as they become so.
 func (c *Client) Close() { c.idle.close() }
 
-// An Answer is what came of a request: a status, or the reason why there is none.
-type Answer struct {
+// An Response is what came of a request: a status, or the reason why there is none.
+type Response struct {
 	URL        string // Without credentials.
 	Status     int
 	Body       []byte        // The first 4 KiB.
@@ -95,7 +95,7 @@ type Answer struct {
 }
 
 // Send posts a request, and is over within the timeout.
-func (c *Client) Send(ctx context.Context, to *Target, request profile.Request, timeout time.Duration) Answer {
+func (c *Client) Send(ctx context.Context, to *Target, request profile.Request, timeout time.Duration) Response {
 	answer, err := c.send(ctx, to, request, time.Now().Add(timeout))
 	if err != nil {
 		answer.Err = explain(ctx, err, timeout)
@@ -104,13 +104,13 @@ func (c *Client) Send(ctx context.Context, to *Target, request profile.Request, 
 	return answer
 }
 
-func (c *Client) send(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Answer, error) {
+func (c *Client) send(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
 	if to.broken != nil {
-		return Answer{}, to.broken
+		return Response{}, to.broken
 	}
 	for _, header := range request.Headers {
 		if !httpguts.ValidHeaderFieldValue(header.Value) {
-			return Answer{}, fail(pb.ErrorKind_ERROR_KIND_PAYLOAD, "the value of %s has a control character", header.Name)
+			return Response{}, fail(pb.ErrorKind_ERROR_KIND_PAYLOAD, "the value of %s has a control character", header.Name)
 		}
 	}
 	if to.grant == nil {
@@ -118,7 +118,7 @@ func (c *Client) send(ctx context.Context, to *Target, request profile.Request, 
 	}
 	token, err := to.grant.token(ctx, deadline)
 	if err != nil {
-		return Answer{}, err
+		return Response{}, err
 	}
 	request.Headers = append([]profile.Header{{Name: "Authorization", Value: "Bearer " + token.AccessToken}}, request.Headers...)
 	answer, err := c.post(ctx, to, request, deadline)
@@ -129,7 +129,7 @@ func (c *Client) send(ctx context.Context, to *Target, request profile.Request, 
 }
 
 // post sends the request a second time only if the receiver closed an idle connection without reading it.
-func (c *Client) post(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Answer, error) {
+func (c *Client) post(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
 	if idle := c.idle.take(to.route); idle != nil {
 		answer, err := idle.exchange(ctx, to.head, request, deadline)
 		unread := err != nil && idle.wasReset(err, deadline)
@@ -139,7 +139,7 @@ func (c *Client) post(ctx context.Context, to *Target, request profile.Request, 
 	}
 	fresh, err := c.connect(ctx, to, deadline)
 	if err != nil {
-		return Answer{}, err
+		return Response{}, err
 	}
 	defer c.idle.put(to.route, fresh)
 	return fresh.exchange(ctx, to.head, request, deadline)

@@ -17,7 +17,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -31,7 +31,7 @@ func newClient(t testing.TB, config Config) *Client {
 	return client
 }
 
-func post(t testing.TB, c *Client, url string, timeout time.Duration) Answer {
+func post(t testing.TB, c *Client, url string, timeout time.Duration) Response {
 	return c.Send(t.Context(), c.Target(&pb.Endpoint{Url: url}, true), profile.Request{Body: []byte("{}")}, timeout)
 }
 
@@ -86,7 +86,7 @@ func TestRequestGoesOutAsSpelled(t *testing.T) {
 	target := client.Target(&pb.Endpoint{Url: "http://user:p%40ss@" + host + path, Headers: map[string]string{"x-lOWER": "æ", "user-agent": "Mine"}}, true)
 	answer := client.Send(t.Context(), target, profile.Request{Headers: []profile.Header{{Name: "ALL-CAPS", Value: "ø"}}, Body: []byte{0, 0xff}}, time.Minute)
 
-	require.Equal(t, Answer{URL: url + path, Status: 204}, answer)
+	require.Equal(t, Response{URL: url + path, Status: 204}, answer)
 	require.Equal(t, host, target.Host())
 	require.Equal(t, "POST "+path+" HTTP/1.1\r\nHost: "+host+"\r\nuser-agent: Mine\r\nx-lOWER: æ\r\n"+
 		"Authorization: Basic dXNlcjpwQHNz\r\nALL-CAPS: ø\r\nContent-Length: 2\r\n\r\n\x00\xff", <-got)
@@ -97,7 +97,7 @@ func TestRequestGoesOutAsSpelled(t *testing.T) {
 
 func TestAnswers(t *testing.T) {
 	long := strings.Repeat("x", 5000)
-	for raw, want := range map[string]Answer{
+	for raw, want := range map[string]Response{
 		"HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\n\x00\xff\xfe":                  {Status: 200, Body: []byte{0, 0xff, 0xfe}},
 		"HTTP/1.1 500 \r\nContent-Length: 5000\r\n\r\n" + long:                      {Status: 500, Body: []byte(long[:4096])},
 		"HTTP/1.1 200\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n":    {Status: 200, Body: []byte("ok")},

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 )
 
 const (
@@ -49,10 +49,10 @@ func newConn(socket, stream net.Conn, began time.Time) *conn {
 func (c *conn) close() { _ = c.socket.Close() }
 
 // exchange sends a request and reads its answer. Once the status is known, nothing counts as an error.
-func (c *conn) exchange(ctx context.Context, head string, request profile.Request, deadline time.Time) (Answer, error) {
+func (c *conn) exchange(ctx context.Context, head string, request profile.Request, deadline time.Time) (Response, error) {
 	c.reusable, c.allowance.N = false, maxAnswer
 	if err := c.stream.SetDeadline(deadline); err != nil {
-		return Answer{}, err
+		return Response{}, err
 	}
 	stop := context.AfterFunc(ctx, c.close)
 	defer func() { c.reusable = stop() && c.reusable }()
@@ -61,9 +61,9 @@ func (c *conn) exchange(ctx context.Context, head string, request profile.Reques
 	unsent := c.write(head, request)
 	response, err := c.readHead() //nolint:bodyclose // Closing would read on to the body's end. An unread body closes the connection.
 	if err != nil {
-		return Answer{}, errors.Join(unsent, err)
+		return Response{}, errors.Join(unsent, err)
 	}
-	answer := Answer{Status: response.StatusCode}
+	answer := Response{Status: response.StatusCode}
 	if answer.Status == http.StatusTooManyRequests || answer.Status == http.StatusServiceUnavailable {
 		answer.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
 	}

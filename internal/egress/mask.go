@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 

@@ -58,8 +58,8 @@ func (l location) secure() bool { return l.scheme == "https" }
 
 func (l location) hostPort() string { return net.JoinHostPort(l.host, strconv.Itoa(int(l.port))) }
 
-// TidyURL gives a URL as CheckEndpoint would save it, without judging its address.
-func TidyURL(s string) (string, error) {
+// NormalizeURL gives a URL as CheckEndpoint would save it, without judging its address.
+func NormalizeURL(s string) (string, error) {
 	l, err := parseURL(s)
 	if err != nil {
 		return "", err

@@ -5,13 +5,13 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // A Batch is what the history needs of some messages. It keeps no payload and no response body. The zero value is ready.
 type Batch struct {
-	Events, Attempts Mark // How far the streams have been read, skipped messages included.
+	Events, Attempts Checkpoint // How far the streams have been read, skipped messages included.
 
 	events   []Event
 	openings []opening
@@ -47,7 +47,7 @@ type record struct {
 func (b *Batch) Size() int { return len(b.events) + len(b.openings) + len(b.records) }
 
 // AddEntry adds the owner's message seq of EVENTS. Of a broadcast it leaves out the tenants that are gone.
-func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *stored.Entry, gone func(tenant id.UID) bool) {
+func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, gone func(tenant id.UID) bool) {
 	if event := entry.GetEvent(); event != nil {
 		b.addEvent(owner, seq, event, gone)
 	}
@@ -61,10 +61,10 @@ func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *stored.Entry, gone fun
 	}
 }
 
-func (b *Batch) addEvent(owner id.UID, seq uint64, event *stored.Event, gone func(id.UID) bool) {
+func (b *Batch) addEvent(owner id.UID, seq uint64, event *storedpb.Event, gone func(id.UID) bool) {
 	e := Event{id.FromBytes(event.GetId()), owner, seq, event.GetErasedAt() != 0}
 	b.events = append(b.events, e)
-	cancel := Outcome{state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: stored.Reason_REASON_ERASED}
+	cancel := Outcome{state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: storedpb.Reason_REASON_ERASED}
 	if e.Erased {
 		b.erasures = append(b.erasures, erasure{e.ID, cancel})
 	}
@@ -83,7 +83,7 @@ func (b *Batch) addEvent(owner id.UID, seq uint64, event *stored.Event, gone fun
 }
 
 // AddRecords adds the tenant's message seq of ATTEMPTS.
-func (b *Batch) AddRecords(tenant id.UID, seq uint64, records *stored.Records) {
+func (b *Batch) AddRecords(tenant id.UID, seq uint64, records *storedpb.Records) {
 	for i, r := range records.GetRecords() {
 		s := subject{id.FromBytes(r.GetDelivery()), tenant}
 		b.records = append(b.records, record{s, outcomeOf(r), Summarise(r, seq, i), r.GetAttempt() != nil})

@@ -6,7 +6,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -82,7 +82,7 @@ func decodeDelivery(delivery id.ID, value []byte) (Delivery, error) {
 		ID:       delivery,
 		Tenant:   d.uid(),
 		Origin:   Origin{d.id(delivery.WithIndex(0)), d.uid(), d.text(), d.text(), d.text(), d.int()},
-		Outcome:  Outcome{pb.DeliveryState(d.int()), d.int(), d.int(), stored.Reason(d.int()), d.id(id.ID{})},
+		Outcome:  Outcome{pb.DeliveryState(d.int()), d.int(), d.int(), storedpb.Reason(d.int()), d.id(id.ID{})},
 		Attempts: int(d.int()),
 		Last:     d.attempt(d.int()),
 	}

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -35,7 +35,7 @@ type Outcome struct {
 	state   pb.DeliveryState
 	at      int64
 	next    int64
-	Reason  stored.Reason
+	Reason  storedpb.Reason
 	Carrier id.ID
 }
 
@@ -52,7 +52,7 @@ type Attempt struct {
 }
 
 // Summarise is the attempt in record, which is at index in the message seq.
-func Summarise(record *stored.Record, seq uint64, index int) Attempt {
+func Summarise(record *storedpb.Record, seq uint64, index int) Attempt {
 	attempt := record.GetAttempt()
 	return Attempt{
 		Time:       record.GetTime(),
@@ -86,7 +86,7 @@ func (d *Delivery) NextAttempt() int64 {
 
 // outcomeOf is what a record says of the state, which may be nothing. An attempt's outcome dates from its end, so a
 // cancellation while it was in flight comes first.
-func outcomeOf(record *stored.Record) Outcome {
+func outcomeOf(record *storedpb.Record) Outcome {
 	o := Outcome{state: record.GetState(), at: record.GetTime() + record.GetAttempt().GetDuration()}
 	switch o.state {
 	case pb.DeliveryState_DELIVERY_STATE_PENDING:
@@ -144,7 +144,7 @@ func (d *Delivery) count(attempt Attempt) {
 }
 
 // AsLeftBy is the delivery as it was after one of its attempts, given with its record and its number.
-func (d Delivery) AsLeftBy(record *stored.Record, attempt Attempt, number int) Delivery {
+func (d Delivery) AsLeftBy(record *storedpb.Record, attempt Attempt, number int) Delivery {
 	if o := outcomeOf(record); number < d.Attempts && o != (Outcome{}) {
 		d.Outcome = o
 	}

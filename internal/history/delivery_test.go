@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -16,12 +16,12 @@ func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 	random := rand.New(rand.NewPCG(7, 7))
 	for range 5000 {
 		var inOrder, shuffled Delivery
-		var records []*stored.Record
+		var records []*storedpb.Record
 		succeeded := false
 		for range 1 + random.IntN(6) {
-			r := &stored.Record{
+			r := &storedpb.Record{
 				Time: random.Int64N(3), State: pb.DeliveryState(random.IntN(8)), NextAttemptAt: random.Int64N(3),
-				Reason: stored.Reason(random.IntN(3)), Carrier: id.ID{byte(random.IntN(3))}.Bytes(),
+				Reason: storedpb.Reason(random.IntN(3)), Carrier: id.ID{byte(random.IntN(3))}.Bytes(),
 			}
 			succeeded = succeeded || r.State == pb.DeliveryState_DELIVERY_STATE_DELIVERED
 			inOrder.settle(outcomeOf(r))

@@ -10,23 +10,23 @@ import (
 // A Position is how far the streams have been folded.
 type Position struct {
 	Epoch            string // Tells these streams from any that had their names before.
-	Events, Attempts Mark
+	Events, Attempts Checkpoint
 }
 
-// A Mark is a message of a stream. Its time tells it from one that took its sequence after the stream was restored.
-type Mark struct {
+// A Checkpoint is a message of a stream. Its time tells it from one that took its sequence after the stream was restored.
+type Checkpoint struct {
 	Seq  uint64
 	Time int64
 }
 
-func (m Mark) earlier(other Mark) Mark {
+func (m Checkpoint) earlier(other Checkpoint) Checkpoint {
 	if other.Seq < m.Seq {
 		return other
 	}
 	return m
 }
 
-func (m Mark) later(other Mark) Mark {
+func (m Checkpoint) later(other Checkpoint) Checkpoint {
 	if other.Seq > m.Seq {
 		return other
 	}
@@ -47,7 +47,7 @@ func newHead(p Position) head {
 // decodeHead takes a head that is missing or damaged for one of no epoch.
 func decodeHead(raw string) head {
 	d := decoder{data: []byte(raw)}
-	p := Position{d.text(), Mark{uint64(d.int()), d.int()}, Mark{uint64(d.int()), d.int()}}
+	p := Position{d.text(), Checkpoint{uint64(d.int()), d.int()}, Checkpoint{uint64(d.int()), d.int()}}
 	if d.err != nil {
 		return head{raw: raw}
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/redistest"
+	"github.com/ringback-dev/ringback/internal/redisconn/redistest"
 )
 
 func TestParse(t *testing.T) {

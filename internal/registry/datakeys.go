@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/seal"
 )
 
@@ -133,7 +133,7 @@ func (r *Registry) Rotate(ctx context.Context) (int, error) {
 // DataKey is the registry's broker.Keyring.
 func (r *Registry) DataKey(ctx context.Context, tenant id.UID) (*seal.Key, error) {
 	key, err := r.knownKey(tenant)
-	if key != nil || errors.Is(err, broker.ErrTenantGone) {
+	if key != nil || errors.Is(err, broker.ErrTenantDeleted) {
 		return key, err
 	}
 	if err := r.Sync(ctx); err != nil {
@@ -146,13 +146,13 @@ func (r *Registry) knownKey(tenant id.UID) (*seal.Key, error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	if _, gone := r.gone[tenant]; gone {
-		return nil, broker.ErrTenantGone
+		return nil, broker.ErrTenantDeleted
 	}
 	switch s := r.spaces[tenant]; {
 	case s != nil && s.key != nil:
 		return s.key, nil
 	case s != nil && s.locked:
-		return nil, problem.Unavailable("this replica's master key does not open the tenant's data")
+		return nil, apierr.Unavailable("this replica's master key does not open the tenant's data")
 	default:
 		return nil, broker.ErrUnreadable
 	}

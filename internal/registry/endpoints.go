@@ -8,14 +8,14 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/secret"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -33,7 +33,7 @@ type Endpoint struct {
 	Profile     *profile.Profile
 	Policy      delivery.Policy
 
-	stored   *stored.Endpoint
+	stored   *storedpb.Endpoint
 	revision uint64
 	filter   func() (*Filter, error) // Nil without one. Compiled at first use.
 }
@@ -54,9 +54,11 @@ func (e *Endpoint) Secrets(now time.Time) []secret.Text {
 }
 
 // Stored is the endpoint as it is stored.
-func (e *Endpoint) Stored() *stored.Endpoint { return e.stored }
+func (e *Endpoint) Stored() *storedpb.Endpoint { return e.stored }
 
-func (e *Endpoint) hearsBroadcasts() bool { return e.Profile.HearsBroadcasts || e.Spec.GetBroadcasts() }
+func (e *Endpoint) receivesBroadcasts() bool {
+	return e.Profile.ReceivesBroadcasts || e.Spec.GetBroadcasts()
+}
 
 func endpointKey(tenant id.UID, endpointID string) string {
 	return rowKey(endpointRow, tenant.String(), broker.Digest(endpointID))
@@ -75,7 +77,7 @@ func (r *Registry) takeEndpoint(tenant id.UID, row broker.Row) error {
 		r.endpoints.remove(r.endpoints.byRow[row.Key])
 		return nil
 	}
-	value := &stored.Endpoint{}
+	value := &storedpb.Endpoint{}
 	plain, err := s.key.Open(seal.Purpose(row.Key), row.Value)
 	if err == nil {
 		err = proto.Unmarshal(plain, value)
@@ -92,14 +94,14 @@ func (r *Registry) takeEndpoint(tenant id.UID, row broker.Row) error {
 	return nil
 }
 
-func (r *Registry) endpoint(tenant id.UID, value *stored.Endpoint, revision uint64) (*Endpoint, error) {
+func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision uint64) (*Endpoint, error) {
 	spec := value.GetEndpoint()
 	e := &Endpoint{
 		Spec: spec, UID: id.UID(value.GetUid()), Tenant: tenant, Profile: r.Profile(spec.GetProfile()),
 		stored: value, revision: revision,
 	}
 	if e.Profile == nil {
-		return nil, problem.Invalid("profile", "there is no profile number %d", spec.GetProfile())
+		return nil, apierr.Invalid("profile", "there is no profile number %d", spec.GetProfile())
 	}
 	e.Policy = e.Profile.Policy.With(spec.GetPolicy())
 	if spec.GetFilter() != "" {
@@ -125,7 +127,7 @@ func (r *Registry) EndpointByUID(uid id.UID) *Endpoint {
 
 // An EndpointPage asks for endpoints in the order of their tenant's id and their own.
 type EndpointPage struct {
-	TenantID       string // Everyone for all.
+	TenantID       string // AllTenants for all.
 	NeedsAttention bool
 	// AfterTenant and AfterID are those of the last endpoint of the page before.
 	AfterTenant, AfterID string
@@ -141,12 +143,12 @@ func (r *Registry) Endpoints(page EndpointPage) []*Endpoint {
 
 // CreateEndpoint stores a new endpoint.
 func (r *Registry) CreateEndpoint(ctx context.Context, tenant id.UID, spec *pb.Endpoint) (created *Endpoint, err error) {
-	value := &stored.Endpoint{Endpoint: spec, Uid: uint64(id.NewUID())}
+	value := &storedpb.Endpoint{Endpoint: spec, Uid: uint64(id.NewUID())}
 	key := endpointKey(tenant, spec.GetId())
 	var revision uint64 // Most ids have never been used, so it is not looked up until that turns out wrong.
 	err = r.retrying(ctx, func() error {
 		if r.Endpoint(tenant, spec.GetId()) != nil {
-			return problem.Exists("id", "there is an endpoint %q already", spec.GetId())
+			return apierr.Exists("id", "there is an endpoint %q already", spec.GetId())
 		}
 		created, err = r.putEndpoint(ctx, tenant, value, revision)
 		if errors.Is(err, broker.ErrConflict) {
@@ -162,10 +164,10 @@ func (r *Registry) CreateEndpoint(ctx context.Context, tenant id.UID, spec *pb.E
 }
 
 // UpdateEndpoint stores what change makes of a copy of the endpoint. change may be called more than once.
-func (r *Registry) UpdateEndpoint(ctx context.Context, tenant id.UID, endpointID string, change func(*stored.Endpoint) error) (updated *Endpoint, err error) {
+func (r *Registry) UpdateEndpoint(ctx context.Context, tenant id.UID, endpointID string, change func(*storedpb.Endpoint) error) (updated *Endpoint, err error) {
 	err = r.retrying(ctx, func() error {
 		if updated = r.Endpoint(tenant, endpointID); updated == nil {
-			return problem.NotFound("endpoint", endpointID)
+			return apierr.NotFound("endpoint", endpointID)
 		}
 		value := proto.CloneOf(updated.stored)
 		if err := change(value); err != nil {
@@ -182,14 +184,14 @@ func (r *Registry) UpdateEndpoint(ctx context.Context, tenant id.UID, endpointID
 func (r *Registry) DeleteEndpoint(ctx context.Context, tenant id.UID, endpointID string) (deleted *Endpoint, err error) {
 	err = r.retrying(ctx, func() error {
 		if deleted = r.Endpoint(tenant, endpointID); deleted == nil {
-			return problem.NotFound("endpoint", endpointID)
+			return apierr.NotFound("endpoint", endpointID)
 		}
 		return r.written(ctx)(r.table.Delete(ctx, endpointKey(tenant, endpointID), deleted.revision))
 	})
 	return deleted, err
 }
 
-func (r *Registry) putEndpoint(ctx context.Context, tenant id.UID, value *stored.Endpoint, revision uint64) (*Endpoint, error) {
+func (r *Registry) putEndpoint(ctx context.Context, tenant id.UID, value *storedpb.Endpoint, revision uint64) (*Endpoint, error) {
 	endpoint, err := r.endpoint(tenant, value, 0)
 	if err != nil {
 		return nil, err
@@ -198,7 +200,7 @@ func (r *Registry) putEndpoint(ctx context.Context, tenant id.UID, value *stored
 	crowded, full := r.endpoints.crowdedSubject(endpoint)
 	r.mu.RUnlock()
 	if full {
-		return nil, problem.Exhausted("subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit", crowded, maxListeners)
+		return nil, apierr.Exhausted("subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit", crowded, maxListeners)
 	}
 	dataKey, err := r.DataKey(ctx, tenant)
 	if err != nil {

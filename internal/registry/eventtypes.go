@@ -13,8 +13,8 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
-	"github.com/ringback-dev/ringback/internal/problem"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -45,7 +45,7 @@ func (t *EventType) Check(field string, document []byte) error {
 	}
 	value, err := jsonschema.UnmarshalJSON(bytes.NewReader(document))
 	if err != nil {
-		return problem.Invalid(field, "must be JSON, since the type %q has a schema", t.GetName())
+		return apierr.Invalid(field, "must be JSON, since the type %q has a schema", t.GetName())
 	}
 	misfit, found := errors.AsType[*jsonschema.ValidationError](schema.Validate(value))
 	if !found {
@@ -54,7 +54,7 @@ func (t *EventType) Check(field string, document []byte) error {
 	for len(misfit.Causes) > 0 {
 		misfit = misfit.Causes[0]
 	}
-	return problem.Invalid(field, "does not fit the schema of %q: %.500s", t.GetName(), misfit.Error())
+	return apierr.Invalid(field, "does not fit the schema of %q: %.500s", t.GetName(), misfit.Error())
 }
 
 // ExampleBody is the example as JSON.
@@ -93,14 +93,14 @@ func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error 
 	if entry.GetSchema() != nil {
 		if _, err := t.schema(); err != nil {
 			if load, remote := errors.AsType[*jsonschema.LoadURLError](err); remote {
-				return problem.Invalid("schema", "refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
+				return apierr.Invalid("schema", "refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
 			}
-			return problem.Invalid("schema", "%.500s", strings.Join(strings.Fields(err.Error()), " "))
+			return apierr.Invalid("schema", "%.500s", strings.Join(strings.Fields(err.Error()), " "))
 		}
 		if entry.GetExample() != nil {
 			example, err := t.ExampleBody()
 			if err != nil {
-				return problem.Invalid("example", "must be JSON")
+				return apierr.Invalid("example", "must be JSON")
 			}
 			if err := t.Check("example", example); err != nil {
 				return err
@@ -114,7 +114,7 @@ func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error 
 func (r *Registry) DeleteEventType(ctx context.Context, name string) error {
 	t := r.EventType(name)
 	if t == nil {
-		return problem.NotFound("event type", name)
+		return apierr.NotFound("event type", name)
 	}
 	return r.written(ctx)(r.table.Delete(ctx, t.row, broker.AnyRevision))
 }

@@ -42,7 +42,7 @@ func newEndpointIndex() endpointIndex {
 func shelvesOf(e *Endpoint) iter.Seq[shelf] {
 	return func(yield func(shelf) bool) {
 		for _, subject := range e.Spec.GetSubjects() {
-			if !yield(shelf{e.Tenant, true, subject}) || e.hearsBroadcasts() && !yield(shelf{id.System, true, subject}) {
+			if !yield(shelf{e.Tenant, true, subject}) || e.receivesBroadcasts() && !yield(shelf{id.System, true, subject}) {
 				return
 			}
 		}
@@ -93,12 +93,12 @@ func (x *endpointIndex) page(page EndpointPage) []*Endpoint {
 	if page.NeedsAttention {
 		tree = x.troubled
 	}
-	if page.TenantID != Everyone {
+	if page.TenantID != AllTenants {
 		after.TenantId = page.TenantID
 	}
 	var found []*Endpoint
 	tree.AscendGreaterOrEqual(&Endpoint{Spec: after}, func(e *Endpoint) bool {
-		if page.TenantID != Everyone && e.Spec.GetTenantId() != page.TenantID {
+		if page.TenantID != AllTenants && e.Spec.GetTenantId() != page.TenantID {
 			return false
 		}
 		if e.Spec.GetTenantId() != after.GetTenantId() || e.Spec.GetId() != after.GetId() {
@@ -111,13 +111,13 @@ func (x *endpointIndex) page(page EndpointPage) []*Endpoint {
 
 // crowdedSubject is one on which e would be a listener too many.
 func (x *endpointIndex) crowdedSubject(e *Endpoint) (string, bool) {
-	if !e.hearsBroadcasts() {
+	if !e.receivesBroadcasts() {
 		return "", false
 	}
 	for _, subject := range e.Spec.GetSubjects() {
 		others, listening := 0, false
 		for _, other := range x.filed[shelf{e.Tenant, true, subject}] {
-			if other.hearsBroadcasts() {
+			if other.receivesBroadcasts() {
 				others++
 				listening = listening || other.UID == e.UID
 			}

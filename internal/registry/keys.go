@@ -7,15 +7,15 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // A Key is a stored key. It may outlive its tenant for a moment, so whoever trusts one looks the tenant up too.
 type Key struct {
-	*stored.Key
+	*storedpb.Key
 	revision uint64
 }
 
@@ -48,7 +48,7 @@ func (r *Registry) takeKey(row broker.Row) error {
 			}
 		}
 	}
-	key := &Key{&stored.Key{}, row.Revision}
+	key := &Key{&storedpb.Key{}, row.Revision}
 	if err := proto.Unmarshal(row.Value, key.Key); err != nil || !row.Present {
 		return err
 	}
@@ -96,20 +96,20 @@ func (r *Registry) Keys(tenant id.UID) []*Key {
 }
 
 // CreateKey stores a new key.
-func (r *Registry) CreateKey(ctx context.Context, key *stored.Key) error {
+func (r *Registry) CreateKey(ctx context.Context, key *storedpb.Key) error {
 	keyID := key.GetKey().GetId()
-	live := func(other *Key) bool { return other != nil && !r.IsGone(id.UID(other.GetTenant())) }
+	live := func(other *Key) bool { return other != nil && !r.IsDeleted(id.UID(other.GetTenant())) }
 	return r.retrying(ctx, func() error {
 		row, err := r.table.Get(ctx, keyKey(keyID))
 		if err = r.written(ctx)(row.Revision, err); err != nil {
 			return err
 		}
 		if row.Present && live(r.Key(keyID)) {
-			return problem.Exists("id", "there is a key %q already", keyID)
+			return apierr.Exists("id", "there is a key %q already", keyID)
 		}
 		for i, digest := range key.GetTokenDigests() {
 			if live(r.KeyByDigest(digest)) {
-				return problem.Exists("orcid_tokens", "token number %d belongs to another key", i+1)
+				return apierr.Exists("orcid_tokens", "token number %d belongs to another key", i+1)
 			}
 		}
 		return r.put(ctx, row.Key, key, row.Revision)
@@ -121,7 +121,7 @@ func (r *Registry) DeleteKey(ctx context.Context, tenant id.UID, keyID string) e
 	return r.retrying(ctx, func() error {
 		key := r.Key(keyID)
 		if key == nil || id.UID(key.GetTenant()) != tenant {
-			return problem.NotFound("key", keyID)
+			return apierr.NotFound("key", keyID)
 		}
 		return r.written(ctx)(r.table.Delete(ctx, keyKey(keyID), key.revision))
 	})

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // A mark tells the dispatchers of something that happened to a delivery while its ticket was waiting. On a delivery's
@@ -38,9 +38,9 @@ func (r *Registry) takeMark(name string, value []byte) {
 // markLife allows for an event that is younger than its upload.
 func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention() + broker.UploadLife }
 
-// Mark marks a delivery, an event or an upload. A mark that is there keeps its time.
-func (r *Registry) Mark(ctx context.Context, marked id.ID) error {
-	if r.Marked(marked) {
+// Cancel marks a delivery, an event or an upload. A mark that is there keeps its time.
+func (r *Registry) Cancel(ctx context.Context, marked id.ID) error {
+	if r.IsCancelled(marked) {
 		return nil
 	}
 	life := time.Until(marked.Time().Add(r.markLife()))
@@ -48,8 +48,8 @@ func (r *Registry) Mark(ctx context.Context, marked id.ID) error {
 	return r.written(ctx)(r.table.PutFor(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))
 }
 
-// Marked reports whether a delivery or an event has a mark.
-func (r *Registry) Marked(marked id.ID) bool {
+// IsCancelled reports whether a delivery or an event has a mark.
+func (r *Registry) IsCancelled(marked id.ID) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	_, found := r.marks.set[marked]
@@ -57,7 +57,7 @@ func (r *Registry) Marked(marked id.ID) bool {
 }
 
 // ErasedAt is when an event's payload was erased, with it or with another event that names the same upload, or 0.
-func (r *Registry) ErasedAt(event *stored.Event) int64 {
+func (r *Registry) ErasedAt(event *storedpb.Event) int64 {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	at := cmp.Or(event.GetErasedAt(), r.marks.set[id.FromBytes(event.GetId())])

@@ -9,8 +9,8 @@ import (
 
 	"cel.dev/cel-go/cel"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 )
 
 const (
@@ -88,7 +88,7 @@ type Filter struct {
 // CompileFilter checks an endpoint's filter.
 func (r *Registry) CompileFilter(source string) (*Filter, error) {
 	if len(source) > maxFilterLength {
-		return nil, problem.TooLarge("filter", "4 KiB")
+		return nil, apierr.TooLarge("filter", "4 KiB")
 	}
 	env, err := r.filterEnv()
 	if err != nil {
@@ -97,15 +97,15 @@ func (r *Registry) CompileFilter(source string) (*Filter, error) {
 	ast, issues := env.Compile(source)
 	if issues.Err() != nil {
 		first := issues.Errors()[0]
-		return nil, problem.Invalid("filter", "at column %d: %s (a filter can use type, subjects and body)",
+		return nil, apierr.Invalid("filter", "at column %d: %s (a filter can use type, subjects and body)",
 			first.Location.Column()+1, strings.TrimSuffix(first.Message, " (in container '')"))
 	}
 	if result := ast.OutputType(); !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
-		return nil, problem.Invalid("filter", "must be true or false, but is of type %s", result)
+		return nil, apierr.Invalid("filter", "must be true or false, but is of type %s", result)
 	}
 	program, err := env.Program(ast, cel.CostLimit(maxFilterCost), cel.EvalOptions(cel.OptOptimize))
 	if err != nil {
-		return nil, problem.Invalid("filter", "%v", err)
+		return nil, apierr.Invalid("filter", "%v", err)
 	}
 	return &Filter{program}, nil
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/registry/registrytest"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -47,7 +47,7 @@ func (c chance) endpoint(tenantID, endpointID string) *pb.Endpoint {
 
 // wants is the documented rule, with no index.
 func wants(e *pb.Endpoint, tenantID string, event registry.Match) bool {
-	broadcast := tenantID == registry.Everyone
+	broadcast := tenantID == registry.AllTenants
 	reached := e.GetTenantId() == tenantID ||
 		broadcast && len(e.GetSubjects()) > 0 && (e.GetBroadcasts() || e.GetProfile() == pb.Profile_PROFILE_ORCID)
 	about := len(e.GetSubjects()) == 0 || slices.ContainsFunc(event.Subjects, func(s string) bool { return slices.Contains(e.GetSubjects(), s) })
@@ -62,7 +62,7 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 	t.Parallel()
 	r, _ := registrytest.Open(t)
 	c := chance{rand.New(rand.NewPCG(1, 2))}
-	uids := map[string]id.UID{registry.Everyone: id.System, "x": registrytest.Tenant(t, r, "x").UID, "y": registrytest.Tenant(t, r, "y").UID}
+	uids := map[string]id.UID{registry.AllTenants: id.System, "x": registrytest.Tenant(t, r, "x").UID, "y": registrytest.Tenant(t, r, "y").UID}
 	endpoints, matches := map[string]*pb.Endpoint{}, 0
 	for step := range 200 {
 		e := c.endpoint(c.one("x", "y"), fmt.Sprint(c.IntN(12)))
@@ -74,7 +74,7 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 		case !exists:
 			_, err = r.CreateEndpoint(t.Context(), tenant, e)
 		case c.IntN(3) > 0:
-			_, err = r.UpdateEndpoint(t.Context(), tenant, e.GetId(), func(s *stored.Endpoint) error { s.Endpoint = e; return nil })
+			_, err = r.UpdateEndpoint(t.Context(), tenant, e.GetId(), func(s *storedpb.Endpoint) error { s.Endpoint = e; return nil })
 		default:
 			_, err = r.DeleteEndpoint(t.Context(), tenant, e.GetId())
 			delete(endpoints, name)
@@ -82,7 +82,7 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 		require.NoError(t, err)
 
 		for range 15 {
-			tenantID := c.one("x", "y", registry.Everyone)
+			tenantID := c.one("x", "y", registry.AllTenants)
 			event := registry.Match{Type: c.eventType(), Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)], JSON: []byte(c.one(`{"n":1}`, `{"n":0}`, `{}`, ""))}
 			var want, got []string
 			for name, e := range endpoints {

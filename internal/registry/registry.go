@@ -14,8 +14,8 @@ import (
 	"cel.dev/cel-go/cel"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/seal"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -90,7 +90,7 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		if err == nil {
 			return r, nil
 		}
-		if errors.Is(err, ErrWrongMasterKey) || !broker.Pause(ctx, 250*time.Millisecond) {
+		if errors.Is(err, ErrWrongMasterKey) || !broker.Sleep(ctx, 250*time.Millisecond) {
 			r.Close()
 			return nil, err
 		}
@@ -167,7 +167,7 @@ func (r *Registry) written(ctx context.Context) func(revision uint64, err error)
 		if err != nil {
 			return err
 		}
-		return r.Reach(ctx, revision)
+		return r.WaitForRevision(ctx, revision)
 	}
 }
 
@@ -180,7 +180,7 @@ func (r *Registry) retrying(ctx context.Context, change func() error) error {
 		if err := change(); !errors.Is(err, broker.ErrConflict) {
 			return err
 		}
-		if !broker.Pause(ctx, wait) {
+		if !broker.Sleep(ctx, wait) {
 			return ctx.Err()
 		}
 	}

@@ -38,7 +38,7 @@ func (r *Registry) Deadline(e *Endpoint, deliveryID, event id.ID, deliverAt int6
 // Grant is the right of a delivery's receiver to fetch the payload.
 func (r *Registry) Grant(e *Endpoint, deliveryID, event id.ID, eventSeq uint64, deliverAt int64) Grant {
 	expires := event.Time().Add(r.config.Broker.Retention())
-	if e.Profile.RetrieveEndsWithDelivery {
+	if e.Profile.RetrieveURLExpiresWithDelivery {
 		expires = r.Deadline(e, deliveryID, event, deliverAt)
 	}
 	return Grant{deliveryID, e.Tenant, e.UID, eventSeq, expires.Unix()}
@@ -47,7 +47,7 @@ func (r *Registry) Grant(e *Endpoint, deliveryID, event id.ID, eventSeq uint64, 
 // RetrieveToken is the same whenever grant is.
 func (r *Registry) RetrieveToken(grant Grant) string {
 	plain, _ := binary.Append(nil, binary.BigEndian, grant) // A Grant has a fixed size, so this cannot fail.
-	return base64.RawURLEncoding.EncodeToString(r.SystemKey().SealAlike(retrievePurpose, plain))
+	return base64.RawURLEncoding.EncodeToString(r.SystemKey().SealDeterministic(retrievePurpose, plain))
 }
 
 // RetrieveURL is where the gateway serves a token.

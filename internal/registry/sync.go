@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
-	"github.com/ringback-dev/ringback/internal/problem"
 )
 
 const (
@@ -32,8 +32,8 @@ type check struct {
 // Sync returns once the copy has every change that was answered, by any replica, before the call.
 func (r *Registry) Sync(ctx context.Context) error { return r.syncSince(ctx, time.Now()) }
 
-// Fresh is Sync for callers who can bear to be half a second behind. It seldom waits.
-func (r *Registry) Fresh(ctx context.Context) error {
+// SyncIfStale is Sync for callers who can bear to be half a second behind. It seldom waits.
+func (r *Registry) SyncIfStale(ctx context.Context) error {
 	return r.syncSince(ctx, time.Now().Add(-freshFor))
 }
 
@@ -66,16 +66,16 @@ func (r *Registry) catchUp(ctx context.Context, limit time.Duration) error {
 	defer cancel()
 	latest, err := r.table.Revision(ctx)
 	if err == nil {
-		err = r.Reach(ctx, latest)
+		err = r.WaitForRevision(ctx, latest)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return problem.Unavailable("this replica's copy of the registry is behind")
+		return apierr.Unavailable("this replica's copy of the registry is behind")
 	}
 	return err
 }
 
-// Reach returns once the copy has come as far as a revision.
-func (r *Registry) Reach(ctx context.Context, revision uint64) error {
+// WaitForRevision returns once the copy has come as far as a revision.
+func (r *Registry) WaitForRevision(ctx context.Context, revision uint64) error {
 	for r.Revision() < revision {
 		changed := r.Changed()
 		if r.Revision() >= revision {

@@ -9,17 +9,17 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 const (
-	// Everyone is the tenant id that stands for all tenants in a query, and for a broadcast in Publish.
-	Everyone = "-"
+	// AllTenants is the tenant id that stands for all tenants in a query, and for a broadcast in Publish.
+	AllTenants = "-"
 
 	swept = "swept" // The value of a goneRow once nothing is left of the tenant.
 
@@ -33,8 +33,8 @@ type Tenant struct {
 	revision uint64
 }
 
-// System is what Everyone names: the owner of broadcasts.
-func System() *Tenant { return &Tenant{Tenant: &pb.Tenant{Id: Everyone}, UID: id.System} }
+// System is what AllTenants names: the owner of broadcasts.
+func System() *Tenant { return &Tenant{Tenant: &pb.Tenant{Id: AllTenants}, UID: id.System} }
 
 // IsSystem reports whether t is System.
 func (t *Tenant) IsSystem() bool { return t.UID == id.System }
@@ -42,7 +42,7 @@ func (t *Tenant) IsSystem() bool { return t.UID == id.System }
 func tenantKey(tenantID string) string { return rowKey(tenantRow, broker.Digest(tenantID)) }
 
 func (r *Registry) takeTenant(row broker.Row) error {
-	var value stored.Tenant
+	var value storedpb.Tenant
 	if err := proto.Unmarshal(row.Value, &value); err != nil || !row.Present {
 		return err
 	}
@@ -69,7 +69,7 @@ func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant,
 	if err != nil {
 		return err
 	}
-	value := &stored.Tenant{Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName()))}
+	value := &storedpb.Tenant{Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName()))}
 	value.Tenant.Name = ""
 	return r.put(ctx, tenantKey(tenant.GetId()), value, revision)
 }
@@ -121,8 +121,8 @@ func (r *Registry) Gone() []id.UID {
 	return slices.Collect(maps.Keys(r.gone))
 }
 
-// IsGone reports whether the tenant has been deleted.
-func (r *Registry) IsGone(uid id.UID) bool {
+// IsDeleted reports whether the tenant has been deleted.
+func (r *Registry) IsDeleted(uid id.UID) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	_, gone := r.gone[uid]
@@ -138,7 +138,7 @@ func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
 			return err
 		}
 		if r.Tenant(tenant.GetId()) != nil {
-			return problem.Exists("id", "there is a tenant %q already", tenant.GetId())
+			return apierr.Exists("id", "there is a tenant %q already", tenant.GetId())
 		}
 		if !keyed {
 			if _, err := r.putDataKey(ctx, uid, "first", seal.Random()); err != nil {
@@ -155,7 +155,7 @@ func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb
 	err = r.retrying(ctx, func() error {
 		tenant := r.TenantByUID(uid)
 		if tenant == nil {
-			return broker.ErrTenantGone
+			return broker.ErrTenantDeleted
 		}
 		updated = proto.CloneOf(tenant.Tenant)
 		if err := change(updated); err != nil {

@@ -67,8 +67,8 @@ func (k *Key) Seal(purpose Purpose, plain []byte) []byte {
 	return k.seal(purpose, nonce[:], plain)
 }
 
-// SealAlike is Seal, but gives the same bytes whenever plain is the same.
-func (k *Key) SealAlike(purpose Purpose, plain []byte) []byte {
+// SealDeterministic is Seal, but gives the same bytes whenever plain is the same.
+func (k *Key) SealDeterministic(purpose Purpose, plain []byte) []byte {
 	return k.seal(purpose, k.Digest("nonce of "+purpose, plain)[:nonceSize], plain)
 }
 
@@ -98,8 +98,8 @@ func (k *Key) Digest(purpose Purpose, data []byte) []byte {
 	return mac.Sum(nil)
 }
 
-// Scramble encrypts, or decrypts, a stream under raw, which must be used for no other. It does not authenticate.
-func Scramble(raw []byte, r io.Reader) (io.Reader, error) {
+// CipherReader encrypts, or decrypts, a stream under raw, which must be used for no other. It does not authenticate.
+func CipherReader(raw []byte, r io.Reader) (io.Reader, error) {
 	block, err := aes.NewCipher(raw)
 	if err != nil {
 		return nil, err

@@ -17,7 +17,7 @@ func keyOf(t testing.TB, fill byte) *Key {
 
 func TestOnlyTheSameKeyAndPurposeOpen(t *testing.T) {
 	key, plain := keyOf(t, 1), []byte("a signing secret")
-	for _, sealed := range [][]byte{key.Seal("one", plain), key.SealAlike("one", plain)} {
+	for _, sealed := range [][]byte{key.Seal("one", plain), key.SealDeterministic("one", plain)} {
 		require.NotContains(t, string(sealed), string(plain))
 		opened, err := keyOf(t, 1).Open("one", sealed)
 		require.NoError(t, err)
@@ -45,11 +45,11 @@ func TestAnyChangeOrCutBreaksTheSeal(t *testing.T) {
 
 func TestANonceComesAgainOnlyWithTheSameTextAndPurpose(t *testing.T) {
 	key := keyOf(t, 1)
-	require.Equal(t, key.SealAlike("one", []byte("a")), key.SealAlike("one", []byte("a")))
+	require.Equal(t, key.SealDeterministic("one", []byte("a")), key.SealDeterministic("one", []byte("a")))
 	nonces := map[string]bool{}
 	for _, sealed := range [][]byte{
 		key.Seal("one", []byte("a")), key.Seal("one", []byte("a")),
-		key.SealAlike("one", []byte("a")), key.SealAlike("one", []byte("b")), key.SealAlike("another", []byte("a")),
+		key.SealDeterministic("one", []byte("a")), key.SealDeterministic("one", []byte("b")), key.SealDeterministic("another", []byte("a")),
 	} {
 		nonces[string(sealed[1:1+nonceSize])] = true
 	}
@@ -67,7 +67,7 @@ func TestADigestDependsOnKeyPurposeAndData(t *testing.T) {
 func TestScramblingTwiceGivesTheBytesBack(t *testing.T) {
 	raw := Random()
 	scramble := func(data []byte) []byte {
-		stream, err := Scramble(raw, bytes.NewReader(data))
+		stream, err := CipherReader(raw, bytes.NewReader(data))
 		require.NoError(t, err)
 		out, err := io.ReadAll(stream)
 		require.NoError(t, err)
@@ -86,7 +86,7 @@ func TestAKeyHasOneSizeAndCannotBePrinted(t *testing.T) {
 
 func FuzzOpen(f *testing.F) {
 	key := keyOf(f, 1)
-	known := key.SealAlike("one", []byte("a"))
+	known := key.SealDeterministic("one", []byte("a"))
 	f.Add(known)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		_, err := key.Open("one", data)

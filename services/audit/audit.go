@@ -81,7 +81,7 @@ func (a *Audit) Run(ctx context.Context) error {
 		if extent, err := a.Log.Extent(ctx); err == nil {
 			a.measure(a.position, extent)
 		}
-		broker.Pause(ctx, tick/2)
+		broker.Sleep(ctx, tick/2)
 	}
 }
 
@@ -116,7 +116,7 @@ func (a *Audit) standBy(ctx context.Context) {
 		if extent, err := a.Log.Extent(ctx); err == nil {
 			a.measure(writer.Position(extent.Epoch), extent)
 		}
-		if !broker.Pause(ctx, tick) || !errors.Is(writer.Check(ctx), packed.ErrConflict) {
+		if !broker.Sleep(ctx, tick) || !errors.Is(writer.Check(ctx), packed.ErrConflict) {
 			return
 		}
 	}

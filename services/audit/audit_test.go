@@ -13,18 +13,18 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/archive"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/history/redis"
 	"github.com/ringback-dev/ringback/internal/history/sqlite"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/redisconn"
-	"github.com/ringback-dev/ringback/internal/redistest"
+	"github.com/ringback-dev/ringback/internal/redisconn/redistest"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -109,12 +109,12 @@ func (r *rig) deliver(tenant string, n int) {
 	uid := r.tenant(tenant)
 	for range n {
 		event := r.ids.New(time.Now())
-		_, err := r.log.Append(r.Context(), uid, broker.Live, "", &stored.Entry{Kind: &stored.Entry_Event{Event: &stored.Event{
-			Id: event.Bytes(), Type: "t", Targets: []*stored.Target{{EndpointId: "main", Endpoint: 7}},
+		_, err := r.log.Append(r.Context(), uid, broker.Live, "", &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
+			Id: event.Bytes(), Type: "t", Targets: []*storedpb.Target{{EndpointId: "main", Endpoint: 7}},
 		}}}).Wait(r.Context())
 		require.NoError(r, err)
-		require.NoError(r, r.log.Record(r.Context(), uid, &stored.Record{
-			Delivery: event.Bytes(), Time: time.Now().UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED, Attempt: &stored.Attempt{},
+		require.NoError(r, r.log.Record(r.Context(), uid, &storedpb.Record{
+			Delivery: event.Bytes(), Time: time.Now().UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED, Attempt: &storedpb.Attempt{},
 		}))
 		r.want = append(r.want, event)
 	}
@@ -124,7 +124,7 @@ func (r *rig) deliver(tenant string, n int) {
 func (r *rig) awaitWhole() {
 	r.Helper()
 	require.Eventually(r, func() bool {
-		lag, err := archive.New(r.history, r.log, r.registry).Lag(r.Context())
+		lag, err := lookup.New(r.history, r.log, r.registry).Lag(r.Context())
 		if err != nil || lag > 0 {
 			return false
 		}
@@ -267,7 +267,7 @@ func TestAMessageThatCannotBeDecodedBlocksNothing(t *testing.T) {
 	store, _ := onSQLite(t)
 	r := running(t, store)
 	wrongKey := r.broker.Log(func(context.Context, id.UID) (*seal.Key, error) { return seal.NewKey(seal.Random()) })
-	require.NoError(t, wrongKey.Record(t.Context(), r.tenant("acme"), &stored.Record{Time: 1}))
+	require.NoError(t, wrongKey.Record(t.Context(), r.tenant("acme"), &storedpb.Record{Time: 1}))
 	r.deliver("acme", 1)
 	r.awaitWhole()
 	backlog, err := r.broker.Backlog(t.Context())

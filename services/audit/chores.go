@@ -44,7 +44,7 @@ func (f *follower) watchStreams(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if !within(history.Position{Epoch: f.epoch, Events: f.events.Mark, Attempts: f.attempts.Mark}, extent) {
+	if !within(history.Position{Epoch: f.epoch, Events: f.events.Checkpoint, Attempts: f.attempts.Checkpoint}, extent) {
 		return errors.New("the streams are not as they were") // begin looks again before it throws anything away.
 	}
 	f.measure(f.writer.Position(f.epoch), extent)
@@ -57,17 +57,17 @@ func (f *follower) watchStreams(ctx context.Context) error {
 		return err
 	}
 	if beyond.Events > read.Events {
-		f.events.Mark = history.Mark{Seq: beyond.Events}
+		f.events.Checkpoint = history.Checkpoint{Seq: beyond.Events}
 	}
 	if beyond.Attempts > read.Attempts {
-		f.attempts.Mark = history.Mark{Seq: beyond.Attempts}
+		f.attempts.Checkpoint = history.Checkpoint{Seq: beyond.Attempts}
 	}
 	return nil
 }
 
 func (f *follower) erase(ctx context.Context) (more bool, err error) {
 	tenants, err := f.writer.Tenants(ctx)
-	gone := slices.DeleteFunc(tenants, func(tenant id.UID) bool { return !f.Registry.IsGone(tenant) })
+	gone := slices.DeleteFunc(tenants, func(tenant id.UID) bool { return !f.Registry.IsDeleted(tenant) })
 	if err != nil || len(gone) == 0 {
 		return false, err
 	}

@@ -31,7 +31,7 @@ type follower struct {
 
 // A track is how far one stream has been read.
 type track struct {
-	history.Mark
+	history.Checkpoint
 	more bool // The broker had more to send.
 }
 
@@ -43,7 +43,7 @@ func (f *follower) run(ctx context.Context) error {
 
 	// Reading starts with the last message that was folded, to see that it is still the same one.
 	from := f.writer.Position(f.epoch)
-	f.events.Mark, f.attempts.Mark, f.linger = from.Events, from.Attempts, minLinger
+	f.events.Checkpoint, f.attempts.Checkpoint, f.linger = from.Events, from.Attempts, minLinger
 	entries := pump(ctx, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
 	records := pump(ctx, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
 
@@ -55,7 +55,7 @@ func (f *follower) run(ctx context.Context) error {
 		select {
 		case msg := <-unless(f.events.aheadOf(f.attempts), entries):
 			if err = advance(&f.events, msg); err == nil {
-				f.batch.AddEntry(msg.Tenant, msg.Seq, msg.Value, f.Registry.IsGone)
+				f.batch.AddEntry(msg.Tenant, msg.Seq, msg.Value, f.Registry.IsDeleted)
 			}
 		case msg := <-unless(f.attempts.aheadOf(f.events), records):
 			if err = advance(&f.attempts, msg); err == nil {
@@ -112,12 +112,12 @@ func unless[T any](blocked bool, c <-chan T) <-chan T {
 func (t track) aheadOf(other track) bool { return other.more && t.Time > other.Time }
 
 func advance[T proto.Message](t *track, msg broker.Stored[T]) error {
-	mark := history.Mark{Seq: msg.Seq, Time: msg.Time.UnixNano()}
-	if mark.Seq == t.Seq && t.Time != 0 && mark != t.Mark {
+	mark := history.Checkpoint{Seq: msg.Seq, Time: msg.Time.UnixNano()}
+	if mark.Seq == t.Seq && t.Time != 0 && mark != t.Checkpoint {
 		return errReplaced
 	}
 	if t.more = msg.Pending > 0; mark.Seq > t.Seq {
-		t.Mark = mark
+		t.Checkpoint = mark
 	}
 	return nil
 }
@@ -132,7 +132,7 @@ func (f *follower) flush(ctx context.Context) error {
 		return nil
 	}
 	batch := f.batch
-	batch.Events, batch.Attempts = f.events.Mark, f.attempts.Mark
+	batch.Events, batch.Attempts = f.events.Checkpoint, f.attempts.Checkpoint
 	f.batch, f.linger = history.Batch{}, min(max(time.Duration(batch.Size())*lingerPerItem, minLinger), maxLinger)
 	return f.writer.Fold(ctx, &batch)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -28,7 +28,7 @@ func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
 	j.Window = broker.Digest(append(slices.Sorted(slices.Values(j.event.GetSubjects())), j.event.GetType(), j.endpoint().String())...)
 	opened := time.Unix(0, max(j.id().Time().UnixNano(), j.GetDeliverAt()))
 
-	var winner, loser *stored.Ticket
+	var winner, loser *storedpb.QueuedDelivery
 	err := d.insist(func(ctx context.Context) error {
 		window, err := d.Broker.Window(ctx, j.Ticket)
 		if err != nil {
@@ -48,7 +48,7 @@ func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
 		default:
 			winner, loser, j.Due = j.Ticket, nil, opened.Add(endpoint.Policy.CoalesceWindow).UnixNano()
 		}
-		window.Value = &stored.Window{Carrier: winner, Waiting: true, Replaced: loser}
+		window.Value = &storedpb.Window{Carrier: winner, Waiting: true, Replaced: loser}
 		return window.Save(ctx)
 	})
 	if err != nil {
@@ -61,13 +61,13 @@ func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
 }
 
 // takeOver stores what follows from a carrier's joining. Each step can be repeated.
-func (d *Dispatcher) takeOver(j *job, endpoint *registry.Endpoint, carrier, replaced *stored.Ticket) error {
+func (d *Dispatcher) takeOver(j *job, endpoint *registry.Endpoint, carrier, replaced *storedpb.QueuedDelivery) error {
 	if replaced != nil {
 		if err := d.end(&job{Ticket: replaced}, endpoint, coalesced(j.GetDelivery())); err != nil {
 			return err
 		}
 	}
-	due := &stored.Record{Time: j.id().Time().UnixNano(), State: delivery.Pending, NextAttemptAt: carrier.GetDue()}
+	due := &storedpb.Record{Time: j.id().Time().UnixNano(), State: delivery.Pending, NextAttemptAt: carrier.GetDue()}
 	if err := d.store(j, endpoint, due); err != nil {
 		return err
 	}
@@ -100,10 +100,10 @@ func (d *Dispatcher) giveWay(j *job, endpoint *registry.Endpoint, carrier []byte
 
 // occupy notes in the job's window whether it waits, unless another has become the carrier: then it gives that one.
 func (d *Dispatcher) occupy(j *job, waiting bool) (carrier []byte, err error) {
-	return d.visit(j, &stored.Window{Carrier: j.Ticket, Waiting: waiting})
+	return d.visit(j, &storedpb.Window{Carrier: j.Ticket, Waiting: waiting})
 }
 
-func (d *Dispatcher) visit(j *job, leave *stored.Window) (carrier []byte, err error) {
+func (d *Dispatcher) visit(j *job, leave *storedpb.Window) (carrier []byte, err error) {
 	if j.GetWindow() == "" {
 		return nil, nil
 	}
@@ -127,10 +127,10 @@ func (d *Dispatcher) visit(j *job, leave *stored.Window) (carrier []byte, err er
 }
 
 // withdrawn reports whether a ticket's plan has been ended by a call.
-func (d *Dispatcher) withdrawn(ticket *stored.Ticket) bool {
-	return d.Registry.Marked(id.FromBytes(ticket.GetDelivery())) || d.Registry.Marked(id.FromBytes(ticket.GetEvent()))
+func (d *Dispatcher) withdrawn(ticket *storedpb.QueuedDelivery) bool {
+	return d.Registry.IsCancelled(id.FromBytes(ticket.GetDelivery())) || d.Registry.IsCancelled(id.FromBytes(ticket.GetEvent()))
 }
 
-func coalesced(carrier []byte) *stored.Record {
-	return &stored.Record{State: delivery.Coalesced, Carrier: carrier}
+func coalesced(carrier []byte) *storedpb.Record {
+	return &storedpb.Record{State: delivery.Coalesced, Carrier: carrier}
 }

@@ -7,10 +7,10 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
-	"github.com/ringback-dev/ringback/internal/limit"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 // How long a delivery waits in memory for a slot.
@@ -27,7 +27,7 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 		j.Alarmed = false
 		defer d.disarm(j, &err)
 	}
-	if err := d.Registry.Reach(d.working, j.GetRevision()); err != nil {
+	if err := d.Registry.WaitForRevision(d.working, j.GetRevision()); err != nil {
 		return err
 	}
 	if err := d.resume(j); err != nil {
@@ -39,7 +39,7 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			return d.unlessGone(j, endpoint, err)
 		}
 		target := d.target(endpoint)
-		slot, short := d.Gate.Enter(d.taking, limit.Claim{
+		slot, short := d.Gate.Enter(d.taking, limiter.Claim{
 			Tenant: j.tenant(), Endpoint: j.endpoint(), Host: target.Host(),
 			MaxInFlight: endpoint.Policy.Concurrency(), Rate: endpoint.Policy.RatePerSecond, HostCap: d.HostCap,
 		}, d.patience(j, target.Host()))
@@ -54,11 +54,11 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 			continue
 		}
 		switch {
-		case short == limit.OfProcess && d.taking.Err() == nil:
+		case short == limiter.OfProcess && d.taking.Err() == nil:
 			// A lane would not help. What stays in the feed shows that more dispatchers are needed.
-		case j.lane == nil && short != limit.OfEndpoint:
+		case j.lane == nil && short != limiter.OfEndpoint:
 			return d.sideline(j, broker.HostLane(j.Ticket, target.Host()))
-		case j.lane == nil, j.lane.Kind == broker.OfHost && short == limit.OfEndpoint && d.taking.Err() == nil:
+		case j.lane == nil, j.lane.Kind == broker.OfHost && short == limiter.OfEndpoint && d.taking.Err() == nil:
 			return d.sideline(j, broker.EndpointLane(j.Ticket))
 		case d.taking.Err() != nil:
 			return errHandBack
@@ -72,16 +72,16 @@ func (d *Dispatcher) divert(j *job, endpoint *registry.Endpoint) (done bool, err
 	switch {
 	case j.work.Lapsed():
 		return true, errHandBack
-	case d.Registry.IsGone(j.tenant()):
+	case d.Registry.IsDeleted(j.tenant()):
 		return true, nil
 	case j.GetHeldSeq() != 0:
 		return true, d.ring(j, endpoint)
-	case d.Registry.Marked(j.id()) && !j.manual():
+	case d.Registry.IsCancelled(j.id()) && !j.manual():
 		return true, nil // Whoever marked it has recorded why.
-	case d.Registry.Marked(j.eventID()):
-		return true, d.end(j, endpoint, cancelled(stored.Reason_REASON_ERASED))
+	case d.Registry.IsCancelled(j.eventID()):
+		return true, d.end(j, endpoint, cancelled(storedpb.Reason_REASON_ERASED))
 	case endpoint == nil:
-		return true, d.end(j, endpoint, cancelled(stored.Reason_REASON_ENDPOINT_DELETED))
+		return true, d.end(j, endpoint, cancelled(storedpb.Reason_REASON_ENDPOINT_DELETED))
 	}
 	if replaced, err := d.replaced(j, endpoint); replaced || err != nil {
 		return true, err
@@ -109,19 +109,19 @@ func (d *Dispatcher) unchanged(j *job, endpoint *registry.Endpoint) bool {
 // untouched reports whether nobody has changed the job's endpoint, or marked its delivery or event.
 func (d *Dispatcher) untouched(j *job, endpoint *registry.Endpoint) bool {
 	return d.Registry.EndpointByUID(j.endpoint()) == endpoint &&
-		(j.manual() || !d.Registry.Marked(j.id())) && !d.Registry.Marked(j.eventID())
+		(j.manual() || !d.Registry.IsCancelled(j.id())) && !d.Registry.IsCancelled(j.eventID())
 }
 
 // unlessGone ends the delivery if err says that its event can no longer be read.
 func (d *Dispatcher) unlessGone(j *job, endpoint *registry.Endpoint, err error) error {
 	switch {
-	case errors.Is(err, broker.ErrTenantGone):
+	case errors.Is(err, broker.ErrTenantDeleted):
 		return nil
 	case errors.Is(err, broker.ErrNotFound):
-		return d.end(j, endpoint, cancelled(stored.Reason_REASON_ERASED))
+		return d.end(j, endpoint, cancelled(storedpb.Reason_REASON_ERASED))
 	case errors.Is(err, broker.ErrUnreadable):
 		d.Logger.Error("cannot read a delivery's event", "delivery", j.id(), "error", err)
-		return d.end(j, endpoint, cancelled(stored.Reason_REASON_UNREADABLE))
+		return d.end(j, endpoint, cancelled(storedpb.Reason_REASON_UNREADABLE))
 	}
 	return err
 }
@@ -149,10 +149,10 @@ func (d *Dispatcher) deadline(j *job, endpoint *registry.Endpoint) time.Time {
 // manual reports whether the job is one attempt outside the retry plan.
 func (j *job) manual() bool { return j.GetTrigger() == pb.Trigger_TRIGGER_MANUAL }
 
-func cancelled(why stored.Reason) *stored.Record {
-	return &stored.Record{State: delivery.Cancelled, Reason: why}
+func cancelled(why storedpb.Reason) *storedpb.Record {
+	return &storedpb.Record{State: delivery.Cancelled, Reason: why}
 }
 
-func outOfTime() *stored.Record {
-	return &stored.Record{State: delivery.Expired, Reason: stored.Reason_REASON_OUT_OF_TIME}
+func outOfTime() *storedpb.Record {
+	return &storedpb.Record{State: delivery.Expired, Reason: storedpb.Reason_REASON_OUT_OF_TIME}
 }

@@ -15,13 +15,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/limit"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 // grace is how long a dispatcher that is told to stop may take: the longest request, and time to store its outcome.
@@ -29,12 +29,12 @@ const grace = delivery.MaxTimeout + 15*time.Second
 
 // Config is what a Dispatcher needs.
 type Config struct {
-	Broker   *broker.Broker
-	Log      *broker.Log
-	Registry *registry.Registry
-	Intake   *intake.Intake
-	Client   *egress.Client
-	Gate     *limit.Gate
+	Broker    *broker.Broker
+	Log       *broker.Log
+	Registry  *registry.Registry
+	Publisher *publish.Publisher
+	Client    *egress.Client
+	Gate      *limiter.Gate
 
 	HostCap   int
 	PublicURL string
@@ -98,10 +98,10 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 func (d *Dispatcher) insist(call func(context.Context) error) error {
 	for wait := 10 * time.Millisecond; ; wait = min(2*wait, time.Second) {
 		err := call(d.working)
-		if !problem.Is(err, problem.KindUnavailable) && !problem.Is(err, problem.KindExhausted) && !errors.Is(err, broker.ErrConflict) {
+		if !apierr.Is(err, apierr.KindUnavailable) && !apierr.Is(err, apierr.KindExhausted) && !errors.Is(err, broker.ErrConflict) {
 			return err
 		}
-		if !broker.Pause(d.working, wait) {
+		if !broker.Sleep(d.working, wait) {
 			return d.working.Err()
 		}
 	}

@@ -8,10 +8,10 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/delivery"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -33,7 +33,7 @@ const (
 )
 
 // turnOf is what an outcome changes for an endpoint that is stored as e.
-func (d *Dispatcher) turnOf(e *stored.Endpoint, autoDisables bool, o outcome) turn {
+func (d *Dispatcher) turnOf(e *storedpb.Endpoint, autoDisables bool, o outcome) turn {
 	since := e.GetEndpoint().GetFailingSince()
 	failed, active := o.began.Add(o.took).Sub(since.AsTime()), e.GetEndpoint().GetState() == pb.EndpointState_ENDPOINT_STATE_ACTIVE
 	switch {
@@ -59,7 +59,7 @@ func (d *Dispatcher) turnOf(e *stored.Endpoint, autoDisables bool, o outcome) tu
 	return steady
 }
 
-func (d *Dispatcher) apply(t turn, e *stored.Endpoint, o outcome) {
+func (d *Dispatcher) apply(t turn, e *storedpb.Endpoint, o outcome) {
 	spec := e.GetEndpoint()
 	switch t {
 	case faltered:
@@ -100,7 +100,7 @@ func (d *Dispatcher) watchHealth(used *registry.Endpoint, o outcome) {
 
 	ctx, cancel := context.WithTimeout(d.working, 10*time.Second)
 	defer cancel()
-	updated, err := d.Registry.UpdateEndpoint(ctx, used.Tenant, used.Spec.GetId(), func(e *stored.Endpoint) error {
+	updated, err := d.Registry.UpdateEndpoint(ctx, used.Tenant, used.Spec.GetId(), func(e *storedpb.Endpoint) error {
 		// What the old URL answered says nothing about a new one.
 		if t = d.turnOf(e, endpoint.Profile.AutoDisables, o); t == steady || e.GetUid() != uint64(used.UID) || e.GetEndpoint().GetUrl() != used.Spec.GetUrl() {
 			return registry.ErrUnchanged
@@ -111,7 +111,7 @@ func (d *Dispatcher) watchHealth(used *registry.Endpoint, o outcome) {
 	if err == nil {
 		err = d.noticeEndpoint(t, updated, o)
 	}
-	if err != nil && !errors.Is(err, registry.ErrUnchanged) && !problem.Is(err, problem.KindNotFound) {
+	if err != nil && !errors.Is(err, registry.ErrUnchanged) && !apierr.Is(err, apierr.KindNotFound) {
 		d.Logger.Warn("cannot note an endpoint's health", "tenant", used.Spec.GetTenantId(), "endpoint", used.Spec.GetId(), "error", err)
 	}
 }

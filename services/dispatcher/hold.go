@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -46,7 +46,7 @@ func (d *Dispatcher) await(p *pause) {
 		}
 		select {
 		case <-changed:
-			broker.Pause(ctx, lookEvery)
+			broker.Sleep(ctx, lookEvery)
 		case <-ctx.Done():
 			return
 		}
@@ -90,7 +90,7 @@ func (d *Dispatcher) ring(j *job, endpoint *registry.Endpoint) error {
 	if err != nil || !held || endpoint == nil || d.deadline(j, endpoint).UnixNano() > j.GetDue() {
 		return err
 	}
-	if !d.Registry.Marked(j.id()) {
+	if !d.Registry.IsCancelled(j.id()) {
 		if err := d.end(j, endpoint, outOfTime()); err != nil {
 			return err
 		}
@@ -115,7 +115,7 @@ func (d *Dispatcher) resume(j *job) error {
 // stayAtHead is an ordered delivery's retry: its progress is stored, and its ticket goes back to block the lane.
 func (d *Dispatcher) stayAtHead(j *job) error {
 	err := d.insist(func(ctx context.Context) (err error) {
-		var head *broker.Cell[*stored.Ticket]
+		var head *broker.Cell[*storedpb.QueuedDelivery]
 		if head, err = d.Broker.Head(ctx, j.Ticket); err != nil || j.work.Lapsed() {
 			return err
 		}

@@ -101,7 +101,7 @@ func (d *Dispatcher) findLanes() {
 	if err := d.Broker.HearOfLanes(d.taking, func(which broker.Lane) { d.openLane(which) }); err != nil {
 		d.Logger.Warn("will find new lanes only by listing them", "error", err)
 	}
-	for ; d.taking.Err() == nil; broker.Pause(d.taking, findEvery) {
+	for ; d.taking.Err() == nil; broker.Sleep(d.taking, findEvery) {
 		found, err := d.Broker.Lanes(d.taking)
 		if err != nil {
 			d.Logger.Debug("cannot list the lanes", "error", err)

@@ -8,14 +8,14 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -32,14 +32,14 @@ type notice struct {
 	Error        string    `json:"error,omitempty"`
 }
 
-func (d *Dispatcher) noticeDelivery(j *job, endpoint *registry.Endpoint, record *stored.Record) error {
+func (d *Dispatcher) noticeDelivery(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	eventType := "ringback.delivery.expired"
 	if record.GetState() == delivery.Shelved {
 		eventType = "ringback.delivery.shelved"
 	}
 	return d.tell(eventType, eventType+" "+j.id().String(), endpoint, notice{
 		DeliveryID: id.Delivery.Format(j.id()), EventID: id.Event.Format(j.eventID()),
-		Reason:     words.Enum(record.GetReason()),
+		Reason:     describe.Enum(record.GetReason()),
 		StatusCode: record.GetAttempt().GetStatusCode(), Error: errorKind(record.GetAttempt().GetError()),
 	})
 }
@@ -83,11 +83,11 @@ func (d *Dispatcher) tell(eventType, key string, about *registry.Endpoint, body 
 	}
 	event := &pb.Event{Type: eventType, Body: data, ContentType: "application/json", Subjects: []string{body.TenantID}, IdempotencyKey: key}
 	return d.insist(func(ctx context.Context) error {
-		err := d.Intake.Publish(ctx, intake.Call{Tenant: operator}, event)[0].Err
-		if err == nil || problem.Is(err, problem.KindUnavailable) || ctx.Err() != nil {
+		err := d.Publisher.Publish(ctx, publish.Call{Tenant: operator}, event)[0].Err
+		if err == nil || apierr.Is(err, apierr.KindUnavailable) || ctx.Err() != nil {
 			return err
 		}
-		if !problem.Is(err, problem.KindExists) && !errors.Is(err, broker.ErrTenantGone) {
+		if !apierr.Is(err, apierr.KindExists) && !errors.Is(err, broker.ErrTenantDeleted) {
 			d.Logger.Warn("an operational event was refused", "type", eventType, "error", err)
 		}
 		return nil
@@ -98,5 +98,5 @@ func errorKind(err *pb.AttemptError) string {
 	if err == nil {
 		return ""
 	}
-	return words.Enum(err.GetKind())
+	return describe.Enum(err.GetKind())
 }

@@ -10,12 +10,12 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -55,7 +55,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		Name: "ringback_deliveries_ended_total", Help: "Final states that this dispatcher recorded.",
 	}, []string{"state"})
 	for _, state := range []delivery.State{delivery.Delivered, delivery.Shelved, delivery.Expired, delivery.Cancelled, delivery.Coalesced} {
-		m.ended[state] = ended.WithLabelValues(words.Enum(state))
+		m.ended[state] = ended.WithLabelValues(describe.Enum(state))
 	}
 	for _, p := range profile.All() {
 		for _, outcome := range []string{"success", "failure", "error"} {
@@ -72,7 +72,7 @@ func (m metrics) count(state delivery.State) {
 }
 
 func (d *Dispatcher) measure() {
-	for ; d.taking.Err() == nil; broker.Pause(d.taking, measureEvery) {
+	for ; d.taking.Err() == nil; broker.Sleep(d.taking, measureEvery) {
 		if backlog, err := d.Broker.Backlog(d.taking); err == nil {
 			d.metrics.backlog.WithLabelValues("ready").Set(float64(backlog.Ready))
 			d.metrics.backlog.WithLabelValues("lanes").Set(float64(backlog.InLanes))
@@ -92,7 +92,7 @@ func (d *Dispatcher) trace(j *job, endpoint *registry.Endpoint) trace.Span {
 		attribute.String("ringback.tenant_id", endpoint.Spec.GetTenantId()),
 		attribute.String("ringback.endpoint_id", endpoint.Spec.GetId()),
 		attribute.String("ringback.delivery_id", id.Delivery.Format(j.id())),
-		attribute.String("ringback.trigger", words.Enum(j.GetTrigger())),
+		attribute.String("ringback.trigger", describe.Enum(j.GetTrigger())),
 	))
 	return span
 }

@@ -6,8 +6,8 @@ import (
 	"io"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
 )
 
@@ -53,7 +53,7 @@ func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, 
 		defer payload.Close()
 		body = make([]byte, j.event.GetSize())
 		if _, err := io.ReadFull(payload, body); err != nil {
-			return problem.Unavailable("the payload could not be read: %v", err)
+			return apierr.Unavailable("the payload could not be read: %v", err)
 		}
 		return nil
 	})

@@ -8,13 +8,13 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // An outcome is an attempt that is over.
 type outcome struct {
-	egress.Answer
+	egress.Response
 	verdict delivery.Verdict
 	began   time.Time
 	took    time.Duration
@@ -22,7 +22,7 @@ type outcome struct {
 
 // conclude stores an attempt's record, and then whatever is to follow it.
 func (d *Dispatcher) conclude(j *job, endpoint *registry.Endpoint, o outcome) error {
-	record := &stored.Record{Time: o.began.UnixNano(), Attempt: &stored.Attempt{
+	record := &storedpb.Record{Time: o.began.UnixNano(), Attempt: &storedpb.Attempt{
 		EndpointId: endpoint.Spec.GetId(), Url: o.URL, Duration: int64(o.took), Trigger: j.GetTrigger(),
 		StatusCode: int32(o.Status), Error: o.Err, ResponseBody: o.Body,
 	}}
@@ -41,7 +41,7 @@ func (d *Dispatcher) conclude(j *job, endpoint *registry.Endpoint, o outcome) er
 }
 
 // plan fills in what the attempt means for the delivery, and moves the ticket on to the next attempt.
-func (d *Dispatcher) plan(j *job, endpoint *registry.Endpoint, o outcome, record *stored.Record) error {
+func (d *Dispatcher) plan(j *job, endpoint *registry.Endpoint, o outcome, record *storedpb.Record) error {
 	if j.manual() {
 		if o.verdict == delivery.Accept {
 			record.State = delivery.Delivered
@@ -70,7 +70,7 @@ func (d *Dispatcher) plan(j *job, endpoint *registry.Endpoint, o outcome, record
 }
 
 // end records a final state that no attempt led to. endpoint is nil if it has been deleted.
-func (d *Dispatcher) end(j *job, endpoint *registry.Endpoint, record *stored.Record) error {
+func (d *Dispatcher) end(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	if j.manual() {
 		return nil // An attempt that was never made changes nothing.
 	}
@@ -78,7 +78,7 @@ func (d *Dispatcher) end(j *job, endpoint *registry.Endpoint, record *stored.Rec
 	return d.store(j, endpoint, record)
 }
 
-func (d *Dispatcher) store(j *job, endpoint *registry.Endpoint, record *stored.Record) error {
+func (d *Dispatcher) store(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	record.Delivery = j.GetDelivery()
 	if err := d.insist(func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) }); err != nil {
 		return err
@@ -87,8 +87,8 @@ func (d *Dispatcher) store(j *job, endpoint *registry.Endpoint, record *stored.R
 	switch state := record.GetState(); {
 	case state == delivery.Delivered && j.manual():
 		// The retry plan may still have a ticket waiting.
-		return d.insist(func(ctx context.Context) error { return d.Registry.Mark(ctx, j.id()) })
-	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.Marked(j.id()):
+		return d.insist(func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
+	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.IsCancelled(j.id()):
 		return d.noticeDelivery(j, endpoint, record)
 	}
 	return nil

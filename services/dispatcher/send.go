@@ -6,16 +6,16 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/limit"
-	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 // attempt makes one request, and stores what follows from it.
-func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limit.Slot) error {
+func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limiter.Slot) error {
 	body, err := d.payload(j, endpoint)
 	if err != nil {
 		return err
@@ -37,7 +37,7 @@ func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress
 	return d.conclude(j, endpoint, result)
 }
 
-func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time) egress.Answer {
+func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time) egress.Response {
 	request, err := endpoint.Profile.Build(profile.Message{
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
@@ -46,11 +46,11 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Ta
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()
 		},
 	})
-	if j.owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.HearsBroadcasts {
+	if j.owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.ReceivesBroadcasts {
 		err = errors.New("the event is a broadcast, and the endpoint no longer has the right to its payload")
 	}
 	if err != nil {
-		return egress.Answer{Err: &pb.AttemptError{Kind: pb.ErrorKind_ERROR_KIND_PAYLOAD, Message: err.Error()}}
+		return egress.Response{Err: &pb.AttemptError{Kind: pb.ErrorKind_ERROR_KIND_PAYLOAD, Message: err.Error()}}
 	}
 	d.metrics.inFlight.Inc()
 	defer d.metrics.inFlight.Dec()
@@ -87,7 +87,7 @@ func (d *Dispatcher) target(endpoint *registry.Endpoint) *egress.Target {
 	return target
 }
 
-func judge(endpoint *registry.Endpoint, answer egress.Answer) delivery.Verdict {
+func judge(endpoint *registry.Endpoint, answer egress.Response) delivery.Verdict {
 	if answer.Err.GetKind() == pb.ErrorKind_ERROR_KIND_PAYLOAD {
 		return delivery.Shelve
 	}
@@ -95,17 +95,17 @@ func judge(endpoint *registry.Endpoint, answer egress.Answer) delivery.Verdict {
 }
 
 // signal is what an answer says of the load that the receiver can take.
-func signal(verdict delivery.Verdict, answer egress.Answer) limit.Signal {
+func signal(verdict delivery.Verdict, answer egress.Response) limiter.Signal {
 	switch kind := answer.Err.GetKind(); {
 	case verdict == delivery.Accept:
-		return limit.Success
+		return limiter.Success
 	case kind == pb.ErrorKind_ERROR_KIND_TIMEOUT, kind == pb.ErrorKind_ERROR_KIND_REFUSED,
 		kind == pb.ErrorKind_ERROR_KIND_PROXY: // Which is how a refusal looks through one.
-		return limit.Struggle
+		return limiter.Struggle
 	}
 	switch answer.Status {
 	case http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return limit.Struggle
+		return limiter.Struggle
 	}
-	return limit.Nothing
+	return limiter.Nothing
 }

@@ -7,14 +7,14 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
-	"github.com/ringback-dev/ringback/internal/limit"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 func TestWhichErrorsAreSignsOfStruggle(t *testing.T) {
 	var struggles []pb.ErrorKind
 	for number := range pb.ErrorKind_name {
-		if kind := pb.ErrorKind(number); signal(delivery.Retry, egress.Answer{Err: &pb.AttemptError{Kind: kind}}) == limit.Struggle {
+		if kind := pb.ErrorKind(number); signal(delivery.Retry, egress.Response{Err: &pb.AttemptError{Kind: kind}}) == limiter.Struggle {
 			struggles = append(struggles, kind)
 		}
 	}

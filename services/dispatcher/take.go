@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 const (
@@ -25,7 +25,7 @@ var errHandBack = errors.New("handed back")
 
 // A job is one delivery in this dispatcher's hands.
 type job struct {
-	*stored.Ticket
+	*storedpb.Ticket
 	work *broker.Work
 	// lane is where it came from, or nil if that was a shared feed.
 	lane *lane
@@ -35,7 +35,7 @@ type job struct {
 	decided func()
 
 	// event is nil until it is needed, unless it came with the work. owner is its tenant.
-	event *stored.Event
+	event *storedpb.Event
 	owner id.UID
 }
 
@@ -72,7 +72,7 @@ func (d *Dispatcher) take(feed *broker.Feed, n int, from job, begin func()) int 
 	})
 	if err != nil {
 		d.Logger.Debug("cannot take work", "error", err)
-		broker.Pause(d.taking, 200*time.Millisecond)
+		broker.Sleep(d.taking, 200*time.Millisecond)
 	}
 	return taken
 }
@@ -92,7 +92,7 @@ func (d *Dispatcher) start(from job, begin func()) {
 			if !errors.Is(err, errHandBack) && d.working.Err() == nil {
 				// Handing it straight back could make a tight loop of it.
 				d.Logger.Error("cannot handle a delivery", "error", err)
-				broker.Pause(d.taking, time.Second)
+				broker.Sleep(d.taking, time.Second)
 			}
 		}
 		switch {

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -139,7 +139,7 @@ func optionalTime(params form, name string) (*timestamppb.Timestamp, error) {
 	}
 	t, err := lenient.Time(params.Get(name))
 	if err != nil {
-		return nil, problem.Invalid(name, "%v", err)
+		return nil, apierr.Invalid(name, "%v", err)
 	}
 	return timestamppb.New(t), nil
 }

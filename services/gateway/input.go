@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
 // A limit is the most bytes that a request's body may have, and how a refusal names that.
@@ -31,7 +31,7 @@ func (l limit) open(r *http.Request) (io.Reader, error) {
 		return nil, refusal{http.StatusUnsupportedMediaType, codes.InvalidArgument, "Content-Encoding: send the body uncompressed"}
 	}
 	if r.ContentLength > l.bytes {
-		return nil, problem.TooLarge(l.field, l.name)
+		return nil, apierr.TooLarge(l.field, l.name)
 	}
 	return http.MaxBytesReader(nil, r.Body, l.bytes), nil
 }
@@ -60,12 +60,12 @@ func (l limit) explain(err error) error {
 		return err
 	}
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return problem.TooLarge(l.field, l.name)
+		return apierr.TooLarge(l.field, l.name)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return refusal{http.StatusRequestTimeout, codes.DeadlineExceeded, l.field + ": it came too slowly"}
 	}
-	return problem.Invalid(l.field, "it was cut short")
+	return apierr.Invalid(l.field, "it was cut short")
 }
 
 // parseQuery takes a semicolon as text, as in `text/xml;charset=UTF-8`. Its error repeats nothing, since a query may
@@ -73,7 +73,7 @@ func (l limit) explain(err error) error {
 func parseQuery(raw string) (url.Values, error) {
 	values, err := url.ParseQuery(strings.ReplaceAll(raw, ";", "%3B"))
 	if err != nil {
-		return nil, problem.Invalid("", "the parameters cannot be read: write a percent sign as %%25, and send at most 10,000")
+		return nil, apierr.Invalid("", "the parameters cannot be read: write a percent sign as %%25, and send at most 10,000")
 	}
 	return values, nil
 }
@@ -118,7 +118,7 @@ func parseMultipart(body []byte, boundary string) (url.Values, error) {
 			value, err = io.ReadAll(part)
 		}
 		if err != nil {
-			return nil, problem.Invalid("", "the multipart form cannot be read")
+			return nil, apierr.Invalid("", "the multipart form cannot be read")
 		}
 		values.Add(part.FormName(), string(value))
 	}
@@ -128,7 +128,7 @@ func parseMultipart(body []byte, boundary string) (url.Values, error) {
 func (f form) require(names ...string) error {
 	for _, name := range names {
 		if strings.TrimSpace(f.Get(name)) == "" {
-			return problem.Invalid(name, "is required")
+			return apierr.Invalid(name, "is required")
 		}
 	}
 	return f.checkText(names...)
@@ -138,7 +138,7 @@ func (f form) require(names ...string) error {
 func (f form) checkText(names ...string) error {
 	for _, name := range names {
 		if !utf8.ValidString(f.Get(name)) {
-			return problem.Invalid(name, "is not UTF-8")
+			return apierr.Invalid(name, "is not UTF-8")
 		}
 	}
 	return nil

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -61,7 +61,7 @@ func (routes orcidRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (routes orcidRoutes) change(r *http.Request, orcid, segment string) (created bool, err error) {
 	target, err := url.PathUnescape(segment)
 	if err != nil || !utf8.ValidString(target) || strings.Contains(segment, "/") || r.URL.RawQuery != "" {
-		return false, problem.Invalid("url", "must be UTF-8, percent-encoded as one segment of the path")
+		return false, apierr.Invalid("url", "must be UTF-8, percent-encoded as one segment of the path")
 	}
 	ctx := callAs(r, r.Header.Get("Authorization"))
 	orcid = strings.ToValidUTF8(orcid, "?")

@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"unicode/utf8"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -39,7 +39,7 @@ func describeEvent(r *http.Request) (*pb.Event, error) {
 	for name := range query {
 		switch name {
 		case "body", "id", "size", "tenant_id", "tenantId", "created_at", "createdAt", "delivery_ids", "deliveryIds", "erased_at", "erasedAt":
-			return nil, problem.Invalid(name, "cannot be given as a query parameter")
+			return nil, apierr.Invalid(name, "cannot be given as a query parameter")
 		}
 	}
 	event := new(pb.Event)
@@ -52,7 +52,7 @@ func describeEvent(r *http.Request) (*pb.Event, error) {
 	case event.GetIdempotencyKey() == "":
 		event.IdempotencyKey = key
 	case key != "" && key != event.GetIdempotencyKey():
-		return nil, problem.Invalid("idempotency_key", "differs from the Idempotency-Key header")
+		return nil, apierr.Invalid("idempotency_key", "differs from the Idempotency-Key header")
 	}
 	return event, nil
 }
@@ -63,7 +63,7 @@ func contentTypeOf(r *http.Request) (string, error) {
 
 func asText(name, value string) (string, error) {
 	if !utf8.ValidString(value) {
-		return "", problem.Invalid(name, "is not UTF-8")
+		return "", apierr.Invalid(name, "is not UTF-8")
 	}
 	return value, nil
 }

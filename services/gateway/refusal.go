@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
 // A refusal is an error in HTTP's terms. Each family of routes has its own way of writing one.
@@ -28,8 +28,8 @@ func refusalOf(err error) refusal {
 	if f, ok := errors.AsType[refusal](err); ok {
 		return f
 	}
-	if own, ok := errors.AsType[*problem.Error](err); ok {
-		if own.Kind == problem.KindTooLarge {
+	if own, ok := errors.AsType[*apierr.Error](err); ok {
+		if own.Kind == apierr.KindTooLarge {
 			return refusal{http.StatusRequestEntityTooLarge, codes.InvalidArgument, own.Error()}
 		}
 		return refusal{http.StatusBadRequest, codes.InvalidArgument, own.Error()}
@@ -37,7 +37,7 @@ func refusalOf(err error) refusal {
 	s := status.Convert(err)
 	f := refusal{runtime.HTTPStatusFromCode(s.Code()), s.Code(), s.Message()}
 	for _, detail := range s.Details() {
-		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == problem.ReasonTooLarge {
+		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == apierr.ReasonTooLarge {
 			f.status = http.StatusRequestEntityTooLarge
 		}
 	}

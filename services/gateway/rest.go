@@ -14,8 +14,8 @@ import (
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc/codes"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	generated "github.com/ringback-dev/ringback/services/gateway/internal/rest"
 )
@@ -90,7 +90,7 @@ func guarded(handle restHandler) runtime.HandlerFunc {
 		case !fitsMetadata(r.Header.Get("Authorization")):
 			err = refusal{http.StatusUnauthorized, codes.Unauthenticated, "send a key, as `Authorization: Bearer SECRET` or as Basic id:secret"}
 		case !utf8.ValidString(r.URL.Path):
-			err = problem.Invalid("", "the path is not UTF-8")
+			err = apierr.Invalid("", "the path is not UTF-8")
 		default:
 			err = handle(w, r, path)
 		}
@@ -156,11 +156,11 @@ func (routes restRoutes) readJSON(r *http.Request) ([]byte, error) {
 		return nil, err
 	}
 	if body, err = lenient.Text(body); err != nil {
-		return nil, problem.Invalid("body", "%v", err)
+		return nil, apierr.Invalid("body", "%v", err)
 	}
 	// Most likely a file that failed to be written, which must not wipe what is stored.
 	if r.Method == http.MethodPut && len(bytes.TrimSpace(body)) == 0 {
-		return nil, problem.Invalid("body", "is empty: send {} for an entry with nothing in it")
+		return nil, apierr.Invalid("body", "is empty: send {} for an entry with nothing in it")
 	}
 	return body, nil
 }

@@ -6,11 +6,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
-	"github.com/ringback-dev/ringback/internal/secret"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/internal/publish"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -24,7 +24,7 @@ const (
 
 // PauseEndpoint implements pb.AdminServiceServer.
 func (s *Service) PauseEndpoint(ctx context.Context, req *pb.PauseEndpointRequest) (*pb.Endpoint, error) {
-	return answer(ctx)(s.change(ctx, "endpoint.paused", req.GetId(), func(e *stored.Endpoint) error {
+	return answer(ctx)(s.change(ctx, "endpoint.paused", req.GetId(), func(e *storedpb.Endpoint) error {
 		e.Endpoint.State, e.Endpoint.DisabledReason = pb.EndpointState_ENDPOINT_STATE_PAUSED, ""
 		return nil
 	}))
@@ -32,7 +32,7 @@ func (s *Service) PauseEndpoint(ctx context.Context, req *pb.PauseEndpointReques
 
 // ResumeEndpoint implements pb.AdminServiceServer. The time until the endpoint is disabled starts anew.
 func (s *Service) ResumeEndpoint(ctx context.Context, req *pb.ResumeEndpointRequest) (*pb.Endpoint, error) {
-	return answer(ctx)(s.change(ctx, "endpoint.resumed", req.GetId(), func(e *stored.Endpoint) error {
+	return answer(ctx)(s.change(ctx, "endpoint.resumed", req.GetId(), func(e *storedpb.Endpoint) error {
 		if spec := e.GetEndpoint(); spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
 			spec.State, spec.DisabledReason, spec.FailingSince = pb.EndpointState_ENDPOINT_STATE_ACTIVE, "", nil
 		}
@@ -47,12 +47,12 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 		overlap = req.GetOverlap().AsDuration()
 	}
 	if overlap < 0 || overlap > maxOverlap {
-		return nil, problem.Invalid("overlap", "must be from 0 to 365 days")
+		return nil, apierr.Invalid("overlap", "must be from 0 to 365 days")
 	}
-	return answer(ctx)(s.change(ctx, "endpoint.secret_rotated", req.GetId(), func(e *stored.Endpoint) error {
+	return answer(ctx)(s.change(ctx, "endpoint.secret_rotated", req.GetId(), func(e *storedpb.Endpoint) error {
 		old := secret.Text(e.GetEndpoint().GetSecret())
 		if wire := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wire.Signs {
-			return problem.Precondition("the %s profile does not sign, so there is no secret to rotate", wire.Name)
+			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate", wire.Name)
 		}
 		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
 		e.Endpoint.Secret, e.PreviousSecret, e.PreviousUntil = next.Reveal(), old.Reveal(), time.Now().Add(overlap).UnixNano()
@@ -76,5 +76,5 @@ func (s *Service) TestEndpoint(ctx context.Context, req *pb.TestEndpointRequest)
 	if result.Err != nil {
 		return nil, result.Err
 	}
-	return &pb.TestEndpointResponse{EventId: eventID(result.Event), DeliveryId: intake.DeliveryIDs(result.Event)[0]}, nil
+	return &pb.TestEndpointResponse{EventId: eventID(result.Event), DeliveryId: publish.DeliveryIDs(result.Event)[0]}, nil
 }

@@ -10,11 +10,11 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc/codes"
 
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/rpc"
 )
 
 // maxUnansweredBytes bounds the bodies that wait for the disk. Their number is bounded before they are read.
@@ -60,7 +60,7 @@ func (a *admission) measured(storage broker.Storage) {
 // enter counts bytes as waiting for the disk until leave is called, which must happen whatever it returns.
 func (a *admission) enter(bytes int) error {
 	if a.unanswered.Add(int64(bytes)) > maxUnansweredBytes {
-		return problem.Exhausted("overloaded: the limit of 64 MiB of unanswered publishes is reached; try again shortly")
+		return apierr.Exhausted("overloaded: the limit of 64 MiB of unanswered publishes is reached; try again shortly")
 	}
 	return nil
 }
@@ -71,7 +71,7 @@ func (a *admission) leave(bytes int) { a.unanswered.Add(-int64(bytes)) }
 func (a *admission) store(bytes int) error {
 	if a.room.Add(-int64(bytes)) < 0 {
 		a.room.Add(int64(bytes))
-		return problem.Exhausted("storage is full: events are refused until old ones pass their retention, or --max-storage is raised")
+		return apierr.Exhausted("storage is full: events are refused until old ones pass their retention, or --max-storage is raised")
 	}
 	return nil
 }
@@ -90,14 +90,14 @@ func (a *admission) charge(tenant *registry.Tenant) error {
 		a.quotas[tenant.UID] = limiter
 	}
 	if !limiter.Allow() {
-		return problem.Exhausted("publish_quota: the tenant is over its limit of %v events a second", quota)
+		return apierr.Exhausted("publish_quota: the tenant is over its limit of %v events a second", quota)
 	}
 	return nil
 }
 
 func (a *admission) count(duplicate bool, err error) {
 	if err != nil {
-		a.refused.WithLabelValues(rpc.Status(err).Code().String()).Inc()
+		a.refused.WithLabelValues(api.Status(err).Code().String()).Inc()
 	} else if !duplicate {
 		a.accepted.Inc()
 	}

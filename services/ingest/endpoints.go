@@ -11,22 +11,22 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/rpc"
-	"github.com/ringback-dev/ringback/internal/secret"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // CreateEndpoint implements pb.AdminServiceServer.
 func (s *Service) CreateEndpoint(ctx context.Context, req *pb.CreateEndpointRequest) (*pb.Endpoint, error) {
 	if req.GetEndpoint() == nil {
-		return nil, problem.Invalid("endpoint", "is required")
+		return nil, apierr.Invalid("endpoint", "is required")
 	}
 	return answer(ctx)(s.create(ctx, req.GetEndpoint()))
 }
@@ -60,7 +60,7 @@ func (s *Service) endpoint(ctx context.Context, endpointID string) (*registry.En
 	if found := s.Registry.Endpoint(auth.Tenant(ctx).UID, endpointID); found != nil {
 		return found, nil
 	}
-	return nil, problem.NotFound("endpoint", endpointID)
+	return nil, apierr.NotFound("endpoint", endpointID)
 }
 
 // ListEndpoints implements pb.AdminServiceServer.
@@ -70,8 +70,8 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 		return nil, err
 	}
 	afterTenant, afterID, cut := strings.Cut(place, "/")
-	if place != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.Everyone) {
-		return nil, rpc.BadPageToken()
+	if place != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.AllTenants) {
+		return nil, api.BadPageToken()
 	}
 	found := s.Registry.Endpoints(registry.EndpointPage{
 		TenantID: req.GetTenantId(), NeedsAttention: req.GetNeedsAttention(), AfterTenant: afterTenant, AfterID: afterID, Size: size + 1,
@@ -79,7 +79,7 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 	response := &pb.ListEndpointsResponse{}
 	if len(found) > size {
 		last := found[size-1].Spec
-		found, response.NextPageToken = found[:size], rpc.PageToken([]byte(last.GetTenantId()+"/"+last.GetId()))
+		found, response.NextPageToken = found[:size], api.PageToken([]byte(last.GetTenantId()+"/"+last.GetId()))
 	}
 	for _, endpoint := range found {
 		response.Endpoints = append(response.Endpoints, show(endpoint, false))
@@ -90,7 +90,7 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 // UpdateEndpoint implements pb.AdminServiceServer.
 func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequest) (*pb.Endpoint, error) {
 	if req.GetEndpoint() == nil && req.GetUpdateMask() == nil {
-		return nil, problem.Invalid("endpoint", "is required")
+		return nil, apierr.Invalid("endpoint", "is required")
 	}
 	return answer(ctx)(s.edit(ctx, req.GetId(), func(spec *pb.Endpoint) error {
 		return update(spec, req.GetEndpoint(), req.GetUpdateMask())
@@ -99,7 +99,7 @@ func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequ
 
 // edit saves what a caller makes of an endpoint's settings, if that is sound.
 func (s *Service) edit(ctx context.Context, endpointID string, alter func(*pb.Endpoint) error) (*registry.Endpoint, error) {
-	return s.change(ctx, "endpoint.updated", endpointID, func(e *stored.Endpoint) error {
+	return s.change(ctx, "endpoint.updated", endpointID, func(e *storedpb.Endpoint) error {
 		before := proto.CloneOf(e.GetEndpoint())
 		if err := alter(e.GetEndpoint()); err != nil {
 			return err
@@ -118,9 +118,9 @@ func (s *Service) edit(ctx context.Context, endpointID string, alter func(*pb.En
 }
 
 // change stores what alter makes of an endpoint, and notes it in the trail, unless that is no change at all.
-func (s *Service) change(ctx context.Context, action, endpointID string, alter func(*stored.Endpoint) error) (*registry.Endpoint, error) {
+func (s *Service) change(ctx context.Context, action, endpointID string, alter func(*storedpb.Endpoint) error) (*registry.Endpoint, error) {
 	var changed []string
-	endpoint, err := s.Registry.UpdateEndpoint(ctx, auth.Tenant(ctx).UID, endpointID, func(e *stored.Endpoint) error {
+	endpoint, err := s.Registry.UpdateEndpoint(ctx, auth.Tenant(ctx).UID, endpointID, func(e *storedpb.Endpoint) error {
 		before := proto.CloneOf(e.GetEndpoint())
 		if err := alter(e); err != nil {
 			return err

@@ -7,8 +7,8 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -19,14 +19,14 @@ const maxEventType = 256 << 10
 func (s *Service) PutEventType(ctx context.Context, req *pb.PutEventTypeRequest) (*pb.EventType, error) {
 	given := req.GetEventType()
 	entry := &pb.EventType{Name: req.GetName(), Description: given.GetDescription(), Schema: given.GetSchema(), Example: given.GetExample()}
-	if err := cmp.Or(intake.CheckName("name", entry.GetName(), intake.MaxName), checkDescription(entry.GetDescription())); err != nil {
+	if err := cmp.Or(publish.CheckName("name", entry.GetName(), publish.MaxName), checkDescription(entry.GetDescription())); err != nil {
 		return nil, err
 	}
 	if given.GetName() != "" && given.GetName() != entry.GetName() {
-		return nil, problem.Invalid("name", "is given twice, as %q and as %.256q", entry.GetName(), given.GetName())
+		return nil, apierr.Invalid("name", "is given twice, as %q and as %.256q", entry.GetName(), given.GetName())
 	}
 	if proto.Size(entry) > maxEventType {
-		return nil, problem.TooLarge("schema", "256 KiB, with the example")
+		return nil, apierr.TooLarge("schema", "256 KiB, with the example")
 	}
 	if err := s.Registry.PutEventType(ctx, entry); err != nil {
 		return nil, err
@@ -43,7 +43,7 @@ func (s *Service) GetEventType(ctx context.Context, req *pb.GetEventTypeRequest)
 	if entry := s.Registry.EventType(req.GetName()); entry != nil {
 		return entry.EventType, nil
 	}
-	return nil, problem.NotFound("event type", req.GetName())
+	return nil, apierr.NotFound("event type", req.GetName())
 }
 
 // ListEventTypes implements pb.AdminServiceServer.

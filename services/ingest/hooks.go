@@ -9,13 +9,13 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -30,10 +30,10 @@ func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpoi
 	}
 	want := &pb.Endpoint{Id: req.GetEndpoint(), Url: req.GetUrl(), Profile: pb.Profile_PROFILE_CROSSREF, EventTypes: []string{testType}}
 	_, err := s.create(ctx, want)
-	if problem.Is(err, problem.KindExists) {
+	if apierr.Is(err, apierr.KindExists) {
 		_, err = s.edit(ctx, req.GetEndpoint(), func(spec *pb.Endpoint) error {
-			if !s.Registry.Profile(spec.GetProfile()).SetByMembers {
-				return problem.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
+			if !s.Registry.Profile(spec.GetProfile()).SelfService {
+				return apierr.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
 			}
 			spec.Url = req.GetUrl()
 			return nil
@@ -45,14 +45,14 @@ func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpoi
 // CreateCallback implements pb.HookServiceServer.
 func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequest) (*pb.Callback, error) {
 	if req.GetEndpoint() == "" {
-		return nil, problem.Invalid("endpoint", "is required")
+		return nil, apierr.Invalid("endpoint", "is required")
 	}
 	endpoint, err := s.endpoint(ctx, req.GetEndpoint())
 	if err != nil {
 		return nil, err
 	}
-	if !endpoint.Profile.SetByMembers {
-		return nil, problem.NotFound("endpoint", req.GetEndpoint())
+	if !endpoint.Profile.SelfService {
+		return nil, apierr.NotFound("endpoint", req.GetEndpoint())
 	}
 	result := s.publish(ctx, true, &pb.Event{
 		Type: testType, Body: req.GetContent(), ContentType: req.GetContentType(), Reference: req.GetReference(),
@@ -61,7 +61,7 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 	if result.Err != nil {
 		return nil, result.Err
 	}
-	deliveryID := intake.DeliveryIDs(result.Event)[0]
+	deliveryID := publish.DeliveryIDs(result.Event)[0]
 	delivery, _ := id.Delivery.Parse(deliveryID) // It has just been spelled.
 	grant := s.Registry.Grant(endpoint, delivery, id.FromBytes(result.Event.GetId()), result.Seq, 0)
 	token := s.Registry.RetrieveToken(grant)
@@ -84,7 +84,7 @@ func (s *Service) RegisterHook(ctx context.Context, req *pb.RegisterHookRequest)
 	if err != nil || len(have) > 0 {
 		return &pb.RegisterHookResponse{}, err
 	}
-	if _, err = s.create(ctx, want); problem.Is(err, problem.KindExists) {
+	if _, err = s.create(ctx, want); apierr.Is(err, apierr.KindExists) {
 		return &pb.RegisterHookResponse{}, nil
 	}
 	return &pb.RegisterHookResponse{Created: true}, err
@@ -97,7 +97,7 @@ func (s *Service) UnregisterHook(ctx context.Context, req *pb.UnregisterHookRequ
 		return nil, err
 	}
 	if len(have) == 0 {
-		return nil, problem.NotFound("a hook with that URL for the record", want.GetSubjects()[0])
+		return nil, apierr.NotFound("a hook with that URL for the record", want.GetSubjects()[0])
 	}
 	for _, hook := range have {
 		if err := s.remove(ctx, hook.Spec.GetId()); err != nil {
@@ -112,10 +112,10 @@ func (s *Service) UnregisterHook(ctx context.Context, req *pb.UnregisterHookRequ
 func (s *Service) findHooks(ctx context.Context, orcid, url string) (want *pb.Endpoint, have []*registry.Endpoint, err error) {
 	record, ok := profile.ParseORCID(orcid)
 	if !ok {
-		return nil, nil, problem.NotFound("record", orcid)
+		return nil, nil, apierr.NotFound("record", orcid)
 	}
-	if url, err = egress.TidyURL(url); err != nil {
-		return nil, nil, problem.Invalid("url", "%v", err)
+	if url, err = egress.NormalizeURL(url); err != nil {
+		return nil, nil, apierr.Invalid("url", "%v", err)
 	}
 	if err := s.Registry.Sync(ctx); err != nil {
 		return nil, nil, err
@@ -126,6 +126,6 @@ func (s *Service) findHooks(ctx context.Context, orcid, url string) (want *pb.En
 	}
 	have = s.Registry.Match(auth.Tenant(ctx).UID, registry.Match{Type: recordUpdated, Subjects: want.GetSubjects()})
 	return want, slices.DeleteFunc(have, func(e *registry.Endpoint) bool {
-		return !e.Profile.HearsBroadcasts || e.Spec.GetUrl() != url || !slices.Equal(e.Spec.GetSubjects(), want.GetSubjects())
+		return !e.Profile.ReceivesBroadcasts || e.Spec.GetUrl() != url || !slices.Equal(e.Spec.GetSubjects(), want.GetSubjects())
 	}), nil
 }

@@ -11,13 +11,13 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"google.golang.org/grpc"
 
-	"github.com/ringback-dev/ringback/internal/archive"
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -30,8 +30,8 @@ type Config struct {
 	Broker    *broker.Broker
 	Log       *broker.Log
 	Registry  *registry.Registry
-	Intake    *intake.Intake
-	Archive   *archive.Archive
+	Publisher *publish.Publisher
+	History   *lookup.Reader
 	Auth      *auth.Guard
 	Addresses *egress.Guard
 	PublicURL string
@@ -74,7 +74,7 @@ func (s *Service) Run(ctx context.Context) error {
 	tasks.Go(func() { s.runJobs(ctx) })
 	for _, chore := range []func(context.Context){s.measure, s.sweep} {
 		tasks.Go(func() {
-			for broker.Pause(ctx, choreEvery) {
+			for broker.Sleep(ctx, choreEvery) {
 				chore(ctx)
 			}
 		})

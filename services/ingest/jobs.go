@@ -8,12 +8,12 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -26,7 +26,7 @@ const (
 
 // A job walks an endpoint's history, a page at a time, and saves its place by compare-and-set. Every step can be
 // repeated, so nobody has to own it: a replica works on a job for as long as it is the one that moves it.
-type job = broker.Cell[*stored.Job]
+type job = broker.Cell[*storedpb.Job]
 
 type jobName struct {
 	tenant id.UID
@@ -34,7 +34,7 @@ type jobName struct {
 }
 
 // begin stores a job on an endpoint, and has this replica start on it.
-func (s *Service) begin(ctx context.Context, endpoint *registry.Endpoint, value *stored.Job) error {
+func (s *Service) begin(ctx context.Context, endpoint *registry.Endpoint, value *storedpb.Job) error {
 	name := jobName{endpoint.Tenant, s.ids.New(time.Now())}
 	value.Tenant, value.Endpoint = uint64(endpoint.Tenant), uint64(endpoint.UID)
 	value.Progress.Id, value.Progress.TenantId, value.Progress.EndpointId = id.Replay.Format(name.id), endpoint.Spec.GetTenantId(), endpoint.Spec.GetId()
@@ -86,17 +86,17 @@ func (s *Service) runJobs(ctx context.Context) {
 
 // work returns when the job is over, whoever has done it.
 func (s *Service) work(ctx context.Context, name jobName, mine bool) {
-	var last *stored.Job
+	var last *storedpb.Job
 	for caughtUp := false; ctx.Err() == nil; {
 		j, err := s.Broker.Job(ctx, name.tenant, name.id)
-		if err == nil && (!j.Present || j.Value.GetProgress().GetDone() || s.Registry.IsGone(name.tenant)) {
+		if err == nil && (!j.Present || j.Value.GetProgress().GetDone() || s.Registry.IsDeleted(name.tenant)) {
 			return
 		}
 		if err == nil {
 			mine, last = mine || proto.Equal(last, j.Value), proto.CloneOf(j.Value)
 		}
 		if err == nil && mine && !caughtUp {
-			err = s.Archive.CatchUp(ctx)
+			err = s.History.CatchUp(ctx)
 		}
 		if err == nil && mine {
 			err = s.step(ctx, j)
@@ -108,7 +108,7 @@ func (s *Service) work(ctx context.Context, name jobName, mine bool) {
 			s.Logger.Warn("a job is waiting", "job", id.Replay.Format(name.id), "error", err)
 		}
 		mine = false
-		broker.Pause(ctx, standBy)
+		broker.Sleep(ctx, standBy)
 	}
 }
 
@@ -123,7 +123,7 @@ func (s *Service) step(ctx context.Context, j *job) error {
 }
 
 // page is the next of a job's deliveries after one.
-func (s *Service) page(ctx context.Context, j *stored.Job, after id.ID) ([]history.Delivery, error) {
+func (s *Service) page(ctx context.Context, j *storedpb.Job, after id.ID) ([]history.Delivery, error) {
 	progress := j.GetProgress()
 	filter := history.Filter{
 		Tenant: id.UID(j.GetTenant()), Endpoint: id.UID(j.GetEndpoint()), EndpointIDs: []string{progress.GetEndpointId()},
@@ -135,22 +135,22 @@ func (s *Service) page(ctx context.Context, j *stored.Job, after id.ID) ([]histo
 	if progress.GetUntil() != nil {
 		filter.Until = progress.GetUntil().AsTime()
 	}
-	rows, err := s.Archive.Rows(ctx, filter, jobPage)
+	rows, err := s.History.Rows(ctx, filter, jobPage)
 	if err != nil || len(rows) == jobPage {
 		return rows, err
 	}
 	// A history that is being rebuilt also ends early.
-	if err := s.Archive.CatchUp(ctx); err != nil {
+	if err := s.History.CatchUp(ctx); err != nil {
 		return nil, err
 	}
-	return s.Archive.Rows(ctx, filter, jobPage)
+	return s.History.Rows(ctx, filter, jobPage)
 }
 
 // cancelPending cancels what waits for an endpoint that has been deleted. The dispatchers would too, but only as each
 // delivery falls due.
 func (s *Service) cancelPending(ctx context.Context, deleted *registry.Endpoint) {
 	pending := &pb.Replay{States: []pb.DeliveryState{pb.DeliveryState_DELIVERY_STATE_PENDING}}
-	if err := s.begin(context.WithoutCancel(ctx), deleted, &stored.Job{Cancel: true, Progress: pending}); err != nil && !problem.Is(err, problem.KindNotFound) {
+	if err := s.begin(context.WithoutCancel(ctx), deleted, &storedpb.Job{Cancel: true, Progress: pending}); err != nil && !apierr.Is(err, apierr.KindNotFound) {
 		s.Logger.Warn("a deleted endpoint's deliveries will be cancelled only as they fall due", "error", err)
 	}
 }
@@ -163,9 +163,9 @@ func (s *Service) cancelPage(ctx context.Context, j *job) error {
 	if len(rows) == 0 {
 		return j.Remove(ctx)
 	}
-	records := make([]*stored.Record, len(rows))
+	records := make([]*storedpb.Record, len(rows))
 	for i, row := range rows {
-		records[i] = cancellation(row, stored.Reason_REASON_ENDPOINT_DELETED)
+		records[i] = cancellation(row, storedpb.Reason_REASON_ENDPOINT_DELETED)
 	}
 	if err := s.Log.Record(ctx, id.UID(j.Value.GetTenant()), records...); err != nil {
 		return err

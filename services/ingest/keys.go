@@ -10,10 +10,10 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -35,7 +35,7 @@ func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.
 	if err := cmp.Or(checkKey(key), checkTokens(key)); err != nil {
 		return nil, err
 	}
-	enrolled, err := s.Auth.Enrol(ctx, tenant.UID, key)
+	enrolled, err := s.Auth.HashCredentials(ctx, tenant.UID, key)
 	if err != nil {
 		return nil, err
 	}
@@ -49,34 +49,34 @@ func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.
 
 func checkKey(key *pb.Key) error {
 	if key.GetId() == auth.AdminID {
-		return problem.Invalid("id", "%q is reserved", key.GetId())
+		return apierr.Invalid("id", "%q is reserved", key.GetId())
 	}
 	if strings.Contains(key.GetId(), ":") {
-		return problem.Invalid("id", "must not hold a colon, which Basic puts between the id and the secret")
+		return apierr.Invalid("id", "must not hold a colon, which Basic puts between the id and the secret")
 	}
 	if len(key.GetScopes()) == 0 {
-		return problem.Invalid("scopes", "needs at least one of publish, read, hooks and manage")
+		return apierr.Invalid("scopes", "needs at least one of publish, read, hooks and manage")
 	}
 	for _, scope := range key.GetScopes() {
 		if _, known := pb.Scope_name[int32(scope)]; !known || scope == pb.Scope_SCOPE_UNSPECIFIED {
-			return problem.Invalid("scopes", "%v is not one of publish, read, hooks and manage", scope)
+			return apierr.Invalid("scopes", "%v is not one of publish, read, hooks and manage", scope)
 		}
 	}
-	return cmp.Or(checkID("id", key.GetId(), maxID), intake.CheckText("secret", key.GetSecret(), maxSecret), checkDescription(key.GetDescription()))
+	return cmp.Or(checkID("id", key.GetId(), maxID), publish.CheckText("secret", key.GetSecret(), maxSecret), checkDescription(key.GetDescription()))
 }
 
 func checkTokens(key *pb.Key) error {
 	tokens := key.GetOrcidTokens()
 	if len(tokens) > maxTokens {
-		return problem.TooLarge("orcid_tokens", "1000 tokens")
+		return apierr.TooLarge("orcid_tokens", "1000 tokens")
 	}
 	if len(tokens) > 0 && !(auth.Identity{Scopes: key.GetScopes()}).Can(pb.Scope_SCOPE_HOOKS) {
-		return problem.Invalid("orcid_tokens", `need a key with the scope "hooks"`)
+		return apierr.Invalid("orcid_tokens", `need a key with the scope "hooks"`)
 	}
 	for i, token := range tokens {
 		tokens[i] = strings.TrimSpace(token)
 		if len(tokens[i]) < leastToken || len(token) > maxSecret || strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return problem.Invalid("orcid_tokens", "token number %d must be 16 to 1024 printable ASCII characters, with no space", i+1)
+			return apierr.Invalid("orcid_tokens", "token number %d must be 16 to 1024 printable ASCII characters, with no space", i+1)
 		}
 	}
 	return nil

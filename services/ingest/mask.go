@@ -8,7 +8,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -26,7 +26,7 @@ func update(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
 	}
 	for _, path := range paths {
 		if !copyPath(target, source, strings.Split(strings.TrimSpace(path), ".")) {
-			return problem.Invalid("update_mask", "%.100q is not a field of %s", path, target.Descriptor().Name())
+			return apierr.Invalid("update_mask", "%.100q is not a field of %s", path, target.Descriptor().Name())
 		}
 	}
 	return nil

@@ -4,8 +4,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/publish"
 )
 
 // The limits, in bytes.
@@ -18,18 +18,18 @@ const (
 // checkID refuses a chosen id that could not be one segment of a route, even percent-encoded. Members bring their ids
 // with them, so little else is refused: Crossref's logins read user/role.
 func checkID(field, chosen string, most int) error {
-	if err := intake.CheckName(field, chosen, most); err != nil {
+	if err := publish.CheckName(field, chosen, most); err != nil {
 		return err
 	}
 	if chosen == "." || chosen == ".." || chosen == "-" {
-		return problem.Invalid(field, "%q is reserved", chosen)
+		return apierr.Invalid(field, "%q is reserved", chosen)
 	}
 	return nil
 }
 
 // checkDescription allows a note for people to have several lines.
 func checkDescription(text string) error {
-	return intake.CheckText("description", strings.Map(func(r rune) rune {
+	return publish.CheckText("description", strings.Map(func(r rune) rune {
 		if r < unicode.MaxASCII && unicode.IsSpace(r) {
 			return ' '
 		}

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/ringback-dev/ringback/internal/rpc"
+	"github.com/ringback-dev/ringback/internal/api"
 )
 
 // A pageRequest asks for a page of any list.
@@ -15,8 +15,8 @@ type pageRequest interface {
 
 // readPage is how many a request asks for, and the place after which they begin.
 func readPage(req pageRequest) (size int, after string, err error) {
-	size, sizeErr := rpc.PageSize(req.GetPageSize())
-	place, placeErr := rpc.Place(req.GetPageToken())
+	size, sizeErr := api.PageSize(req.GetPageSize())
+	place, placeErr := api.DecodePageToken(req.GetPageToken())
 	return size, string(place), cmp.Or(sizeErr, placeErr)
 }
 
@@ -33,5 +33,5 @@ func cutPage[T any](req pageRequest, all []T, name func(T) string) (page []T, ne
 	if page = all[first:]; len(page) <= size {
 		return page, "", nil
 	}
-	return page[:size], rpc.PageToken([]byte(name(page[size-1]))), nil
+	return page[:size], api.PageToken([]byte(name(page[size-1]))), nil
 }

@@ -10,10 +10,10 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/publish"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -23,9 +23,9 @@ const maxUpload = 64 << 20
 func (s *Service) UploadPayload(stream pb.IngestService_UploadPayloadServer) error {
 	first, err := stream.Recv()
 	if errors.Is(err, io.EOF) {
-		return problem.Invalid("tenant_id", "is required")
+		return apierr.Invalid("tenant_id", "is required")
 	}
-	if err := cmp.Or(err, intake.CheckContentType(first.GetContentType())); err != nil {
+	if err := cmp.Or(err, publish.CheckContentType(first.GetContentType())); err != nil {
 		return err
 	}
 	ctx, source := stream.Context(), &upload{stream: stream, admission: s.admission}
@@ -33,7 +33,7 @@ func (s *Service) UploadPayload(stream pb.IngestService_UploadPayloadServer) err
 		return err
 	}
 	name := id.Payload.Format(s.ids.New(time.Now()))
-	size, err := s.Log.PutObject(ctx, auth.Tenant(ctx).UID, name, cmp.Or(first.GetContentType(), intake.UnknownType), source)
+	size, err := s.Log.PutObject(ctx, auth.Tenant(ctx).UID, name, cmp.Or(first.GetContentType(), publish.UnknownType), source)
 	if err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func (u *upload) Read(p []byte) (int, error) {
 func (u *upload) take(piece *pb.UploadPayloadRequest) error {
 	u.unread = piece.GetData()
 	if u.size += len(u.unread); u.size > maxUpload {
-		return problem.TooLarge("data", "64 MiB")
+		return apierr.TooLarge("data", "64 MiB")
 	}
 	return u.admission.store(len(u.unread))
 }
@@ -71,22 +71,22 @@ func (u *upload) take(piece *pb.UploadPayloadRequest) error {
 // DeletePayload implements pb.IngestServiceServer. A call that was cut short can be repeated.
 func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadRequest) (*emptypb.Empty, error) {
 	tenant := auth.Tenant(ctx)
-	event, err := s.Archive.Event(ctx, tenant.UID, req.GetId())
+	event, err := s.History.Event(ctx, tenant.UID, req.GetId())
 	if err != nil {
 		return nil, err
 	}
 	if event.Owner != tenant.UID && !tenant.IsSystem() {
-		return nil, problem.Precondition(`the event is a broadcast, which other tenants share: erase it under the tenant "-"`)
+		return nil, apierr.Precondition(`the event is a broadcast, which other tenants share: erase it under the tenant "-"`)
 	}
 	// Once it has begun, an erasure is not left half done because its caller has gone.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
 	defer cancel()
-	if err := s.Registry.Mark(ctx, id.FromBytes(event.GetId())); err != nil {
+	if err := s.Registry.Cancel(ctx, id.FromBytes(event.GetId())); err != nil {
 		return nil, err
 	}
 	// Other events may name the same upload.
 	if upload, shared := id.Payload.Parse(event.GetObject()); shared {
-		if err := s.Registry.Mark(ctx, upload); err != nil {
+		if err := s.Registry.Cancel(ctx, upload); err != nil {
 			return nil, err
 		}
 	}
@@ -99,6 +99,6 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 		return nil, err
 	}
 	s.note(ctx, "payload.erased", s.Registry.TenantByUID(event.Owner), eventID(tombstone))
-	_ = s.Archive.CatchUp(ctx) // So that the caller sees the cancellations. The erasure is done in any case.
+	_ = s.History.CatchUp(ctx) // So that the caller sees the cancellations. The erasure is done in any case.
 	return &emptypb.Empty{}, nil
 }

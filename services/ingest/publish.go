@@ -12,12 +12,12 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/rpc"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/publish"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -36,26 +36,26 @@ func (s *Service) Publish(ctx context.Context, req *pb.PublishRequest) (*pb.Publ
 	if result.Err != nil {
 		return nil, result.Err
 	}
-	return &pb.PublishResponse{Id: eventID(result.Event), DeliveryIds: intake.DeliveryIDs(result.Event), Duplicate: result.Duplicate}, nil
+	return &pb.PublishResponse{Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate}, nil
 }
 
 // PublishBatch implements pb.IngestServiceServer.
 func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest) (*pb.PublishBatchResponse, error) {
 	switch events := req.GetEvents(); {
 	case len(events) == 0:
-		return nil, problem.Invalid("events", "must hold at least one event")
+		return nil, apierr.Invalid("events", "must hold at least one event")
 	case len(events) > maxBatch:
-		return nil, problem.TooLarge("events", "1000 events")
+		return nil, apierr.TooLarge("events", "1000 events")
 	case bodyBytes(events) > maxBatchBytes:
-		return nil, problem.TooLarge("events", "16 MiB")
+		return nil, apierr.TooLarge("events", "16 MiB")
 	}
 	response := &pb.PublishBatchResponse{Results: make([]*pb.PublishResult, len(req.GetEvents()))}
 	for i, result := range s.publish(ctx, false, req.GetEvents()...) {
 		if result.Err == nil {
-			response.Results[i] = &pb.PublishResult{Id: eventID(result.Event), DeliveryIds: intake.DeliveryIDs(result.Event), Duplicate: result.Duplicate}
+			response.Results[i] = &pb.PublishResult{Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate}
 			continue
 		}
-		status := rpc.Status(result.Err)
+		status := api.Status(result.Err)
 		if status.Code() == codes.Internal {
 			s.Logger.Error("an event of a batch failed", "error", result.Err)
 		}
@@ -65,16 +65,16 @@ func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest)
 }
 
 // publish is the way of every event that a caller gives.
-func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (results []intake.Result) {
+func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (results []publish.Result) {
 	tenant, size := auth.Tenant(ctx), bodyBytes(events)
 	span, traceparent := s.trace(ctx)
 	defer func() { s.observe(span, tenant.GetId(), results) }()
 
 	defer s.admission.leave(size)
 	if err := s.admission.enter(size); err != nil {
-		return slices.Repeat([]intake.Result{{Err: err}}, len(events))
+		return slices.Repeat([]publish.Result{{Err: err}}, len(events))
 	}
-	return s.Intake.Publish(ctx, intake.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: func(event *stored.Event) error {
+	return s.Publisher.Publish(ctx, publish.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: func(event *storedpb.Event) error {
 		if err := s.admission.charge(tenant); err != nil {
 			return err
 		}
@@ -95,7 +95,7 @@ func (s *Service) trace(ctx context.Context) (span trace.Span, traceparent strin
 	return span, carrier[traceHeader]
 }
 
-func (s *Service) observe(span trace.Span, tenantID string, results []intake.Result) {
+func (s *Service) observe(span trace.Span, tenantID string, results []publish.Result) {
 	for _, result := range results {
 		s.admission.count(result.Duplicate, result.Err)
 	}
@@ -104,7 +104,7 @@ func (s *Service) observe(span trace.Span, tenantID string, results []intake.Res
 	}
 	span.SetAttributes(attribute.String("ringback.tenant_id", tenantID), attribute.Int("ringback.events", len(results)))
 	if len(results) == 1 && results[0].Err != nil {
-		span.SetStatus(otelcodes.Error, rpc.Status(results[0].Err).Code().String())
+		span.SetStatus(otelcodes.Error, api.Status(results[0].Err).Code().String())
 	} else if len(results) == 1 {
 		span.SetAttributes(attribute.String("ringback.event_id", eventID(results[0].Event)))
 	}
@@ -118,4 +118,4 @@ func bodyBytes(events []*pb.Event) (n int) {
 	return n
 }
 
-func eventID(event *stored.Event) string { return id.Event.Format(id.FromBytes(event.GetId())) }
+func eventID(event *storedpb.Event) string { return id.Event.Format(id.FromBytes(event.GetId())) }

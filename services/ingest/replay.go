@@ -10,14 +10,14 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -31,12 +31,12 @@ func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveries
 	if err != nil {
 		return nil, err
 	}
-	return replay, s.begin(ctx, endpoint, &stored.Job{Progress: replay})
+	return replay, s.begin(ctx, endpoint, &storedpb.Job{Progress: replay})
 }
 
 func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, error) {
-	_, fromErr := intake.Nanos("from", req.GetFrom())
-	_, untilErr := intake.Nanos("until", req.GetUntil())
+	_, fromErr := publish.Nanos("from", req.GetFrom())
+	_, untilErr := publish.Nanos("until", req.GetUntil())
 	if err := cmp.Or(fromErr, untilErr); err != nil {
 		return nil, err
 	}
@@ -46,11 +46,11 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 		replay.Until = timestamppb.New(latest)
 	}
 	if replay.GetFrom() != nil && !replay.GetFrom().AsTime().Before(replay.GetUntil().AsTime()) {
-		return nil, problem.Invalid("from", "must be in the past, and before until")
+		return nil, apierr.Invalid("from", "must be in the past, and before until")
 	}
 	for _, state := range req.GetStates() {
 		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
-			return nil, problem.Invalid("states", "%v is not a state", state)
+			return nil, apierr.Invalid("states", "%v is not a state", state)
 		}
 	}
 	if replay.States = slices.Compact(slices.Sorted(slices.Values(req.GetStates()))); len(replay.GetStates()) == 0 {
@@ -63,14 +63,14 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 func (s *Service) GetReplay(ctx context.Context, req *pb.GetReplayRequest) (*pb.Replay, error) {
 	jobID, ok := id.Replay.Parse(req.GetId())
 	if !ok {
-		return nil, problem.NotFound("replay", req.GetId())
+		return nil, apierr.NotFound("replay", req.GetId())
 	}
 	j, err := s.Broker.Job(ctx, auth.Tenant(ctx).UID, jobID)
 	if err != nil {
 		return nil, err
 	}
 	if !j.Present || j.Value.GetCancel() {
-		return nil, problem.NotFound("replay", req.GetId())
+		return nil, apierr.NotFound("replay", req.GetId())
 	}
 	return j.Value.GetProgress(), nil
 }
@@ -119,17 +119,17 @@ func (s *Service) replayPage(ctx context.Context, j *job) error {
 }
 
 // newPage has a new delivery, made no earlier than notBefore, for each row whose event can still be sent.
-func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time) (*stored.ReplayPage, error) {
-	places, err := s.Archive.Places(ctx, endpoint.Tenant, rows)
+func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time) (*storedpb.ReplayPage, error) {
+	places, err := s.History.EventLocations(ctx, endpoint.Tenant, rows)
 	if err != nil {
 		return nil, err
 	}
 	now := slices.MaxFunc([]time.Time{time.Now(), notBefore.Add(time.Millisecond)}, time.Time.Compare)
-	page := &stored.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
+	page := &storedpb.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
 	ids := s.ids.Series(now, len(rows))
 	for i, row := range rows {
 		place, kept := places[row.Event]
-		if !kept || s.Registry.Marked(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
+		if !kept || s.Registry.IsCancelled(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
 			page.Skipped++
 			continue
 		}
@@ -141,12 +141,12 @@ func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows
 }
 
 // storePage gives the page that is stored under key: this one, or that of a replica which was there first.
-func (s *Service) storePage(ctx context.Context, tenant id.UID, key string, page *stored.ReplayPage) (*stored.ReplayPage, error) {
+func (s *Service) storePage(ctx context.Context, tenant id.UID, key string, page *storedpb.ReplayPage) (*storedpb.ReplayPage, error) {
 	if err := s.admission.store(proto.Size(page)); err != nil {
 		return nil, err
 	}
-	entry := &stored.Entry{Revision: s.Registry.Revision(), Kind: &stored.Entry_ReplayPage{ReplayPage: page}}
-	receipt, err := s.Log.Append(ctx, tenant, s.Intake.BulkClass(tenant, len(page.GetTickets())), key, entry).Wait(ctx)
+	entry := &storedpb.Entry{Revision: s.Registry.Revision(), Kind: &storedpb.Entry_ReplayPage{ReplayPage: page}}
+	receipt, err := s.Log.Append(ctx, tenant, s.Publisher.BulkClass(tenant, len(page.GetTickets())), key, entry).Wait(ctx)
 	if err != nil || !receipt.Duplicate {
 		return page, err
 	}

@@ -6,8 +6,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -23,7 +23,7 @@ func (s *Service) CreateConsoleLink(ctx context.Context, req *pb.CreateConsoleLi
 		life = req.GetTtl().AsDuration()
 	}
 	if life < time.Second || life > maxLinkLife {
-		return nil, problem.Invalid("ttl", "must be from 1 second to 24 hours")
+		return nil, apierr.Invalid("ttl", "must be from 1 second to 24 hours")
 	}
 	expires := time.Now().Add(life).Round(time.Second)
 	token := s.Auth.LinkToken(auth.Caller(ctx), auth.Tenant(ctx).UID, req.GetReadOnly(), expires)

@@ -10,9 +10,9 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -35,12 +35,12 @@ func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest)
 
 func checkTenant(tenant *pb.Tenant) error {
 	if quota := tenant.GetPublishQuota(); !(quota >= 0 && quota <= maxQuota) {
-		return problem.Invalid("publish_quota", "must be from 0, for no limit, to 1000000000")
+		return apierr.Invalid("publish_quota", "must be from 0, for no limit, to 1000000000")
 	}
 	if strings.ContainsAny(tenant.GetId(), "/:") {
-		return problem.Invalid("id", "must not hold a slash or a colon")
+		return apierr.Invalid("id", "must not hold a slash or a colon")
 	}
-	return cmp.Or(checkID("id", tenant.GetId(), maxTenantID), intake.CheckText("name", tenant.GetName(), intake.MaxName))
+	return cmp.Or(checkID("id", tenant.GetId(), maxTenantID), publish.CheckText("name", tenant.GetName(), publish.MaxName))
 }
 
 // GetTenant implements pb.AdminServiceServer.
@@ -64,7 +64,7 @@ func (s *Service) ListTenants(ctx context.Context, req *pb.ListTenantsRequest) (
 // UpdateTenant implements pb.AdminServiceServer.
 func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest) (*pb.Tenant, error) {
 	if given := req.GetTenant().GetId(); given != "" && given != req.GetTenantId() {
-		return nil, problem.Invalid("id", "cannot be changed")
+		return nil, apierr.Invalid("id", "cannot be changed")
 	}
 	var changed []string
 	tenant, err := s.Registry.UpdateTenant(ctx, auth.Tenant(ctx).UID, func(tenant *pb.Tenant) error {

@@ -8,10 +8,10 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/rpc"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -31,7 +31,7 @@ func (s *Service) note(ctx context.Context, action string, tenant *registry.Tena
 		if err == nil {
 			return
 		}
-		if !broker.Pause(ctx, 250*time.Millisecond) {
+		if !broker.Sleep(ctx, 250*time.Millisecond) {
 			s.Logger.Error("a change is missing from the trail", "actor", change.GetActor(), "action", action,
 				"tenant", change.GetTenantId(), "resource", resourceID, "error", err)
 			return
@@ -47,10 +47,10 @@ func (s *Service) ListChanges(ctx context.Context, req *pb.ListChangesRequest) (
 	}
 	after, err := strconv.ParseUint(place, 10, 63)
 	if err != nil && place != "" {
-		return nil, rpc.BadPageToken()
+		return nil, api.BadPageToken()
 	}
 	tenantID := req.GetTenantId()
-	if tenantID == registry.Everyone {
+	if tenantID == registry.AllTenants {
 		tenantID = ""
 	}
 	response := &pb.ListChangesResponse{}
@@ -62,7 +62,7 @@ func (s *Service) ListChanges(ctx context.Context, req *pb.ListChangesRequest) (
 		case err != nil:
 			return nil, err
 		case len(response.GetChanges()) == size:
-			response.NextPageToken = rpc.PageToken(strconv.AppendUint(nil, after, 10))
+			response.NextPageToken = api.PageToken(strconv.AppendUint(nil, after, 10))
 			return response, nil
 		}
 		response.Changes, after = append(response.Changes, change), seq

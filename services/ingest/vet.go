@@ -7,12 +7,12 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
-	"github.com/ringback-dev/ringback/internal/intake"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/profile"
-	"github.com/ringback-dev/ringback/internal/secret"
+	"github.com/ringback-dev/ringback/internal/publish"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -26,7 +26,7 @@ func (s *Service) vet(caller auth.Identity, spec, before *pb.Endpoint) error {
 	spec.Profile = cmp.Or(spec.GetProfile(), pb.Profile_PROFILE_STANDARD)
 	wire := s.Registry.Profile(spec.GetProfile())
 	if wire == nil {
-		return problem.Invalid("profile", "must be standard, dps, crossref, orcid or notify")
+		return apierr.Invalid("profile", "must be standard, dps, crossref, orcid or notify")
 	}
 	if spec.Secret = strings.TrimSpace(spec.GetSecret()); spec.GetSecret() == "" || spec.GetSecret() == secret.Mask {
 		spec.Secret = before.GetSecret()
@@ -54,11 +54,11 @@ func (s *Service) vet(caller auth.Identity, spec, before *pb.Endpoint) error {
 func keepOwn(caller auth.Identity, spec, before *pb.Endpoint) error {
 	switch {
 	case spec.GetId() != "" && spec.GetId() != before.GetId():
-		return problem.Invalid("id", "cannot be changed")
+		return apierr.Invalid("id", "cannot be changed")
 	case spec.GetState() != pb.EndpointState_ENDPOINT_STATE_UNSPECIFIED && spec.GetState() != before.GetState():
-		return problem.Invalid("state", "is changed only by pausing and resuming the endpoint")
+		return apierr.Invalid("state", "is changed only by pausing and resuming the endpoint")
 	case spec.GetBroadcasts() != before.GetBroadcasts() && !caller.Admin:
-		return problem.Denied("broadcasts: only the admin key can change it")
+		return apierr.Denied("broadcasts: only the admin key can change it")
 	}
 	spec.Id, spec.TenantId, spec.CreatedAt, spec.UpdatedAt = before.GetId(), before.GetTenantId(), before.GetCreatedAt(), before.GetUpdatedAt()
 	spec.State, spec.DisabledReason, spec.FailingSince = before.GetState(), before.GetDisabledReason(), before.GetFailingSince()
@@ -69,11 +69,11 @@ func keepOwn(caller auth.Identity, spec, before *pb.Endpoint) error {
 // vetChoice sees to the fields that choose an endpoint's events.
 func (s *Service) vetChoice(spec *pb.Endpoint) (err error) {
 	if len(spec.GetEventTypes()) > maxPatterns {
-		return problem.TooLarge("event_types", "256 types")
+		return apierr.TooLarge("event_types", "256 types")
 	}
 	var patterns []string
 	for _, pattern := range spec.GetEventTypes() {
-		if err := intake.CheckName("event_types", pattern, intake.MaxName); err != nil {
+		if err := publish.CheckName("event_types", pattern, publish.MaxName); err != nil {
 			return err
 		}
 		if !slices.Contains(patterns, pattern) {
@@ -83,7 +83,7 @@ func (s *Service) vetChoice(spec *pb.Endpoint) (err error) {
 	if spec.EventTypes = patterns; patterns == nil {
 		spec.EventTypes = []string{"*"}
 	}
-	if spec.Subjects, err = intake.Subjects(spec.GetSubjects()); err != nil {
+	if spec.Subjects, err = publish.Subjects(spec.GetSubjects()); err != nil {
 		return err
 	}
 	if spec.Filter = strings.TrimSpace(spec.GetFilter()); spec.GetFilter() != "" {

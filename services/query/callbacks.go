@@ -10,13 +10,13 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/archive"
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	"github.com/ringback-dev/ringback/internal/registry"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -32,24 +32,24 @@ func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.Callback
 		return err
 	}
 	if len(req.GetEndpointIds()) == 0 {
-		return problem.Invalid("endpoint_ids", "is required")
+		return apierr.Invalid("endpoint_ids", "is required")
 	}
 	if err := checkEndpointIDs(req.GetEndpointIds()); err != nil {
 		return err
 	}
 	// The answer is taken to be complete, so it must not come from a history that is being rebuilt.
-	if err := cmp.Or(s.config.Registry.Sync(ctx), s.config.Archive.CatchUp(ctx)); err != nil {
+	if err := cmp.Or(s.config.Registry.Sync(ctx), s.config.History.CatchUp(ctx)); err != nil {
 		return err
 	}
 	endpoints := map[id.UID]*registry.Endpoint{}
 	for _, endpointID := range req.GetEndpointIds() {
-		if e := s.config.Registry.Endpoint(filter.Tenant, endpointID); e != nil && e.Profile.SetByMembers {
+		if e := s.config.Registry.Endpoint(filter.Tenant, endpointID); e != nil && e.Profile.SelfService {
 			endpoints[e.UID], filter.EndpointIDs = e, append(filter.EndpointIDs, endpointID)
 		}
 	}
 
 	for more := len(endpoints) > 0; more; {
-		rows, err := s.config.Archive.Rows(ctx, filter, callbackPage)
+		rows, err := s.config.History.Rows(ctx, filter, callbackPage)
 		if err != nil {
 			return err
 		}
@@ -91,13 +91,13 @@ func (s *Service) sendCallbacks(stream pb.CallbackService_FindCallbacksServer, r
 
 // callback is nil for a delivery whose event is past the retention.
 func (s *Service) callback(ctx context.Context, endpoint *registry.Endpoint, row history.Delivery) (*pb.Callback, error) {
-	event, err := s.config.Archive.Event(ctx, row.Tenant, id.Event.Format(row.Event))
-	if problem.Is(err, problem.KindNotFound) {
+	event, err := s.config.History.Event(ctx, row.Tenant, id.Event.Format(row.Event))
+	if apierr.Is(err, apierr.KindNotFound) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	attempts, err := s.config.Archive.Attempts(ctx, row, archive.AttemptPage{Limit: math.MaxInt})
+	attempts, err := s.config.History.Attempts(ctx, row, lookup.AttemptPage{Limit: math.MaxInt})
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +105,7 @@ func (s *Service) callback(ctx context.Context, endpoint *registry.Endpoint, row
 	token := s.config.Registry.RetrieveToken(grant)
 	return &pb.Callback{
 		DeliveryId: id.Delivery.Format(row.ID), EndpointId: row.EndpointID, Reference: row.Reference, SourceId: event.GetSourceId(),
-		OccurredAt: archive.Timestamp(event.GetOccurredAt()), CreatedAt: timestamppb.New(row.ID.Time()),
+		OccurredAt: lookup.Timestamp(event.GetOccurredAt()), CreatedAt: timestamppb.New(row.ID.Time()),
 		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.config.PublicURL, token),
 		ExpiresAt: timestamppb.New(grant.ExpiresAt()), Attempts: attempts,
 	}, nil
@@ -116,17 +116,17 @@ func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.Call
 	ctx := stream.Context()
 	grant, ok := s.config.Registry.OpenRetrieveToken(req.GetToken())
 	if !ok {
-		return &problem.Error{Kind: problem.KindNotFound, Message: "no such retrieve URL"}
+		return &apierr.Error{Kind: apierr.KindNotFound, Message: "no such retrieve URL"}
 	}
 	if !time.Now().Before(grant.ExpiresAt()) {
-		return problem.Precondition("this retrieve URL has expired")
+		return apierr.Precondition("this retrieve URL has expired")
 	}
 	if err := s.config.Registry.Sync(ctx); err != nil {
 		return err
 	}
 	endpoint := s.config.Registry.EndpointByUID(grant.Endpoint)
 	if endpoint == nil {
-		return problem.Precondition("the endpoint of this retrieve URL has been deleted")
+		return apierr.Precondition("the endpoint of this retrieve URL has been deleted")
 	}
 	if endpoint.Spec.GetRetrievalAuth() {
 		caller, err := auth.Identify(ctx)
@@ -134,7 +134,7 @@ func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.Call
 			return err
 		}
 		if !caller.Admin && !caller.IsKeyOf(grant.Tenant) {
-			return problem.Denied("this retrieve URL needs a key of its own tenant")
+			return apierr.Denied("this retrieve URL needs a key of its own tenant")
 		}
 	}
 
@@ -145,7 +145,7 @@ func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.Call
 	event := entry.Value.GetEvent()
 	// After the stream has been restored from a backup, the sequence may name a later event.
 	granted := id.FromBytes(event.GetId()).Compare(grant.Delivery) <= 0 &&
-		slices.ContainsFunc(event.GetTargets(), func(t *stored.Target) bool { return id.UID(t.GetEndpoint()) == grant.Endpoint })
+		slices.ContainsFunc(event.GetTargets(), func(t *storedpb.Target) bool { return id.UID(t.GetEndpoint()) == grant.Endpoint })
 	if !granted || entry.Tenant == id.System && !endpoint.Spec.GetBroadcasts() {
 		return errPayloadGone
 	}

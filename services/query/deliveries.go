@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/rpc"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -17,7 +17,7 @@ func (s *Service) ListDeliveries(ctx context.Context, req *pb.ListDeliveriesRequ
 	if err != nil {
 		return nil, err
 	}
-	size, err := rpc.PageSize(req.GetPageSize())
+	size, err := api.PageSize(req.GetPageSize())
 	if err != nil {
 		return nil, err
 	}
@@ -28,11 +28,11 @@ func (s *Service) ListDeliveries(ctx context.Context, req *pb.ListDeliveriesRequ
 	}
 	filter.After = id.ID(place)
 
-	rows, err := s.config.Archive.Rows(ctx, filter, size+1)
+	rows, err := s.config.History.Rows(ctx, filter, size+1)
 	if err != nil {
 		return nil, err
 	}
-	shown, err := s.config.Archive.Show(ctx, rows[:min(len(rows), size)]...)
+	shown, err := s.config.History.Show(ctx, rows[:min(len(rows), size)]...)
 	if err != nil {
 		return nil, err
 	}
@@ -47,12 +47,12 @@ func (s *Service) ListDeliveries(ctx context.Context, req *pb.ListDeliveriesRequ
 
 // GetDelivery implements pb.QueryServiceServer.
 func (s *Service) GetDelivery(ctx context.Context, req *pb.GetDeliveryRequest) (*pb.Delivery, error) {
-	return s.config.Archive.Delivery(ctx, tenantOf(ctx), req.GetId())
+	return s.config.History.Delivery(ctx, tenantOf(ctx), req.GetId())
 }
 
 // ListAttempts implements pb.QueryServiceServer. A page's place is a time, and how many attempts came before it.
 func (s *Service) ListAttempts(ctx context.Context, req *pb.ListAttemptsRequest) (*pb.ListAttemptsResponse, error) {
-	size, err := rpc.PageSize(req.GetPageSize())
+	size, err := api.PageSize(req.GetPageSize())
 	if err != nil {
 		return nil, err
 	}
@@ -61,11 +61,11 @@ func (s *Service) ListAttempts(ctx context.Context, req *pb.ListAttemptsRequest)
 	if err != nil {
 		return nil, err
 	}
-	row, err := s.config.Archive.Row(ctx, tenantOf(ctx), req.GetId())
+	row, err := s.config.History.Row(ctx, tenantOf(ctx), req.GetId())
 	if err != nil {
 		return nil, err
 	}
-	attempts, err := s.config.Archive.Attempts(ctx, row, archive.AttemptPage{
+	attempts, err := s.config.History.Attempts(ctx, row, lookup.AttemptPage{
 		From: int64(binary.BigEndian.Uint64(place[:])), Earlier: int(binary.BigEndian.Uint32(place[8:])), Limit: size + 1, Bodies: true,
 	})
 	if err != nil {
@@ -86,7 +86,7 @@ func (s *Service) WatchAttempts(req *pb.WatchAttemptsRequest, stream pb.QuerySer
 	if err := checkEndpointIDs(req.GetEndpointIds()); err != nil {
 		return err
 	}
-	watch, err := s.config.Archive.Watch(ctx, tenantOf(ctx), req.GetEndpointIds())
+	watch, err := s.config.History.Watch(ctx, tenantOf(ctx), req.GetEndpointIds())
 	if err != nil {
 		return err
 	}

@@ -9,30 +9,30 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/archive"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 const chunkSize = 256 << 10
 
-var errPayloadGone = problem.Precondition("the payload has been erased, or is past the retention")
+var errPayloadGone = apierr.Precondition("the payload has been erased, or is past the retention")
 
 // A view is what one tenant may know of an event: all of its own, and of a broadcast its share.
 type view struct {
-	archive.Event
+	lookup.Event
 	whole    bool
-	targets  []*stored.Target
+	targets  []*storedpb.Target
 	subjects []string
 	opens    bool // The payload may be read.
 }
 
 func (s *Service) view(ctx context.Context, eventID string) (view, error) {
 	tenant := tenantOf(ctx)
-	event, err := s.config.Archive.Event(ctx, tenant, eventID)
+	event, err := s.config.History.Event(ctx, tenant, eventID)
 	if err == nil {
 		err = s.config.Registry.Sync(ctx)
 	}
@@ -62,12 +62,12 @@ func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Ev
 	}
 	eventID, owner := id.FromBytes(v.GetId()), s.config.Registry.TenantByUID(v.Owner)
 	if owner == nil {
-		return nil, problem.NotFound("event", req.GetId())
+		return nil, apierr.NotFound("event", req.GetId())
 	}
 	event := &pb.Event{
 		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects, Reference: v.GetReference(),
-		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: archive.Timestamp(v.GetOccurredAt()),
-		DeliverAt: archive.Timestamp(v.GetDeliverAt()), ErasedAt: archive.Timestamp(s.config.Registry.ErasedAt(v.Event.Event)),
+		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: lookup.Timestamp(v.GetOccurredAt()),
+		DeliverAt: lookup.Timestamp(v.GetDeliverAt()), ErasedAt: lookup.Timestamp(s.config.Registry.ErasedAt(v.Event.Event)),
 	}
 	for _, target := range v.targets {
 		event.DeliveryIds = append(event.DeliveryIds, id.Delivery.Format(eventID.WithIndex(uint16(target.GetIndex()))))
@@ -91,12 +91,12 @@ func (s *Service) GetPayload(req *pb.GetPayloadRequest, stream pb.QueryService_G
 	case err != nil:
 		return err
 	case !v.opens:
-		return problem.Denied("the payload of a broadcast opens only for an endpoint that has `broadcasts`")
+		return apierr.Denied("the payload of a broadcast opens only for an endpoint that has `broadcasts`")
 	}
 	return s.sendPayload(stream, v.Owner, v.Event.Event)
 }
 
-func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *stored.Event) error {
+func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *storedpb.Event) error {
 	if s.config.Registry.ErasedAt(event) != 0 {
 		return errPayloadGone
 	}
@@ -113,7 +113,7 @@ func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk]
 	for left := event.GetSize(); ; chunk = new(pb.PayloadChunk) {
 		chunk.Data = make([]byte, min(left, chunkSize))
 		if _, err := io.ReadFull(payload, chunk.Data); err != nil {
-			return errors.Join(problem.Unavailable("the payload could not be read to its end"), err)
+			return errors.Join(apierr.Unavailable("the payload could not be read to its end"), err)
 		}
 		left -= int64(len(chunk.Data))
 		if err := send(ctx, stream, chunk); err != nil || left == 0 {
@@ -123,5 +123,5 @@ func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk]
 }
 
 func gone(err error) bool {
-	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantGone) || errors.Is(err, broker.ErrUnreadable)
+	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantDeleted) || errors.Is(err, broker.ErrUnreadable)
 }

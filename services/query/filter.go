@@ -5,9 +5,9 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/problem"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -23,12 +23,12 @@ func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filt
 	if text := req.GetEventId(); text != "" {
 		var ok bool
 		if filter.Event, ok = id.Event.Parse(text); !ok || filter.Event.IsZero() {
-			return filter, problem.Invalid("event_id", "%.100q is not an event's id, which is %s and 26 characters", text, id.Event)
+			return filter, apierr.Invalid("event_id", "%.100q is not an event's id, which is %s and 26 characters", text, id.Event)
 		}
 	}
 	for _, state := range filter.States {
 		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
-			return filter, problem.Invalid("states", "%v is not a state", state)
+			return filter, apierr.Invalid("states", "%v is not a state", state)
 		}
 	}
 	filter.From, filter.Until, err = spanOf(req.GetFrom(), req.GetUntil())
@@ -37,7 +37,7 @@ func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filt
 
 func checkEndpointIDs(ids []string) error {
 	if len(ids) > maxEndpointIDs {
-		return problem.Invalid("endpoint_ids", "%d is over the limit of %d", len(ids), maxEndpointIDs)
+		return apierr.Invalid("endpoint_ids", "%d is over the limit of %d", len(ids), maxEndpointIDs)
 	}
 	return nil
 }
@@ -46,15 +46,15 @@ func checkEndpointIDs(ids []string) error {
 func spanOf(from, until *timestamppb.Timestamp) (start, end time.Time, err error) {
 	if from != nil {
 		if start = from.AsTime(); !from.IsValid() {
-			return start, end, problem.Invalid("from", "is not a valid time")
+			return start, end, apierr.Invalid("from", "is not a valid time")
 		}
 	}
 	if until != nil {
 		if end = until.AsTime(); !until.IsValid() || end.IsZero() {
-			return start, end, problem.Invalid("until", "is not a valid time")
+			return start, end, apierr.Invalid("until", "is not a valid time")
 		}
 		if end.Before(start) {
-			return start, end, problem.Invalid("until", "is before from")
+			return start, end, apierr.Invalid("until", "is before from")
 		}
 	}
 	return start, end, nil

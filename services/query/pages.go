@@ -7,8 +7,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/problem"
-	"github.com/ringback-dev/ringback/internal/rpc"
+	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
 // maxPageBytes keeps a page under the 4 MiB that a gRPC client takes by default.
@@ -27,18 +27,18 @@ func pagesOf(listing ...any) pages {
 	return pages(digest[:])
 }
 
-func (p pages) token(at place) string { return rpc.PageToken(append(p[:], at[:]...)) }
+func (p pages) token(at place) string { return api.PageToken(append(p[:], at[:]...)) }
 
 // place is zero for the first page.
 func (p pages) place(token string) (place, error) {
-	data, err := rpc.Place(token)
+	data, err := api.DecodePageToken(token)
 	switch {
 	case err != nil || token == "":
 		return place{}, err
 	case len(data) != len(p)+len(place{}):
-		return place{}, rpc.BadPageToken()
+		return place{}, api.BadPageToken()
 	case !bytes.HasPrefix(data, p[:]):
-		return place{}, problem.Invalid("page_token", "belongs to another listing: keep the other fields as they were for the first page")
+		return place{}, apierr.Invalid("page_token", "belongs to another listing: keep the other fields as they were for the first page")
 	}
 	return place(data[len(p):]), nil
 }

@@ -6,9 +6,9 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/ringback-dev/ringback/internal/archive"
-	"github.com/ringback-dev/ringback/internal/auth"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -16,7 +16,7 @@ import (
 
 // Config holds what a Service needs.
 type Config struct {
-	Archive   *archive.Archive
+	History   *lookup.Reader
 	Broker    *broker.Broker
 	Log       *broker.Log
 	Peers     *broker.Peers

@@ -6,8 +6,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/history"
-	"github.com/ringback-dev/ringback/internal/problem"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -24,7 +24,7 @@ func (s *Service) GetEndpointStats(ctx context.Context, req *pb.GetEndpointStats
 	}
 	endpoint := s.config.Registry.Endpoint(tenantOf(ctx), req.GetId())
 	if endpoint == nil {
-		return nil, problem.NotFound("endpoint", req.GetId())
+		return nil, apierr.NotFound("endpoint", req.GetId())
 	}
 	return s.stats(ctx, history.Scope{Tenant: endpoint.Tenant, Endpoint: endpoint.UID, EndpointID: req.GetId()}, req)
 }
@@ -51,11 +51,11 @@ func (s *Service) stats(ctx context.Context, scope history.Scope, req statsReque
 	}
 	switch {
 	case window < 0:
-		return nil, problem.Invalid("window", "must not be negative")
+		return nil, apierr.Invalid("window", "must not be negative")
 	case step < 0 || step%width != 0:
-		return nil, problem.Invalid("step", "must be a multiple of 5 minutes")
+		return nil, apierr.Invalid("step", "must be a multiple of 5 minutes")
 	case window/step > maxSteps:
-		return nil, problem.Invalid("step", "gives %d buckets, over the limit of %d", window/step, maxSteps)
+		return nil, apierr.Invalid("step", "gives %d buckets, over the limit of %d", window/step, maxSteps)
 	}
-	return s.config.Archive.Stats(ctx, scope, window, step)
+	return s.config.History.Stats(ctx, scope, window, step)
 }

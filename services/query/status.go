@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/archive"
-	"github.com/ringback-dev/ringback/internal/version"
+	"github.com/ringback-dev/ringback/internal/app/version"
+	"github.com/ringback-dev/ringback/internal/history/lookup"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -53,8 +53,8 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 
 	soon, cancel := context.WithTimeout(ctx, mostLag)
 	defer cancel()
-	if err = s.config.Archive.CatchUp(soon); !errors.Is(err, archive.ErrAway) {
-		lag, lagErr := s.config.Archive.Lag(ctx)
+	if err = s.config.History.CatchUp(soon); !errors.Is(err, lookup.ErrUnavailable) {
+		lag, lagErr := s.config.History.Lag(ctx)
 		if status.HistoryLag = int64(lag); err != nil && lag > 0 && lagErr == nil {
 			say("The history is %d messages behind: audit is rebuilding it, is not running, or cannot write, as when Redis is full.", lag)
 		}

@@ -155,7 +155,7 @@ func idle(b *testing.B) sample {
 	started := time.Now()
 	up.Launch(b)
 	for up.Ready() != nil {
-		require.Less(b, time.Since(started), harness.Patience, "it is not ready")
+		require.Less(b, time.Since(started), harness.WaitTimeout, "it is not ready")
 		<-time.After(5 * time.Millisecond)
 	}
 	s := sample{ready: time.Since(started).Seconds()}

@@ -22,8 +22,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/history/sqlite"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/redisconn"
-	"github.com/ringback-dev/ringback/internal/redistest"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/redisconn/redistest"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -124,14 +124,14 @@ func (f *historyFill) batch(size int) *history.Batch {
 		now := f.start.Add(time.Duration(n) * time.Millisecond)
 		event := f.ids.New(now)
 		f.events = append(f.events, event)
-		batch.AddEntry(historyTenant(n), uint64(n+1), &stored.Entry{Kind: &stored.Entry_Event{Event: &stored.Event{
+		batch.AddEntry(historyTenant(n), uint64(n+1), &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
 			Id: event.Bytes(), Type: historyType(n), Reference: historyReference(n),
-			Targets: []*stored.Target{{EndpointId: historyEndpoint(n), Endpoint: 1<<62 + uint64(n%40)}},
+			Targets: []*storedpb.Target{{EndpointId: historyEndpoint(n), Endpoint: 1<<62 + uint64(n%40)}},
 		}}}, nil)
 
-		record := &stored.Record{
+		record := &storedpb.Record{
 			Delivery: event.Bytes(), Time: now.UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED,
-			Attempt: &stored.Attempt{StatusCode: 200, Duration: f.Int64N(1e8), Trigger: pb.Trigger_TRIGGER_PUBLISH},
+			Attempt: &storedpb.Attempt{StatusCode: 200, Duration: f.Int64N(1e8), Trigger: pb.Trigger_TRIGGER_PUBLISH},
 		}
 		switch f.IntN(100) {
 		case 0:
@@ -139,7 +139,7 @@ func (f *historyFill) batch(size int) *history.Batch {
 		case 1:
 			record.State, record.NextAttemptAt = pb.DeliveryState_DELIVERY_STATE_PENDING, now.Add(time.Hour).UnixNano()
 		}
-		batch.AddRecords(historyTenant(n), uint64(n+1), &stored.Records{Records: []*stored.Record{record}})
+		batch.AddRecords(historyTenant(n), uint64(n+1), &storedpb.Records{Records: []*storedpb.Record{record}})
 	}
 	return batch
 }

@@ -32,7 +32,7 @@ type rig struct {
 func newUp(b *testing.B) *rig { return newRig(b, harness.Up(b, harness.Set("pprof", "true"))) }
 
 func newApart(b *testing.B, options ...harness.Option) *rig {
-	r := newRig(b, harness.Apart(b, append(options, harness.Set("pprof", "true"))...))
+	r := newRig(b, harness.Separate(b, append(options, harness.Set("pprof", "true"))...))
 	r.servers = append(append(r.servers, r.system.Brokers...), r.system.Redis)
 	return r
 }
@@ -144,7 +144,7 @@ func (r *rig) awaitStatus(done func(*pb.Status) bool) *pb.Status {
 		if status.String() != last {
 			last, changed = status.String(), time.Now()
 		}
-		require.Less(r.b, time.Since(changed), harness.Patience, "the system is stuck at %v", status)
+		require.Less(r.b, time.Since(changed), harness.WaitTimeout, "the system is stuck at %v", status)
 	}
 }
 

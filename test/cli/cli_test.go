@@ -9,7 +9,7 @@ import (
 // TestCommands shares one system. Each case keeps to tenants and event types of its own.
 func TestCommands(t *testing.T) {
 	t.Parallel()
-	harness.Up(t).Share(t,
+	harness.Up(t).RunSubtests(t,
 		tenantsAndKeys, eventTypes, endpointSettings, endpointFromFile, endpointActions,
 		applyMakesItMatch, applyWithCredentials, applyNamesTheLine,
 		publishOne, publishUpload, publishLines, filesAsSaved,

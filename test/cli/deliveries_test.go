@@ -66,7 +66,7 @@ func showRetryCancel(t *testing.T, sys *harness.System) {
 	tenant.AwaitState(id, harness.Cancelled)
 	has(t, sh.exits(exitFailed, "deliveries", "retry", id).stdout, "is cancelled", "  3  ", "503", "by hand", "unless you retry it")
 
-	receiver.Answer(harness.Status(204))
+	receiver.SetResponses(harness.Status(204))
 	const unknown = "dlv_01JB8ZQ4T5M2X7K9R3W6YV0001"
 	both := sh.exits(exitNotFound, "deliveries", "retry", unknown, id)
 	has(t, both.stderr, unknown, "not found", "1 of 2 failed")
@@ -90,7 +90,7 @@ func replay(t *testing.T, sys *harness.System) {
 	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: receiver.URL, Policy: harness.Retries()})
 	tenant.SendMany("paid", 3)
 	tenant.AwaitCount(harness.Expired, 3)
-	receiver.Answer(harness.Status(200))
+	receiver.SetResponses(harness.Status(200))
 
 	has(t, sh.ok("deliveries", "replay", "crm", "--since", "2h", "--until", "1h"), "nothing to replay")
 	has(t, sh.onTerminal("deliveries", "replay", "crm", "--since", "1h"), "Replaying", "%", "Replayed 3 deliveries")

@@ -67,7 +67,7 @@ func (s shell) piping(input string) shell {
 
 func (s shell) command(args []string) *exec.Cmd {
 	binary := harness.Binary(s.t)
-	ctx, cancel := context.WithTimeout(s.t.Context(), 2*harness.Patience)
+	ctx, cancel := context.WithTimeout(s.t.Context(), 2*harness.WaitTimeout)
 	s.t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, binary, args...)
 	cmd.Env = s.env

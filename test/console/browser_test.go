@@ -109,7 +109,7 @@ func (b *tab) resize(width, height int) {
 func (b *tab) eval(function string, args ...any) (value gson.JSON) {
 	b.t.Helper()
 	harness.Eventually(b.t, func() error {
-		result, err := b.page.Timeout(harness.Patience).Eval(function, args...)
+		result, err := b.page.Timeout(harness.WaitTimeout).Eval(function, args...)
 		if err == nil {
 			value = result.Value
 		}

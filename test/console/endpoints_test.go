@@ -19,7 +19,7 @@ func endpointActions(t *testing.T, s site) {
 	first := tenant.Endpoint(&pb.Endpoint{Id: id, Url: receiver.URL, Policy: harness.Retries()})
 	tenant.SendMany("order.placed", 2)
 	tenant.AwaitCount(harness.Expired, 2)
-	receiver.Answer(harness.Status(200))
+	receiver.SetResponses(harness.Status(200))
 
 	b := s.visit(t, tenant)
 	b.follow("Endpoints")

@@ -16,7 +16,7 @@ import (
 func TestControl(t *testing.T) {
 	t.Parallel()
 	harness.Both(t, func(t *testing.T, sys *harness.System) {
-		sys.Share(t,
+		sys.RunSubtests(t,
 			testPause, testHeldExpiry, testHeldRetryExpiry, testGone, testDelete, testUpdate, testTestEvent, testRetry,
 			testRetryEndsThePlan, testCancel, testCancelInFlight, testCancelOfALastAttempt, testCancelOfASuccessor,
 			testRetryWhileDisabled, testRetryRenewsTheRetrieveURL, testNewURL, testSharedUpload, testDeliverAt,

@@ -27,7 +27,7 @@ func testRetry(t *testing.T, sys *harness.System) {
 	}
 	tenant.AwaitState(id, harness.Expired)
 
-	receiver.Answer(harness.Status(200))
+	receiver.SetResponses(harness.Status(200))
 	retry(t, tenant, id)
 	require.EqualValues(t, 4, tenant.AwaitState(id, harness.Delivered).GetAttemptCount())
 	require.Equal(t, 4, receiver.Count())

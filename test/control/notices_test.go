@@ -49,7 +49,7 @@ func (o operator) await(t *testing.T, about *harness.Tenant, want ...string) {
 
 func TestOperationalEvents(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Replicas(harness.Dispatcher, 2), harness.Set("failing-after", "300ms"), harness.Set("disable-after", "2s"))
+	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 2), harness.Set("failing-after", "300ms"), harness.Set("disable-after", "2s"))
 	o := operator{Tenant: sys.NamedTenant(t, "_operator"), receiver: harness.NewReceiver(t)}
 	var err error
 	o.verifier, err = standardwebhooks.NewWebhook(o.Endpoint(&pb.Endpoint{Url: o.receiver.URL}).GetSecret())
@@ -80,7 +80,7 @@ func TestOperationalEvents(t *testing.T) {
 			require.Equal(t, pb.EndpointState_ENDPOINT_STATE_DISABLED, get(t, tenant, endpoint).GetState())
 			tenant.AwaitCount(harness.Pending, 1)
 
-			receiver.Answer(harness.Status(200))
+			receiver.SetResponses(harness.Status(200))
 			tenant.Resume(endpoint.GetId())
 			tenant.AwaitCount(harness.Delivered, 1)
 			o.await(t, tenant, "endpoint.failing", "endpoint.disabled", "endpoint.recovered")
@@ -96,7 +96,7 @@ func TestOperationalEvents(t *testing.T) {
 				return requests[len(requests)-2].At.Sub(since) > 2*time.Second
 			}, "the retries have stopped")
 
-			receiver.Answer(harness.Status(200))
+			receiver.SetResponses(harness.Status(200))
 			o.await(t, tenant, "endpoint.failing", "endpoint.recovered")
 			require.Nil(t, get(t, tenant, endpoint).GetFailingSince())
 		}

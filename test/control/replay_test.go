@@ -37,10 +37,10 @@ func testReplay(t *testing.T, sys *harness.System) {
 	for _, body := range []string{`"a"`, `"b"`, `"c"`} {
 		failed = append(failed, tenant.AwaitState(tenant.Send(body), harness.Expired))
 	}
-	receiver.Answer(harness.Status(200))
+	receiver.SetResponses(harness.Status(200))
 	delivered := tenant.AwaitState(tenant.Send(`"d"`), harness.Delivered)
 
-	receiver.Answer(harness.Status(500), harness.Status(200))
+	receiver.SetResponses(harness.Status(500), harness.Status(200))
 	span := &pb.ReplayDeliveriesRequest{From: failed[1].GetCreatedAt(), Until: failed[2].GetCreatedAt()}
 	replay := awaitReplay(t, tenant, beginReplay(t, tenant, endpoint, span), (*pb.Replay).GetDone)
 	require.Equal(t, []int64{1, 1}, []int64{replay.GetTotal(), replay.GetReplayed()})
@@ -93,7 +93,7 @@ func testOrderedReplay(t *testing.T, sys *harness.System) {
 func TestALongReplaySurvivesItsReplicas(t *testing.T) {
 	t.Parallel()
 	const n = 2200
-	sys := harness.Apart(t, harness.Replicas(harness.Ingest, 2))
+	sys := harness.Separate(t, harness.Replicas(harness.Ingest, 2))
 	tenant, first, second := sys.Tenant(t), harness.NewReceiver(t), harness.NewReceiver(t)
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: first.URL})
 	tenant.SendMany("a", n)
@@ -110,7 +110,7 @@ func TestALongReplaySurvivesItsReplicas(t *testing.T) {
 	for _, p := range sys.Processes(harness.Ingest) {
 		p.Kill(t)
 	}
-	audit.Thaw(t)
+	audit.Unfreeze(t)
 	sys.Start(t)
 
 	require.EqualValues(t, n, awaitReplay(t, tenant, replay, (*pb.Replay).GetDone).GetReplayed())

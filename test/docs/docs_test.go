@@ -97,10 +97,10 @@ func run(t *testing.T, sys *harness.System, receiver *harness.Receiver, script s
 	settings := fmt.Sprintf("fail-with-body\nno-progress-meter\nconnect-to %s:%[1]s\nconnect-to ::%s\n", up.OpsAddr, up.HTTPAddr)
 	require.NoError(t, os.WriteFile(filepath.Join(home, ".curlrc"), []byte(settings), 0o600))
 
-	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.WaitTimeout)
 	defer cancel()
 	shell := exec.CommandContext(ctx, "bash", "-euxo", "pipefail", "-c", script)
-	shell.Dir, shell.WaitDelay = home, harness.Patience
+	shell.Dir, shell.WaitDelay = home, harness.WaitTimeout
 	shell.Env = append(harness.Environ(home), append(env, "ADMIN_KEY="+sys.AdminKey, "RINGBACK_ADMIN_KEY="+sys.AdminKey, "RINGBACK_DATA_DIR="+sys.DataDir)...)
 	output, err := shell.CombinedOutput()
 	require.NoError(t, err, "%s", output)

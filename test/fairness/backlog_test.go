@@ -43,7 +43,7 @@ func TestAHangingBacklogDelaysNobody(t *testing.T) {
 
 	release()
 	hanging.Await(backlog)
-	elsewhere.Answer(harness.Status(200))
+	elsewhere.SetResponses(harness.Status(200))
 	elsewhere.Server.CloseClientConnections()
 	sys.AwaitIdle(t)
 	require.Len(t, tenant.Deliveries(&pb.ListDeliveriesRequest{Type: "hangs", States: []pb.DeliveryState{harness.Delivered}}), backlog)

@@ -19,9 +19,9 @@ const hostCap = 12
 
 func TestThreeDispatchers(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("host-cap", "12"))
+	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("host-cap", "12"))
 	t.Run("limits", func(t *testing.T) {
-		sys.Share(t,
+		sys.RunSubtests(t,
 			testMaxInFlight, testRate, testHostCap, testFullEndpointOnASharedHost, testStruggle, testOrder,
 			testFinalStatesReleaseTheHead,
 		)

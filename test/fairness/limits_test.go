@@ -108,7 +108,7 @@ func testStruggle(t *testing.T, sys *harness.System) {
 			tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: well.URL})
 			tenant.SendMany("a", most)
 			tenant.AwaitCount(harness.Delivered, most)
-			well.Answer(harness.Hang())
+			well.SetResponses(harness.Hang())
 			tenant.SendMany("a", most)
 			awaitOpen(t, well, most)
 			well.Server.CloseClientConnections()

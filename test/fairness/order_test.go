@@ -67,7 +67,7 @@ func testFinalStatesReleaseTheHead(t *testing.T, sys *harness.System) {
 
 func TestCrashes(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("takeover-after", "4s"))
+	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("takeover-after", "4s"))
 	dispatchers := sys.Processes(harness.Dispatcher)
 	inOrder, stuck := sys.Tenant(t), sys.Tenant(t)
 	sequence, hanging := harness.NewReceiver(t, harness.Slow(5*time.Millisecond, failsEvery(9))), harness.NewReceiver(t, harness.Hang())
@@ -76,7 +76,7 @@ func TestCrashes(t *testing.T) {
 	accepted := inOrder.SendMany("a", 90)
 	stuck.SendMany("a", 10)
 	awaitOpen(t, hanging, 3)
-	hanging.Answer(harness.Status(200))
+	hanging.SetResponses(harness.Status(200))
 
 	for i, p := range dispatchers {
 		sequence.Await(20 * (i + 1))

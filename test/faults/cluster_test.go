@@ -34,7 +34,7 @@ func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
 	c := &cluster{
 		t: t, plan: plan, random: random, receiver: newReceiver(t),
 		natsLinks: map[*harness.Process][]*link{}, redisLinks: map[*harness.Process][]*link{},
-		System: harness.Apart(t, harness.Unstarted(), harness.Brokers(3), harness.Set("takeover-after", plan.takeover.String()),
+		System: harness.Separate(t, harness.Unstarted(), harness.Brokers(3), harness.Set("takeover-after", plan.takeover.String()),
 			harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 3),
 			harness.Replicas(harness.Audit, 2), harness.Replicas(harness.Query, 2)),
 	}

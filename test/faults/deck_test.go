@@ -73,7 +73,7 @@ func (c *cluster) kill(service harness.Service) {
 func (c *cluster) freeze(service harness.Service) {
 	p := c.strike(service, func(p *harness.Process) { p.Freeze(c.t) })
 	c.hold()
-	p.Thaw(c.t)
+	p.Unfreeze(c.t)
 }
 
 func (c *cluster) roll(service harness.Service) {
@@ -125,7 +125,7 @@ func (c *cluster) freezeLeader() {
 	leader := c.Brokers[c.leader()]
 	c.withRequestsInFlight(func(*harness.Process) { leader.Freeze(c.t) })
 	c.hold()
-	leader.Thaw(c.t)
+	leader.Unfreeze(c.t)
 }
 
 func (c *cluster) rollBrokers() {

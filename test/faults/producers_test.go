@@ -117,7 +117,7 @@ func (ps *producers) produce(ctx context.Context, p *producer) error {
 		events = append(events, &pb.Event{Type: p.types[p.made%len(p.types)], Body: data, IdempotencyKey: b.key()})
 	}
 
-	for calls, giveUp := 1, time.Now().Add(2*harness.Patience); ; calls++ {
+	for calls, giveUp := 1, time.Now().Add(2*harness.WaitTimeout); ; calls++ {
 		results, err := ps.callOnce(ctx, p, events)
 		switch status.Code(err) {
 		case codes.OK:

@@ -145,7 +145,7 @@ func Dial(t testing.TB, addrs []string, options ...grpc.DialOption) *grpc.Client
 		grpc.WithDefaultCallOptions(grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(64<<20)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.5, MaxDelay: 200 * time.Millisecond},
-			MinConnectTimeout: Patience,
+			MinConnectTimeout: WaitTimeout,
 		}),
 	}, options...)...)
 	require.NoError(t, err)
@@ -169,7 +169,7 @@ type authorized struct {
 func (a authorized) Invoke(ctx context.Context, method string, in, out any, options ...grpc.CallOption) error {
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, Patience)
+		ctx, cancel = context.WithTimeout(ctx, WaitTimeout)
 		defer cancel()
 	}
 	return a.conn.Invoke(a.sign(ctx), method, in, out, options...)

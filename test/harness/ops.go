@@ -49,7 +49,7 @@ func get(url string) (string, error) {
 // HTTPClient follows no redirect, uses no proxy, and keeps no connection that a restart could break.
 func HTTPClient() *http.Client {
 	return &http.Client{
-		Timeout:       Patience,
+		Timeout:       WaitTimeout,
 		Transport:     &http.Transport{DisableKeepAlives: true},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}

@@ -63,7 +63,7 @@ func Replicas(service Service, n int) Option { return func(s *setup) { s.replica
 // Brokers runs a cluster of n brokers, with n replicas of every stream. Up ignores it.
 func Brokers(n int) Option { return func(s *setup) { s.brokers = n } }
 
-// WithRedis keeps the history of Up in Redis. Apart always does.
+// WithRedis keeps the history of Up in Redis. Separate always does.
 func WithRedis() Option { return func(s *setup) { s.redis = true } }
 
 // Unstarted prepares the processes and starts none.

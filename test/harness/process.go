@@ -190,8 +190,8 @@ func (p *Process) Freeze(t testing.TB) {
 	p.Signal(t, syscall.SIGSTOP)
 }
 
-// Thaw sends SIGCONT.
-func (p *Process) Thaw(t testing.TB) {
+// Unfreeze sends SIGCONT.
+func (p *Process) Unfreeze(t testing.TB) {
 	t.Helper()
 	p.Signal(t, syscall.SIGCONT)
 }
@@ -212,7 +212,7 @@ func (p *Process) Wait(t testing.TB) int {
 	p.mu.Unlock()
 	select {
 	case <-r.exited:
-	case <-time.After(Patience):
+	case <-time.After(WaitTimeout):
 		_ = r.process.Signal(syscall.SIGQUIT) // For the stacks.
 		<-time.After(time.Second)
 		t.Fatalf("%s did not exit", p.Name)

@@ -109,8 +109,8 @@ func (r *Receiver) serve(w http.ResponseWriter, request *http.Request) {
 	answer(w, request)
 }
 
-// Answer replaces the script.
-func (r *Receiver) Answer(script ...http.HandlerFunc) {
+// SetResponses replaces the script.
+func (r *Receiver) SetResponses(script ...http.HandlerFunc) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.script = script
@@ -141,7 +141,7 @@ func (r *Receiver) read(value func() int) int {
 	return value()
 }
 
-// Await waits for n requests at least, and returns all so far. It gives up only when none has come for Patience.
+// Await waits for n requests at least, and returns all so far. It gives up only when none has come for WaitTimeout.
 func (r *Receiver) Await(n int) []Request {
 	r.t.Helper()
 	for seen := r.Count(); seen < n; seen = r.Count() {

@@ -95,7 +95,7 @@ func exchange(addr, text string) (string, error) {
 		return "", err
 	}
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(Patience))
+	_ = conn.SetDeadline(time.Now().Add(WaitTimeout))
 	if _, err := conn.Write([]byte(text)); err != nil {
 		return "", err
 	}

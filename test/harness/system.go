@@ -1,6 +1,6 @@
 // Package harness runs the real binary for black-box tests.
 //
-//	sys := harness.Up(t) // or harness.Apart(t, harness.Replicas(harness.Dispatcher, 2))
+//	sys := harness.Up(t) // or harness.Separate(t, harness.Replicas(harness.Dispatcher, 2))
 //	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
 //	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Second)})
 //	id := tenant.Send(`{"n":1}`)
@@ -59,8 +59,8 @@ func Up(t testing.TB, options ...Option) *System {
 	return s.open()
 }
 
-// Apart starts each service as a process of its own, with `ringback nats` and Redis.
-func Apart(t testing.TB, options ...Option) *System {
+// Separate starts each service as a process of its own, with `ringback nats` and Redis.
+func Separate(t testing.TB, options ...Option) *System {
 	t.Helper()
 	s := newSystem(t, options)
 	s.Redis, s.Brokers = NewRedis(t), NewBrokers(t, s.setup.brokers)
@@ -72,7 +72,7 @@ func Apart(t testing.TB, options ...Option) *System {
 	return s.open()
 }
 
-// Both runs the test twice, in parallel: on Up, and on Apart with two dispatchers.
+// Both runs the test twice, in parallel: on Up, and on Separate with two dispatchers.
 func Both(t *testing.T, test func(*testing.T, *System), options ...Option) {
 	t.Run("up", func(t *testing.T) {
 		t.Parallel()
@@ -80,7 +80,7 @@ func Both(t *testing.T, test func(*testing.T, *System), options ...Option) {
 	})
 	t.Run("apart", func(t *testing.T) {
 		t.Parallel()
-		test(t, Apart(t, append([]Option{Replicas(Dispatcher, 2)}, options...)...))
+		test(t, Separate(t, append([]Option{Replicas(Dispatcher, 2)}, options...)...))
 	})
 }
 
@@ -108,7 +108,7 @@ func (s *System) open() *System {
 	return s
 }
 
-// Add prepares one more replica of a service of Apart, and does not start it. Clients and gateways that exist do not
+// Add prepares one more replica of a service of Separate, and does not start it. Clients and gateways that exist do not
 // learn of it.
 func (s *System) Add(service Service) *Process {
 	s.t.Helper()

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// Patience is how long any one wait or call may take. It is long so that a busy machine fails no test.
-const Patience = 90 * time.Second
+// WaitTimeout is how long any one wait or call may take. It is long so that a busy machine fails no test.
+const WaitTimeout = 90 * time.Second
 
 // Await polls until done is true, and fails the test with the formatted words if it never is.
 func Await(t testing.TB, done func() bool, format string, args ...any) {
@@ -23,8 +23,8 @@ func Await(t testing.TB, done func() bool, format string, args ...any) {
 // Eventually polls until check passes, and fails the test with its last error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	if err := Poll(Patience, check); err != nil {
-		t.Fatalf("waited %v in vain: %v", Patience, err)
+	if err := Poll(WaitTimeout, check); err != nil {
+		t.Fatalf("waited %v in vain: %v", WaitTimeout, err)
 	}
 }
 

@@ -31,7 +31,7 @@ func leaveWork(t *testing.T, sys *harness.System) func(*harness.System) {
 	tenant.Publish(&pb.Event{Type: "held", Body: large})
 	tenant.AwaitAttempts(tenant.SendMany("failing", 1)[0], 1)
 	sys.Stop(t)
-	failing.Answer(harness.Status(200))
+	failing.SetResponses(harness.Status(200))
 
 	return func(successor *harness.System) {
 		tenant.API = successor.Client(tenant.API.Credentials)
@@ -67,7 +67,7 @@ func TestSnapshotsMoveUpToACluster(t *testing.T) {
 	source.Start(t)
 	from := harness.JetStream(t, source.Addr)
 
-	cluster := harness.Apart(t, harness.Brokers(3), harness.Set("master-key", sys.MasterKey), harness.Unstarted())
+	cluster := harness.Separate(t, harness.Brokers(3), harness.Set("master-key", sys.MasterKey), harness.Unstarted())
 	for _, broker := range cluster.Brokers {
 		broker.Launch(t)
 	}
@@ -100,7 +100,7 @@ func takeSnapshot(t *testing.T, js jetstream.JetStream, name string) *snapshot {
 	require.NoError(t, err)
 	require.NoError(t, json.Unmarshal(ask(t, js, "$JS.API.STREAM.SNAPSHOT."+name, []byte(`{"deliver_subject": "`+inbox.Subject+`"}`)), s))
 	for {
-		chunk, err := inbox.NextMsg(harness.Patience)
+		chunk, err := inbox.NextMsg(harness.WaitTimeout)
 		require.NoError(t, err)
 		if len(chunk.Data) == 0 {
 			return s
@@ -126,7 +126,7 @@ func (s *snapshot) restore(t *testing.T, js jetstream.JetStream) {
 
 func ask(t *testing.T, js jetstream.JetStream, subject string, data []byte) []byte {
 	t.Helper()
-	answer, err := js.Conn().Request(subject, data, harness.Patience)
+	answer, err := js.Conn().Request(subject, data, harness.WaitTimeout)
 	require.NoError(t, err, subject)
 	require.NotContains(t, string(answer.Data), `"error"`, subject)
 	return answer.Data

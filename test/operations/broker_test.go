@@ -20,7 +20,7 @@ import (
 
 func TestReplicasThatStartTogether(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Brokers(3), harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2), harness.Replicas(harness.Audit, 2))
+	sys := harness.Separate(t, harness.Brokers(3), harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2), harness.Replicas(harness.Audit, 2))
 	js := harness.JetStream(t, sys.NATSURL())
 
 	t.Run("make one set of streams", func(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 
 func TestReadinessFollowsWhatEachServiceNeeds(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t)
+	sys := harness.Separate(t)
 	awaitReady := func(want ...harness.Service) {
 		t.Helper()
 		harness.Eventually(t, func() error {

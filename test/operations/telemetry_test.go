@@ -24,7 +24,7 @@ func TestTracesAndLogs(t *testing.T) {
 		payload, answer, bearer = "payload-5d1c", "answer-77ab", "bearer-token-e09f"
 	)
 	otlp := harness.NewReceiver(t)
-	sys := harness.Apart(t, harness.Set("otlp-endpoint", otlp.URL), harness.Set("log-format", "json"), harness.Set("log-level", "debug"))
+	sys := harness.Separate(t, harness.Set("otlp-endpoint", otlp.URL), harness.Set("log-format", "json"), harness.Set("log-level", "debug"))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(500, answer), harness.Status(200))
 	endpoint := tenant.Endpoint(&pb.Endpoint{
 		Url: receiver.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: bearer}}, Policy: harness.Retries(time.Millisecond),

@@ -90,7 +90,7 @@ func TestGRPCWithClientCertificates(t *testing.T) {
 	t.Parallel()
 	ca := harness.NewCA(t)
 	own := ca.Issue(t)
-	sys := harness.Apart(t, harness.Set("grpc-cert-file", own.CertFile), harness.Set("grpc-key-file", own.KeyFile),
+	sys := harness.Separate(t, harness.Set("grpc-cert-file", own.CertFile), harness.Set("grpc-key-file", own.KeyFile),
 		harness.Set("grpc-client-ca-file", ca.File), harness.Set("grpc-ca-file", ca.File))
 	showing := func(certificates ...tls.Certificate) grpc.DialOption {
 		return grpc.WithTransportCredentials(credentials.NewTLS(&tls.Config{RootCAs: ca.Pool, Certificates: certificates}))

@@ -22,7 +22,7 @@ import (
 
 func TestAnswers(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t, timeouts, defaultPolicies, statuses, failuresAreRetried, retryAfter, plansEnd)
+	up(t).RunSubtests(t, timeouts, defaultPolicies, statuses, failuresAreRetried, retryAfter, plansEnd)
 }
 
 // defaults is what each profile promises. Where its plan ends is tested in the rules, with time as an argument.

@@ -14,7 +14,7 @@ import (
 
 func TestCatalogue(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t, schemaIsCheckedAtPublish, catalogueChanges, badEntries, nothingIsFetched, testEventUsesTheExample,
+	up(t).RunSubtests(t, schemaIsCheckedAtPublish, catalogueChanges, badEntries, nothingIsFetched, testEventUsesTheExample,
 		dpsWalkThrough, crossrefWalkThrough, orcidWalkThrough, notifyWalkThrough)
 }
 

@@ -17,9 +17,9 @@ import (
 // TestCoalescing has two of ingest, which the calls take in turn, and two dispatchers.
 func TestCoalescing(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2))
+	sys := harness.Separate(t, harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2))
 	t.Run("running", func(t *testing.T) {
-		sys.Share(t, oneCallWhenTheWindowCloses, manyAtOnce, windowsAreApart, changeDuringARetryDelay, changeDuringACall, steadyChanges)
+		sys.RunSubtests(t, oneCallWhenTheWindowCloses, manyAtOnce, windowsAreApart, changeDuringARetryDelay, changeDuringACall, steadyChanges)
 	})
 	t.Run("through a restart", func(t *testing.T) { windowSurvives(t, sys) })
 }

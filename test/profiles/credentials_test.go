@@ -81,7 +81,7 @@ func oauth2TokenIsCachedUntilA401(t *testing.T, sys *harness.System) {
 	require.NoError(t, err)
 	require.Equal(t, form("grant_type", "client_credentials", "scope", "a b", "audience", "hooks"), values)
 
-	receiver.Answer(harness.Status(401), harness.Status(200))
+	receiver.SetResponses(harness.Status(401), harness.Status(200))
 	require.EqualValues(t, 2, tenant.AwaitState(tenant.Send(`{}`), harness.Delivered).GetAttemptCount())
 	got := receiver.Requests()
 	require.Equal(t, "Bearer token-1", got[10].Header.Get("Authorization"))

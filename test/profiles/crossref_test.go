@@ -25,7 +25,7 @@ const (
 
 func TestCrossref(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t,
+	up(t).RunSubtests(t,
 		setEndpoint, testCallback, findAttempts, findBounds, findHasNoCap, routeErrors, activation, crossrefByCurl,
 		retrieveURL, retrieveURLExpires, retrievalAuth, uploadOverGRPC,
 	)

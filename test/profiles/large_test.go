@@ -38,7 +38,7 @@ func liveHeap(t *testing.T, p *harness.Process) float64 {
 // TestLargestUpload runs the services apart, where the broker's memory does not count as theirs.
 func TestLargestUpload(t *testing.T) {
 	t.Parallel()
-	sys := harness.Apart(t, harness.Set("pprof", "true"))
+	sys := harness.Separate(t, harness.Set("pprof", "true"))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(endpointOf(crossref, receiver.URL))
 	before := map[*harness.Process]float64{}

@@ -30,7 +30,7 @@ const (
 
 func TestORCID(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t,
+	up(t).RunSubtests(t,
 		tokenAnswer, tokenErrors, tokenOpensHooksAlone, tokensDieWithTheirKey, oauth2Library, orcidByCurl,
 		registerAndDelete, hookURLIsDecodedOnce, hookErrors, smallX, broadcast, defaultWindow, hooksOfOneRecordAreLimited,
 	)

@@ -34,7 +34,7 @@ func occurred() *timestamppb.Timestamp {
 
 func TestRequests(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t,
+	up(t).RunSubtests(t,
 		signedBytes, crossrefBytes, orcidBytes, notifyBytes, notifyNeedsATokenAndJSON,
 		envelopeOfEachPayload, rawBody, retryKeepsIDAndBody, secretLengths, ed25519Signature, rotation, rotationEnds,
 		staticCredentials, credentialsUnderEveryProfile, oauth2TokenIsCachedUntilA401, oauth2Refusal, clientCertificate,

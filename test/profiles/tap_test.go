@@ -57,7 +57,7 @@ func (p *tap) next(t *testing.T) arrival {
 	select {
 	case a := <-p.arrivals:
 		return a
-	case <-time.After(harness.Patience):
+	case <-time.After(harness.WaitTimeout):
 		t.Fatal("no request came")
 		return arrival{}
 	}

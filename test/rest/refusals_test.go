@@ -78,7 +78,7 @@ func TestARefusalReachesAClientThatIsStillSending(t *testing.T) {
 				conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", sys.Process(harness.Gateway).HTTPAddr)
 				require.NoError(t, err)
 				defer conn.Close()
-				require.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+				require.NoError(t, conn.SetDeadline(time.Now().Add(harness.WaitTimeout)))
 				fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: h\r\nConnection: %s\r\nContent-Length: %d\r\n%s\r\n\r\n", acme+c.path, connection, len(body), c.header)
 				_, err = conn.Write(body)
 				require.NoError(t, err)

@@ -12,7 +12,7 @@ import (
 
 func TestREST(t *testing.T) {
 	t.Parallel()
-	up(t).Share(t,
+	up(t).RunSubtests(t,
 		everyRoute, unknownRoutes, publishParameters, idempotencyKey, patchChangesWhatItNames, readThenWriteBack, listsHavePages, idsInPaths,
 		eventBodies, otherBodiesStayAsTheyAre, jsonRequests, urls, names, times, durations,
 	)

@@ -171,7 +171,7 @@ func begin(t *testing.T, addr, start string) net.Conn {
 	conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", addr)
 	require.NoError(t, err)
 	t.Cleanup(func() { conn.Close() })
-	require.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(harness.WaitTimeout)))
 	_, _ = io.WriteString(conn, start) // A refusal may come before the end.
 	return conn
 }
@@ -225,7 +225,7 @@ func stall(t *testing.T, sys *harness.System) (awaitHangUp func()) {
 	conns := []net.Conn{begin(t, up.HTTPAddr, "GET / HTTP/1.1\r\nHo"), begin(t, up.OpsAddr, "GET / HTTP/1.1\r\nHo"), begin(t, up.GRPCAddr, "PRI * ")}
 	return func() {
 		for _, conn := range conns {
-			require.NoError(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+			require.NoError(t, conn.SetDeadline(time.Now().Add(harness.WaitTimeout)))
 			_, err := io.Copy(io.Discard, conn)
 			require.NoError(t, err, "the server at %v still waits", conn.RemoteAddr())
 		}

@@ -27,7 +27,7 @@ func openPublish(ctx context.Context, t *testing.T, client *harness.Client) grpc
 
 // A caller with a wrong key can neither make ingest read a message nor keep a place among the unanswered.
 func testStrangersAreNotRead(t *testing.T, sys *harness.System) {
-	ctx, cancel := context.WithTimeout(from(t, "198.51.100.3"), harness.Patience/2)
+	ctx, cancel := context.WithTimeout(from(t, "198.51.100.3"), harness.WaitTimeout/2)
 	defer cancel()
 	for _, credentials := range []harness.Credentials{"", harness.Bearer("wrong")} {
 		harness.RequireCode(t, openPublish(ctx, t, sys.Client(credentials)).RecvMsg(new(pb.PublishResponse)), codes.Unauthenticated)

@@ -71,7 +71,7 @@ func TestOneSystem(t *testing.T) {
 // These tests depend on the stores and on the number of replicas, and look at all that is stored, so they take turns.
 func TestEachShape(t *testing.T) {
 	t.Parallel()
-	for name, start := range map[string]func(testing.TB, ...harness.Option) *harness.System{"up": harness.Up, "apart": harness.Apart} {
+	for name, start := range map[string]func(testing.TB, ...harness.Option) *harness.System{"up": harness.Up, "apart": harness.Separate} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			dns, collector := harness.NewDNS(t), harness.NewReceiver(t)

@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -241,7 +241,7 @@ func testTombstone(r *rig) {
 	r.record(made[1], 1, coalesced, 0).Carrier = made[0].id.Bytes()
 	replayed := r.replay(made[0])
 	published := r.fold()
-	r.addEntry(acme, &stored.Entry{Kind: &stored.Entry_Event{Event: &stored.Event{
+	r.addEntry(acme, &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
 		Id: event.Id, Type: "t", Reference: "ref", Targets: event.Targets, ErasedAt: r.now.Add(time.Minute).UnixNano(),
 	}}})
 	tombstone := r.fold()
@@ -256,7 +256,7 @@ func testTombstone(r *rig) {
 		require.NoError(r, err)
 		require.Equal(r, history.Event{ID: replayed.Event, Owner: acme, Seq: r.seq, Erased: true}, found[replayed.Event])
 		require.Equal(r, []id.ID{replayed.id, made[2].id}, r.list(history.Filter{States: []pb.DeliveryState{cancelled}}, 10))
-		require.Equal(r, stored.Reason_REASON_ERASED, r.get(made[2]).Reason)
+		require.Equal(r, storedpb.Reason_REASON_ERASED, r.get(made[2]).Reason)
 		require.Equal(r, made[0].id, r.get(made[1]).Carrier)
 	}
 }
@@ -382,7 +382,7 @@ func testWriters(r *rig) {
 	for name, seq := range map[string]uint64{epoch: 1, "other": 0} {
 		position, err := r.history.Position(r.Context(), name)
 		require.NoError(r, err)
-		require.Equal(r, history.Position{Epoch: name, Events: history.Mark{Seq: seq}}, position)
+		require.Equal(r, history.Position{Epoch: name, Events: history.Checkpoint{Seq: seq}}, position)
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/stored"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -43,7 +43,7 @@ type expected struct {
 	history.Origin
 	id      id.ID
 	tenant  id.UID
-	records []*stored.Record
+	records []*storedpb.Record
 }
 
 func newWorld(seed uint64) *world {
@@ -59,7 +59,7 @@ func (w *world) newID() id.ID {
 	return made
 }
 
-func (w *world) addEntry(owner id.UID, entry *stored.Entry) {
+func (w *world) addEntry(owner id.UID, entry *storedpb.Entry) {
 	w.seq++
 	seq := w.seq
 	w.messages = append(w.messages, func(b *history.Batch) {
@@ -69,11 +69,11 @@ func (w *world) addEntry(owner id.UID, entry *stored.Entry) {
 }
 
 // publish adds an event to the endpoints of the owner's, or for a broadcast of any tenant's.
-func (w *world) publish(owner id.UID, eventType, reference string, endpoints ...string) (*stored.Event, []*expected) {
+func (w *world) publish(owner id.UID, eventType, reference string, endpoints ...string) (*storedpb.Event, []*expected) {
 	eventID := w.newID()
-	event := &stored.Event{Id: eventID.Bytes(), Type: eventType, Reference: reference}
+	event := &storedpb.Event{Id: eventID.Bytes(), Type: eventType, Reference: reference}
 	for i, endpoint := range endpoints {
-		target, tenant := &stored.Target{Index: uint32(i), EndpointId: endpoint}, owner
+		target, tenant := &storedpb.Target{Index: uint32(i), EndpointId: endpoint}, owner
 		if owner == id.System {
 			tenant = pick(w, acme, globex, initech)
 			target.Tenant = uint64(tenant)
@@ -84,7 +84,7 @@ func (w *world) publish(owner id.UID, eventType, reference string, endpoints ...
 			Event: eventID, Endpoint: id.UID(target.Endpoint), EndpointID: endpoint, Type: eventType, Reference: reference,
 		}})
 	}
-	w.addEntry(owner, &stored.Entry{Kind: &stored.Entry_Event{Event: event}})
+	w.addEntry(owner, &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: event}})
 	return event, w.expected[len(w.expected)-len(endpoints):]
 }
 
@@ -95,27 +95,27 @@ func endpointUID(tenant id.UID, endpoint string) id.UID {
 func (w *world) replay(of *expected) *expected {
 	d := &expected{id: w.newID(), tenant: of.tenant, Origin: of.Origin}
 	w.expected = append(w.expected, d)
-	w.addEntry(d.tenant, &stored.Entry{Kind: &stored.Entry_ReplayPage{ReplayPage: &stored.ReplayPage{
-		Tickets:    []*stored.Ticket{{Delivery: d.id.Bytes(), Event: d.Event.Bytes(), Endpoint: uint64(d.Endpoint)}},
+	w.addEntry(d.tenant, &storedpb.Entry{Kind: &storedpb.Entry_ReplayPage{ReplayPage: &storedpb.ReplayPage{
+		Tickets:    []*storedpb.QueuedDelivery{{Delivery: d.id.Bytes(), Event: d.Event.Bytes(), Endpoint: uint64(d.Endpoint)}},
 		EndpointId: d.EndpointID, Types: []string{d.Type}, References: []string{d.Reference},
 	}}})
 	return d
 }
 
 // record adds a record of some seconds after the delivery was made. It holds an attempt unless status is 0.
-func (w *world) record(d *expected, seconds int, state pb.DeliveryState, status int32) *stored.Record {
-	r := &stored.Record{Delivery: d.id.Bytes(), Time: d.id.Time().UnixNano() + int64(seconds)*1e9, State: state}
+func (w *world) record(d *expected, seconds int, state pb.DeliveryState, status int32) *storedpb.Record {
+	r := &storedpb.Record{Delivery: d.id.Bytes(), Time: d.id.Time().UnixNano() + int64(seconds)*1e9, State: state}
 	if state == pending {
 		r.NextAttemptAt = r.Time + int64(time.Minute)
 	}
 	if status != 0 {
-		r.Attempt = &stored.Attempt{StatusCode: status, Duration: w.Int64N(1e9), Trigger: pb.Trigger_TRIGGER_RETRY}
+		r.Attempt = &storedpb.Attempt{StatusCode: status, Duration: w.Int64N(1e9), Trigger: pb.Trigger_TRIGGER_RETRY}
 	}
 	d.records = append(d.records, r)
 	w.seq++
 	seq := w.seq
 	w.messages = append(w.messages, func(b *history.Batch) {
-		b.AddRecords(d.tenant, seq, &stored.Records{Records: []*stored.Record{r}})
+		b.AddRecords(d.tenant, seq, &storedpb.Records{Records: []*storedpb.Record{r}})
 		b.Attempts.Seq = max(b.Attempts.Seq, seq)
 	})
 	return r
@@ -158,12 +158,12 @@ func (d *expected) outcome() (state pb.DeliveryState, next int64) {
 	return state, next
 }
 
-func (d *expected) inOrder() []*stored.Record {
-	return slices.SortedFunc(slices.Values(d.records), func(a, b *stored.Record) int { return int(a.Time - b.Time) })
+func (d *expected) inOrder() []*storedpb.Record {
+	return slices.SortedFunc(slices.Values(d.records), func(a, b *storedpb.Record) int { return int(a.Time - b.Time) })
 }
 
-func (d *expected) attempts() []*stored.Record {
-	return slices.DeleteFunc(d.inOrder(), func(r *stored.Record) bool { return r.Attempt == nil })
+func (d *expected) attempts() []*storedpb.Record {
+	return slices.DeleteFunc(d.inOrder(), func(r *storedpb.Record) bool { return r.Attempt == nil })
 }
 
 // choose lists what a filter should find, by looking at everything.

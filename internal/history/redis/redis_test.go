@@ -10,7 +10,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/history/redis"
 	"github.com/ringback-dev/ringback/internal/redisconn"
-	"github.com/ringback-dev/ringback/internal/redistest"
+	"github.com/ringback-dev/ringback/internal/redisconn/redistest"
 )
 
 func open(t *testing.T, url, caFile string) *redis.Store {

@@ -6,7 +6,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -99,7 +99,7 @@ func newActivity(stats *pb.Stats, shown window, link func(key string) string) *a
 			X: slot * (float64(i) + 0.15), Width: slot * 0.7,
 			DeliveredY: 100 - height(delivered), DeliveredHeight: height(delivered),
 			FailedY: 100 - height(delivered) - height(failed), FailedHeight: height(failed),
-			Title: fmt.Sprintf("From %s: %d delivered, %d failed", words.Time(start), delivered, failed),
+			Title: fmt.Sprintf("From %s: %d delivered, %d failed", describe.Time(start), delivered, failed),
 		})
 		if i%tickEvery == tickEvery/2 {
 			a.Ticks = append(a.Ticks, tick{slot * (float64(i) + 0.5), start.Format(shown.tickLayout)})

@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/words"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -126,7 +126,7 @@ func (c *console) showDelivery(v *visit) error {
 	if err := calls.Wait(); err != nil {
 		return err
 	}
-	page.Next = words.Next(delivery, page.Endpoint, time.Now())
+	page.Next = describe.Next(delivery, page.Endpoint, time.Now())
 	return c.render(v, http.StatusOK, "delivery", page)
 }
 

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/pages"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -84,7 +84,7 @@ func (c *console) renderEndpoint(v *visit, reveal bool) error {
 }
 
 func (c *console) catalogue(v *visit) ([]*pb.EventType, error) {
-	return pages.Collect(pages.All(v.ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes))
+	return paging.Collect(paging.All(v.ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes))
 }
 
 func (c *console) pauseEndpoint(v *visit) error {

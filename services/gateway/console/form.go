@@ -11,8 +11,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
-	"github.com/ringback-dev/ringback/internal/lenient"
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/lenient"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -32,10 +32,10 @@ const keepAuth = "keep"
 func fillEndpointForm(e *pb.Endpoint) endpointForm {
 	policy := e.GetPolicy()
 	f := endpointForm{
-		URL: e.GetUrl(), Description: e.GetDescription(), Profile: words.Enum(e.GetProfile()),
+		URL: e.GetUrl(), Description: e.GetDescription(), Profile: describe.Enum(e.GetProfile()),
 		Subjects: strings.Join(e.GetSubjects(), "\n"), Filter: e.GetFilter(),
 		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(), Password: e.GetAuth().GetBasic().GetPassword(),
-		RetryDelays: words.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(), RawBody: e.GetRawBody(),
+		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(), RawBody: e.GetRawBody(),
 	}
 	if !slices.Equal(e.GetEventTypes(), []string{"*"}) {
 		f.EventTypes = e.GetEventTypes()
@@ -53,7 +53,7 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 		f.Auth = keepAuth
 	}
 	if policy.GetTimeout() != nil {
-		f.Timeout = words.Duration(policy.GetTimeout().AsDuration())
+		f.Timeout = describe.Duration(policy.GetTimeout().AsDuration())
 	}
 	if most := policy.GetMaxInFlight(); most != 0 {
 		f.MaxInFlight = fmt.Sprint(most)

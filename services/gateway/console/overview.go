@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -90,8 +90,8 @@ func unlessAway(err error) error {
 }
 
 func newTrouble(endpoint *pb.Endpoint, recent []*pb.Delivery) trouble {
-	failed := slices.IndexFunc(recent, func(d *pb.Delivery) bool { return words.Cause(d.GetLastAttempt()) != "" })
-	if health := words.Health(endpoint); failed < 0 || health != "failing" && health != "disabled" {
+	failed := slices.IndexFunc(recent, func(d *pb.Delivery) bool { return describe.Cause(d.GetLastAttempt()) != "" })
+	if health := describe.Health(endpoint); failed < 0 || health != "failing" && health != "disabled" {
 		return trouble{Endpoint: endpoint}
 	}
 	return trouble{endpoint, recent[failed]}
@@ -101,7 +101,7 @@ func newTrouble(endpoint *pb.Endpoint, recent []*pb.Delivery) trouble {
 func worstFirst(endpoints []*pb.Endpoint) []*pb.Endpoint {
 	order := []string{"disabled", "failing", "paused", "active"}
 	slices.SortStableFunc(endpoints, func(a, b *pb.Endpoint) int {
-		return cmp.Compare(slices.Index(order, words.Health(a)), slices.Index(order, words.Health(b)))
+		return cmp.Compare(slices.Index(order, describe.Health(a)), slices.Index(order, describe.Health(b)))
 	})
 	return endpoints
 }

@@ -16,7 +16,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/ringback-dev/ringback/internal/words"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -47,19 +47,19 @@ func (c *console) functions() template.FuncMap {
 		"number":   humanize.Comma,
 		"size":     func(n int64) string { return humanize.IBytes(uint64(n)) },
 		"excerpt":  func(b []byte) excerpt { return newExcerpt(b, int64(len(b))) },
-		"enum":     words.Enum,
-		"percent":  words.Percent,
-		"sentence": words.Sentence,
-		"outcome":  words.Outcome,
-		"cause":    words.Cause,
-		"health":   words.Health,
-		"auth":     words.Auth,
-		"retries":  words.Retries,
-		"pace":     words.Pace,
-		"trouble":  func(e *pb.Endpoint) string { return words.Trouble(e, time.Now()) },
-		"span":     func(d *durationpb.Duration) string { return words.Span(d.AsDuration()) },
-		"relative": func(t *timestamppb.Timestamp) string { return words.Relative(t.AsTime(), time.Now()) },
-		"time":     func(t *timestamppb.Timestamp) string { return words.Time(t.AsTime()) },
+		"enum":     describe.Enum,
+		"percent":  describe.Percent,
+		"sentence": describe.Sentence,
+		"outcome":  describe.Outcome,
+		"cause":    describe.Cause,
+		"health":   describe.Health,
+		"auth":     describe.Auth,
+		"retries":  describe.Retries,
+		"pace":     describe.Limits,
+		"trouble":  func(e *pb.Endpoint) string { return describe.Diagnosis(e, time.Now()) },
+		"span":     func(d *durationpb.Duration) string { return describe.ApproxDuration(d.AsDuration()) },
+		"relative": func(t *timestamppb.Timestamp) string { return describe.Relative(t.AsTime(), time.Now()) },
+		"time":     func(t *timestamppb.Timestamp) string { return describe.Time(t.AsTime()) },
 	}
 }
 
@@ -83,7 +83,7 @@ func (c *console) notFound(*visit) error {
 // fail shows an error as a page.
 func (c *console) fail(v *visit, err error) {
 	refusal := status.Convert(err)
-	page := messagePage{Text: words.Sentence(refusal.Message())}
+	page := messagePage{Text: describe.Sentence(refusal.Message())}
 	switch refusal.Code() {
 	case codes.Canceled:
 		return

@@ -1,0 +1,153 @@
+package auth
+
+import (
+	"context"
+	"encoding/base64"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/peer"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/registry/registrytest"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+const adminKey = "the admin key"
+
+func start(t testing.TB) (*Guard, *registry.Tenant) {
+	r, _ := registrytest.Open(t)
+	return NewGuard(r, adminKey), registrytest.Tenant(t, r, "acme")
+}
+
+func enrol(t testing.TB, g *Guard, tenant *registry.Tenant, key *pb.Key) *storedpb.Key {
+	enrolled, err := g.HashCredentials(t.Context(), tenant.UID, key)
+	require.NoError(t, err)
+	require.NoError(t, g.registry.CreateKey(t.Context(), enrolled))
+	return enrolled
+}
+
+func with(ctx context.Context, authorization string) context.Context {
+	return metadata.NewIncomingContext(ctx, metadata.Pairs("authorization", authorization))
+}
+
+func basic(keyID, secret string) string {
+	return "Basic " + base64.StdEncoding.EncodeToString([]byte(keyID+":"+secret))
+}
+
+func TestAChosenSecretIsSaltedAndHashedSlowlyOnce(t *testing.T) {
+	t.Parallel()
+	g, tenant := start(t)
+	first, second := enrol(t, g, tenant, &pb.Key{Id: "a", Secret: "pass:word"}), enrol(t, g, tenant, &pb.Key{Id: "b", Secret: "pass:word"})
+	require.Empty(t, first.GetKey().GetSecret())
+	require.Empty(t, first.GetDigest(), "a fast hash would undo the slow one")
+	require.NotEqual(t, first.GetSlowHash(), second.GetSlowHash())
+	_, err := g.identify(with(t.Context(), basic("a", "pass:word")))
+	require.NoError(t, err)
+
+	for range cap(g.logins.hashing) { // From here on nothing can be hashed.
+		g.logins.hashing <- struct{}{}
+	}
+	ended, end := context.WithCancel(t.Context())
+	end()
+	caller, err := g.identify(with(ended, basic("a", "pass:word")))
+	require.NoError(t, err)
+	require.Equal(t, "key:a", caller.Actor())
+	for _, unproven := range []string{basic("a", "password"), basic("b", "pass:word")} {
+		_, err = g.identify(with(ended, unproven))
+		require.ErrorIs(t, err, context.Canceled)
+	}
+
+	require.NoError(t, g.registry.DeleteKey(t.Context(), tenant.UID, "a"))
+	<-g.logins.hashing
+	enrol(t, g, tenant, &pb.Key{Id: "a", Secret: "another"})
+	_, err = g.identify(with(t.Context(), basic("a", "pass:word")))
+	require.True(t, apierr.Is(err, apierr.KindUnauthenticated), "what was proven dies with the key: %v", err)
+}
+
+func TestATokenEndsWithItsTimeOrItsIssuer(t *testing.T) {
+	t.Parallel()
+	g, tenant := start(t)
+	key := &pb.Key{Id: "a", Scopes: []pb.Scope{pb.Scope_SCOPE_MANAGE}}
+	enrol(t, g, tenant, key)
+	holder, err := g.identify(with(t.Context(), "bearer  "+key.GetSecret()+" "))
+	require.NoError(t, err)
+	opens := func(g *Guard, token string) bool { _, err := g.openPass(token); return err == nil }
+	later := time.Now().Add(time.Hour)
+
+	require.False(t, opens(g, g.LinkToken(holder, tenant.UID, false, time.Now().Add(-time.Second))))
+	ofKey, ofAdmin := g.LinkToken(holder, tenant.UID, true, later), g.LinkToken(Identity{Admin: true}, tenant.UID, false, later)
+	visitor, err := g.openPass(ofKey)
+	require.NoError(t, err)
+	ofVisitor, _ := g.SessionToken(visitor)
+	visitor, err = g.openPass(ofVisitor)
+	require.NoError(t, err)
+	require.Equal(t, []pb.Scope{pb.Scope_SCOPE_READ}, visitor.Scopes)
+	require.True(t, g.stillGood(visitor))
+
+	require.NoError(t, g.registry.DeleteKey(t.Context(), tenant.UID, "a"))
+	require.Equal(t, []bool{false, false, false, true}, []bool{g.stillGood(visitor), opens(g, ofKey), opens(g, ofVisitor), opens(g, ofAdmin)})
+	require.False(t, opens(NewGuard(g.registry, "a new admin key"), ofAdmin))
+	require.NoError(t, g.registry.DeleteTenant(t.Context(), tenant.UID))
+	require.False(t, opens(g, ofAdmin))
+}
+
+func TestAnRPCWithoutARuleIsRefusedEvenToTheAdmin(t *testing.T) {
+	_, err := NewGuard(nil, adminKey).begin(with(t.Context(), "Bearer "+adminKey), "/ringback.v1.AdminService/Unheard")
+	require.True(t, apierr.Is(err, apierr.KindDenied), err)
+}
+
+func TestGuessesAreSlowedAfterTheBurst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLogins()
+		try := func(who string, right bool) time.Duration {
+			began := time.Now()
+			release, err := l.turn(t.Context(), who)
+			require.NoError(t, err)
+			release(right)
+			return time.Since(began)
+		}
+		for range failureBurst {
+			require.Zero(t, try("guesser", false))
+		}
+		require.Equal(t, guessPause, try("guesser", false))
+		require.Zero(t, try("guesser", true))
+		require.Zero(t, try("bystander", false))
+	})
+}
+
+func TestOnlyAPrivatePeerSpeaksForAnother(t *testing.T) {
+	for from, want := range map[[2]string]string{
+		{"192.0.2.1:1", "198.51.100.1"}:       "192.0.2.1",
+		{"10.0.0.1:1", "198.51.100.1"}:        "198.51.100.1",
+		{"10.0.0.1:1", "nonsense"}:            "10.0.0.1",
+		{"[::1]:1", "::ffff:198.51.100.1"}:    "198.51.100.1",
+		{"[2001:db8::5:6]:1", "198.51.100.1"}: "2001:db8::/64",
+	} {
+		ctx := peer.NewContext(t.Context(), &peer.Peer{Addr: net.TCPAddrFromAddrPort(netip.MustParseAddrPort(from[0]))})
+		require.Equal(t, want, peerOf(metadata.NewIncomingContext(ctx, metadata.Pairs("x-forwarded-for", from[1]))))
+	}
+}
+
+func FuzzAuthorization(f *testing.F) {
+	g, tenant := start(f)
+	enrol(f, g, tenant, &pb.Key{Id: "a"})
+	for _, seed := range []string{"Bearer " + adminKey, basic(AdminID, adminKey), basic("a", adminKey), basic("a", ""), "Bearer rbt_AQ", "Basic", "Bearer"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, header string) {
+		if caller, err := g.identify(with(t.Context(), header)); err == nil {
+			require.True(t, caller.Admin)
+			decoded, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(strings.TrimSpace(header)[len("Basic"):]))
+			require.True(t, strings.Contains(header, adminKey) || string(decoded) == AdminID+":"+adminKey)
+		}
+	})
+}

@@ -1,0 +1,149 @@
+package auth
+
+import (
+	"context"
+	"crypto/sha256"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// recheckEvery is how often a stream's caller is looked up again.
+const recheckEvery = 400 * time.Millisecond
+
+// A Guard holds every call to its rule.
+type Guard struct {
+	registry *registry.Registry
+	adminKey [sha256.Size]byte
+	rules    map[string]rule
+	logins   *logins
+}
+
+// NewGuard guards with the keys of a registry, and the admin key.
+func NewGuard(r *registry.Registry, adminKey secret.Text) *Guard {
+	return &Guard{registry: r, adminKey: sha256.Sum256([]byte(adminKey)), rules: rules(), logins: newLogins()}
+}
+
+// NeedsCredentials reports whether a call without any would be refused.
+func (g *Guard) NeedsCredentials(method string) bool {
+	rule, known := g.rules[method]
+	return known && rule.allows != nil
+}
+
+func (g *Guard) begin(ctx context.Context, method string) (*call, error) {
+	rule, known := g.rules[method]
+	if !known {
+		return nil, apierr.Denied("%s has no access rule", method)
+	}
+	c := &call{guard: g, rule: rule}
+	if rule.allows == nil {
+		return c, nil
+	}
+	var err error
+	if c.caller, err = g.identify(ctx); err != nil {
+		return nil, err
+	}
+	c.tenant = c.caller.Tenant
+	return c, rule.allows(c.caller)
+}
+
+// A tenantRequest is one that names a tenant.
+type tenantRequest interface{ GetTenantId() string }
+
+// enter holds the tenant that a request names against the caller's own.
+func (c *call) enter(ctx context.Context, request any) error {
+	named, ok := request.(tenantRequest)
+	if !ok {
+		return nil
+	}
+	tenantID, tenants := named.GetTenantId(), c.guard.registry
+	switch {
+	case tenantID == "":
+		return apierr.Invalid("tenant_id", "is required")
+	case !c.caller.Admin && tenantID != c.caller.Tenant.GetId():
+		return apierr.Denied("tenant_id: this key belongs to the tenant %q", c.caller.Tenant.GetId())
+	case !c.caller.Admin:
+		return nil
+	case tenantID == registry.AllTenants && !c.rule.everyone:
+		return apierr.Invalid("tenant_id", `this call needs one tenant, not "-"`)
+	case tenantID == registry.AllTenants:
+		c.tenant = registry.System()
+		return nil
+	}
+	if err := tenants.Sync(ctx); err != nil {
+		return err
+	}
+	if c.tenant = tenants.Tenant(tenantID); c.tenant == nil && c.rule.deleted {
+		c.tenant = &registry.Tenant{Tenant: &pb.Tenant{Id: tenantID}}
+	} else if c.tenant == nil {
+		return apierr.NotFound("tenant", tenantID)
+	}
+	return nil
+}
+
+// Unary runs a call that is not a stream. Its request is read only once the caller has been let in, so a stranger can
+// neither fill the memory with it nor hold a place by sending it slowly.
+func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(Identity, any) error) (any, error) {
+	c, err := g.begin(ctx, method)
+	if err != nil {
+		return nil, err
+	}
+	return handle(service, context.WithValue(ctx, callKey{}, c), func(request any) error {
+		if err := read(c.caller, request); err != nil {
+			return err
+		}
+		return c.enter(ctx, request)
+	}, nil)
+}
+
+// Stream is a grpc.StreamServerInterceptor. A stream's context ends when its key is deleted or its token expires.
+func (g *Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	c, err := g.begin(stream.Context(), info.FullMethod)
+	if err != nil {
+		return err
+	}
+	ctx, end := context.WithCancelCause(context.WithValue(stream.Context(), callKey{}, c))
+	defer end(nil)
+	go func() {
+		for broker.Sleep(ctx, recheckEvery) {
+			if !g.stillGood(c.caller) {
+				end(apierr.Unauthenticated("the key has been deleted, or the session is over"))
+			}
+		}
+	}()
+	err = handle(server, &guardedStream{ServerStream: stream, ctx: ctx, call: c})
+	if cause := context.Cause(ctx); apierr.Is(cause, apierr.KindUnauthenticated) {
+		return cause
+	}
+	return err
+}
+
+func (g *Guard) stillGood(i Identity) bool {
+	return (i.expires.IsZero() || time.Now().Before(i.expires)) &&
+		(i.key == nil || g.registry.KeyByUID(id.UID(i.key.GetUid())) != nil) &&
+		(i.Tenant == nil || !g.registry.IsDeleted(i.Tenant.UID))
+}
+
+type guardedStream struct {
+	grpc.ServerStream
+	ctx     context.Context
+	call    *call
+	entered bool
+}
+
+func (s *guardedStream) Context() context.Context { return s.ctx }
+
+func (s *guardedStream) RecvMsg(request any) error {
+	if err := s.ServerStream.RecvMsg(request); err != nil || s.entered {
+		return err
+	}
+	s.entered = true
+	return s.call.enter(s.ctx, request)
+}

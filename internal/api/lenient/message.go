@@ -1,0 +1,146 @@
+package lenient
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+)
+
+// A decoder fills a message from a tree of nodes. A path, such as "events[2].type", names a field in errors.
+type decoder struct {
+	typed bool // The source tells strings from numbers, and lists from their items.
+	spent budget
+}
+
+func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path string) error {
+	if known, err := d.wellKnown(node, into.Interface(), path); known {
+		return err
+	}
+	entries, err := d.entries(node, path, strings.Count(path, "."))
+	if err != nil {
+		return err
+	}
+	seen := make(map[protoreflect.FieldNumber]bool)
+	for _, e := range entries {
+		at := join(path, e.key.Value)
+		field := fieldNamed(into.Descriptor(), e.key.Value)
+		switch {
+		case field == nil:
+			return refuse(e.key, at, "unknown field")
+		case seen[field.Number()]:
+			return refuse(e.key, at, "is given twice")
+		case isNull(e.value) && !holdsNull(field):
+			continue
+		}
+		seen[field.Number()] = true
+		if oneof := field.ContainingOneof(); oneof != nil && into.WhichOneof(oneof) != nil && !into.Has(field) {
+			return refuse(e.key, at, "cannot be given together with %s", into.WhichOneof(oneof).Name())
+		}
+		if err := d.field(e.value, into, field, at); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// holdsNull is true where null is a value, and not the lack of one.
+func holdsNull(field protoreflect.FieldDescriptor) bool {
+	return field.Message() != nil && field.Message().FullName() == "google.protobuf.Value"
+}
+
+func fieldNamed(message protoreflect.MessageDescriptor, name string) protoreflect.FieldDescriptor {
+	if field := message.Fields().ByName(protoreflect.Name(name)); field != nil {
+		return field
+	}
+	return message.Fields().ByJSONName(name)
+}
+
+func (d *decoder) field(node *yaml.Node, into protoreflect.Message, field protoreflect.FieldDescriptor, path string) error {
+	switch {
+	case field.IsList():
+		return d.list(node, into.Mutable(field).List(), field, path)
+	case field.IsMap():
+		return d.stringMap(node, into.Mutable(field).Map(), field.MapValue(), path)
+	}
+	value, err := d.value(node, field, into.NewField(field), path)
+	if err == nil {
+		into.Set(field, value)
+	}
+	return err
+}
+
+func (d *decoder) list(node *yaml.Node, into protoreflect.List, field protoreflect.FieldDescriptor, path string) error {
+	items := node.Content
+	if node.Kind != yaml.SequenceNode {
+		if d.typed {
+			return refuse(node, path, "must be a list")
+		}
+		items = []*yaml.Node{node}
+	}
+	for i, item := range items {
+		if err := d.spent.spend(0); err != nil {
+			return err
+		}
+		value, err := d.value(resolve(item), field, into.NewElement(), path+"["+strconv.Itoa(i)+"]")
+		if err != nil {
+			return err
+		}
+		into.Append(value)
+	}
+	return nil
+}
+
+// stringMap fills a map whose keys are strings, as those of all the API's maps are.
+func (d *decoder) stringMap(node *yaml.Node, into protoreflect.Map, field protoreflect.FieldDescriptor, path string) error {
+	entries, err := d.entries(node, path, 0)
+	if err != nil {
+		return err
+	}
+	for _, e := range entries {
+		value, err := d.value(e.value, field, into.NewValue(), join(path, e.key.Value))
+		if err != nil {
+			return err
+		}
+		into.Set(protoreflect.ValueOfString(e.key.Value).MapKey(), value)
+	}
+	return nil
+}
+
+// value reads one value of a field. If that is a message, it fills empty.
+func (d *decoder) value(node *yaml.Node, field protoreflect.FieldDescriptor, empty protoreflect.Value, path string) (protoreflect.Value, error) {
+	if field.Message() != nil {
+		return empty, d.message(node, empty.Message(), path)
+	}
+	value, err := d.scalar(node, field)
+	if err != nil {
+		return value, refuse(node, path, "%v", err)
+	}
+	return value, nil
+}
+
+// join adds a name to a path, in quotes if it is long or could not be read without them.
+func join(path, name string) string {
+	if name == "" || len(name) > 100 || strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		name = fmt.Sprintf("%.100q", name)
+	}
+	if path == "" {
+		return name
+	}
+	return path + "." + name
+}
+
+func refuse(node *yaml.Node, path, format string, args ...any) error {
+	message := fmt.Sprintf(format, args...)
+	if path == "" {
+		message = "the document " + message
+	}
+	if node.Line > 0 {
+		message += fmt.Sprintf(" (line %d)", node.Line)
+	}
+	return apierr.Invalid(path, "%s", message)
+}

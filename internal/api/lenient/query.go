@@ -1,0 +1,54 @@
+package lenient
+
+import (
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+)
+
+// Query sets the fields that a URL's parameters name. A list takes its parameter several times, and a list of enums
+// takes commas too. An empty value is the same as none. Unknown parameters are refused.
+func Query(values url.Values, into proto.Message) error {
+	var d decoder
+	message := into.ProtoReflect()
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		field := fieldNamed(message.Descriptor(), name)
+		if field == nil {
+			return apierr.Invalid(join("", name), "unknown query parameter")
+		}
+		node := &yaml.Node{Kind: yaml.SequenceNode}
+		for _, value := range values[name] {
+			if !utf8.ValidString(value) {
+				return apierr.Invalid(name, "is not UTF-8")
+			}
+			if field.Kind() == protoreflect.EnumKind {
+				for item := range strings.FieldsFuncSeq(value, func(r rune) bool { return r == ',' }) {
+					node.Content = append(node.Content, scalar(tagString, item))
+				}
+			} else if value != "" {
+				node.Content = append(node.Content, scalar(tagString, value))
+			}
+		}
+		switch {
+		case len(node.Content) == 0:
+			continue
+		case field.IsList():
+		case len(node.Content) > 1 || message.Has(field):
+			return apierr.Invalid(name, "is given twice")
+		default:
+			node = node.Content[0]
+		}
+		if err := d.field(node, message, field, name); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,103 @@
+package lenient
+
+import (
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+)
+
+// YAML reads a node as JSON reads its text, and its errors name the line too. As YAML has it, a string needs no
+// quotes; and a list of one needs no brackets.
+func YAML(node *yaml.Node, into proto.Message) error {
+	if node = resolve(node); node.IsZero() || isNull(node) {
+		return nil
+	}
+	return new(decoder).message(node, into.ProtoReflect(), "")
+}
+
+const (
+	tagString = "!!str"
+	tagInt    = "!!int"
+	tagFloat  = "!!float"
+	tagBool   = "!!bool"
+	tagNull   = "!!null"
+	tagMerge  = "!!merge"
+)
+
+func scalar(tag, value string) *yaml.Node {
+	return &yaml.Node{Kind: yaml.ScalarNode, Tag: tag, Value: value}
+}
+
+func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == tagNull }
+
+// resolve looks through a document or an alias.
+func resolve(node *yaml.Node) *yaml.Node {
+	if node.Kind == yaml.DocumentNode && len(node.Content) == 1 {
+		node = node.Content[0]
+	}
+	if node.Kind == yaml.AliasNode {
+		return node.Alias
+	}
+	return node
+}
+
+// A budget counts the keys and values of a document, so that neither a crowd of small ones nor aliases of aliases can
+// take much memory.
+type budget int
+
+func (b *budget) spend(depth int) error {
+	switch *b++; {
+	case depth > 64:
+		return apierr.Invalid("", "nested more than 64 levels deep")
+	case *b > 250_000:
+		return apierr.TooLarge("", "250,000 keys and values")
+	}
+	return nil
+}
+
+// An entry is one key of a mapping, with its value.
+type entry struct{ key, value *yaml.Node }
+
+// entries lists a mapping, with what it merges in by "<<".
+func (d *decoder) entries(node *yaml.Node, path string, depth int) ([]entry, error) {
+	if node.Kind != yaml.MappingNode {
+		return nil, refuse(node, path, "must be an object, with names and values")
+	}
+	var (
+		list   []entry
+		merged []*yaml.Node
+		seen   = make(map[string]bool)
+	)
+	for i := 0; i+1 < len(node.Content); i += 2 {
+		if err := d.spent.spend(depth); err != nil {
+			return nil, err
+		}
+		switch key, value := resolve(node.Content[i]), resolve(node.Content[i+1]); {
+		case key.Tag == tagMerge && value.Kind == yaml.SequenceNode:
+			merged = append(merged, value.Content...)
+		case key.Tag == tagMerge:
+			merged = append(merged, value)
+		case key.Kind != yaml.ScalarNode:
+			return nil, refuse(key, path, "has a name that is not text")
+		case seen[key.Value]:
+			return nil, refuse(key, join(path, key.Value), "is given twice")
+		default:
+			seen[key.Value] = true
+			list = append(list, entry{key, value})
+		}
+	}
+	for _, other := range merged {
+		more, err := d.entries(resolve(other), path, depth+1)
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range more {
+			if !seen[e.key.Value] {
+				seen[e.key.Value] = true
+				list = append(list, e)
+			}
+		}
+	}
+	return list, nil
+}

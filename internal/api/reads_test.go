@@ -1,0 +1,34 @@
+package api
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+func TestOnlySoManyPublishesOfATenantAreReadAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var r reads
+		var begun atomic.Int32
+		sent := make(chan struct{})
+		for range 3 * maxReads {
+			go func() {
+				_ = r.inTurn(t.Context(), 5, 1, func() error { begun.Add(1); <-sent; return nil })
+			}()
+		}
+		synctest.Wait()
+		require.EqualValues(t, maxReads, begun.Load())
+
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		require.NoError(t, r.inTurn(ctx, 6, batchReads, func() error { return nil }), "another tenant does not wait")
+		require.ErrorIs(t, r.inTurn(ctx, 5, 1, func() error { return nil }), context.DeadlineExceeded)
+		close(sent)
+		synctest.Wait()
+		require.EqualValues(t, 3*maxReads, begun.Load())
+	})
+}

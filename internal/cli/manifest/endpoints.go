@@ -1,0 +1,89 @@
+package manifest
+
+import (
+	"cmp"
+	"context"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/api/paging"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/internal/egress"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error {
+	for _, it := range t.endpoints {
+		step := &Step{Action: Create, Kind: "endpoint", Tenant: t.name, ID: it.name, Line: it.line}
+		switch have, err := p.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: t.name, Id: it.name}); {
+		case status.Code(err) == codes.NotFound:
+			step.take = call(p.admin.CreateEndpoint, &pb.CreateEndpointRequest{TenantId: t.name, Endpoint: it.want})
+		case err != nil:
+			return err
+		default:
+			p.compareEndpoint(step, it.want, have)
+		}
+		p.steps = append(p.steps, step)
+	}
+	if !p.Prune || newTenant || t.endpoints == nil {
+		return nil
+	}
+	wanted := namesOf(t.endpoints)
+	for have, err := range paging.All(ctx, p.admin.ListEndpoints, &pb.ListEndpointsRequest{TenantId: t.name}, (*pb.ListEndpointsResponse).GetEndpoints) {
+		if err != nil {
+			return err
+		}
+		if id := have.GetId(); !wanted[id] {
+			p.remove("endpoint", t.name, id, call(p.admin.DeleteEndpoint, &pb.DeleteEndpointRequest{TenantId: t.name, Id: id}))
+		}
+	}
+	return nil
+}
+
+// compareEndpoint makes the step a Keep or an Update. Credentials read back masked, so an endpoint that has any is
+// sent all the same: the server leaves it untouched if nothing differs, and updated_at tells which it was.
+func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
+	saved := asSaved(want, have)
+	read := proto.CloneOf(saved)
+	egress.Mask(read)
+	step.Masked = !proto.Equal(read, saved)
+	if !step.compare(read, have) && !step.Masked {
+		return
+	}
+	step.take = func(ctx context.Context) error {
+		now, err := p.admin.UpdateEndpoint(ctx, &pb.UpdateEndpointRequest{TenantId: step.Tenant, Id: step.ID, Endpoint: want, UpdateMask: everyField()})
+		switch {
+		case err != nil:
+			return err
+		case proto.Equal(now.GetUpdatedAt(), have.GetUpdatedAt()):
+			step.Action, step.Fields = Keep, nil
+		case step.Action == Keep:
+			step.Action, step.Fields = Update, []string{"credentials"}
+		}
+		return nil
+	}
+}
+
+// asSaved is want as the server would keep it, with the defaults filled in and the spelling tidied.
+func asSaved(want, have *pb.Endpoint) *pb.Endpoint {
+	e := proto.CloneOf(want)
+	e.Profile = cmp.Or(e.GetProfile(), pb.Profile_PROFILE_STANDARD)
+	e.Secret = cmp.Or(e.GetSecret(), have.GetSecret())
+	if len(e.GetEventTypes()) == 0 {
+		e.EventTypes = []string{"*"}
+	}
+	if url, err := egress.NormalizeURL(e.GetUrl()); err == nil {
+		e.Url = url
+	}
+	if url, err := egress.NormalizeURL(e.GetAuth().GetOauth2().GetTokenUrl()); err == nil {
+		e.GetAuth().GetOauth2().TokenUrl = url
+	}
+	for i, subject := range e.GetSubjects() {
+		if canonical, ok := profile.ParseORCID(subject); ok {
+			e.Subjects[i] = canonical
+		}
+	}
+	return e
+}

@@ -1,0 +1,85 @@
+package manifest
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/ringback-dev/ringback/internal/api/paging"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error) {
+	var all []*pb.Key
+	if t.keys != nil && !newTenant {
+		if all, err = paging.Collect(paging.All(ctx, p.admin.ListKeys, &pb.ListKeysRequest{TenantId: t.name}, (*pb.ListKeysResponse).GetKeys)); err != nil {
+			return err
+		}
+	}
+	for _, it := range t.keys {
+		step := &Step{Action: Create, Kind: "key", Tenant: t.name, ID: it.name, Line: it.line}
+		if i := slices.IndexFunc(all, func(have *pb.Key) bool { return have.GetId() == it.name }); i >= 0 {
+			if err := p.compareKey(ctx, step, it.want, all[i]); err != nil {
+				return err
+			}
+		}
+		if step.Action != Keep {
+			step.take = func(ctx context.Context) error { return p.makeKey(ctx, step, it.want) }
+		}
+		if step.Action == Replace {
+			p.deletes = append(p.deletes, step)
+		} else {
+			p.steps = append(p.steps, step)
+		}
+	}
+	wanted := namesOf(t.keys)
+	for _, have := range all {
+		if id := have.GetId(); p.Prune && !wanted[id] {
+			p.remove("key", t.name, id, call(p.admin.DeleteKey, &pb.DeleteKeyRequest{TenantId: t.name, Id: id}))
+		}
+	}
+	return nil
+}
+
+// compareKey makes the step a Keep or a Replace. A key cannot be changed, and replacing one revokes it.
+func (p *planner) compareKey(ctx context.Context, step *Step, want, have *pb.Key) error {
+	visible := func(key *pb.Key) *pb.Key {
+		return &pb.Key{Scopes: slices.Compact(slices.Sorted(slices.Values(key.GetScopes()))), Description: key.GetDescription()}
+	}
+	step.compare(visible(want), visible(have))
+	if want.GetSecret() != "" {
+		switch err := p.SignIn(ctx, want.GetId(), want.GetSecret()); {
+		case status.Code(err) == codes.Unauthenticated:
+			step.Fields = append(step.Fields, "secret")
+		case err != nil:
+			return err
+		}
+	}
+	if len(step.Fields) == 0 {
+		return nil
+	}
+	if len(want.GetScopes()) == 0 {
+		return status.Errorf(codes.InvalidArgument, "%s needs at least one scope", step)
+	}
+	if step.Action = Replace; !p.Prune {
+		return status.Errorf(codes.FailedPrecondition, "%s differs in %s, and a key cannot be changed: give it a new id, or add --prune to revoke and replace it",
+			step, strings.Join(step.Fields, " and "))
+	}
+	return nil
+}
+
+func (p *planner) makeKey(ctx context.Context, step *Step, want *pb.Key) error {
+	if step.Action == Replace {
+		if _, err := p.admin.DeleteKey(ctx, &pb.DeleteKeyRequest{TenantId: step.Tenant, Id: step.ID}); err != nil {
+			return err
+		}
+	}
+	made, err := p.admin.CreateKey(ctx, &pb.CreateKeyRequest{TenantId: step.Tenant, Key: want})
+	if want.GetSecret() == "" {
+		step.Secret = made.GetSecret()
+	}
+	return err
+}

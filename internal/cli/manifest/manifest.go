@@ -1,0 +1,160 @@
+// Package manifest reads the file of `ringback apply`, and works out the steps that make an installation match it.
+package manifest
+
+import (
+	"errors"
+	"slices"
+
+	"go.yaml.in/yaml/v3"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/ringback-dev/ringback/internal/api/lenient"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// A Manifest is what a file asks for. A list that the file does not have is nil, and is never pruned.
+type Manifest struct {
+	eventTypes []item[*pb.EventType]
+	tenants    []tenant
+}
+
+type tenant struct {
+	item[*pb.Tenant]
+	keys      []item[*pb.Key]
+	endpoints []item[*pb.Endpoint]
+}
+
+// An item is one thing in the file.
+type item[M proto.Message] struct {
+	want M
+	name string
+	line int
+}
+
+// Parse reads a file of one or more YAML documents. Its errors name the line.
+func Parse(text []byte) (*Manifest, error) {
+	documents, err := Documents(text)
+	if err != nil {
+		return nil, err
+	}
+	if len(documents) == 0 {
+		return nil, errors.New("is empty: it takes the lists event_types and tenants")
+	}
+	m := &Manifest{}
+	for _, document := range documents {
+		if err := m.add(document); err != nil {
+			return nil, err
+		}
+	}
+	return m, nil
+}
+
+func (m *Manifest) add(document *yaml.Node) error {
+	if document.Kind != yaml.MappingNode {
+		return fault(document, "must have the lists event_types and tenants, or one of them")
+	}
+	eventTypes, err := takeList(document, "event_types", "eventTypes")
+	if err != nil {
+		return err
+	}
+	tenants, err := takeList(document, "tenants")
+	if err != nil {
+		return err
+	}
+	if len(document.Content) > 0 {
+		return fault(document.Content[0], "%s: unknown key: the top level has event_types and tenants", document.Content[0].Value)
+	}
+	if m.eventTypes, err = readItems(m.eventTypes, eventTypes, &pb.EventType{}, "name"); err != nil {
+		return err
+	}
+	if tenants != nil && m.tenants == nil {
+		m.tenants = []tenant{}
+	}
+	for _, node := range tenants {
+		t, err := readTenant(*follow(node))
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(m.tenants, func(other tenant) bool { return other.name == t.name }) {
+			return fault(node, "%q is given twice", t.name)
+		}
+		m.tenants = append(m.tenants, t)
+	}
+	return nil
+}
+
+func readTenant(node yaml.Node) (t tenant, err error) {
+	if node.Kind != yaml.MappingNode {
+		return t, fault(&node, "a tenant must have an id, as in `- id: acme`")
+	}
+	keys, err := takeList(&node, "keys")
+	if err != nil {
+		return t, err
+	}
+	endpoints, err := takeList(&node, "endpoints")
+	if err != nil {
+		return t, err
+	}
+	if t.item, err = readItem(&node, &pb.Tenant{}, "id"); err != nil {
+		return t, err
+	}
+	if t.keys, err = readItems(nil, keys, &pb.Key{}, "id"); err != nil {
+		return t, err
+	}
+	t.endpoints, err = readItems(nil, endpoints, &pb.Endpoint{}, "id")
+	return t, err
+}
+
+// readItems adds to items one message like empty for each node.
+func readItems[M proto.Message](items []item[M], nodes []*yaml.Node, empty M, nameField protoreflect.Name) ([]item[M], error) {
+	if items == nil && nodes != nil {
+		items = []item[M]{}
+	}
+	seen := namesOf(items)
+	for _, node := range nodes {
+		it, err := readItem(node, proto.CloneOf(empty), nameField)
+		if err != nil {
+			return nil, err
+		}
+		if seen[it.name] {
+			return nil, fault(node, "%q is given twice", it.name)
+		}
+		seen[it.name], items = true, append(items, it)
+	}
+	return items, nil
+}
+
+func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.Name) (item[M], error) {
+	if err := lenient.YAML(node, into); err != nil {
+		return item[M]{}, err
+	}
+	message := into.ProtoReflect()
+	for field := range message.Range {
+		if outputOnly(field) {
+			return item[M]{}, fault(node, "%s: is Ringback's to set, and has no place in this file", field.Name())
+		}
+	}
+	name := message.Get(message.Descriptor().Fields().ByName(nameField)).String()
+	if name == "" {
+		return item[M]{}, fault(node, "%s: is required, to tell this item from the others", nameField)
+	}
+	return item[M]{into, name, node.Line}, nil
+}
+
+func outputOnly(field protoreflect.FieldDescriptor) bool {
+	switch field.Name() {
+	case "tenant_id", "state", "disabled_reason", "effective_policy", "public_key", "created_at", "updated_at", "failing_since":
+		return true
+	default:
+		return false
+	}
+}
+
+func namesOf[M proto.Message](items []item[M]) map[string]bool {
+	names := map[string]bool{}
+	for _, it := range items {
+		names[it.name] = true
+	}
+	return names
+}

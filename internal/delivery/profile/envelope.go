@@ -1,0 +1,70 @@
+package profile
+
+import (
+	"encoding/json"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/storedpb"
+)
+
+const jsonType = "application/json"
+
+func isJSONBody(event *storedpb.Event) bool { return event.GetJson() && !event.GetUploaded() }
+
+// travelsInRequest reports whether a signed request carries the payload, rather than a URL to fetch it from.
+func travelsInRequest(event *storedpb.Event, rawBody bool) bool {
+	return isJSONBody(event) || rawBody && !event.GetUploaded()
+}
+
+// buildSigned makes the request of the Standard Webhooks specification.
+func buildSigned(m Message) (Request, error) {
+	body, contentType := m.Body, m.Event.GetContentType()
+	if !m.RawBody || m.Event.GetUploaded() {
+		body, contentType = envelope(m), jsonType
+	}
+	timestamp := strconv.FormatInt(m.Now.Unix(), 10)
+	signatures, err := sign(m.Secrets, m.DeliveryID, timestamp, body)
+	if err != nil {
+		return Request{}, err
+	}
+	headers := []Header{
+		{"Content-Type", contentType},
+		{"webhook-id", m.DeliveryID},
+		{"webhook-timestamp", timestamp},
+		{"webhook-signature", signatures},
+	}
+	if contentType == "" {
+		headers = headers[1:]
+	}
+	return Request{Headers: headers, Body: body}, nil
+}
+
+// envelope splices the published JSON in byte for byte, which encoding/json would not.
+func envelope(m Message) []byte {
+	out := make([]byte, 0, len(m.Body)+len(m.Event.GetType())+80)
+	out = appendString(append(out, `{"type":`...), m.Event.GetType())
+	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), time.RFC3339Nano)
+	out = append(out, `","data":`...)
+	switch {
+	case isJSONBody(m.Event) && len(m.Body) > 0:
+		out = append(out, m.Body...)
+	case m.Event.GetSize() == 0 && !m.Event.GetUploaded():
+		out = append(out, "{}"...)
+	default:
+		url, expires := m.Retrieve()
+		out = appendString(append(out, `{"retrieve_url":`...), url)
+		out = expires.UTC().AppendFormat(append(out, `,"expires_at":"`...), time.RFC3339)
+		out = append(out, `"}`...)
+	}
+	return append(out, '}')
+}
+
+func appendString(out []byte, s string) []byte {
+	if strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
+		quoted, _ := json.Marshal(s) // A string always can be.
+		return append(out, quoted...)
+	}
+	return append(append(append(out, '"'), s...), '"')
+}

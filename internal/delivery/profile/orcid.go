@@ -1,0 +1,54 @@
+package profile
+
+import (
+	"strings"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/delivery"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// orcid stands in for ORCID's webhooks. An empty POST says that the record in its URL has changed.
+func orcid() Profile {
+	doubling := make([]time.Duration, 10)
+	for i := range doubling {
+		doubling[i] = 10 * time.Minute << i
+	}
+	return Profile{
+		Kind: pb.Profile_PROFILE_ORCID,
+		Name: "orcid",
+		Policy: delivery.Policy{
+			Timeout:        20 * time.Second,
+			RetryDelays:    doubling,
+			CoalesceWindow: 5 * time.Minute,
+			MaxInFlight:    delivery.DefaultMaxInFlight,
+		},
+		HonoursRetryAfter:  true,
+		ReceivesBroadcasts: true,
+		build:              func(Message) (Request, error) { return Request{}, nil },
+		judge:              retryUntilSuccess,
+	}
+}
+
+// ParseORCID checks an iD such as 0000-0002-1825-0097, with its ISO 7064 11,2 check digit, and spells a final X as a
+// capital.
+func ParseORCID(s string) (canonical string, ok bool) {
+	const shape = "0000-0000-0000-0000"
+	if len(s) != len(shape) {
+		return "", false
+	}
+	sum := 0
+	for i := range len(shape) - 1 {
+		switch c := s[i]; {
+		case shape[i] == '-' && c == '-':
+		case shape[i] == '0' && c >= '0' && c <= '9':
+			sum = (sum + int(c-'0')) * 2
+		default:
+			return "", false
+		}
+	}
+	if s = strings.ToUpper(s); s[len(shape)-1] != "0123456789X"[(12-sum%11)%11] {
+		return "", false
+	}
+	return s, true
+}

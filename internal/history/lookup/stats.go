@@ -1,0 +1,54 @@
+package lookup
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/history"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// Stats reports the scope's backlog, and its attempts in the steps that cover the window up to now.
+// step is a multiple of history.BucketWidth.
+func (a *Reader) Stats(ctx context.Context, of history.Scope, window, step time.Duration) (*pb.Stats, error) {
+	of.Tenant = scope(of.Tenant)
+	backlog, oldest, err := a.history.Backlog(ctx, of)
+	if err != nil {
+		return nil, away(ctx, err)
+	}
+	now := time.Now()
+	start := time.Unix(0, now.Add(-window).UnixNano()/int64(step)*int64(step))
+	buckets, err := a.history.Buckets(ctx, of, start)
+	if err != nil {
+		return nil, away(ctx, err)
+	}
+
+	var all history.Tally
+	steps := make([]history.Tally, now.Sub(start)/step+1)
+	for _, bucket := range buckets {
+		i := min(int(bucket.Start.Sub(start)/step), len(steps)-1) // A dispatcher's clock may be ahead.
+		all, steps[i] = all.Plus(bucket.Tally), steps[i].Plus(bucket.Tally)
+	}
+	stats := &pb.Stats{Backlog: backlog, Attempts: all.Count, Failures: all.Failures, MeanLatency: mean(all)}
+	if backlog > 0 {
+		stats.BacklogAge = durationpb.New(max(now.Sub(oldest), 0))
+	}
+	if all.Count > 0 {
+		stats.SuccessRate = float64(all.Count-all.Failures) / float64(all.Count)
+	}
+	for i, tally := range steps {
+		stats.Buckets = append(stats.Buckets, &pb.StatsBucket{
+			Start:    timestamppb.New(start.Add(time.Duration(i) * step)),
+			Attempts: tally.Count, Failures: tally.Failures,
+			MeanLatency: mean(tally), MaxLatency: durationpb.New(tally.Longest),
+		})
+	}
+	return stats, nil
+}
+
+func mean(t history.Tally) *durationpb.Duration {
+	return durationpb.New(t.Total / time.Duration(max(t.Count, 1)))
+}

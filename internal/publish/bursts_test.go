@@ -1,0 +1,40 @@
+package publish
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+)
+
+func TestABusyEndpointLeavesItsTenantsOthersLive(t *testing.T) {
+	var b bursts
+	now, busy, calm := time.Now(), []*storedpb.Target{{Endpoint: 1}}, []*storedpb.Target{{Endpoint: 2}}
+	live := 0
+	for range 10_000 {
+		if !b.add(7, busy, now) {
+			live++
+		}
+	}
+	require.Equal(t, int(burstCredit/endpointPace), live)
+	require.False(t, b.add(7, calm, now))
+	require.False(t, b.add(7, busy, now.Add(endpointPace)))
+}
+
+func TestTenantsThatBurstTogetherGetAFeedEach(t *testing.T) {
+	var b bursts
+	now, feeds := time.Now(), map[broker.Class]id.UID{}
+	for i := range broker.BulkFeeds {
+		tenant := id.UID((i + 1) * broker.BulkFeeds) // All begin to look at the same feed.
+		feeds[b.feed(tenant, 1000*(10-i), now)] = tenant
+	}
+	require.Len(t, feeds, broker.BulkFeeds)
+	for feed, tenant := range feeds {
+		require.Equal(t, feed, b.feed(tenant, 1, now))
+	}
+	require.EqualValues(t, broker.BulkFeeds*broker.BulkFeeds, feeds[b.feed(1001, 1, now)], "one more joins the shortest")
+}

@@ -1,0 +1,121 @@
+package publish
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// MaxBody is the limit on an event's body.
+const MaxBody = 1 << 20
+
+// checked is the event as it will be stored, but for its id, its targets and an uploaded payload.
+func checked(given *pb.Event, now time.Time) (*storedpb.Event, error) {
+	if given == nil {
+		return nil, apierr.Invalid("event", "is required")
+	}
+	subjects, subjectsErr := Subjects(given.GetSubjects())
+	occurredAt, occurredErr := Nanos("occurred_at", given.GetOccurredAt())
+	deliverAt, deliverErr := Nanos("deliver_at", given.GetDeliverAt())
+	if err := cmp.Or(
+		CheckName("type", given.GetType(), MaxName),
+		CheckContentType(given.GetContentType()),
+		CheckText("reference", given.GetReference(), maxReference),
+		CheckText("source_id", given.GetSourceId(), maxReference),
+		CheckText("idempotency_key", given.GetIdempotencyKey(), MaxName),
+		subjectsErr, occurredErr, deliverErr,
+	); err != nil {
+		return nil, err
+	}
+	if len(given.GetBody()) > MaxBody {
+		return nil, apierr.TooLarge("body", "1 MiB; a larger payload can be uploaded")
+	}
+	event := &storedpb.Event{
+		Type: given.GetType(), Body: given.GetBody(), ContentType: given.GetContentType(), Subjects: subjects,
+		Reference: given.GetReference(), SourceId: given.GetSourceId(), IdempotencyKey: given.GetIdempotencyKey(),
+		OccurredAt: cmp.Or(occurredAt, now.Truncate(time.Millisecond).UnixNano()),
+	}
+	if deliverAt > now.UnixNano() {
+		event.DeliverAt = deliverAt
+	}
+	return event, nil
+}
+
+// Nanos is a time in Unix nanoseconds, or 0 for none.
+func Nanos(field string, t *timestamppb.Timestamp) (int64, error) {
+	if t == nil {
+		return 0, nil
+	}
+	if year := t.AsTime().Year(); !t.IsValid() || year < 1700 || year > 2200 {
+		return 0, apierr.Invalid(field, "must be a time from the year 1700 to 2200")
+	}
+	return t.AsTime().UnixNano(), nil
+}
+
+// checkPayload settles what the event's payload is, and holds that against the catalogue.
+func (in *Publisher) checkPayload(ctx context.Context, call Call, payloadID string, event *storedpb.Event) (err error) {
+	if payloadID == "" {
+		err = readBody(event)
+	} else {
+		err = in.attach(ctx, call.Tenant.UID, payloadID, event)
+	}
+	eventType := in.registry.EventType(event.GetType())
+	if err != nil || eventType == nil || eventType.GetSchema() == nil || call.Test {
+		return err
+	}
+	if payloadID == "" {
+		if len(event.GetBody()) == 0 {
+			return eventType.Check("body", []byte("{}")) // As its receivers will see it.
+		}
+		if !event.GetJson() {
+			return apierr.Invalid("content_type", "must be JSON, since the type %q has a schema", event.GetType())
+		}
+		return eventType.Check("body", event.GetBody())
+	}
+	if event.GetSize() > MaxBody {
+		return apierr.TooLarge("payload_id", "1 MiB for a type that has a schema")
+	}
+	payload, err := in.log.Payload(ctx, call.Tenant.UID, event)
+	if err != nil {
+		return err
+	}
+	defer payload.Close()
+	document, err := io.ReadAll(payload)
+	if err != nil {
+		return apierr.Unavailable("the payload could not be read: %v", err)
+	}
+	return cmp.Or(checkNesting("payload_id", document), eventType.Check("payload_id", document))
+}
+
+func (in *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string, event *storedpb.Event) error {
+	if len(event.GetBody()) > 0 {
+		return apierr.Invalid("payload_id", "takes the place of body: give one of them")
+	}
+	uploaded, ok := id.Payload.Parse(payloadID)
+	if !ok {
+		return apierr.Invalid("payload_id", "is not the id of an upload")
+	}
+	event.Object, event.Uploaded = id.Payload.Format(uploaded), true
+	object, err := in.log.Object(ctx, tenant, event.GetObject())
+	if errors.Is(err, broker.ErrNotFound) {
+		return apierr.NotFound("payload_id", payloadID)
+	}
+	if err != nil {
+		return err
+	}
+	if time.Since(uploaded.Time()) > broker.UploadLife {
+		return apierr.Invalid("payload_id", "was uploaded more than 24 hours ago: upload it again")
+	}
+	event.Size, event.ContentType = object.Size, cmp.Or(event.GetContentType(), object.ContentType)
+	return nil
+}
