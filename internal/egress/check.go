@@ -22,8 +22,8 @@ const (
 	maxPEM         = 32 << 10
 )
 
-// CheckEndpoint refuses an endpoint's URLs, headers or credentials if they could not, or must not, be used. It tidies
-// them in place. A host name is not looked up: each connection is judged when it is made.
+// CheckEndpoint validates an endpoint's URLs, headers and credentials, and normalizes them in place. It does not
+// resolve host names: their addresses are checked each time a connection is dialled.
 func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 	to, err := g.checkURL("url", e.GetUrl(), needsHTTPS)
 	if err != nil {
@@ -39,9 +39,9 @@ func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 	return checkOneAuthorization(e, to)
 }
 
-func (g *Guard) checkURL(field, s string, needsHTTPS bool) (location, error) {
+func (g *Guard) checkURL(field, s string, needsHTTPS bool) (parsedURL, error) {
 	if len(s) > 2*maxURL {
-		return location{}, apierr.TooLarge(field, "8 KiB")
+		return parsedURL{}, apierr.TooLarge(field, "8 KiB")
 	}
 	to, err := parseURL(s)
 	if err != nil {
@@ -51,15 +51,15 @@ func (g *Guard) checkURL(field, s string, needsHTTPS bool) (location, error) {
 		return to, apierr.TooLarge(field, "8 KiB")
 	}
 	if _, hidden := cutSecret(to.userinfo); hidden == secret.Mask {
-		return to, masked(field)
+		return to, maskedValueError(field)
 	}
-	insideOnly := needsHTTPS && !to.secure()
+	allowedNetsOnly := needsHTTPS && !to.secure()
 	if addr, err := netip.ParseAddr(to.host); err == nil {
-		if err := g.judge(netip.AddrPortFrom(addr, to.port), insideOnly); err != nil {
+		if err := g.checkAddr(netip.AddrPortFrom(addr, to.port), allowedNetsOnly); err != nil {
 			return to, apierr.Invalid(field, "%v", err)
 		}
 	}
-	if insideOnly && len(g.allow) == 0 {
+	if allowedNetsOnly && len(g.allow) == 0 {
 		return to, apierr.Invalid(field, mustBeHTTPS)
 	}
 	return to, nil
@@ -72,26 +72,30 @@ func checkHeaders(headers map[string]string) error {
 	size, seen := 0, make(map[string]bool)
 	for _, name := range slices.Sorted(maps.Keys(headers)) {
 		value, lower := headers[name], strings.ToLower(name)
-		switch size += len(name) + len(value); {
+		size += len(name) + len(value)
+		switch {
 		case size > maxHeaderBytes:
 			return apierr.TooLarge("headers", "8 KiB")
 		case !httpguts.ValidHeaderFieldName(name):
-			return apierr.Invalid("headers", "a name may hold only letters, digits, hyphens and the like: no space, colon or line break")
-		case framesRequest(lower):
+			return apierr.Invalid("headers",
+				"a name may hold only letters, digits, hyphens and the like: no space, colon or line break")
+		case isReservedHeader(lower):
 			return apierr.Invalid("headers", "%s is set by Ringback alone", name)
 		case seen[lower]:
 			return apierr.Invalid("headers", "%s is given twice, in different letter cases", name)
 		case !httpguts.ValidHeaderFieldValue(value):
 			return apierr.Invalid("headers", "the value of %s has a control character", name)
 		case value == secret.Mask:
-			return masked("headers." + name)
+			return maskedValueError("headers." + name)
 		}
 		seen[lower] = true
 	}
 	return nil
 }
 
-func framesRequest(header string) bool {
+// isReservedHeader reports whether a lower-case header name is one that only Ringback may set, because it controls
+// the framing of the request or the connection.
+func isReservedHeader(header string) bool {
 	switch header {
 	case "host", "content-length", "content-type", "content-encoding", "transfer-encoding", "connection", "keep-alive",
 		"proxy-connection", "upgrade", "expect", "te", "trailer":
@@ -100,7 +104,7 @@ func framesRequest(header string) bool {
 	return false
 }
 
-func (g *Guard) checkAuth(auth *pb.Auth, to location) error {
+func (g *Guard) checkAuth(auth *pb.Auth, to parsedURL) error {
 	switch method := auth.GetMethod().(type) {
 	case *pb.Auth_Bearer:
 		method.Bearer = strings.TrimSpace(method.Bearer)
@@ -109,7 +113,8 @@ func (g *Guard) checkAuth(auth *pb.Auth, to location) error {
 		if strings.Contains(method.Basic.GetUsername(), ":") {
 			return apierr.Invalid("auth.basic.username", "cannot hold a colon")
 		}
-		if err := checkCredential("auth.basic.username", method.Basic.GetUsername(), method.Basic.GetPassword() == ""); err != nil {
+		usernameRequired := method.Basic.GetPassword() == ""
+		if err := checkCredential("auth.basic.username", method.Basic.GetUsername(), usernameRequired); err != nil {
 			return err
 		}
 		return checkCredential("auth.basic.password", method.Basic.GetPassword(), false)
@@ -119,31 +124,32 @@ func (g *Guard) checkAuth(auth *pb.Auth, to location) error {
 		if !to.secure() {
 			return apierr.Invalid("auth.mtls", "needs an HTTPS URL")
 		}
-		_, err := parseIdentity(method.Mtls)
+		_, err := parseClientCert(method.Mtls)
 		return err
 	}
 	return nil
 }
 
-func (g *Guard) checkOAuth2(grant *pb.OAuth2) error {
-	from, err := g.checkURL("auth.oauth2.token_url", grant.GetTokenUrl(), true)
+func (g *Guard) checkOAuth2(credentials *pb.OAuth2) error {
+	from, err := g.checkURL("auth.oauth2.token_url", credentials.GetTokenUrl(), true)
 	if err != nil {
 		return err
 	}
 	if from.user != nil {
-		return apierr.Invalid("auth.oauth2.token_url", "cannot hold a user and password: give client_id and client_secret")
+		return apierr.Invalid("auth.oauth2.token_url",
+			"cannot hold a user and password: give client_id and client_secret")
 	}
-	grant.TokenUrl = from.String()
-	if err := checkCredential("auth.oauth2.client_id", grant.GetClientId(), true); err != nil {
+	credentials.TokenUrl = from.String()
+	if err := checkCredential("auth.oauth2.client_id", credentials.GetClientId(), true); err != nil {
 		return err
 	}
-	if err := checkCredential("auth.oauth2.client_secret", grant.GetClientSecret(), true); err != nil {
+	if err := checkCredential("auth.oauth2.client_secret", credentials.GetClientSecret(), true); err != nil {
 		return err
 	}
-	if err := checkCredential("auth.oauth2.scopes", strings.Join(grant.GetScopes(), " "), false); err != nil {
+	if err := checkCredential("auth.oauth2.scopes", strings.Join(credentials.GetScopes(), " "), false); err != nil {
 		return err
 	}
-	return checkCredential("auth.oauth2.audience", grant.GetAudience(), false)
+	return checkCredential("auth.oauth2.audience", credentials.GetAudience(), false)
 }
 
 func checkCredential(field, value string, required bool) error {
@@ -151,7 +157,7 @@ func checkCredential(field, value string, required bool) error {
 	case value == "" && required:
 		return apierr.Invalid(field, "is required")
 	case value == secret.Mask:
-		return masked(field)
+		return maskedValueError(field)
 	case len(value) > maxCredential:
 		return apierr.TooLarge(field, "8 KiB")
 	case strings.ContainsFunc(value, unicode.IsControl):
@@ -160,25 +166,27 @@ func checkCredential(field, value string, required bool) error {
 	return nil
 }
 
-func parseIdentity(pair *pb.ClientCertificate) (tls.Certificate, error) {
+func parseClientCert(pair *pb.ClientCertificate) (tls.Certificate, error) {
 	switch {
 	case pair.GetPrivateKey() == secret.Mask:
-		return tls.Certificate{}, masked("auth.mtls.private_key")
+		return tls.Certificate{}, maskedValueError("auth.mtls.private_key")
 	case len(pair.GetCertificate())+len(pair.GetPrivateKey()) > maxPEM:
 		return tls.Certificate{}, apierr.TooLarge("auth.mtls", "32 KiB")
 	case strings.Contains(pair.GetCertificate(), "PRIVATE KEY"):
-		return tls.Certificate{}, apierr.Invalid("auth.mtls.certificate", "holds a private key, and is shown to readers: move the key to private_key")
+		return tls.Certificate{}, apierr.Invalid("auth.mtls.certificate",
+			"holds a private key, and is shown to readers: move the key to private_key")
 	}
 	pem := func(s string) []byte { return []byte(strings.TrimLeft(s, "\uFEFF \t\r\n")) }
 	identity, err := tls.X509KeyPair(pem(pair.GetCertificate()), pem(pair.GetPrivateKey()))
 	if err != nil {
-		return identity, apierr.Invalid("auth.mtls", "certificate and private_key must be a matching pair, as PEM without a passphrase")
+		return identity, apierr.Invalid("auth.mtls",
+			"certificate and private_key must be a matching pair, as PEM without a passphrase")
 	}
 	return identity, nil
 }
 
-// checkOneAuthorization refuses credentials of which only one could be sent.
-func checkOneAuthorization(e *pb.Endpoint, to location) error {
+// checkOneAuthorization rejects an endpoint that sets the Authorization header in more than one way.
+func checkOneAuthorization(e *pb.Endpoint, to parsedURL) error {
 	var sources []string
 	if e.GetAuth().GetMethod() != nil && e.GetAuth().GetMtls() == nil {
 		sources = append(sources, "auth")
@@ -192,11 +200,12 @@ func checkOneAuthorization(e *pb.Endpoint, to location) error {
 		sources = append(sources, "url")
 	}
 	if len(sources) > 1 {
-		return apierr.Invalid(sources[0], "the credentials in %s also set the Authorization header: keep one of the two", sources[1])
+		return apierr.Invalid(sources[0],
+			"the credentials in %s also set the Authorization header: keep one of the two", sources[1])
 	}
 	return nil
 }
 
-func masked(field string) error {
+func maskedValueError(field string) error {
 	return apierr.Invalid(field, "holds the mask %s, and there is no stored value for it to stand for", secret.Mask)
 }

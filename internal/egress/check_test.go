@@ -25,7 +25,7 @@ func endpoint(t *testing.T, json string) *pb.Endpoint {
 	return e
 }
 
-func TestURLsAreTidiedAndNoMore(t *testing.T) {
+func TestURLsAreOnlyMinimallyNormalized(t *testing.T) {
 	for given, want := range map[string]string{
 		"https://a.test/x?p=576%3Ax&p=577%3Ay&sp=%2Ftriggers%2Frun": "",
 		"https://A.test:443//a/../%2f/{b}|100%?":                    "",
@@ -45,9 +45,11 @@ func TestURLsAreTidiedAndNoMore(t *testing.T) {
 
 func TestBadURLs(t *testing.T) {
 	for want, urls := range map[string][]string{
-		"is required":       {"", " "},
-		"must begin with":   {"a.test/x", "ftp://a.test", "https:/a.test"},
-		"no valid host":     {"https://", "https://:1", "https://a..test", `https://a.test\x`, "https://a%2e.test", "https://u:hunter2@"},
+		"is required":     {"", " "},
+		"must begin with": {"a.test/x", "ftp://a.test", "https:/a.test"},
+		"no valid host": {
+			"https://", "https://:1", "https://a..test", `https://a.test\x`, "https://a%2e.test", "https://u:hunter2@",
+		},
 		"port":              {"https://a.test:0", "https://a.test:65536", "https://a.test:+1"},
 		"control character": {"https://a.test/\r\nX: y", "https://a.test/\x00"},
 		"space":             {"https://a.test/a b"},
@@ -55,8 +57,10 @@ func TestBadURLs(t *testing.T) {
 		"brackets":          {"https://[fe80::1%25eth0]", "https://[1.2.3.4]", "https://[::1"},
 		"must be HTTPS":     {"http://a.test", "http://11.0.0.1"},
 		"--allow-net": {
-			"https://127.0.0.1", "https://[::1]", "https://[::ffff:127.0.0.1]", "https://[::ffff:7f00:1]", "https://u:hunter2@10.0.0.1",
-			"https://2130706433", "https://0x7f000001", "https://0177.0.0.1", "https://127.1", "https://127.0.0.1.", "https://0X7F.1", "https://１２７。0.0.1",
+			"https://127.0.0.1", "https://[::1]", "https://[::ffff:127.0.0.1]", "https://[::ffff:7f00:1]",
+			"https://u:hunter2@10.0.0.1",
+			"https://2130706433", "https://0x7f000001", "https://0177.0.0.1", "https://127.1", "https://127.0.0.1.",
+			"https://0X7F.1", "https://１２７。0.0.1",
 		},
 	} {
 		for _, given := range urls {
@@ -67,7 +71,8 @@ func TestBadURLs(t *testing.T) {
 		}
 	}
 	require.NoError(t, NewGuard(nil, nil).CheckEndpoint(&pb.Endpoint{Url: "http://a.test"}, false))
-	require.NoError(t, NewGuard(prefixes("10.0.0.0/8"), nil).CheckEndpoint(&pb.Endpoint{Url: "http://a.test"}, true), "its address will tell")
+	require.NoError(t, NewGuard(prefixes("10.0.0.0/8"), nil).CheckEndpoint(&pb.Endpoint{Url: "http://a.test"}, true),
+		"its address will tell")
 }
 
 func TestLimits(t *testing.T) {
@@ -92,27 +97,39 @@ func TestLimits(t *testing.T) {
 }
 
 func TestBadHeadersAndCredentials(t *testing.T) {
-	for json, want := range map[string]string{
-		`{"headers": {"X": "hunter2\r\nY: z"}}`:                                     "headers: the value of X has a control character",
-		`{"headers": {"X: hunter2": ""}}`:                                           "headers: a name may hold",
-		`{"headers": {"content-LENGTH": "1"}}`:                                      "headers: content-LENGTH is set by Ringback",
-		`{"headers": {"X": "1", "x": "2"}}`:                                         "headers: x is given twice",
-		`{"headers": {"AUTHORIZATION": "a"}, "auth": {"bearer": "b"}}`:              "auth: the credentials in headers",
-		`{"url": "https://u:hunter2@a.test", "auth": {"bearer": "b"}}`:              "auth: the credentials in url",
-		`{"auth": {"bearer": "hunter2\nX: y"}}`:                                     "auth.bearer: has a control character",
-		`{"auth": {"bearer": ""}}`:                                                  "auth.bearer: is required",
-		`{"auth": {"bearer": "********"}}`:                                          "auth.bearer: holds the mask",
-		`{"url": "https://u:********@a.test"}`:                                      "url: holds the mask",
-		`{"auth": {"basic": {"username": "a:b"}}}`:                                  "auth.basic.username: cannot hold a colon",
-		`{"auth": {"oauth2": {"token_url": "https://10.0.0.1"}}}`:                   "auth.oauth2.token_url: 10.0.0.1 is not a public address",
-		`{"auth": {"oauth2": {"token_url": "http://a.test"}}}`:                      "auth.oauth2.token_url: must be HTTPS",
-		`{"auth": {"oauth2": {"token_url": "https://a.test", "client_id": "a"}}}`:   "auth.oauth2.client_secret: is required",
-		`{"auth": {"mtls": {"certificate": "a", "private_key": "hunter2"}}}`:        "auth.mtls: certificate and private_key must be a matching pair",
-		`{"auth": {"mtls": {"certificate": "-----BEGIN PRIVATE KEY-----hunter2"}}}`: "auth.mtls.certificate: holds a private key",
-		`{"url": "http://a.test", "auth": {"mtls": {}}}`:                            "auth.mtls: needs an HTTPS URL",
+	for _, c := range []struct{ json, want string }{
+		{`{"headers": {"X": "hunter2\r\nY: z"}}`, "headers: the value of X has a control character"},
+		{`{"headers": {"X: hunter2": ""}}`, "headers: a name may hold"},
+		{`{"headers": {"content-LENGTH": "1"}}`, "headers: content-LENGTH is set by Ringback"},
+		{`{"headers": {"X": "1", "x": "2"}}`, "headers: x is given twice"},
+		{`{"headers": {"AUTHORIZATION": "a"}, "auth": {"bearer": "b"}}`, "auth: the credentials in headers"},
+		{`{"url": "https://u:hunter2@a.test", "auth": {"bearer": "b"}}`, "auth: the credentials in url"},
+		{`{"auth": {"bearer": "hunter2\nX: y"}}`, "auth.bearer: has a control character"},
+		{`{"auth": {"bearer": ""}}`, "auth.bearer: is required"},
+		{`{"auth": {"bearer": "********"}}`, "auth.bearer: holds the mask"},
+		{`{"url": "https://u:********@a.test"}`, "url: holds the mask"},
+		{`{"auth": {"basic": {"username": "a:b"}}}`, "auth.basic.username: cannot hold a colon"},
+		{
+			`{"auth": {"oauth2": {"token_url": "https://10.0.0.1"}}}`,
+			"auth.oauth2.token_url: 10.0.0.1 is not a public address",
+		},
+		{`{"auth": {"oauth2": {"token_url": "http://a.test"}}}`, "auth.oauth2.token_url: must be HTTPS"},
+		{
+			`{"auth": {"oauth2": {"token_url": "https://a.test", "client_id": "a"}}}`,
+			"auth.oauth2.client_secret: is required",
+		},
+		{
+			`{"auth": {"mtls": {"certificate": "a", "private_key": "hunter2"}}}`,
+			"auth.mtls: certificate and private_key must be a matching pair",
+		},
+		{
+			`{"auth": {"mtls": {"certificate": "-----BEGIN PRIVATE KEY-----hunter2"}}}`,
+			"auth.mtls.certificate: holds a private key",
+		},
+		{`{"url": "http://a.test", "auth": {"mtls": {}}}`, "auth.mtls: needs an HTTPS URL"},
 	} {
-		err := NewGuard(nil, nil).CheckEndpoint(endpoint(t, json), false)
-		require.ErrorContains(t, err, want)
+		err := NewGuard(nil, nil).CheckEndpoint(endpoint(t, c.json), false)
+		require.ErrorContains(t, err, c.want)
 		require.NotContains(t, err.Error(), "hunter2")
 	}
 }
@@ -139,13 +156,16 @@ func TestMaskAndUnmask(t *testing.T) {
 }
 
 func TestUnmaskMovesNoSecretToAnotherField(t *testing.T) {
-	stored := endpoint(t, `{"url": "https://u:hunter2@a.test", "headers": {"X-Key": "hunter2"}, "auth": {"basic": {"username": "u", "password": "hunter2"}}}`)
-	updated := endpoint(t, `{"url": "https://********@a.test", "headers": {"X-Plain": "********"}, "auth": {"basic": {"username": "********"}}}`)
+	stored := endpoint(t, `{"url": "https://u:hunter2@a.test", "headers": {"X-Key": "hunter2"},
+		"auth": {"basic": {"username": "u", "password": "hunter2"}}}`)
+	updated := endpoint(t, `{"url": "https://********@a.test", "headers": {"X-Plain": "********"},
+		"auth": {"basic": {"username": "********"}}}`)
 	Unmask(updated, stored)
 	require.NotContains(t, updated.String(), "hunter2")
 }
 
-// Whatever is accepted is stable, is read as the same host by net/url, and makes exactly one request.
+// FuzzURL checks that normalizing an accepted URL again changes nothing, that net/url finds the same host in it, and
+// that it produces a valid request.
 func FuzzURL(f *testing.F) {
 	f.Add(" HTTPS://u:p%40ss@Blåbær.test:1/æ%20?ø#x")
 	f.Add("http://[::ffff:1.2.3.4]:80//x")

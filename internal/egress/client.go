@@ -1,7 +1,20 @@
-// Package egress sends requests to receivers, and guards the addresses that they go to.
+// Package egress sends HTTP requests to receivers and protects against server-side request forgery.
 //
-// It writes HTTP/1.1 itself, and leaves only the reading to net/http. That client encodes URLs again, and must either
-// fail a POST on a connection that the receiver has closed or risk sending it twice.
+// A [Guard] decides which addresses may be dialled. Ingest uses it to validate an endpoint when it is saved, and the
+// [Client] applies it again to every address that it dials. The dispatcher prepares a [Target] for each endpoint and
+// calls [Client.Send] for each attempt. [Mask] and [Unmask] keep an endpoint's credentials out of API responses.
+//
+// # Why not http.Client
+//
+// The package parses responses with net/http, but writes HTTP/1.1 requests and pools connections itself, because
+// http.Transport would lose two behaviours:
+//   - The path and query are sent exactly as they were registered. net/url re-encodes characters such as "{" and "|",
+//     and rejects a stray "%".
+//   - When a receiver closes an idle connection just as a request is written, the request is resent only if a TCP reset
+//     shows that it was not read. http.Transport either fails such a POST or, if it is marked idempotent, resends it
+//     even when the receiver may have processed it.
+//
+// OAuth2 token requests need neither, and use http.Client.
 package egress
 
 import (
@@ -21,25 +34,25 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Config is the operator's settings for outgoing requests.
+// Config holds the operator's settings for outgoing requests.
 type Config struct {
-	AllowNets  []netip.Prefix
-	Own        func(netip.AddrPort) bool // True for Ringback's listeners, NATS and Redis, which are never dialled.
-	CAFile     string                    // More roots to trust.
+	AllowNets  []netip.Prefix            // Non-public ranges that may be dialled.
+	Own        func(netip.AddrPort) bool // Matches Ringback's listeners, NATS and Redis, which are never dialled.
+	CAFile     string                    // A PEM file of root certificates to trust besides the system's.
 	Proxy      string                    // An http, https or socks5 URL.
 	SourceAddr string                    // The local IP address that connections come from.
-	DNSServer  string                    // Asked in place of the system's.
+	DNSServer  string                    // Used instead of the system's DNS server.
 }
 
-// A Client sends requests. It follows no redirect, and takes no proxy from the environment.
+// A Client sends requests to receivers. It does not follow redirects and ignores the proxy environment variables.
 type Client struct {
-	dialer *dialer
-	tls    *tls.Config
-	idle   *pool
-	grants *lru.Cache[digest, *grant]
+	dialer       *dialer
+	tls          *tls.Config
+	idle         *pool
+	tokenSources *lru.Cache[digest, *tokenSource]
 }
 
-// New makes a client, which must be closed.
+// New returns a Client. The caller must close it.
 func New(config Config) (*Client, error) {
 	dialer, err := newDialer(config)
 	if err != nil {
@@ -49,13 +62,16 @@ func New(config Config) (*Client, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--ca-file: %w", err)
 	}
-	grants, err := lru.New[digest, *grant](10_000)
+	tokenSources, err := lru.New[digest, *tokenSource](10_000)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("create OAuth2 token cache: %w", err)
 	}
-	c := &Client{dialer: dialer, tls: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, grants: grants}
+	c := &Client{
+		dialer: dialer, tls: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, tokenSources: tokenSources,
+	}
 	if config.Proxy != "" {
-		if dialer.tunnel, err = newTunnel(config.Proxy, dialer.direct, c.tls); err != nil {
+		dialer.tunnel, err = newTunnel(config.Proxy, dialer.direct, c.tls)
+		if err != nil {
 			return nil, fmt.Errorf("--egress-proxy: %w", err)
 		}
 	}
@@ -63,7 +79,8 @@ func New(config Config) (*Client, error) {
 	return c, nil
 }
 
-// loadRoots gives nil for the system's roots alone, which are then loaded only if they are needed.
+// loadRoots returns the system's root certificates plus those in file. If file is empty it returns nil, so that
+// crypto/tls loads the system's roots only when they are needed.
 func loadRoots(file string) (*x509.CertPool, error) {
 	if file == "" {
 		return nil, nil
@@ -82,59 +99,63 @@ func loadRoots(file string) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// Close closes the connections that are idle, and the others as they become so.
+// Close closes the idle connections. Connections in use are closed when their requests end.
 func (c *Client) Close() { c.idle.close() }
 
-// An Response is what came of a request: a status, or the reason why there is none.
+// A Response is the result of a request: an HTTP status, or the error that prevented one.
 type Response struct {
 	URL        string // Without credentials.
 	Status     int
 	Body       []byte        // The first 4 KiB.
-	RetryAfter time.Duration // What a 429 or a 503 asked for.
+	RetryAfter time.Duration // The Retry-After header of a 429 or 503 response.
 	Err        *pb.AttemptError
 }
 
-// Send posts a request, and is over within the timeout.
+// Send POSTs a request to the target and returns within the timeout. Failures are reported in Response.Err.
 func (c *Client) Send(ctx context.Context, to *Target, request profile.Request, timeout time.Duration) Response {
-	answer, err := c.send(ctx, to, request, time.Now().Add(timeout))
+	response, err := c.send(ctx, to, request, time.Now().Add(timeout))
 	if err != nil {
-		answer.Err = explain(ctx, err, timeout)
+		response.Err = toAttemptError(ctx, err, timeout)
 	}
-	answer.URL = to.url
-	return answer
+	response.URL = to.url
+	return response
 }
 
 func (c *Client) send(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
-	if to.broken != nil {
-		return Response{}, to.broken
+	if to.err != nil {
+		return Response{}, to.err
 	}
 	for _, header := range request.Headers {
 		if !httpguts.ValidHeaderFieldValue(header.Value) {
-			return Response{}, fail(pb.ErrorKind_ERROR_KIND_PAYLOAD, "the value of %s has a control character", header.Name)
+			return Response{}, fail(pb.ErrorKind_ERROR_KIND_PAYLOAD,
+				"the value of %s has a control character", header.Name)
 		}
 	}
-	if to.grant == nil {
+	if to.tokenSource == nil {
 		return c.post(ctx, to, request, deadline)
 	}
-	token, err := to.grant.token(ctx, deadline)
+	token, err := to.tokenSource.token(ctx, deadline)
 	if err != nil {
 		return Response{}, err
 	}
-	request.Headers = append([]profile.Header{{Name: "Authorization", Value: "Bearer " + token.AccessToken}}, request.Headers...)
-	answer, err := c.post(ctx, to, request, deadline)
-	if answer.Status == http.StatusUnauthorized {
-		to.grant.forget(token)
+	bearer := profile.Header{Name: "Authorization", Value: "Bearer " + token.AccessToken}
+	request.Headers = append([]profile.Header{bearer}, request.Headers...)
+	response, err := c.post(ctx, to, request, deadline)
+	if response.Status == http.StatusUnauthorized {
+		to.tokenSource.invalidate(token)
 	}
-	return answer, err
+	return response, err
 }
 
-// post sends the request a second time only if the receiver closed an idle connection without reading it.
+// post sends the request on an idle connection if there is one, and otherwise on a new one. It resends the request only
+// if the receiver closed the idle connection without reading it.
 func (c *Client) post(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
 	if idle := c.idle.take(to.route); idle != nil {
-		answer, err := idle.exchange(ctx, to.head, request, deadline)
+		response, err := idle.exchange(ctx, to.head, request, deadline)
 		unread := err != nil && idle.wasReset(err, deadline)
-		if c.idle.put(to.route, idle); !unread {
-			return answer, err
+		c.idle.put(to.route, idle)
+		if !unread {
+			return response, err
 		}
 	}
 	fresh, err := c.connect(ctx, to, deadline)
@@ -148,24 +169,26 @@ func (c *Client) post(ctx context.Context, to *Target, request profile.Request, 
 func (c *Client) connect(ctx context.Context, to *Target, deadline time.Time) (*conn, error) {
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	began := time.Now()
+	dialStart := time.Now()
 	socket, err := c.dialer.dial(ctx, to.route)
 	if err != nil {
 		return nil, err
 	}
 	if !to.route.secure {
-		return newConn(socket, socket, began), nil
+		return newConn(socket, socket, dialStart), nil
 	}
 	config := c.tls.Clone()
 	config.ServerName = to.route.host
 	if to.identity != nil {
-		// Certificates would be withheld from a receiver that does not name their issuer.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return to.identity, nil }
+		// With Config.Certificates, crypto/tls would send no certificate to a receiver that does not list its issuer.
+		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			return to.identity, nil
+		}
 	}
 	secure := tls.Client(socket, config)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		_ = socket.Close()
 		return nil, handshakeFailure(err)
 	}
-	return newConn(socket, secure, began), nil
+	return newConn(socket, secure, dialStart), nil
 }

@@ -35,7 +35,7 @@ func post(t testing.TB, c *Client, url string, timeout time.Duration) Response {
 	return c.Send(t.Context(), c.Target(&pb.Endpoint{Url: url}, true), profile.Request{Body: []byte("{}")}, timeout)
 }
 
-// listen gives each connection to serve, and closes it afterwards.
+// listen starts a TCP server that calls serve for each connection and then closes it. It returns the server's URL.
 func listen(t testing.TB, serve func(net.Conn, *bufio.Reader)) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
@@ -63,18 +63,18 @@ func readRequest(in *bufio.Reader) bool {
 	return err == nil
 }
 
-// answering sends these bytes after each request.
-func answering(t testing.TB, answer string) string {
+// respondWith starts a server that writes the given bytes after each request, and returns its URL.
+func respondWith(t testing.TB, response string) string {
 	return listen(t, func(c net.Conn, in *bufio.Reader) {
 		for readRequest(in) {
-			fmt.Fprint(c, answer)
+			fmt.Fprint(c, response)
 		}
 	})
 }
 
 const noContent = "HTTP/1.1 204 No Content\r\n\r\n"
 
-func TestRequestGoesOutAsSpelled(t *testing.T) {
+func TestRequestIsSentByteForByte(t *testing.T) {
 	got := make(chan string, 1)
 	url := listen(t, func(c net.Conn, in *bufio.Reader) {
 		text, _ := in.ReadString(0xff)
@@ -83,33 +83,44 @@ func TestRequestGoesOutAsSpelled(t *testing.T) {
 	})
 	host, client := strings.TrimPrefix(url, "http://"), newClient(t, Config{})
 	const path = "//a/../{b}|%2f%zz?p=576%3Ax&p=577%3Ay"
-	target := client.Target(&pb.Endpoint{Url: "http://user:p%40ss@" + host + path, Headers: map[string]string{"x-lOWER": "æ", "user-agent": "Mine"}}, true)
-	answer := client.Send(t.Context(), target, profile.Request{Headers: []profile.Header{{Name: "ALL-CAPS", Value: "ø"}}, Body: []byte{0, 0xff}}, time.Minute)
+	target := client.Target(&pb.Endpoint{
+		Url: "http://user:p%40ss@" + host + path, Headers: map[string]string{"x-lOWER": "æ", "user-agent": "Mine"},
+	}, true)
+	response := client.Send(t.Context(), target, profile.Request{
+		Headers: []profile.Header{{Name: "ALL-CAPS", Value: "ø"}}, Body: []byte{0, 0xff},
+	}, time.Minute)
 
-	require.Equal(t, Response{URL: url + path, Status: 204}, answer)
+	require.Equal(t, Response{URL: url + path, Status: 204}, response)
 	require.Equal(t, host, target.Host())
 	require.Equal(t, "POST "+path+" HTTP/1.1\r\nHost: "+host+"\r\nuser-agent: Mine\r\nx-lOWER: æ\r\n"+
 		"Authorization: Basic dXNlcjpwQHNz\r\nALL-CAPS: ø\r\nContent-Length: 2\r\n\r\n\x00\xff", <-got)
 
-	answer = client.Send(t.Context(), target, profile.Request{Headers: []profile.Header{{Name: "X", Value: "a\r\nY: b"}}}, time.Minute)
-	require.Equal(t, pb.ErrorKind_ERROR_KIND_PAYLOAD, answer.Err.GetKind())
+	response = client.Send(t.Context(), target,
+		profile.Request{Headers: []profile.Header{{Name: "X", Value: "a\r\nY: b"}}}, time.Minute)
+	require.Equal(t, pb.ErrorKind_ERROR_KIND_PAYLOAD, response.Err.GetKind())
 }
 
-func TestAnswers(t *testing.T) {
+func TestResponses(t *testing.T) {
 	long := strings.Repeat("x", 5000)
 	for raw, want := range map[string]Response{
-		"HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\n\x00\xff\xfe":                  {Status: 200, Body: []byte{0, 0xff, 0xfe}},
-		"HTTP/1.1 500 \r\nContent-Length: 5000\r\n\r\n" + long:                      {Status: 500, Body: []byte(long[:4096])},
+		"HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\n\x00\xff\xfe": {
+			Status: 200, Body: []byte{0, 0xff, 0xfe},
+		},
+		"HTTP/1.1 500 \r\nContent-Length: 5000\r\n\r\n" + long: {
+			Status: 500, Body: []byte(long[:4096]),
+		},
 		"HTTP/1.1 200\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n":    {Status: 200, Body: []byte("ok")},
 		"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\n\r\n" + noContent: {Status: 204},
 		"HTTP/1.1 302 Found\r\nLocation: /elsewhere\r\nContent-Length: 0\r\n\r\n":   {Status: 302},
-		"HTTP/1.1 429 Slow\r\nRetry-After: 3\r\nContent-Length: 0\r\n\r\n":          {Status: 429, RetryAfter: 3 * time.Second},
-		"HTTP/1.1 500 Oops\r\nRetry-After: 3\r\nContent-Length: 0\r\n\r\n":          {Status: 500},
-		noContent + "HTTP/1.1 500 Nobody asked\r\nContent-Length: 0\r\n\r\n":        {Status: 204},
+		"HTTP/1.1 429 Slow\r\nRetry-After: 3\r\nContent-Length: 0\r\n\r\n": {
+			Status: 429, RetryAfter: 3 * time.Second,
+		},
+		"HTTP/1.1 500 Oops\r\nRetry-After: 3\r\nContent-Length: 0\r\n\r\n":   {Status: 500},
+		noContent + "HTTP/1.1 500 Nobody asked\r\nContent-Length: 0\r\n\r\n": {Status: 204},
 	} {
 		client := newClient(t, Config{})
-		want.URL = answering(t, raw)
-		for range 2 { // The second finds the connection as the first left it.
+		want.URL = respondWith(t, raw)
+		for range 2 { // The second request reuses the connection, if the first left it reusable.
 			require.Equal(t, want, post(t, client, want.URL, time.Minute), "%.80q", raw)
 		}
 	}
@@ -118,7 +129,8 @@ func TestAnswers(t *testing.T) {
 func TestRetryAfter(t *testing.T) {
 	now := time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)
 	for value, want := range map[string]time.Duration{
-		"120": 2 * time.Minute, "1.5": 1500 * time.Millisecond, "Tue, 03 Mar 2026 08:06:09 GMT": time.Minute, strings.Repeat("9", 400): maxRetryAfter,
+		"120": 2 * time.Minute, "1.5": 1500 * time.Millisecond, "Tue, 03 Mar 2026 08:06:09 GMT": time.Minute,
+		strings.Repeat("9", 400):        maxRetryAfter,
 		"Tue, 03 Mar 2026 08:00:00 GMT": 0, "-1": 0, "NaN": 0, "": 0,
 	} {
 		require.Equal(t, want, retryAfter(value, now), value)
@@ -134,7 +146,7 @@ func FuzzRetryAfter(f *testing.F) {
 	})
 }
 
-func TestTheStatusDecidesWhateverTheBodyDoes(t *testing.T) {
+func TestStatusIsReturnedEvenIfTheBodyFails(t *testing.T) {
 	for name, body := range map[string]func(net.Conn) error{
 		"endless": func(c net.Conn) error { _, err := c.Write(make([]byte, 32<<10)); return err },
 		"dripping": func(c net.Conn) error {
@@ -153,22 +165,23 @@ func TestTheStatusDecidesWhateverTheBodyDoes(t *testing.T) {
 				err = body(c)
 			}
 		})
-		answer := post(t, newClient(t, Config{}), url, time.Hour)
-		require.Equal(t, 200, answer.Status, name)
-		require.Nil(t, answer.Err, name)
-		require.LessOrEqual(t, len(answer.Body), keptBody)
+		response := post(t, newClient(t, Config{}), url, time.Hour)
+		require.Equal(t, 200, response.Status, name)
+		require.Nil(t, response.Err, name)
+		require.LessOrEqual(t, len(response.Body), maxStoredBody)
 		<-hungUp
 	}
 }
 
-func TestAnAnswerBeforeTheEndOfTheRequestCounts(t *testing.T) {
+func TestEarlyResponseIsReturned(t *testing.T) {
 	url := listen(t, func(c net.Conn, in *bufio.Reader) {
 		_, _ = http.ReadRequest(in)
 		fmt.Fprint(c, "HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n")
 	})
 	client := newClient(t, Config{})
-	answer := client.Send(t.Context(), client.Target(&pb.Endpoint{Url: url}, true), profile.Request{Body: make([]byte, 16<<20)}, time.Minute)
-	require.Equal(t, 413, answer.Status, answer.Err)
+	response := client.Send(t.Context(), client.Target(&pb.Endpoint{Url: url}, true),
+		profile.Request{Body: make([]byte, 16<<20)}, time.Minute)
+	require.Equal(t, 413, response.Status, response.Err)
 }
 
 func TestFailures(t *testing.T) {
@@ -178,32 +191,38 @@ func TestFailures(t *testing.T) {
 	defer untrusted.Close()
 	plain := httptest.NewServer(nil)
 	defer plain.Close()
-	// The near end of a connection holds a port on which nothing listens.
+	// The local port of an open connection is reserved, and nothing listens on it.
 	held, err := net.Dial("tcp", plain.Listener.Addr().String())
 	require.NoError(t, err)
 	defer held.Close()
 
 	for _, c := range []struct {
-		url, sentence string
-		kind          pb.ErrorKind
+		url, message string
+		kind         pb.ErrorKind
 	}{
 		{"http://" + held.LocalAddr().String(), "the connection was refused", pb.ErrorKind_ERROR_KIND_REFUSED},
 		{untrusted.URL, "--ca-file", pb.ErrorKind_ERROR_KIND_TLS},
 		{strings.Replace(plain.URL, "http", "https", 1), "does not speak TLS", pb.ErrorKind_ERROR_KIND_TLS},
-		{listen(t, func(_ net.Conn, in *bufio.Reader) { readRequest(in) }), "closed before an answer", pb.ErrorKind_ERROR_KIND_CONNECTION},
-		{answering(t, "hunter2\r\n"), "not valid HTTP", pb.ErrorKind_ERROR_KIND_CONNECTION},
-		{answering(t, "HTTP/1.1 200 OK\r\n"+strings.Repeat("X: hunter2\r\n", 20_000)), "too long", pb.ErrorKind_ERROR_KIND_CONNECTION},
+		{
+			listen(t, func(_ net.Conn, in *bufio.Reader) { readRequest(in) }), "closed before an answer",
+			pb.ErrorKind_ERROR_KIND_CONNECTION,
+		},
+		{respondWith(t, "hunter2\r\n"), "not valid HTTP", pb.ErrorKind_ERROR_KIND_CONNECTION},
+		{
+			respondWith(t, "HTTP/1.1 200 OK\r\n"+strings.Repeat("X: hunter2\r\n", 20_000)), "too long",
+			pb.ErrorKind_ERROR_KIND_CONNECTION,
+		},
 	} {
-		answer := post(t, newClient(t, Config{}), strings.Replace(c.url, "://", "://user:hunter2@", 1), time.Minute)
-		require.Equal(t, c.kind, answer.Err.GetKind(), answer.Err)
-		require.Contains(t, answer.Err.GetMessage(), c.sentence)
-		require.NotContains(t, fmt.Sprint(answer), "hunter2")
-		require.Zero(t, answer.Status)
+		response := post(t, newClient(t, Config{}), strings.Replace(c.url, "://", "://user:hunter2@", 1), time.Minute)
+		require.Equal(t, c.kind, response.Err.GetKind(), response.Err)
+		require.Contains(t, response.Err.GetMessage(), c.message)
+		require.NotContains(t, fmt.Sprint(response), "hunter2")
+		require.Zero(t, response.Status)
 	}
 
-	answer := post(t, newClient(t, Config{}), answering(t, ""), 50*time.Millisecond)
-	require.Equal(t, pb.ErrorKind_ERROR_KIND_TIMEOUT, answer.Err.GetKind())
-	require.Contains(t, answer.Err.GetMessage(), "within the timeout of 50ms")
+	response := post(t, newClient(t, Config{}), respondWith(t, ""), 50*time.Millisecond)
+	require.Equal(t, pb.ErrorKind_ERROR_KIND_TIMEOUT, response.Err.GetKind())
+	require.Contains(t, response.Err.GetMessage(), "within the timeout of 50ms")
 }
 
 func TestCancellingEndsARequest(t *testing.T) {
@@ -214,8 +233,8 @@ func TestCancellingEndsARequest(t *testing.T) {
 		}
 	})
 	client := newClient(t, Config{})
-	answer := client.Send(ctx, client.Target(&pb.Endpoint{Url: url}, true), profile.Request{}, time.Hour)
-	require.Contains(t, answer.Err.GetMessage(), "broke the request off")
+	response := client.Send(ctx, client.Target(&pb.Endpoint{Url: url}, true), profile.Request{}, time.Hour)
+	require.Contains(t, response.Err.GetMessage(), "broke the request off")
 }
 
 func TestBadSettingsAreNamed(t *testing.T) {
@@ -236,7 +255,8 @@ func TestManyRequestsShareFewConnections(t *testing.T) {
 	var connections, requests, failures atomic.Int64
 	url := listen(t, func(c net.Conn, in *bufio.Reader) {
 		connections.Add(1)
-		for n := 0; n < perConnection && readRequest(in); n++ { // Then it hangs up unannounced, as the next request comes.
+		// The server closes the connection without warning after perConnection requests.
+		for n := 0; n < perConnection && readRequest(in); n++ {
 			requests.Add(1)
 			fmt.Fprint(c, noContent)
 		}
@@ -271,15 +291,17 @@ func TestARequestThatWasReadIsNotSentAgain(t *testing.T) {
 	require.EqualValues(t, 2, requests.Load())
 }
 
-func TestAPooledConnectionDoesNotCarryWhatTheGuardWouldRefuse(t *testing.T) {
-	url := answering(t, noContent)
-	client, _ := recorder(t, Config{}, "11.0.0.1")
-	client.dialer.direct = func(context.Context, string) (net.Conn, error) { // The test's listener plays the public host.
+func TestPooledConnectionDoesNotBypassTheGuard(t *testing.T) {
+	url := respondWith(t, noContent)
+	client, _ := recordingClient(t, Config{}, "11.0.0.1")
+	// The test's listener takes the place of the public host.
+	client.dialer.direct = func(context.Context, string) (net.Conn, error) {
 		return net.Dial("tcp", strings.TrimPrefix(url, "http://"))
 	}
 	e := &pb.Endpoint{Url: "http://a.test"}
 	require.Equal(t, 204, client.Send(t.Context(), client.Target(e, false), profile.Request{}, time.Minute).Status)
-	require.Equal(t, pb.ErrorKind_ERROR_KIND_BLOCKED, client.Send(t.Context(), client.Target(e, true), profile.Request{}, time.Minute).Err.GetKind())
+	require.Equal(t, pb.ErrorKind_ERROR_KIND_BLOCKED,
+		client.Send(t.Context(), client.Target(e, true), profile.Request{}, time.Minute).Err.GetKind())
 }
 
 func TestIdleConnectionsAreClosed(t *testing.T) {
@@ -301,14 +323,14 @@ func TestIdleConnectionsAreClosed(t *testing.T) {
 
 func BenchmarkSend(b *testing.B) {
 	client := newClient(b, Config{})
-	target := client.Target(&pb.Endpoint{Url: answering(b, noContent)}, true)
+	target := client.Target(&pb.Endpoint{Url: respondWith(b, noContent)}, true)
 	request := profile.Request{Body: make([]byte, 1024)}
 	b.ReportAllocs()
 	b.SetParallelism(16)
 	b.RunParallel(func(runs *testing.PB) {
 		for runs.Next() {
-			if answer := client.Send(b.Context(), target, request, time.Minute); answer.Err != nil {
-				b.Error(answer.Err)
+			if response := client.Send(b.Context(), target, request, time.Minute); response.Err != nil {
+				b.Error(response.Err)
 			}
 		}
 	})

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -16,67 +17,76 @@ import (
 )
 
 const (
-	keptBody = 4 << 10
-	// maxAnswer is how much is read of an answer, headers included, before its connection is given up.
-	maxAnswer = 128 << 10
-	// bodyPatience is how long a body may take. The status has decided by then, so the body is only for the record.
-	bodyPatience = 2 * time.Second
-	// maxRetryAfter is more than any retention, and keeps the arithmetic from overflowing.
+	// maxStoredBody is how much of a response body is kept for the delivery history.
+	maxStoredBody = 4 << 10
+	// maxResponseBytes is how much of a response, including headers, is read before the connection is closed.
+	maxResponseBytes = 128 << 10
+	// bodyReadTimeout limits the time spent reading a body. It is short because the status alone decides the outcome.
+	bodyReadTimeout = 2 * time.Second
+	// maxRetryAfter caps Retry-After to prevent overflow. It is longer than any retention period.
 	maxRetryAfter = 10 * 365 * 24 * time.Hour
 )
 
 // A conn is a connection to a receiver, which carries one request at a time.
 type conn struct {
 	socket    net.Conn
-	stream    net.Conn // The socket, or TLS over it.
-	allowance io.LimitedReader
+	stream    net.Conn         // The socket, or TLS over it.
+	limited   io.LimitedReader // Limits the bytes read for one response.
 	in        *bufio.Reader
 	out       *bufio.Writer
 	opened    time.Time
-	setup     time.Duration // How long opening took: a round trip at least.
+	dialTime  time.Duration // How long it took to connect, which is at least one round trip.
 	idleSince time.Time
 	reusable  bool
 }
 
-func newConn(socket, stream net.Conn, began time.Time) *conn {
-	c := &conn{socket: socket, stream: stream, opened: began, setup: time.Since(began), out: bufio.NewWriter(stream)}
-	c.allowance.R = stream
-	c.in = bufio.NewReaderSize(&c.allowance, 2<<10)
+func newConn(socket, stream net.Conn, dialStart time.Time) *conn {
+	c := &conn{
+		socket: socket, stream: stream, opened: dialStart, dialTime: time.Since(dialStart),
+		out: bufio.NewWriter(stream),
+	}
+	c.limited.R = stream
+	c.in = bufio.NewReaderSize(&c.limited, 2<<10)
 	return c
 }
 
-// close skips the farewell of TLS, which could block.
+// close closes the socket directly, because sending the TLS close_notify alert could block.
 func (c *conn) close() { _ = c.socket.Close() }
 
-// exchange sends a request and reads its answer. Once the status is known, nothing counts as an error.
-func (c *conn) exchange(ctx context.Context, head string, request profile.Request, deadline time.Time) (Response, error) {
-	c.reusable, c.allowance.N = false, maxAnswer
+// exchange sends a request and reads its response. Errors after the status has been read are not returned; they only
+// prevent the connection from being reused.
+func (c *conn) exchange(
+	ctx context.Context, head string, request profile.Request, deadline time.Time,
+) (Response, error) {
+	c.reusable, c.limited.N = false, maxResponseBytes
 	if err := c.stream.SetDeadline(deadline); err != nil {
-		return Response{}, err
+		return Response{}, fmt.Errorf("set deadline: %w", err)
 	}
 	stop := context.AfterFunc(ctx, c.close)
 	defer func() { c.reusable = stop() && c.reusable }()
 
-	// A receiver may answer and hang up without reading a long request, so a failed write is not yet the end.
-	unsent := c.write(head, request)
-	response, err := c.readHead() //nolint:bodyclose // Closing would read on to the body's end. An unread body closes the connection.
+	// A receiver may respond and close the connection without reading all of a long request, so try to read a response
+	// even if the write fails.
+	writeErr := c.write(head, request)
+	response, err := c.readHead() //nolint:bodyclose // Close would read the whole body, however long it is.
 	if err != nil {
-		return Response{}, errors.Join(unsent, err)
+		return Response{}, errors.Join(writeErr, err)
 	}
-	answer := Response{Status: response.StatusCode}
-	if answer.Status == http.StatusTooManyRequests || answer.Status == http.StatusServiceUnavailable {
-		answer.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
+	result := Response{Status: response.StatusCode}
+	if result.Status == http.StatusTooManyRequests || result.Status == http.StatusServiceUnavailable {
+		result.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
 	}
 	if response.Body != http.NoBody {
-		if soon := time.Now().Add(bodyPatience); soon.Before(deadline) {
+		if soon := time.Now().Add(bodyReadTimeout); soon.Before(deadline) {
 			_ = c.stream.SetDeadline(soon)
 		}
-		if answer.Body, err = io.ReadAll(io.LimitReader(response.Body, keptBody)); err == nil && !response.Close {
+		result.Body, err = io.ReadAll(io.LimitReader(response.Body, maxStoredBody))
+		if err == nil && !response.Close {
 			_, err = io.Copy(io.Discard, response.Body)
 		}
 	}
-	c.reusable = unsent == nil && err == nil && !response.Close && answer.Status >= 200 && c.in.Buffered() == 0
-	return answer, nil
+	c.reusable = writeErr == nil && err == nil && !response.Close && result.Status >= 200 && c.in.Buffered() == 0
+	return result, nil
 }
 
 func (c *conn) write(head string, request profile.Request) error {
@@ -90,7 +100,7 @@ func (c *conn) write(head string, request profile.Request) error {
 	return c.out.Flush()
 }
 
-// readHead passes over interim answers, such as 100 Continue.
+// readHead reads the status line and headers of the final response, skipping interim ones such as 100 Continue.
 func (c *conn) readHead() (*http.Response, error) {
 	for {
 		if _, err := c.in.Peek(1); err != nil { // ReadResponse would hide a plain EOF.
@@ -108,15 +118,16 @@ func (c *conn) readHead() (*http.Response, error) {
 	}
 }
 
-// wasReset reports whether the exchange that ended in err failed because the receiver had closed the connection with
-// the request unread. TCP answers unread data with a reset, where a receiver that reads and then hangs up sends none.
+// wasReset reports whether the exchange that returned err failed because the receiver closed the connection without
+// reading the request. TCP sends a reset for unread data, but not when a receiver reads the request and then closes.
 func (c *conn) wasReset(err error, deadline time.Time) bool {
-	if c.allowance.N < maxAnswer {
+	if c.limited.N < maxResponseBytes {
 		return false
 	}
 	if errors.Is(err, io.EOF) && !isReset(err) {
-		// The goodbye crossed the request, so a reset would be up to a round trip behind it.
-		<-time.After(min(c.setup+20*time.Millisecond, time.Until(deadline)))
+		// The receiver's FIN may have crossed the request in transit. The reset would then arrive up to one round trip
+		// later, so wait for it and probe the socket.
+		<-time.After(min(c.dialTime+20*time.Millisecond, time.Until(deadline)))
 		_, err = c.socket.Write(nil)
 	}
 	return isReset(err)
@@ -126,7 +137,7 @@ func isReset(err error) bool {
 	return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 }
 
-// retryAfter reads seconds or an HTTP date. Anything else asks for nothing.
+// retryAfter parses a Retry-After value, which is seconds or an HTTP date. It returns 0 for anything else.
 func retryAfter(value string, now time.Time) time.Duration {
 	if value != "" && strings.Trim(value, "0123456789.") == "" {
 		seconds, _ := strconv.ParseFloat(value, 64)

@@ -15,7 +15,8 @@ import (
 
 type dialFunc func(ctx context.Context, address string) (net.Conn, error)
 
-// A dialer looks a name up once, has the guard judge the addresses, and connects to those very addresses.
+// A dialer resolves a host name once, checks the addresses with the guard, and connects to exactly those addresses.
+// This prevents DNS rebinding.
 type dialer struct {
 	guard  *Guard
 	lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
@@ -32,9 +33,10 @@ func newDialer(config Config) (*dialer, error) {
 		if _, _, err := net.SplitHostPort(server); err != nil {
 			return nil, fmt.Errorf("--dns-server: %q is not host:port", server)
 		}
-		tcp.Resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+		dialServer := func(ctx context.Context, network, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, network, server)
-		}}
+		}
+		tcp.Resolver = &net.Resolver{PreferGo: true, Dial: dialServer}
 	}
 	if config.SourceAddr != "" {
 		source, err := localAddr(config.SourceAddr)
@@ -52,7 +54,8 @@ func newDialer(config Config) (*dialer, error) {
 	}, nil
 }
 
-// localAddr binds the address once, so that a wrong one stops the start rather than every delivery.
+// localAddr parses a source address and binds it once as a test, so that a wrong address fails at startup instead of on
+// every delivery.
 func localAddr(s string) (*net.TCPAddr, error) {
 	addr, err := netip.ParseAddr(strings.TrimSpace(s))
 	if err != nil {
@@ -77,8 +80,8 @@ func (d *dialer) dial(ctx context.Context, r route) (net.Conn, error) {
 	}
 	var first error
 	for i, addr := range addrs {
-		share, cancel := shareOf(ctx, len(addrs)-i)
-		socket, err := connect(share, addr.String())
+		dialCtx, cancel := withDialTimeout(ctx, len(addrs)-i)
+		socket, err := connect(dialCtx, addr.String())
 		cancel()
 		if err == nil {
 			return socket, nil
@@ -88,8 +91,9 @@ func (d *dialer) dial(ctx context.Context, r route) (net.Conn, error) {
 	return nil, first
 }
 
-// shareOf keeps an address that does not answer from taking the time of those after it.
-func shareOf(ctx context.Context, addresses int) (context.Context, context.CancelFunc) {
+// withDialTimeout divides the remaining time among the remaining addresses, so that one unresponsive address does not
+// use all of it.
+func withDialTimeout(ctx context.Context, addresses int) (context.Context, context.CancelFunc) {
 	deadline, ok := ctx.Deadline()
 	if !ok || addresses == 1 {
 		return context.WithCancel(ctx)
@@ -97,6 +101,7 @@ func shareOf(ctx context.Context, addresses int) (context.Context, context.Cance
 	return context.WithTimeout(ctx, max(time.Until(deadline)/time.Duration(addresses), time.Second))
 }
 
+// permitted resolves the route's host and returns the addresses that the guard allows, or an error if there are none.
 func (d *dialer) permitted(ctx context.Context, r route) ([]netip.AddrPort, error) {
 	addrs, err := d.resolve(ctx, r.host)
 	if err != nil {
@@ -104,18 +109,18 @@ func (d *dialer) permitted(ctx context.Context, r route) ([]netip.AddrPort, erro
 	}
 	var (
 		permitted []netip.AddrPort
-		refusal   error
+		rejection error
 	)
 	for _, addr := range addrs {
 		to := netip.AddrPortFrom(addr.Unmap(), r.port)
-		if err := d.guard.judge(to, r.insideOnly); err != nil {
-			refusal = cmp.Or(refusal, err)
+		if err := d.guard.checkAddr(to, r.allowedNetsOnly); err != nil {
+			rejection = cmp.Or(rejection, err)
 		} else {
 			permitted = append(permitted, to)
 		}
 	}
 	if len(permitted) == 0 {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "%v", refusal)
+		return nil, fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "%v", rejection)
 	}
 	return permitted, nil
 }
@@ -129,7 +134,8 @@ func (d *dialer) resolve(ctx context.Context, host string) ([]netip.Addr, error)
 		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS, "the name %s has no address", host)
 	}
 	if err != nil {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS, "the name %s could not be looked up: the DNS server failed or did not answer", host)
+		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS,
+			"the name %s could not be looked up: the DNS server failed or did not answer", host)
 	}
 	return addrs, nil
 }

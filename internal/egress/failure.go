@@ -16,36 +16,38 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A failure is why there was no answer. Its sentence is shown to the tenant, so it quotes neither the request nor the
-// answer, and names none of the operator's machines.
+// A failure describes why a request got no response. Its message is shown to the tenant, so it must not quote the
+// request or the response, or name the operator's machines.
 type failure struct {
-	kind     pb.ErrorKind
-	sentence string
+	kind    pb.ErrorKind
+	message string
 }
 
-func (f *failure) Error() string { return f.sentence }
+func (f *failure) Error() string { return f.message }
 
 func fail(kind pb.ErrorKind, format string, args ...any) *failure {
 	return &failure{kind, fmt.Sprintf(format, args...)}
 }
 
-func explain(ctx context.Context, err error, timeout time.Duration) *pb.AttemptError {
+// toAttemptError converts an error from sending a request into the form that is recorded for the attempt.
+func toAttemptError(ctx context.Context, err error, timeout time.Duration) *pb.AttemptError {
 	f := classify(err)
 	switch {
 	case ctx.Err() != nil:
 		f = fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "Ringback broke the request off")
 	case f.kind == pb.ErrorKind_ERROR_KIND_TIMEOUT:
-		f = fail(f.kind, "%s within the timeout of %v", f.sentence, timeout)
+		f = fail(f.kind, "%s within the timeout of %v", f.message, timeout)
 	}
-	return &pb.AttemptError{Kind: f.kind, Message: strings.ToValidUTF8(f.sentence, "?")}
+	return &pb.AttemptError{Kind: f.kind, Message: strings.ToValidUTF8(f.message, "?")}
 }
 
+// classify maps a network, TLS or HTTP error to a failure.
 func classify(err error) *failure {
 	if known, ok := errors.AsType[*failure](err); ok {
 		return known
 	}
 	if unverified, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return fail(pb.ErrorKind_ERROR_KIND_TLS, "%s", certificateFault(unverified.Err))
+		return fail(pb.ErrorKind_ERROR_KIND_TLS, "%s", describeCertError(unverified.Err))
 	}
 	op, _ := errors.AsType[*net.OpError](err)
 	switch {
@@ -55,14 +57,15 @@ func classify(err error) *failure {
 		return fail(pb.ErrorKind_ERROR_KIND_TIMEOUT, "no answer came")
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return fail(pb.ErrorKind_ERROR_KIND_REFUSED, "the connection was refused")
-	case op != nil && op.Op == "remote error": // TLS 1.3 refuses a client certificate after the handshake.
+	case op != nil && op.Op == "remote error": // TLS 1.3 rejects a client certificate after the handshake.
 		return fail(pb.ErrorKind_ERROR_KIND_TLS, "the receiver refused the connection: %v", op.Err)
 	case op != nil && op.Op == "dial":
 		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "no connection could be made: %v", rootCause(op))
 	case op != nil, errors.Is(err, io.EOF):
 		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "the connection was closed before an answer came")
 	}
-	return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "the answer was not valid HTTP, or its headers were cut short or too long")
+	return fail(pb.ErrorKind_ERROR_KIND_CONNECTION,
+		"the answer was not valid HTTP, or its headers were cut short or too long")
 }
 
 func isTimeout(err error) bool {
@@ -76,10 +79,11 @@ func handshakeFailure(err error) error {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || isTimeout(err) {
 		return err
 	}
-	return fail(pb.ErrorKind_ERROR_KIND_TLS, "the handshake for TLS 1.2 or later failed: %.200s", rootCause(err).Error())
+	return fail(pb.ErrorKind_ERROR_KIND_TLS, "the handshake for TLS 1.2 or later failed: %.200s",
+		rootCause(err).Error())
 }
 
-func certificateFault(err error) string {
+func describeCertError(err error) string {
 	if mismatch, ok := errors.AsType[x509.HostnameError](err); ok {
 		return "the certificate is not for " + mismatch.Host
 	}
@@ -87,12 +91,13 @@ func certificateFault(err error) string {
 		return "the certificate has expired, or is not yet valid"
 	}
 	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
-		return "the certificate is not from a trusted authority, or its chain is incomplete: the operator can add roots with --ca-file"
+		return "the certificate is not from a trusted authority, or its chain is incomplete: " +
+			"the operator can add roots with --ca-file"
 	}
 	return fmt.Sprintf("the certificate is not valid: %.200s", err.Error())
 }
 
-// rootCause drops the wrappers, which name local addresses.
+// rootCause returns the innermost error. The errors that wrap it can contain local addresses.
 func rootCause(err error) error {
 	for errors.Unwrap(err) != nil {
 		err = errors.Unwrap(err)

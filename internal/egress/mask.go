@@ -8,9 +8,10 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Mask hides an endpoint's credentials towards its receiver, in place. The signing secret is not one of them.
+// Mask replaces the credentials that an endpoint sends to its receiver with secret.Mask, in place. It leaves the
+// signing secret unchanged.
 func Mask(e *pb.Endpoint) {
-	if u := split(e.GetUrl()); u.userinfo != "" {
+	if u := splitURL(e.GetUrl()); u.userinfo != "" {
 		shown, _ := cutSecret(u.userinfo)
 		u.userinfo = shown + secret.Mask
 		e.Url = u.String()
@@ -25,12 +26,12 @@ func Mask(e *pb.Endpoint) {
 	}
 }
 
-// Unmask puts the stored value wherever an update has sent a mask back. A mask that stands for nothing stays, for
-// CheckEndpoint to refuse.
+// Unmask restores the stored value of each credential that an update sent back as secret.Mask. A mask with no stored
+// value is left in place, and CheckEndpoint then rejects it.
 func Unmask(updated, stored *pb.Endpoint) {
-	u, old := split(updated.GetUrl()), split(stored.GetUrl())
+	u, old := splitURL(updated.GetUrl()), splitURL(stored.GetUrl())
 	if shown, hidden := cutSecret(u.userinfo); hidden == secret.Mask && old.userinfo != "" {
-		// A password must not come back as a user name, where it would be shown.
+		// Never restore a password into the user name, which is not masked.
 		if oldShown, oldHidden := cutSecret(old.userinfo); (shown == "") == (oldShown == "") {
 			u.userinfo = shown + oldHidden
 			updated.Url = u.String()
@@ -49,7 +50,8 @@ func Unmask(updated, stored *pb.Endpoint) {
 	}
 }
 
-// cutSecret cuts a URL's userinfo in front of its password. Without a password, the user is the secret.
+// cutSecret splits a URL's userinfo into the part that may be shown and the secret part. The secret is the password or,
+// if there is none, the user name.
 func cutSecret(userinfo string) (shown, hidden string) {
 	if user, password, _ := strings.Cut(userinfo, ":"); password != "" {
 		return user + ":", password
@@ -60,11 +62,14 @@ func cutSecret(userinfo string) (shown, hidden string) {
 func carriesCredential(header string) bool {
 	header = strings.ToLower(header)
 	return slices.ContainsFunc(
-		[]string{"auth", "token", "secret", "key", "pass", "pwd", "cookie", "credential", "signature", "session", "jwt", "bearer"},
+		[]string{
+			"auth", "token", "secret", "key", "pass", "pwd", "cookie", "credential", "signature", "session",
+			"jwt", "bearer",
+		},
 		func(word string) bool { return strings.Contains(header, word) })
 }
 
-// authSecret points at the one field of auth that is secret, if there is one.
+// authSecret returns the name of auth's secret field and a pointer to it, or nil if there is none.
 func authSecret(auth *pb.Auth) (field string, value *string) {
 	switch {
 	case auth.GetBearer() != "":

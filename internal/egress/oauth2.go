@@ -18,21 +18,22 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A grant keeps the token of one set of OAuth2 client credentials.
-type grant struct {
+// A tokenSource fetches and caches the access token for one set of OAuth2 client credentials.
+type tokenSource struct {
 	config   clientcredentials.Config
 	client   *http.Client
 	fetching chan struct{} // A lock that can be waited for with a deadline.
 	cached   atomic.Pointer[oauth2.Token]
 }
 
-// grant is shared by endpoints with the same credentials, since some servers revoke a token when they issue the next.
-func (c *Client) grant(credentials *pb.OAuth2) (*grant, error) {
+// tokenSource returns the token source for the credentials. Endpoints with the same credentials share one, because some
+// servers revoke a token when they issue the next.
+func (c *Client) tokenSource(credentials *pb.OAuth2) (*tokenSource, error) {
 	from, err := parseURL(credentials.GetTokenUrl())
 	if err != nil {
 		return nil, fmt.Errorf("the token URL %w", err)
 	}
-	g := &grant{
+	g := &tokenSource{
 		config: clientcredentials.Config{
 			TokenURL:     from.withoutCredentials(),
 			ClientID:     credentials.GetClientId(),
@@ -50,7 +51,7 @@ func (c *Client) grant(credentials *pb.OAuth2) (*grant, error) {
 				TLSClientConfig:        c.tls,
 				TLSHandshakeTimeout:    time.Minute,
 				DisableKeepAlives:      true,
-				MaxResponseHeaderBytes: maxAnswer,
+				MaxResponseHeaderBytes: maxResponseBytes,
 			},
 		},
 		fetching: make(chan struct{}, 1),
@@ -60,14 +61,14 @@ func (c *Client) grant(credentials *pb.OAuth2) (*grant, error) {
 	}
 	key := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %q %q",
 		g.config.TokenURL, g.config.ClientID, g.config.ClientSecret, g.config.Scopes, credentials.GetAudience()))
-	if earlier, found, _ := c.grants.PeekOrAdd(key, g); found {
+	if earlier, found, _ := c.tokenSources.PeekOrAdd(key, g); found {
 		return earlier, nil
 	}
 	return g, nil
 }
 
-// token is the cached token while that is valid. Otherwise one caller fetches another, and the rest wait.
-func (g *grant) token(ctx context.Context, deadline time.Time) (*oauth2.Token, error) {
+// token returns the cached token if it is still valid. Otherwise one caller fetches a new one while the others wait.
+func (g *tokenSource) token(ctx context.Context, deadline time.Time) (*oauth2.Token, error) {
 	if token := g.cached.Load(); token.Valid() {
 		return token, nil
 	}
@@ -87,27 +88,31 @@ func (g *grant) token(ctx context.Context, deadline time.Time) (*oauth2.Token, e
 		return nil, tokenFailure(err)
 	}
 	if !httpguts.ValidHeaderFieldValue(token.AccessToken) {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_AUTH, "no OAuth2 token: the one that was issued has a control character")
+		return nil, fail(pb.ErrorKind_ERROR_KIND_AUTH,
+			"no OAuth2 token: the one that was issued has a control character")
 	}
 	g.cached.Store(token)
 	return token, nil
 }
 
-// forget drops a token that the receiver has refused, unless a newer one has taken its place.
-func (g *grant) forget(token *oauth2.Token) { g.cached.CompareAndSwap(token, nil) }
+// invalidate drops a token that the receiver rejected, unless a newer one has already replaced it.
+func (g *tokenSource) invalidate(token *oauth2.Token) { g.cached.CompareAndSwap(token, nil) }
 
-// tokenFailure repeats nothing of the server's answer but an error code, as the rest may echo the secret.
+// tokenFailure converts an error from the token server into a failure. It includes only the status and a standard error
+// code, because the rest of the response may echo the client secret.
 func tokenFailure(err error) error {
 	kind, why := pb.ErrorKind_ERROR_KIND_AUTH, "the token URL's answer holds no access_token"
-	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
-		why = fmt.Sprintf("the token URL answered %d", refusal.Response.StatusCode)
-		switch code := refusal.ErrorCode; code {
-		case "invalid_request", "invalid_client", "invalid_grant", "invalid_scope", "unauthorized_client", "unsupported_grant_type":
+	if rejection, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
+		why = fmt.Sprintf("the token URL answered %d", rejection.Response.StatusCode)
+		switch code := rejection.ErrorCode; code {
+		case "invalid_request", "invalid_client", "invalid_grant", "invalid_scope", "unauthorized_client",
+			"unsupported_grant_type":
 			why += " " + code
 		}
 	} else if _, ok := errors.AsType[*url.Error](err); ok || errors.Is(err, context.DeadlineExceeded) {
 		cause := classify(err)
-		if why = cause.sentence; cause.kind == pb.ErrorKind_ERROR_KIND_BLOCKED {
+		why = cause.message
+		if cause.kind == pb.ErrorKind_ERROR_KIND_BLOCKED {
 			kind = cause.kind
 		}
 	}

@@ -7,12 +7,12 @@ import (
 )
 
 const (
-	maxIdle     = 4096 // Connections, to all receivers together.
+	maxIdle     = 4096 // Idle connections to all receivers combined.
 	maxIdleTime = 30 * time.Second
-	maxConnAge  = 5 * time.Minute // So that a busy receiver's change of address is noticed.
+	maxConnAge  = 5 * time.Minute // Forces a new DNS lookup, even for a receiver that is never idle.
 )
 
-// A pool keeps idle connections. They have no goroutines, and cost two small buffers each.
+// A pool holds idle connections. An idle connection uses two small buffers and no goroutine.
 type pool struct {
 	mu      sync.Mutex
 	routes  map[route][]*conn // The longest idle first. Nil once the pool is closed.
@@ -28,11 +28,11 @@ func newPool() *pool {
 	return p
 }
 
-// take gives the most recently used connection that is still open, or nil.
+// take removes and returns the route's most recently used connection that is still open, or nil if there is none.
 func (p *pool) take(r route) *conn {
 	for {
 		c := p.pop(r)
-		if c == nil || isQuiet(c.socket) {
+		if c == nil || isIdleAndOpen(c.socket) {
 			return c
 		}
 		c.close()
@@ -53,7 +53,7 @@ func (p *pool) pop(r route) *conn {
 	return c
 }
 
-// put keeps a connection if it can be used again, and closes it if not.
+// put adds a connection to the pool if it can be reused, and closes it otherwise.
 func (p *pool) put(r route, c *conn) {
 	c.idleSince = time.Now()
 	p.mu.Lock()
@@ -68,6 +68,7 @@ func (p *pool) put(r route, c *conn) {
 	}
 }
 
+// sweep closes the connections that have been idle for maxIdleTime, and schedules the next sweep.
 func (p *pool) sweep(now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -77,7 +78,8 @@ func (p *pool) sweep(now time.Time) {
 			idle[0], idle = nil, idle[1:]
 			p.count--
 		}
-		if p.routes[r] = idle; len(idle) == 0 {
+		p.routes[r] = idle
+		if len(idle) == 0 {
 			delete(p.routes, r)
 		}
 	}

@@ -21,28 +21,31 @@ import (
 // A handshake asks the proxy at the other end of a connection for a tunnel to an address.
 type handshake func(toProxy net.Conn, address string) (net.Conn, error)
 
-// newTunnel dials through a proxy, for plain HTTP too. The proxy is given the address that the guard judged and never
-// a name, which it might resolve to another.
-func newTunnel(proxyURL string, direct dialFunc, trust *tls.Config) (dialFunc, error) {
+// newTunnel returns a dialFunc that connects through a proxy tunnel, even for plain HTTP. The proxy receives the IP
+// address that the guard checked, never a host name, which it might resolve differently.
+func newTunnel(proxyURL string, direct dialFunc, tlsConfig *tls.Config) (dialFunc, error) {
 	u, err := url.Parse(strings.TrimSpace(proxyURL))
 	if err != nil || u.Hostname() == "" {
 		return nil, errors.New("must be a URL, such as http://proxy:3128 or socks5://user:password@proxy:1080")
 	}
 	var (
-		ask  handshake
-		port string
+		openTunnel handshake
+		port       string
 	)
 	switch u.Scheme {
 	case "http":
-		ask, port = httpConnect(u.User), "80"
+		openTunnel, port = httpConnect(u.User), "80"
 	case "https":
-		trust = trust.Clone()
-		trust.ServerName = u.Hostname()
+		tlsConfig = tlsConfig.Clone()
+		tlsConfig.ServerName = u.Hostname()
 		connect := httpConnect(u.User)
-		ask = func(c net.Conn, address string) (net.Conn, error) { return connect(tls.Client(c, trust), address) }
+		openTunnel = func(c net.Conn, address string) (net.Conn,
+			error) {
+			return connect(tls.Client(c, tlsConfig), address)
+		}
 		port = "443"
 	case "socks5", "socks5h":
-		ask, port = socks5(u.User), "1080"
+		openTunnel, port = socks5(u.User), "1080"
 	default:
 		return nil, errors.New("must begin with http://, https:// or socks5://")
 	}
@@ -54,7 +57,7 @@ func newTunnel(proxyURL string, direct dialFunc, trust *tls.Config) (dialFunc, e
 			return nil, fail(pb.ErrorKind_ERROR_KIND_PROXY, "the egress proxy cannot be reached")
 		}
 		stop := context.AfterFunc(ctx, func() { _ = toProxy.Close() })
-		tunnel, err := ask(toProxy, address)
+		tunnel, err := openTunnel(toProxy, address)
 		if !stop() {
 			return nil, ctx.Err()
 		}
@@ -70,14 +73,16 @@ func httpConnect(user *url.Userinfo) handshake {
 	var credentials string
 	if user != nil {
 		password, _ := user.Password()
-		credentials = "Proxy-" + basic(user.Username(), password) + "\r\n"
+		credentials = "Proxy-" + basicAuthHeader(user.Username(), password) + "\r\n"
 	}
 	return func(toProxy net.Conn, address string) (net.Conn, error) {
-		if _, err := fmt.Fprintf(toProxy, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", address, credentials); err != nil {
+		_, err := fmt.Fprintf(toProxy, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n%s\r\n", address, credentials)
+		if err != nil {
 			return nil, errors.New("the connection to it failed")
 		}
-		// The receiver speaks second, so the buffer can hold nothing of the tunnel's.
-		response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(toProxy, maxAnswer)), nil) //nolint:bodyclose // The body is the tunnel.
+		// The receiver sends nothing until it gets a request, so the buffered reader cannot consume tunnel data.
+		reader := bufio.NewReader(io.LimitReader(toProxy, maxResponseBytes))
+		response, err := http.ReadResponse(reader, nil) //nolint:bodyclose // The body is the tunnel.
 		switch {
 		case err != nil:
 			return nil, errors.New("it gave no HTTP answer")
@@ -99,14 +104,14 @@ func socks5(user *url.Userinfo) handshake {
 		if err != nil {
 			return nil, err
 		}
-		if _, err = socks.Dial("tcp", address); err != nil {
+		if _, err := socks.Dial("tcp", address); err != nil {
 			return nil, rootCause(err)
 		}
 		return toProxy, nil
 	}
 }
 
-// dialled is a proxy.Dialer for a connection that is already made.
+// dialled is a proxy.Dialer that returns an existing connection.
 type dialled struct{ net.Conn }
 
 func (d dialled) Dial(_, _ string) (net.Conn, error) { return d.Conn, nil }

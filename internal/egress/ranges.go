@@ -7,15 +7,15 @@ import (
 
 // specialRanges holds IANA's IPv4 and IPv6 special-purpose address registries.
 type specialRanges struct {
-	closed               []netip.Prefix
-	global, nat64, sixTo netip.Prefix
+	blocked                  []netip.Prefix
+	global, nat64, sixToFour netip.Prefix
 }
 
 func newSpecialRanges() specialRanges {
 	ranges := specialRanges{
-		global: netip.MustParsePrefix("2000::/3"), // All of IPv6 outside it is special or unassigned.
-		nat64:  netip.MustParsePrefix("64:ff9b::/96"),
-		sixTo:  netip.MustParsePrefix("2002::/16"),
+		global:    netip.MustParsePrefix("2000::/3"), // All of IPv6 outside it is special or unassigned.
+		nat64:     netip.MustParsePrefix("64:ff9b::/96"),
+		sixToFour: netip.MustParsePrefix("2002::/16"),
 	}
 	for _, prefix := range []string{
 		"0.0.0.0/8",         // This network.
@@ -42,22 +42,23 @@ func newSpecialRanges() specialRanges {
 		"2620:4f:8000::/48", // AS112.
 		"3fff::/20",         // Documentation.
 	} {
-		ranges.closed = append(ranges.closed, netip.MustParsePrefix(prefix))
+		ranges.blocked = append(ranges.blocked, netip.MustParsePrefix(prefix))
 	}
 	return ranges
 }
 
-// isPublic judges an IPv6 address that stands for an IPv4 address by that address.
+// isPublic reports whether addr is on the public internet. An IPv6 address that embeds an IPv4 address (IPv4-mapped,
+// NAT64 or 6to4) is public only if the IPv4 address is.
 func (r specialRanges) isPublic(addr netip.Addr) bool {
 	switch b := addr.As16(); {
 	case addr.Is4(), addr.Is4In6():
 		addr = addr.Unmap()
 	case r.nat64.Contains(addr):
 		addr = netip.AddrFrom4([4]byte(b[12:]))
-	case r.sixTo.Contains(addr):
+	case r.sixToFour.Contains(addr):
 		addr = netip.AddrFrom4([4]byte(b[2:]))
 	case !r.global.Contains(addr):
 		return false
 	}
-	return !slices.ContainsFunc(r.closed, func(p netip.Prefix) bool { return p.Contains(addr) })
+	return !slices.ContainsFunc(r.blocked, func(p netip.Prefix) bool { return p.Contains(addr) })
 }

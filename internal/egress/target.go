@@ -15,44 +15,45 @@ const userAgent = "Ringback"
 
 type digest = [sha256.Size]byte
 
-// A route is all that two requests must have in common to share a connection.
+// A route is the key of the connection pool: requests with equal routes can share a connection.
 type route struct {
-	host       string
-	port       uint16
-	secure     bool
-	insideOnly bool   // Plain HTTP where HTTPS is called for, so only into a range that the operator allows.
-	identity   digest // Of the client certificate.
+	host            string
+	port            uint16
+	secure          bool
+	allowedNetsOnly bool   // Set for plain HTTP when HTTPS is required. See Guard.checkAddr.
+	identity        digest // The hash of the client certificate.
 }
 
-func (l location) route(needsHTTPS bool) route {
-	return route{host: l.host, port: l.port, secure: l.secure(), insideOnly: needsHTTPS && !l.secure()}
+func (l parsedURL) route(needsHTTPS bool) route {
+	return route{host: l.host, port: l.port, secure: l.secure(), allowedNetsOnly: needsHTTPS && !l.secure()}
 }
 
-// A Target is an endpoint, made ready for many requests. It is safe for concurrent use.
+// A Target is an endpoint whose URL, headers and credentials have been parsed once for use in many requests. It is safe
+// for concurrent use.
 type Target struct {
-	url      string // Without credentials.
-	host     string
-	route    route
-	head     string // The request line, and the headers that every request has.
-	identity *tls.Certificate
-	grant    *grant
-	broken   error // Why no request can be sent.
+	url         string // Without credentials.
+	host        string
+	route       route
+	head        string // The request line, and the headers that every request has.
+	identity    *tls.Certificate
+	tokenSource *tokenSource
+	err         error // If set, the endpoint is unusable and every Send fails with this error.
 }
 
-// Target prepares an endpoint. It never fails: each Send to an endpoint that cannot be used says why.
+// Target prepares an endpoint for Send. If the endpoint is invalid, each Send to the target reports the error.
 func (c *Client) Target(e *pb.Endpoint, needsHTTPS bool) *Target {
 	to, err := parseURL(e.GetUrl())
 	if err != nil {
-		return &Target{broken: fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "the URL %v", err)}
+		return &Target{err: fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "the URL %v", err)}
 	}
 	t := &Target{url: to.withoutCredentials(), host: to.hostPort(), route: to.route(needsHTTPS), head: head(e, to)}
 	if err := c.addCredentials(t, e); err != nil {
-		t.broken = fail(pb.ErrorKind_ERROR_KIND_AUTH, "%v", err)
+		t.err = fail(pb.ErrorKind_ERROR_KIND_AUTH, "%v", err)
 	}
 	return t
 }
 
-// Host is the "host:port" that requests go to.
+// Host returns the "host:port" that requests are sent to.
 func (t *Target) Host() string { return t.host }
 
 func (c *Client) addCredentials(t *Target, e *pb.Endpoint) (err error) {
@@ -63,16 +64,17 @@ func (c *Client) addCredentials(t *Target, e *pb.Endpoint) (err error) {
 	case *pb.Auth_Bearer:
 		err = checkCredential("auth.bearer", method.Bearer, true)
 	case *pb.Auth_Oauth2:
-		t.grant, err = c.grant(method.Oauth2)
+		t.tokenSource, err = c.tokenSource(method.Oauth2)
 	case *pb.Auth_Mtls:
 		t.identity = new(tls.Certificate)
-		*t.identity, err = parseIdentity(method.Mtls)
+		*t.identity, err = parseClientCert(method.Mtls)
 		t.route.identity = sha256.Sum256([]byte(method.Mtls.GetCertificate()))
 	}
 	return err
 }
 
-func head(e *pb.Endpoint, to location) string {
+// head returns the request line and the headers that are the same for every request to the endpoint.
+func head(e *pb.Endpoint, to parsedURL) string {
 	path := to.rest
 	if !strings.HasPrefix(path, "/") {
 		path = "/" + path
@@ -89,14 +91,14 @@ func head(e *pb.Endpoint, to location) string {
 	case auth.GetBearer() != "":
 		lines = append(lines, "Authorization: Bearer "+auth.GetBearer())
 	case auth.GetBasic() != nil:
-		lines = append(lines, basic(auth.GetBasic().GetUsername(), auth.GetBasic().GetPassword()))
+		lines = append(lines, basicAuthHeader(auth.GetBasic().GetUsername(), auth.GetBasic().GetPassword()))
 	case to.user != nil:
 		password, _ := to.user.Password()
-		lines = append(lines, basic(to.user.Username(), password))
+		lines = append(lines, basicAuthHeader(to.user.Username(), password))
 	}
 	return strings.Join(lines, "\r\n") + "\r\n"
 }
 
-func basic(user, password string) string {
+func basicAuthHeader(user, password string) string {
 	return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(user+":"+password))
 }

@@ -17,16 +17,16 @@ import (
 
 const maxURL = 8 << 10
 
-// A spelling is a URL cut into pieces, with every byte kept. net/url cannot do that: it encodes paths again.
-type spelling struct {
+// A rawURL is a URL split into parts with every byte preserved. net/url cannot be used because it re-encodes paths.
+type rawURL struct {
 	scheme    string
 	userinfo  string // Without the @.
 	authority string // The host, and the port if there is one.
 	rest      string // The path and the query.
 }
 
-func split(s string) spelling {
-	var u spelling
+func splitURL(s string) rawURL {
+	var u rawURL
 	u.scheme, u.authority, _ = strings.Cut(s, "://")
 	if end := strings.IndexAny(u.authority, "/?#"); end >= 0 {
 		u.authority, u.rest = u.authority[:end], u.authority[end:]
@@ -37,28 +37,28 @@ func split(s string) spelling {
 	return u
 }
 
-func (u spelling) String() string {
+func (u rawURL) String() string {
 	if u.userinfo == "" {
 		return u.withoutCredentials()
 	}
 	return u.scheme + "://" + u.userinfo + "@" + u.authority + u.rest
 }
 
-func (u spelling) withoutCredentials() string { return u.scheme + "://" + u.authority + u.rest }
+func (u rawURL) withoutCredentials() string { return u.scheme + "://" + u.authority + u.rest }
 
-// A location is a URL that a request can be sent to.
-type location struct {
-	spelling
+// A parsedURL is a validated URL that requests can be sent to.
+type parsedURL struct {
+	rawURL
 	user *url.Userinfo
 	host string // A name in lower case, or an address without brackets.
 	port uint16
 }
 
-func (l location) secure() bool { return l.scheme == "https" }
+func (l parsedURL) secure() bool { return l.scheme == "https" }
 
-func (l location) hostPort() string { return net.JoinHostPort(l.host, strconv.Itoa(int(l.port))) }
+func (l parsedURL) hostPort() string { return net.JoinHostPort(l.host, strconv.Itoa(int(l.port))) }
 
-// NormalizeURL gives a URL as CheckEndpoint would save it, without judging its address.
+// NormalizeURL returns a URL in the form that CheckEndpoint would save. It does not check the address.
 func NormalizeURL(s string) (string, error) {
 	l, err := parseURL(s)
 	if err != nil {
@@ -67,15 +67,16 @@ func NormalizeURL(s string) (string, error) {
 	return l.String(), nil
 }
 
-// parseURL changes only what could not be sent: spaces around the URL, a capital scheme, a fragment, and characters
-// outside ASCII. Its errors never repeat the URL, which may hold a password.
-func parseURL(s string) (location, error) {
+// parseURL validates a URL and changes as little as possible: it trims spaces, lower-cases the scheme, drops the
+// fragment and encodes non-ASCII characters. Its errors never include the URL, which may contain a password.
+func parseURL(s string) (parsedURL, error) {
 	s = strings.TrimFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' })
-	if whole := split(s); whole.userinfo == "" && strings.Contains(whole.rest, "@") && looksLikeUser(whole.authority) {
-		return location{}, errors.New("seems to have a password with a /, ? or #, which must be percent-encoded")
+	whole := splitURL(s)
+	if whole.userinfo == "" && strings.Contains(whole.rest, "@") && looksLikeUser(whole.authority) {
+		return parsedURL{}, errors.New("seems to have a password with a /, ? or #, which must be percent-encoded")
 	}
 	s, _, _ = strings.Cut(s, "#")
-	l := location{spelling: split(s)}
+	l := parsedURL{rawURL: splitURL(s)}
 	l.scheme, l.userinfo, l.rest = strings.ToLower(l.scheme), escapeNonASCII(l.userinfo), escapeNonASCII(l.rest)
 	switch {
 	case s == "":
@@ -99,22 +100,22 @@ func parseURL(s string) (location, error) {
 	return l, l.parseAuthority()
 }
 
-// looksLikeUser reports whether an authority has a colon, and then something other than a port.
+// looksLikeUser reports whether an authority looks like "user:password": a colon followed by something not a port.
 func looksLikeUser(authority string) bool {
 	_, port, found := strings.Cut(authority, ":")
 	return found && !strings.HasPrefix(authority, "[") && strings.Trim(port, "0123456789") != ""
 }
 
-func (l *location) parseAuthority() error {
+func (l *parsedURL) parseAuthority() error {
 	host, port := l.authority, ""
 	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
 		host, port = host[:colon], host[colon:]
 	}
-	usual := "80"
+	defaultPort := "80"
 	if l.secure() {
-		usual = "443"
+		defaultPort = "443"
 	}
-	number, err := strconv.ParseUint(cmp.Or(strings.TrimPrefix(port, ":"), usual), 10, 16)
+	number, err := strconv.ParseUint(cmp.Or(strings.TrimPrefix(port, ":"), defaultPort), 10, 16)
 	if err != nil || number == 0 {
 		return errors.New("has a port that is not a number from 1 to 65535")
 	}
@@ -130,7 +131,8 @@ func (l *location) parseAuthority() error {
 		return nil
 	}
 	if strings.ContainsFunc(host, func(r rune) bool { return r > unicode.MaxASCII }) {
-		if host, err = idna.Lookup.ToASCII(host); err != nil {
+		host, err = idna.Lookup.ToASCII(host)
+		if err != nil {
 			return errors.New("has a host that is not a valid international name")
 		}
 	}
@@ -141,16 +143,18 @@ func (l *location) parseAuthority() error {
 func checkHost(host string) error {
 	labels := strings.Split(strings.TrimSuffix(host, "."), ".")
 	for _, label := range labels {
-		if label == "" || len(label) > 63 || len(host) > 254 || strings.Trim(label, "abcdefghijklmnopqrstuvwxyz0123456789-_") != "" {
+		hasBadChar := strings.Trim(label, "abcdefghijklmnopqrstuvwxyz0123456789-_") != ""
+		if label == "" || len(label) > 63 || len(host) > 254 || hasBadChar {
 			return errors.New("has no valid host")
 		}
 	}
-	// Resolvers disagree on what 0177.1 or 0x7f000001 stand for, so none is asked.
+	// Reject hosts such as 0177.1 and 0x7f000001, because resolvers disagree on which address they mean.
 	last := labels[len(labels)-1]
 	hex, isHex := strings.CutPrefix(last, "0x")
 	numeric := strings.Trim(last, "0123456789") == "" || isHex && strings.Trim(hex, "0123456789abcdef") == ""
 	if _, err := netip.ParseAddr(host); numeric && err != nil {
-		return errors.New("has a numeric host: write an IPv4 address as four decimal numbers. A private one also needs --allow-net")
+		return errors.New("has a numeric host: write an IPv4 address as four decimal numbers. " +
+			"A private one also needs --allow-net")
 	}
 	return nil
 }

@@ -9,8 +9,8 @@ import (
 	"syscall"
 )
 
-// isQuiet reports, without waiting, whether an idle connection has had neither bytes nor a goodbye from its peer.
-func isQuiet(socket net.Conn) bool {
+// isIdleAndOpen reports, without blocking, whether the peer has neither sent data nor closed the connection.
+func isIdleAndOpen(socket net.Conn) bool {
 	if toProxy, ok := socket.(*tls.Conn); ok {
 		socket = toProxy.NetConn()
 	}
