@@ -17,7 +17,7 @@ const (
 	maxRate        = 1e6
 )
 
-// Check refuses a policy that makes no sense, or whose plan would outlive its event.
+// Check returns an API error if a field is out of range, or if the retry plan could outlast the event's retention.
 func (p Policy) Check(retention Retention) error {
 	switch {
 	case p.Timeout <= 0 || p.Timeout > MaxTimeout:
@@ -47,16 +47,18 @@ func (p Policy) Check(retention Retention) error {
 		}
 	}
 	if p.Length() > retention.Usable() {
-		return apierr.Invalid("policy", "the retry plan would outlive the retention of %v: shorten retry_delays, or set max_attempts or expire_after to end it within %v",
+		return apierr.Invalid("policy",
+			"the retry plan would outlive the retention of %v: "+
+				"shorten retry_delays, or set max_attempts or expire_after to end it within %v",
 			time.Duration(retention), retention.Usable())
 	}
 	return nil
 }
 
-// within is false for NaN.
-func within(x, least, most float64) bool { return x >= least && x <= most }
+// within reports whether x is in the closed range from low to high. It returns false for NaN.
+func within(x, low, high float64) bool { return x >= low && x <= high }
 
-// Length is the longest that the plan can take, from when a delivery is first due.
+// Length returns the longest time that the retry plan can take, measured from when a delivery is first due.
 func (p Policy) Length() time.Duration {
 	retries := float64(p.retries())
 	length := float64(p.CoalesceWindow) + float64(p.Timeout)

@@ -8,7 +8,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A State is how far a delivery has come.
+// A State is the state of a delivery.
 type State = pb.DeliveryState
 
 // The states. All but Pending are final.
@@ -21,27 +21,28 @@ const (
 	Coalesced = pb.DeliveryState_DELIVERY_STATE_COALESCED
 )
 
-// A Verdict is what a profile makes of an answer, or of the lack of one.
+// A Verdict is a profile's classification of the result of one attempt.
 type Verdict int
 
 // The verdicts.
 const (
-	Retry  Verdict = iota // Try again, if the plan allows.
-	Accept                // Delivered.
-	Shelve                // The answer is final.
-	Gone                  // The answer is final, and the endpoint is to be disabled.
+	Retry  Verdict = iota // The attempt failed. Try again if the retry plan allows.
+	Accept                // The receiver accepted the delivery.
+	Shelve                // The receiver rejected the delivery permanently. Do not retry.
+	Gone                  // Like Shelve, and also disable the endpoint (HTTP 410 Gone).
 )
 
 // Retention is how long events are kept.
 type Retention time.Duration
 
-// Usable is the part of the retention in which deliveries may be pending. The rest is the time that it takes to
-// notice and record an expiry while the event is still there.
+// Usable returns the part of the retention during which deliveries may be pending. The remainder leaves time to detect
+// and record an expiry before the event is deleted.
 func (r Retention) Usable() time.Duration {
 	return time.Duration(r) - min(time.Hour, time.Duration(r)/10)
 }
 
-// Deadline is when a delivery expires that was first due at start, and whose event was accepted at accepted.
+// Deadline returns the time at which a delivery expires: ExpireAfter from start, when it was first due, but no later
+// than the end of the usable retention of its event, which was accepted at the given time.
 func (p Policy) Deadline(start, accepted time.Time, retention Retention) time.Time {
 	last := accepted.Add(retention.Usable())
 	if own := start.Add(p.ExpireAfter); p.ExpireAfter > 0 && own.Before(last) {
@@ -50,27 +51,27 @@ func (p Policy) Deadline(start, accepted time.Time, retention Retention) time.Ti
 	return last
 }
 
-// An Outcome is an attempt that has just ended.
+// An Outcome describes an attempt that has just ended.
 type Outcome struct {
-	Attempts   int // How many the plan has made, this one included.
+	Attempts   int // The number of attempts so far, including this one.
 	Verdict    Verdict
 	RetryAfter time.Duration // The wait that the receiver asked for.
-	At         time.Time
-	Deadline   time.Time
-	Chance     float64 // A random number from 0 to 1, for the jitter.
+	At         time.Time     // When the attempt ended.
+	Deadline   time.Time     // When the delivery expires.
+	Chance     float64       // A random number from 0 to 1, for the jitter.
 }
 
-// A Step is what becomes of a delivery.
+// A Step is the state that a delivery moves to after an attempt.
 type Step struct {
 	State  State
-	Due    time.Time // Of the next attempt, if State is Pending.
+	Due    time.Time // When the next attempt is due, if State is Pending.
 	Reason storedpb.Reason
 }
 
-// lastCall is how long before the deadline an attempt must be due to be sure of starting in time.
-const lastCall = time.Second
+// deadlineMargin is how long before the deadline an attempt must be due so that it starts in time.
+const deadlineMargin = time.Second
 
-// Next is the step after an attempt.
+// Next decides what happens to a delivery after an attempt: it is delivered, shelved, expired or due for a retry.
 func (p Policy) Next(o Outcome) Step {
 	switch {
 	case o.Verdict == Accept:
@@ -85,12 +86,13 @@ func (p Policy) Next(o Outcome) Step {
 	if planned >= left {
 		return Step{State: Expired, Reason: storedpb.Reason_REASON_OUT_OF_TIME}
 	}
-	// Jitter and Retry-After only lengthen the delay, and never cost an attempt that the plan had room for.
+	// Jitter and Retry-After can only lengthen the planned delay. They are capped so that they never push an attempt
+	// past the deadline.
 	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Chance), o.RetryAfter)
-	return Step{State: Pending, Due: o.At.Add(max(planned, min(wanted, left-lastCall)))}
+	return Step{State: Pending, Due: o.At.Add(max(planned, min(wanted, left-deadlineMargin)))}
 }
 
-// retries is how many attempts may follow the first.
+// retries returns the maximum number of attempts after the first.
 func (p Policy) retries() int {
 	retries := len(p.RetryDelays)
 	if p.RepeatLastDelay && retries > 0 {

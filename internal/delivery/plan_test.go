@@ -11,14 +11,14 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-const fortnight = Retention(14 * 24 * time.Hour)
+const twoWeeks = Retention(14 * 24 * time.Hour)
 
-// between favours no order of magnitude.
-func between(random *rand.Rand, least, most time.Duration) time.Duration {
-	return time.Duration(float64(least) * math.Pow(float64(most)/float64(least), random.Float64()))
+// logUniform returns a random duration in which every order of magnitude from low to high is equally likely.
+func logUniform(random *rand.Rand, low, high time.Duration) time.Duration {
+	return time.Duration(float64(low) * math.Pow(float64(high)/float64(low), random.Float64()))
 }
 
-// forPolicies draws policies until 3,000 have passed Check. A failure names the seed of its case.
+// forPolicies runs test on 3,000 random policies that pass Check. On failure it logs the seed of the case.
 func forPolicies(t *testing.T, test func(t *testing.T, random *rand.Rand, p Policy)) {
 	seed := uint64(0)
 	defer func() {
@@ -29,36 +29,39 @@ func forPolicies(t *testing.T, test func(t *testing.T, random *rand.Rand, p Poli
 	for passed := 0; passed < 3000; seed++ {
 		random := rand.New(rand.NewPCG(seed, 0))
 		p := Policy{
-			Timeout: between(random, time.Millisecond, MaxTimeout), MaxInFlight: 1, RepeatLastDelay: random.IntN(2) == 0,
-			MaxAttempts: random.IntN(2) * random.IntN(12), Jitter: float64(random.IntN(3)) / 2,
-			ExpireAfter: time.Duration(random.IntN(2)) * between(random, time.Second, 20*24*time.Hour),
+			Timeout: logUniform(random, time.Millisecond, MaxTimeout), MaxInFlight: 1,
+			RepeatLastDelay: random.IntN(2) == 0,
+			MaxAttempts:     random.IntN(2) * random.IntN(12), Jitter: float64(random.IntN(3)) / 2,
+			ExpireAfter: time.Duration(random.IntN(2)) * logUniform(random, time.Second, 20*24*time.Hour),
 		}
 		for range random.IntN(6) {
-			p.RetryDelays = append(p.RetryDelays, between(random, p.ExpireAfter/200+time.Millisecond, 5*24*time.Hour))
+			p.RetryDelays = append(p.RetryDelays,
+				logUniform(random, p.ExpireAfter/200+time.Millisecond, 5*24*time.Hour))
 		}
-		if p.Check(fortnight) == nil {
+		if p.Check(twoWeeks) == nil {
 			passed++
 			test(t, random, p)
 		}
 	}
 }
 
-// A run is a delivery of which every attempt failed.
+// A run records a delivery whose attempts all failed.
 type run struct {
 	waits, planned []time.Duration
 	took, allowed  time.Duration // Until the last attempt began, and until the deadline.
 	end            Step
 }
 
-// fail runs a plan to its end. vary may change each outcome.
-func fail(p Policy, vary func(*Outcome)) run {
+// failAllAttempts runs a retry plan to its end. vary may modify each outcome.
+func failAllAttempts(p Policy, vary func(*Outcome)) run {
 	start := time.Date(2026, time.March, 3, 8, 0, 0, 0, time.UTC)
-	deadline := p.Deadline(start, start, fortnight)
+	deadline := p.Deadline(start, start, twoWeeks)
 	r := run{allowed: deadline.Sub(start)}
 	for due := start; ; due = r.end.Due {
 		o := Outcome{Attempts: len(r.waits) + 1, At: due, Deadline: deadline}
 		vary(&o)
-		if r.took, r.end = due.Sub(start), p.Next(o); r.end.State != Pending {
+		r.took, r.end = due.Sub(start), p.Next(o)
+		if r.end.State != Pending {
 			return r
 		}
 		r.planned = append(r.planned, p.RetryDelays[min(len(r.waits), len(p.RetryDelays)-1)])
@@ -66,19 +69,20 @@ func fail(p Policy, vary func(*Outcome)) run {
 	}
 }
 
-func TestAPlanEndsWithinItsLengthAndItsEventsLife(t *testing.T) {
+func TestAPlanEndsWithinItsLengthAndTheRetention(t *testing.T) {
 	forPolicies(t, func(t *testing.T, random *rand.Rand, p Policy) {
-		r := fail(p, func(o *Outcome) { o.At, o.Chance = o.At.Add(p.Timeout), min(2*random.Float64(), 1) })
+		r := failAllAttempts(p, func(o *Outcome) { o.At, o.Chance = o.At.Add(p.Timeout), min(2*random.Float64(), 1) })
 		require.Equal(t, Expired, r.end.State)
 		require.LessOrEqual(t, r.took, p.Length())
 		require.Less(t, r.took, r.allowed)
-		require.Less(t, r.allowed, time.Duration(fortnight))
+		require.Less(t, r.allowed, time.Duration(twoWeeks))
 		for i, wait := range r.waits {
 			require.GreaterOrEqual(t, wait, r.planned[i])
 			require.LessOrEqual(t, float64(wait), float64(r.planned[i])*(1+p.Jitter))
 		}
 		if p.ExpireAfter == 0 {
-			require.Equal(t, storedpb.Reason_REASON_OUT_OF_ATTEMPTS, r.end.Reason, "the retention never cuts a plan that was accepted")
+			require.Equal(t, storedpb.Reason_REASON_OUT_OF_ATTEMPTS, r.end.Reason,
+				"the retention never cuts a plan that was accepted")
 		}
 	})
 }
@@ -87,26 +91,29 @@ func TestAPlanMakesEveryAttemptThatItHasTimeFor(t *testing.T) {
 	forPolicies(t, func(t *testing.T, _ *rand.Rand, p Policy) {
 		var want []time.Duration
 		var total time.Duration
-		for n := 0; len(p.RetryDelays) > 0 && n+1 != p.MaxAttempts && (n < len(p.RetryDelays) || p.RepeatLastDelay); n++ {
+		for n := 0; len(p.RetryDelays) > 0 && n+1 != p.MaxAttempts &&
+			(n < len(p.RetryDelays) || p.RepeatLastDelay); n++ {
 			delay := p.RetryDelays[min(n, len(p.RetryDelays)-1)]
-			if total += delay; p.ExpireAfter > 0 && total >= p.ExpireAfter {
+			total += delay
+			if p.ExpireAfter > 0 && total >= p.ExpireAfter {
 				break
 			}
 			want = append(want, delay)
 		}
-		require.Equal(t, want, fail(p, func(*Outcome) {}).waits)
+		require.Equal(t, want, failAllAttempts(p, func(*Outcome) {}).waits)
 	})
 }
 
 func TestRetryAfterLengthensAWaitButNotPastTheDeadline(t *testing.T) {
 	forPolicies(t, func(t *testing.T, random *rand.Rand, p Policy) {
-		r := fail(p, func(o *Outcome) {
+		r := failAllAttempts(p, func(o *Outcome) {
 			plain := p.Next(*o)
-			o.RetryAfter = between(random, time.Millisecond, 100*24*time.Hour)
+			o.RetryAfter = logUniform(random, time.Millisecond, 100*24*time.Hour)
 			asked := p.Next(*o)
 			require.Equal(t, plain.State, asked.State)
 			require.False(t, asked.Due.Before(plain.Due))
-			if wanted := o.At.Add(o.RetryAfter); asked.State == Pending && wanted.Before(o.Deadline.Add(-lastCall)) {
+			wanted := o.At.Add(o.RetryAfter)
+			if asked.State == Pending && wanted.Before(o.Deadline.Add(-deadlineMargin)) {
 				require.False(t, asked.Due.Before(wanted))
 			}
 		})
@@ -114,7 +121,7 @@ func TestRetryAfterLengthensAWaitButNotPastTheDeadline(t *testing.T) {
 	})
 }
 
-func TestAnAnswerThatIsFinalEndsAnyPlan(t *testing.T) {
+func TestAFinalResponseEndsAnyPlan(t *testing.T) {
 	forPolicies(t, func(t *testing.T, random *rand.Rand, p Policy) {
 		for verdict, state := range map[Verdict]State{Accept: Delivered, Shelve: Shelved, Gone: Shelved} {
 			require.Equal(t, state, p.Next(Outcome{Attempts: 1 + random.IntN(20), Verdict: verdict}).State)
@@ -143,8 +150,8 @@ func TestCheckNamesTheFieldAtFault(t *testing.T) {
 		{"outlive", func(p *Policy) { p.RetryDelays = []time.Duration{math.MaxInt64, math.MaxInt64} }},
 	} {
 		p := Policy{Timeout: MaxTimeout, MaxInFlight: maxMaxInFlight, RetryDelays: []time.Duration{minDelay}, Jitter: 1}
-		require.NoError(t, p.Check(fortnight))
+		require.NoError(t, p.Check(twoWeeks))
 		c.change(&p)
-		require.ErrorContains(t, p.Check(fortnight), c.words)
+		require.ErrorContains(t, p.Check(twoWeeks), c.words)
 	}
 }

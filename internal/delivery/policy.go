@@ -1,5 +1,13 @@
-// Package delivery holds the rules: what an answer means for a delivery, and when the next attempt is due.
-// It does no I/O, and time is an argument.
+// Package delivery defines the states of a delivery and the rules for retrying it. It does no I/O and takes the time as
+// an argument.
+//
+// A delivery is one event on its way to one endpoint, and an attempt is one HTTP request for it. The endpoint's
+// [Policy] contains its retry plan: the delays between attempts, and the limits on their number and total time. After
+// each attempt, the endpoint's profile (package profile) classifies the response as a [Verdict], and [Policy.Next]
+// turns that into a [Step]. The delivery is then delivered, shelved (rejected permanently by the receiver), expired
+// (out of attempts or time), or still pending, with a due time for the next attempt.
+//
+// The dispatcher calls Next and schedules the retry. Ingest validates policies with [Policy.Check].
 package delivery
 
 import (
@@ -10,7 +18,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Policy says when and how fast to send, with nothing left unset. The API's Policy explains the fields.
+// A Policy holds an endpoint's effective timeout, retry and rate settings: the profile's defaults with the endpoint's
+// overrides applied. The Policy message of the API documents the fields.
 type Policy struct {
 	Timeout         time.Duration
 	RetryDelays     []time.Duration
@@ -24,10 +33,10 @@ type Policy struct {
 	Ordered         bool
 }
 
-// DefaultMaxInFlight is every profile's MaxInFlight.
+// DefaultMaxInFlight is the default MaxInFlight of every profile.
 const DefaultMaxInFlight = 32
 
-// With is p with whatever set sets.
+// With returns a copy of p in which the fields that are present in set are overridden.
 func (p Policy) With(set *pb.Policy) Policy {
 	if set == nil {
 		return p
@@ -68,7 +77,7 @@ func (p Policy) With(set *pb.Policy) Policy {
 	return p
 }
 
-// Proto is p as the API shows it.
+// Proto converts p to its API message.
 func (p Policy) Proto() *pb.Policy {
 	out := &pb.Policy{
 		Timeout:         durationpb.New(p.Timeout),
@@ -87,7 +96,7 @@ func (p Policy) Proto() *pb.Policy {
 	return out
 }
 
-// Concurrency is the most requests that may be in flight at once.
+// Concurrency returns the maximum number of requests that may be in flight at once.
 func (p Policy) Concurrency() int {
 	if p.Ordered {
 		return 1

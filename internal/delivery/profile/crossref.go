@@ -7,7 +7,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// crossref stands in for Crossref's notification callbacks. Headers say that a result is ready, and where to fetch it.
+// crossref returns the profile that is compatible with Crossref's notification callbacks. The request has no body. Its
+// headers say that a result is ready and where to fetch it.
 func crossref() Profile {
 	return Profile{
 		Kind: pb.Profile_PROFILE_CROSSREF,
@@ -24,7 +25,7 @@ func crossref() Profile {
 		RetrieveURLExpiresWithDelivery: true,
 		headerPrefix:                   "crossref-",
 		build:                          buildCrossref,
-		judge:                          judgeCrossref,
+		classify:                       classifyCrossref,
 	}
 }
 
@@ -46,8 +47,8 @@ func buildCrossref(m Message) (Request, error) {
 	)}, nil
 }
 
-// judgeCrossref takes a 500 as the receiver's way of saying that it never wants this callback.
-func judgeCrossref(status int) delivery.Verdict {
+// classifyCrossref accepts only 200. In Crossref's protocol, a 500 means that the callback must not be retried.
+func classifyCrossref(status int) delivery.Verdict {
 	switch status {
 	case 200:
 		return delivery.Accept

@@ -7,8 +7,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// dps stands in for the National Library of Norway's Digital Preservation System: the standard request, on a ladder
-// of five days that no answer cuts short.
+// dps returns the profile that is compatible with the National Library of Norway's Digital Preservation System. It
+// sends the standard request, and retries every failure for five days, whatever the status.
 func dps() Profile {
 	return Profile{
 		Kind: pb.Profile_PROFILE_DPS,
@@ -16,8 +16,9 @@ func dps() Profile {
 		Policy: delivery.Policy{
 			Timeout: 10 * time.Second,
 			RetryDelays: []time.Duration{
-				30 * time.Second, time.Minute, 2 * time.Minute, 4 * time.Minute, 8 * time.Minute, 16 * time.Minute, 32 * time.Minute,
-				time.Hour, 2 * time.Hour, 4 * time.Hour, 8 * time.Hour, 16 * time.Hour, day,
+				30 * time.Second, time.Minute, 2 * time.Minute, 4 * time.Minute, 8 * time.Minute,
+				16 * time.Minute, 32 * time.Minute, time.Hour, 2 * time.Hour, 4 * time.Hour,
+				8 * time.Hour, 16 * time.Hour, day,
 			},
 			RepeatLastDelay: true,
 			Jitter:          0.1,
@@ -28,8 +29,8 @@ func dps() Profile {
 		Signs:             true,
 		HonoursRetryAfter: true,
 		headerPrefix:      "webhook-",
-		needsBody:         travelsInRequest,
+		needsBody:         sendsPayloadInline,
 		build:             buildSigned,
-		judge:             retryUntilSuccess,
+		classify:          retryUntilSuccess,
 	}
 }

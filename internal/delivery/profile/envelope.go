@@ -13,12 +13,12 @@ const jsonType = "application/json"
 
 func isJSONBody(event *storedpb.Event) bool { return event.GetJson() && !event.GetUploaded() }
 
-// travelsInRequest reports whether a signed request carries the payload, rather than a URL to fetch it from.
-func travelsInRequest(event *storedpb.Event, rawBody bool) bool {
+// sendsPayloadInline reports whether a signed request contains the payload itself instead of a URL to fetch it from.
+func sendsPayloadInline(event *storedpb.Event, rawBody bool) bool {
 	return isJSONBody(event) || rawBody && !event.GetUploaded()
 }
 
-// buildSigned makes the request of the Standard Webhooks specification.
+// buildSigned builds a request that follows the Standard Webhooks specification.
 func buildSigned(m Message) (Request, error) {
 	body, contentType := m.Body, m.Event.GetContentType()
 	if !m.RawBody || m.Event.GetUploaded() {
@@ -41,7 +41,8 @@ func buildSigned(m Message) (Request, error) {
 	return Request{Headers: headers, Body: body}, nil
 }
 
-// envelope splices the published JSON in byte for byte, which encoding/json would not.
+// envelope returns the JSON body {"type", "timestamp", "data"}. It is built by hand so that the published JSON is
+// copied byte for byte, which encoding/json would not do.
 func envelope(m Message) []byte {
 	out := make([]byte, 0, len(m.Body)+len(m.Event.GetType())+80)
 	out = appendString(append(out, `{"type":`...), m.Event.GetType())
@@ -63,7 +64,7 @@ func envelope(m Message) []byte {
 
 func appendString(out []byte, s string) []byte {
 	if strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
-		quoted, _ := json.Marshal(s) // A string always can be.
+		quoted, _ := json.Marshal(s) // Marshalling a string cannot fail.
 		return append(out, quoted...)
 	}
 	return append(append(append(out, '"'), s...), '"')

@@ -13,7 +13,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// notify stands in for GOV.UK Notify's callbacks: the event's JSON as it is, with a bearer token.
+// notify returns the profile that is compatible with GOV.UK Notify's callbacks. It sends the event's JSON unchanged,
+// with a bearer token.
 func notify() Profile {
 	return Profile{
 		Kind: pb.Profile_PROFILE_NOTIFY,
@@ -29,7 +30,7 @@ func notify() Profile {
 		HonoursRetryAfter: true,
 		needsBody:         func(event *storedpb.Event, _ bool) bool { return isJSONBody(event) },
 		build:             buildNotify,
-		judge:             judgeNotify,
+		classify:          classifyNotify,
 	}
 }
 
@@ -40,7 +41,7 @@ func buildNotify(m Message) (Request, error) {
 	return Request{Headers: []Header{{"Content-Type", jsonType}}, Body: m.Body}, nil
 }
 
-func judgeNotify(status int) delivery.Verdict {
+func classifyNotify(status int) delivery.Verdict {
 	switch {
 	case status/100 == 2:
 		return delivery.Accept

@@ -8,7 +8,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// orcid stands in for ORCID's webhooks. An empty POST says that the record in its URL has changed.
+// orcid returns the profile that is compatible with ORCID's webhooks. It sends an empty POST, which tells the receiver
+// that the record named in the URL has changed.
 func orcid() Profile {
 	doubling := make([]time.Duration, 10)
 	for i := range doubling {
@@ -26,12 +27,12 @@ func orcid() Profile {
 		HonoursRetryAfter:  true,
 		ReceivesBroadcasts: true,
 		build:              func(Message) (Request, error) { return Request{}, nil },
-		judge:              retryUntilSuccess,
+		classify:           retryUntilSuccess,
 	}
 }
 
-// ParseORCID checks an iD such as 0000-0002-1825-0097, with its ISO 7064 11,2 check digit, and spells a final X as a
-// capital.
+// ParseORCID validates an ORCID iD such as 0000-0002-1825-0097, including its ISO 7064 11,2 check digit. It returns the
+// iD with a final "x" in upper case.
 func ParseORCID(s string) (canonical string, ok bool) {
 	const shape = "0000-0000-0000-0000"
 	if len(s) != len(shape) {
@@ -47,7 +48,8 @@ func ParseORCID(s string) (canonical string, ok bool) {
 			return "", false
 		}
 	}
-	if s = strings.ToUpper(s); s[len(shape)-1] != "0123456789X"[(12-sum%11)%11] {
+	s = strings.ToUpper(s)
+	if s[len(shape)-1] != "0123456789X"[(12-sum%11)%11] {
 		return "", false
 	}
 	return s, true

@@ -1,5 +1,16 @@
-// Package profile holds the five wire profiles: how a request is built, how its answer is judged, and when it is tried
-// again. It does no I/O, and time is an argument.
+// Package profile defines the wire profiles. A [Profile] is a webhook convention: it determines how a request is built
+// and signed, which HTTP statuses mean success, retry or permanent failure, and the default retry policy. Every
+// endpoint has one. Ingest validates endpoints with [Profile.Check], and the dispatcher calls [Profile.Build] and
+// [Profile.Judge] for each attempt. The package does no I/O and takes the time as an argument.
+//
+// # Adding a profile
+//
+//   - Add a value to the Profile enum in proto/ringback/v1/endpoint.proto, and regenerate the code.
+//   - Add a file to this package with a function that returns the Profile. dps.go is a short example.
+//   - List that function in [All] and [For], in profile.go.
+//   - Add the value to the console's list of profiles in services/gateway/console/edit.go.
+//   - If its requests have a new form, teach "ringback listen" to recognise them in internal/cli/listen/check.go.
+//   - Add cases to profile_test.go, request_test.go and test/profiles, and describe it in docs/profiles/.
 package profile
 
 import (
@@ -15,33 +26,37 @@ import (
 
 const day = 24 * time.Hour
 
-// A Profile is one way of calling receivers. Services ask for its traits, never for its name.
+// A Profile is a convention for calling receivers. Services should test its fields, not its name or kind, so that a new
+// profile needs no change to them.
 type Profile struct {
 	Kind   pb.Profile
 	Name   string
 	Policy delivery.Policy // The defaults.
 
-	NeedsHTTPS         bool // Plain HTTP goes only into a range that the operator allows.
+	NeedsHTTPS         bool // Plain HTTP is allowed only to the ranges given with --allow-net.
 	Signs              bool // Its endpoints have a signing secret.
 	NeedsBearer        bool // Its endpoints must have a bearer token.
-	NeedsJSON          bool // It can send nothing but a JSON body.
-	HonoursRetryAfter  bool
-	AutoDisables       bool // Days of nothing but failure disable an endpoint.
+	NeedsJSON          bool // It can send only events that have a JSON body.
+	HonoursRetryAfter  bool // The Retry-After header can lengthen a retry delay.
+	AutoDisables       bool // An endpoint is disabled after days in which every attempt failed.
 	ReceivesBroadcasts bool // Its endpoints get broadcasts, without their payloads.
-	SelfService        bool // A key with nothing but `hooks` can set its endpoints' URLs, test them and list their callbacks.
-	// A retrieve URL expires with its delivery. Otherwise it lasts for as long as the event is kept.
+	// SelfService lets an API key with only the "hooks" scope set the URLs of the profile's endpoints, test them and
+	// list their callbacks.
+	SelfService bool
+	// RetrieveURLExpiresWithDelivery makes a payload's retrieve URL expire with the delivery. Otherwise the URL is
+	// valid for as long as the event is kept.
 	RetrieveURLExpiresWithDelivery bool
 
-	headerPrefix string // Headers that begin so are the profile's own.
+	headerPrefix string // Endpoints may not set headers with this lower-case prefix.
 	needsBody    func(event *storedpb.Event, rawBody bool) bool
 	build        func(Message) (Request, error)
-	judge        func(status int) delivery.Verdict
+	classify     func(status int) delivery.Verdict
 }
 
-// All lists the profiles, the default first.
+// All returns every profile, with the default first.
 func All() []Profile { return []Profile{standard(), dps(), crossref(), orcid(), notify()} }
 
-// For finds a profile. The unspecified one is standard.
+// For returns the profile of the given kind and reports whether it exists. PROFILE_UNSPECIFIED means standard.
 func For(kind pb.Profile) (Profile, bool) {
 	switch kind {
 	case pb.Profile_PROFILE_UNSPECIFIED, pb.Profile_PROFILE_STANDARD:
@@ -58,28 +73,30 @@ func For(kind pb.Profile) (Profile, bool) {
 	return Profile{}, false
 }
 
-// A Message is all that one attempt's request is made from.
+// A Message holds the inputs from which the request of one attempt is built.
 type Message struct {
 	DeliveryID string
 	EndpointID string
 	Event      *storedpb.Event
-	Body       []byte // The payload, if NeedsBody asks for it.
+	Body       []byte // The payload. It is set only if NeedsBody returns true.
 	RawBody    bool
-	Secrets    []secret.Text // The signing secret and, while a rotation overlaps, the one before it.
+	Secrets    []secret.Text // The signing secret and, during a rotation, the previous one.
 	Now        time.Time
-	// Retrieve says where the receiver can fetch the payload. It must give the same on every attempt.
+	// Retrieve returns the URL from which the receiver can fetch the payload. It must return the same values on every
+	// attempt.
 	Retrieve func() (url string, expires time.Time)
 }
 
 func (m Message) occurredAt() time.Time { return time.Unix(0, m.Event.GetOccurredAt()).UTC() }
 
-// A Request is a POST, less its URL and the endpoint's own headers and credentials.
+// A Request holds the headers and body of a POST. Package egress adds the URL and the endpoint's own headers and
+// credentials.
 type Request struct {
 	Headers []Header
 	Body    []byte
 }
 
-// A Header goes out exactly as it is spelled.
+// A Header is an HTTP header. Its name is sent with its letter case unchanged.
 type Header struct{ Name, Value string }
 
 // NeedsBody reports whether Build needs the event's payload in Message.Body.
@@ -87,18 +104,18 @@ func (p Profile) NeedsBody(event *storedpb.Event, rawBody bool) bool {
 	return p.needsBody != nil && p.needsBody(event, rawBody)
 }
 
-// Build makes the request. An error means that the event can never be sent under this profile.
+// Build returns the request for one attempt. An error means that the event can never be sent with this profile.
 func (p Profile) Build(m Message) (Request, error) { return p.build(m) }
 
-// Judge says what an HTTP status means. 0 stands for no answer, which every profile retries.
+// Judge classifies an HTTP status. Status 0 means that there was no response, which every profile retries.
 func (p Profile) Judge(status int) delivery.Verdict {
 	if status == 0 {
 		return delivery.Retry
 	}
-	return p.judge(status)
+	return p.classify(status)
 }
 
-// Check applies the profile's own rules to an endpoint that is being saved. The URL is the address guard's business.
+// Check validates an endpoint against the profile's rules. The URL is validated separately, by egress.Guard.
 func (p Profile) Check(e *pb.Endpoint) error {
 	if p.NeedsBearer {
 		if err := checkBearer(e.GetAuth().GetBearer()); err != nil {
@@ -116,7 +133,7 @@ func (p Profile) Check(e *pb.Endpoint) error {
 	return nil
 }
 
-// retryUntilSuccess accepts any 2xx, and never gives up on an answer.
+// retryUntilSuccess accepts any 2xx status and retries every other.
 func retryUntilSuccess(status int) delivery.Verdict {
 	if status/100 == 2 {
 		return delivery.Accept

@@ -48,22 +48,26 @@ func TestTraits(t *testing.T) {
 		}
 		return names
 	}
-	require.Equal(t, []string{"standard", "dps", "notify"}, having(func(p profile.Profile) bool { return p.NeedsHTTPS }))
+	require.Equal(t, []string{"standard", "dps", "notify"},
+		having(func(p profile.Profile) bool { return p.NeedsHTTPS }))
 	require.Equal(t, []string{"standard", "dps"}, having(func(p profile.Profile) bool { return p.Signs }))
 	require.Equal(t, []string{"notify"}, having(func(p profile.Profile) bool { return p.NeedsBearer }))
 	require.Equal(t, []string{"notify"}, having(func(p profile.Profile) bool { return p.NeedsJSON }))
 	require.Equal(t, []string{"crossref"}, having(func(p profile.Profile) bool { return !p.HonoursRetryAfter }))
 	require.Equal(t, []string{"standard"}, having(func(p profile.Profile) bool { return p.AutoDisables }))
 	require.Equal(t, []string{"orcid"}, having(func(p profile.Profile) bool { return p.ReceivesBroadcasts }))
-	require.Equal(t, []string{"crossref"}, having(func(p profile.Profile) bool { return p.RetrieveURLExpiresWithDelivery }))
+	require.Equal(t, []string{"crossref"},
+		having(func(p profile.Profile) bool { return p.RetrieveURLExpiresWithDelivery }))
 	require.Equal(t, []string{"orcid"}, having(func(p profile.Profile) bool { return p.Policy.CoalesceWindow > 0 }))
 	require.Equal(t, 5*time.Minute, named(t, "orcid").Policy.CoalesceWindow)
-	for name, seconds := range map[string]time.Duration{"standard": 15, "dps": 10, "crossref": 20, "orcid": 20, "notify": 5} {
+	for name, seconds := range map[string]time.Duration{
+		"standard": 15, "dps": 10, "crossref": 20, "orcid": 20, "notify": 5,
+	} {
 		require.Equal(t, seconds*time.Second, named(t, name).Policy.Timeout, name)
 	}
 }
 
-func TestEveryStatusIsJudged(t *testing.T) {
+func TestVerdictForEveryStatus(t *testing.T) {
 	type span struct {
 		from, to int
 		verdict  delivery.Verdict
@@ -73,10 +77,13 @@ func TestEveryStatusIsJudged(t *testing.T) {
 		"dps":      {{200, 299, delivery.Accept}},
 		"crossref": {{200, 200, delivery.Accept}, {500, 500, delivery.Shelve}},
 		"orcid":    {{200, 299, delivery.Accept}},
-		"notify":   {{100, 199, delivery.Shelve}, {200, 299, delivery.Accept}, {300, 428, delivery.Shelve}, {430, 499, delivery.Shelve}, {600, 999, delivery.Shelve}},
+		"notify": {
+			{100, 199, delivery.Shelve}, {200, 299, delivery.Accept}, {300, 428, delivery.Shelve},
+			{430, 499, delivery.Shelve}, {600, 999, delivery.Shelve},
+		},
 	} {
 		p := named(t, name)
-		require.Equal(t, delivery.Retry, p.Judge(0), "%s, no answer", name)
+		require.Equal(t, delivery.Retry, p.Judge(0), "%s, no response", name)
 		for status := 100; status <= 999; status++ {
 			want := delivery.Retry
 			if i := slices.IndexFunc(spans, func(s span) bool { return s.from <= status && status <= s.to }); i >= 0 {
@@ -87,10 +94,12 @@ func TestEveryStatusIsJudged(t *testing.T) {
 	}
 }
 
-// runPlan fails every attempt, and gives the delays between them.
+// runPlan fails every attempt, and returns the delays between the attempts and their total.
 func runPlan(t *testing.T, name string, chance float64) (delays []time.Duration, total time.Duration) {
 	p, start := named(t, name), time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)
-	outcome := delivery.Outcome{Verdict: p.Judge(503), At: start, Deadline: p.Policy.Deadline(start, start, retention), Chance: chance}
+	outcome := delivery.Outcome{
+		Verdict: p.Judge(503), At: start, Deadline: p.Policy.Deadline(start, start, retention), Chance: chance,
+	}
 	for {
 		outcome.Attempts++
 		step := p.Policy.Next(outcome)
@@ -114,12 +123,15 @@ func durations(t *testing.T, texts ...string) (list []time.Duration) {
 func TestDefaultPlansToTheirEnd(t *testing.T) {
 	for name, plan := range map[string]struct {
 		delays  []time.Duration
-		percent time.Duration // The most that jitter adds.
+		percent time.Duration // The maximum that jitter adds.
 	}{
 		"standard": {durations(t, "5s", "5m", "30m", "2h", "5h", "10h", "14h", "20h", "24h"), 10},
-		"dps":      {durations(t, "30s", "1m", "2m", "4m", "8m", "16m", "32m", "1h", "2h", "4h", "8h", "16h", "24h", "24h", "24h"), 10},
-		"orcid":    {durations(t, "10m", "20m", "40m", "80m", "160m", "320m", "640m", "1280m", "2560m", "5120m"), 0},
-		"notify":   {durations(t, "5m", "5m", "5m", "5m", "5m"), 0},
+		"dps": {
+			durations(t, "30s", "1m", "2m", "4m", "8m", "16m", "32m", "1h", "2h", "4h", "8h", "16h", "24h",
+				"24h", "24h"), 10,
+		},
+		"orcid":  {durations(t, "10m", "20m", "40m", "80m", "160m", "320m", "640m", "1280m", "2560m", "5120m"), 0},
+		"notify": {durations(t, "5m", "5m", "5m", "5m", "5m"), 0},
 	} {
 		shortest, _ := runPlan(t, name, 0)
 		require.Equal(t, plan.delays, shortest, name)
@@ -133,7 +145,9 @@ func TestDefaultPlansToTheirEnd(t *testing.T) {
 }
 
 func TestCrossrefTriesForAWeek(t *testing.T) {
-	for chance, want := range map[float64]time.Duration{0: 7 * time.Minute, 0.5: 510 * time.Second, 1: 10 * time.Minute} {
+	for chance, want := range map[float64]time.Duration{
+		0: 7 * time.Minute, 0.5: 510 * time.Second, 1: 10 * time.Minute,
+	} {
 		delays, total := runPlan(t, "crossref", chance)
 		whole := delays[:len(delays)-1] // The last may be cut to fit.
 		require.Equal(t, slices.Repeat([]time.Duration{want}, len(whole)), whole)
@@ -151,8 +165,10 @@ func TestCheck(t *testing.T) {
 	require.ErrorContains(t, named(t, "notify").Check(new(pb.Endpoint)), "auth.bearer")
 	require.NoError(t, named(t, "orcid").Check(bearer("short")))
 	require.ErrorContains(t, named(t, "dps").Check(&pb.Endpoint{Secret: "hunter2"}), "secret: must be whsec_")
-	require.ErrorContains(t, named(t, "standard").Check(&pb.Endpoint{Headers: map[string]string{"Webhook-ID": "1"}}), "headers")
-	require.ErrorContains(t, named(t, "crossref").Check(&pb.Endpoint{Headers: map[string]string{"CROSSREF-EXTERNAL-ID": "1"}}), "headers")
+	require.ErrorContains(t,
+		named(t, "standard").Check(&pb.Endpoint{Headers: map[string]string{"Webhook-ID": "1"}}), "headers")
+	require.ErrorContains(t,
+		named(t, "crossref").Check(&pb.Endpoint{Headers: map[string]string{"CROSSREF-EXTERNAL-ID": "1"}}), "headers")
 }
 
 func TestParseORCID(t *testing.T) {

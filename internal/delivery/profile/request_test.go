@@ -39,7 +39,7 @@ func message(contentType, body string) profile.Message {
 	}
 }
 
-// build withholds the body unless the profile asks for it, as the dispatcher does.
+// build builds a request. Like the dispatcher, it passes the body only if the profile needs it.
 func build(t *testing.T, name string, m profile.Message) profile.Request {
 	p := named(t, name)
 	if !p.NeedsBody(m.Event, m.RawBody) {
@@ -57,7 +57,7 @@ func lines(request profile.Request) (list []string) {
 	return list
 }
 
-func TestKnownAnswer(t *testing.T) {
+func TestSpecificationExample(t *testing.T) {
 	m := message("application/json; charset=utf-8", knownBody)
 	m.RawBody = true
 	for _, name := range []string{"standard", "dps"} {
@@ -137,10 +137,15 @@ func TestCheckSecret(t *testing.T) {
 	of := func(prefix string, size int) secret.Text {
 		return secret.Text(prefix + base64.StdEncoding.EncodeToString(make([]byte, size)))
 	}
-	for _, good := range []secret.Text{profile.NewSecret(false), profile.NewSecret(true), of("whsec_", 24), of("whsec_", 64), of("whsk_", 32)} {
+	for _, good := range []secret.Text{
+		profile.NewSecret(false), profile.NewSecret(true), of("whsec_", 24), of("whsec_", 64), of("whsk_", 32),
+	} {
 		require.NoError(t, profile.CheckSecret(good))
 	}
-	for _, bad := range []secret.Text{"", "whsec_!", of("", 32), of("whsec_", 23), of("whsec_", 65), of("whsk_", 31), of("whsk_", 64), of("whpk_", 32)} {
+	for _, bad := range []secret.Text{
+		"", "whsec_!", of("", 32), of("whsec_", 23), of("whsec_", 65), of("whsk_", 31), of("whsk_", 64),
+		of("whpk_", 32),
+	} {
 		require.Error(t, profile.CheckSecret(bad), bad.Reveal())
 	}
 }
@@ -152,10 +157,13 @@ func TestCrossrefRequest(t *testing.T) {
 		"CROSSREF-SERVICE-DATE: Tue, 03 Mar 2026 08:05:09 GMT",
 		"CROSSREF-RETRIEVE-URL-EXPIRATION-DATE: Tue, 10 Mar 2026 08:05:09 GMT",
 	}
-	require.Equal(t, append([]string{"CROSSREF-NOTIFY-ENDPOINT: com.example.1"}, always...), lines(build(t, "crossref", m)))
+	require.Equal(t, append([]string{"CROSSREF-NOTIFY-ENDPOINT: com.example.1"}, always...),
+		lines(build(t, "crossref", m)))
 	m.Event.Reference, m.Event.SourceId = "blåbær 100%", "42"
 	request := build(t, "crossref", m)
-	require.Equal(t, append([]string{"CROSSREF-NOTIFY-ENDPOINT: com.example.1", "CROSSREF-EXTERNAL-ID: blåbær 100%", "CROSSREF-INTERNAL-ID: 42"}, always...), lines(request))
+	require.Equal(t, append([]string{
+		"CROSSREF-NOTIFY-ENDPOINT: com.example.1", "CROSSREF-EXTERNAL-ID: blåbær 100%", "CROSSREF-INTERNAL-ID: 42",
+	}, always...), lines(request))
 	require.Empty(t, request.Body)
 }
 

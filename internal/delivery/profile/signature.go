@@ -20,7 +20,7 @@ const (
 	publicPrefix  = "whpk_"
 )
 
-// NewSecret makes a signing secret: an Ed25519 key, or one to share for HMAC.
+// NewSecret generates a signing secret: an Ed25519 private key if asymmetric is true, and otherwise an HMAC key.
 func NewSecret(asymmetric bool) secret.Text {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // It never fails.
@@ -30,13 +30,13 @@ func NewSecret(asymmetric bool) secret.Text {
 	return secret.Text(encode(sharedPrefix, key))
 }
 
-// CheckSecret refuses what cannot sign.
+// CheckSecret returns an API error if s is not a valid signing secret.
 func CheckSecret(s secret.Text) error {
 	_, err := parseSigner(s)
 	return err
 }
 
-// PublicKey is the whpk_ half of a whsk_ key, and empty for any other secret.
+// PublicKey returns the whpk_ public key of a whsk_ private key, or "" for any other secret.
 func PublicKey(s secret.Text) string {
 	key, err := parseSigner(s)
 	if err != nil || key.private == nil {
@@ -45,30 +45,30 @@ func PublicKey(s secret.Text) string {
 	return encode(publicPrefix, key.private[ed25519.SeedSize:])
 }
 
-// Verify checks that one of the signatures of a webhook-signature header is right. It takes a whsec_, whsk_ or whpk_
-// key, and leaves the age of the timestamp to the caller.
+// Verify returns an error unless one of the signatures in a webhook-signature header is valid. It accepts a whsec_,
+// whsk_ or whpk_ key. The caller must check the age of the timestamp.
 func Verify(secretOrPublicKey, id, timestamp, signatures string, body []byte) error {
-	var fits func(signature string) bool
+	var matches func(signature string) bool
 	if public, ok := decode(publicPrefix, secretOrPublicKey); ok && len(public) == ed25519.PublicKeySize {
-		fits = func(signature string) bool {
+		matches = func(signature string) bool {
 			raw, ok := decode("v1a,", signature)
-			return ok && ed25519.Verify(public, slices.Concat(preamble(id, timestamp), body), raw)
+			return ok && ed25519.Verify(public, slices.Concat(signedPrefix(id, timestamp), body), raw)
 		}
 	} else {
 		key, err := parseSigner(secret.Text(secretOrPublicKey))
 		if err != nil {
 			return err
 		}
-		right := []byte(key.sign(id, timestamp, body))
-		fits = func(signature string) bool { return hmac.Equal([]byte(signature), right) }
+		expected := []byte(key.sign(id, timestamp, body))
+		matches = func(signature string) bool { return hmac.Equal([]byte(signature), expected) }
 	}
-	if !slices.ContainsFunc(strings.Fields(signatures), fits) {
+	if !slices.ContainsFunc(strings.Fields(signatures), matches) {
 		return errors.New("no signature matches the key")
 	}
 	return nil
 }
 
-// sign gives the value of the webhook-signature header.
+// sign returns the value of the webhook-signature header, with one signature for each secret.
 func sign(secrets []secret.Text, id, timestamp string, body []byte) (string, error) {
 	if len(secrets) == 0 {
 		return "", errors.New("the endpoint has no signing secret")
@@ -84,7 +84,7 @@ func sign(secrets []secret.Text, id, timestamp string, body []byte) (string, err
 	return strings.Join(signatures, " "), nil
 }
 
-// A signer has one of its two keys.
+// A signer signs with either an HMAC key or an Ed25519 key. Exactly one field is set.
 type signer struct {
 	shared  []byte
 	private ed25519.PrivateKey
@@ -94,28 +94,29 @@ func parseSigner(s secret.Text) (signer, error) {
 	if key, ok := decode(sharedPrefix, s.Reveal()); ok && len(key) >= 24 && len(key) <= 64 {
 		return signer{shared: key}, nil
 	}
-	// Some tools write an Ed25519 key as its seed, and some add the public half.
+	// Some tools export an Ed25519 key as only its seed, and others append the public key.
 	if key, ok := decode(privatePrefix, s.Reveal()); ok && len(key) >= ed25519.SeedSize {
 		private := ed25519.NewKeyFromSeed(key[:ed25519.SeedSize])
 		if len(key) == ed25519.SeedSize || hmac.Equal(key, private) {
 			return signer{private: private}, nil
 		}
 	}
-	return signer{}, apierr.Invalid("secret", "must be whsec_ and the base64 of 24 to 64 bytes, or whsk_ and the base64 of an Ed25519 private key")
+	return signer{}, apierr.Invalid("secret",
+		"must be whsec_ and the base64 of 24 to 64 bytes, or whsk_ and the base64 of an Ed25519 private key")
 }
 
 func (s signer) sign(id, timestamp string, body []byte) string {
 	if s.private != nil {
-		return encode("v1a,", ed25519.Sign(s.private, slices.Concat(preamble(id, timestamp), body)))
+		return encode("v1a,", ed25519.Sign(s.private, slices.Concat(signedPrefix(id, timestamp), body)))
 	}
 	mac := hmac.New(sha256.New, s.shared)
-	mac.Write(preamble(id, timestamp))
+	mac.Write(signedPrefix(id, timestamp))
 	mac.Write(body)
 	return encode("v1,", mac.Sum(nil))
 }
 
-// preamble is what is signed in front of the body.
-func preamble(id, timestamp string) []byte { return []byte(id + "." + timestamp + ".") }
+// signedPrefix returns the bytes that precede the body in the signed content.
+func signedPrefix(id, timestamp string) []byte { return []byte(id + "." + timestamp + ".") }
 
 func encode(prefix string, b []byte) string { return prefix + base64.StdEncoding.EncodeToString(b) }
 

@@ -7,7 +7,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// standard follows the Standard Webhooks specification.
+// standard returns the default profile, which follows the Standard Webhooks specification.
 func standard() Profile {
 	return Profile{
 		Kind: pb.Profile_PROFILE_STANDARD,
@@ -26,13 +26,13 @@ func standard() Profile {
 		HonoursRetryAfter: true,
 		AutoDisables:      true,
 		headerPrefix:      "webhook-",
-		needsBody:         travelsInRequest,
+		needsBody:         sendsPayloadInline,
 		build:             buildSigned,
-		judge:             judgeStandard,
+		classify:          classifyStandard,
 	}
 }
 
-func judgeStandard(status int) delivery.Verdict {
+func classifyStandard(status int) delivery.Verdict {
 	if status == 410 {
 		return delivery.Gone
 	}
