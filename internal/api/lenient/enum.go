@@ -8,7 +8,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// Enum finds a value by its name, in any letter case and with or without the enum's prefix, or by its number.
+// Enum returns the enum value with the given name or number. The name may be in any letter case, and may omit the
+// enum's prefix.
 func Enum(enum protoreflect.EnumDescriptor, s string) (protoreflect.EnumNumber, error) {
 	wanted := strings.ReplaceAll(strings.TrimSpace(s), "-", "_")
 	values := enum.Values()
@@ -18,7 +19,8 @@ func Enum(enum protoreflect.EnumDescriptor, s string) (protoreflect.EnumNumber, 
 		value := values.Get(i)
 		name := string(value.Name())
 		short := strings.TrimPrefix(name, prefix)
-		if strings.EqualFold(wanted, name) || strings.EqualFold(wanted, short) || wanted == strconv.Itoa(int(value.Number())) {
+		if strings.EqualFold(wanted, name) || strings.EqualFold(wanted, short) ||
+			wanted == strconv.Itoa(int(value.Number())) {
 			return value.Number(), nil
 		}
 		if value.Number() != 0 {

@@ -13,8 +13,9 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// JSON reads protobuf's JSON form, with this package's text, enums, times and durations. Fields go by their proto or
-// their lowerCamelCase names, and unknown ones are refused. Errors are problems that name the field.
+// JSON decodes protobuf's JSON form into a message. It accepts the encodings, enums, times and durations that Text,
+// Enum, Time and Duration do. Fields may have their proto or lowerCamelCase names, and unknown fields are rejected.
+// Errors are API errors that name the field.
 func JSON(data []byte, into proto.Message) error {
 	text, err := Text(data)
 	if err != nil {
@@ -25,7 +26,7 @@ func JSON(data []byte, into proto.Message) error {
 	}
 	tokens := json.NewDecoder(bytes.NewReader(text))
 	tokens.UseNumber()
-	tree, err := readTree(tokens, new(budget), 0)
+	tree, err := readTree(tokens, new(nodeCounter), 0)
 	if err != nil {
 		return err
 	}
@@ -50,16 +51,16 @@ func checkSyntax(text []byte) error {
 	return apierr.Invalid("", "not valid JSON at %s: %v", position(text), err)
 }
 
-// position says where the last character of read stands.
+// position returns the line and column of the last character in read.
 func position(read []byte) string {
 	line := bytes.Count(read, []byte("\n")) + 1
 	column := utf8.RuneCount(read[bytes.LastIndexByte(read, '\n')+1:])
 	return "line " + strconv.Itoa(line) + ", column " + strconv.Itoa(max(column, 1))
 }
 
-// readTree reads one value into the nodes that YAML has too, so that one decoder serves both.
-func readTree(tokens *json.Decoder, spent *budget, depth int) (*yaml.Node, error) {
-	if err := spent.spend(depth); err != nil {
+// readTree reads one JSON value into a tree of YAML nodes, so that one decoder handles both formats.
+func readTree(tokens *json.Decoder, nodes *nodeCounter, depth int) (*yaml.Node, error) {
+	if err := nodes.add(depth); err != nil {
 		return nil, err
 	}
 	token, err := tokens.Token()
@@ -81,7 +82,7 @@ func readTree(tokens *json.Decoder, spent *budget, depth int) (*yaml.Node, error
 		node.Kind = yaml.MappingNode
 	}
 	for tokens.More() {
-		child, err := readTree(tokens, spent, depth+1)
+		child, err := readTree(tokens, nodes, depth+1)
 		if err != nil {
 			return nil, err
 		}

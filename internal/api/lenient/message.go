@@ -13,8 +13,8 @@ import (
 
 // A decoder fills a message from a tree of nodes. A path, such as "events[2].type", names a field in errors.
 type decoder struct {
-	typed bool // The source tells strings from numbers, and lists from their items.
-	spent budget
+	typed bool // Set for JSON, where a string must be quoted and a list must have brackets.
+	nodes nodeCounter
 }
 
 func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path string) error {
@@ -31,15 +31,15 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 		field := fieldNamed(into.Descriptor(), e.key.Value)
 		switch {
 		case field == nil:
-			return refuse(e.key, at, "unknown field")
+			return invalidAt(e.key, at, "unknown field")
 		case seen[field.Number()]:
-			return refuse(e.key, at, "is given twice")
+			return invalidAt(e.key, at, "is given twice")
 		case isNull(e.value) && !holdsNull(field):
 			continue
 		}
 		seen[field.Number()] = true
 		if oneof := field.ContainingOneof(); oneof != nil && into.WhichOneof(oneof) != nil && !into.Has(field) {
-			return refuse(e.key, at, "cannot be given together with %s", into.WhichOneof(oneof).Name())
+			return invalidAt(e.key, at, "cannot be given together with %s", into.WhichOneof(oneof).Name())
 		}
 		if err := d.field(e.value, into, field, at); err != nil {
 			return err
@@ -48,7 +48,7 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 	return nil
 }
 
-// holdsNull is true where null is a value, and not the lack of one.
+// holdsNull reports whether null is a value of the field, instead of meaning that the field is unset.
 func holdsNull(field protoreflect.FieldDescriptor) bool {
 	return field.Message() != nil && field.Message().FullName() == "google.protobuf.Value"
 }
@@ -60,7 +60,9 @@ func fieldNamed(message protoreflect.MessageDescriptor, name string) protoreflec
 	return message.Fields().ByJSONName(name)
 }
 
-func (d *decoder) field(node *yaml.Node, into protoreflect.Message, field protoreflect.FieldDescriptor, path string) error {
+func (d *decoder) field(
+	node *yaml.Node, into protoreflect.Message, field protoreflect.FieldDescriptor, path string,
+) error {
 	switch {
 	case field.IsList():
 		return d.list(node, into.Mutable(field).List(), field, path)
@@ -78,12 +80,12 @@ func (d *decoder) list(node *yaml.Node, into protoreflect.List, field protorefle
 	items := node.Content
 	if node.Kind != yaml.SequenceNode {
 		if d.typed {
-			return refuse(node, path, "must be a list")
+			return invalidAt(node, path, "must be a list")
 		}
 		items = []*yaml.Node{node}
 	}
 	for i, item := range items {
-		if err := d.spent.spend(0); err != nil {
+		if err := d.nodes.add(0); err != nil {
 			return err
 		}
 		value, err := d.value(resolve(item), field, into.NewElement(), path+"["+strconv.Itoa(i)+"]")
@@ -95,8 +97,10 @@ func (d *decoder) list(node *yaml.Node, into protoreflect.List, field protorefle
 	return nil
 }
 
-// stringMap fills a map whose keys are strings, as those of all the API's maps are.
-func (d *decoder) stringMap(node *yaml.Node, into protoreflect.Map, field protoreflect.FieldDescriptor, path string) error {
+// stringMap decodes a map with string keys, the only kind of map in the API.
+func (d *decoder) stringMap(
+	node *yaml.Node, into protoreflect.Map, field protoreflect.FieldDescriptor, path string,
+) error {
 	entries, err := d.entries(node, path, 0)
 	if err != nil {
 		return err
@@ -111,19 +115,21 @@ func (d *decoder) stringMap(node *yaml.Node, into protoreflect.Map, field protor
 	return nil
 }
 
-// value reads one value of a field. If that is a message, it fills empty.
-func (d *decoder) value(node *yaml.Node, field protoreflect.FieldDescriptor, empty protoreflect.Value, path string) (protoreflect.Value, error) {
+// value decodes one value of a field. If the field is a message, it is decoded into empty.
+func (d *decoder) value(
+	node *yaml.Node, field protoreflect.FieldDescriptor, empty protoreflect.Value, path string,
+) (protoreflect.Value, error) {
 	if field.Message() != nil {
 		return empty, d.message(node, empty.Message(), path)
 	}
 	value, err := d.scalar(node, field)
 	if err != nil {
-		return value, refuse(node, path, "%v", err)
+		return value, invalidAt(node, path, "%v", err)
 	}
 	return value, nil
 }
 
-// join adds a name to a path, in quotes if it is long or could not be read without them.
+// join appends a name to a field path. The name is quoted if it is empty, long or not printable ASCII.
 func join(path, name string) string {
 	if name == "" || len(name) > 100 || strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		name = fmt.Sprintf("%.100q", name)
@@ -134,7 +140,8 @@ func join(path, name string) string {
 	return path + "." + name
 }
 
-func refuse(node *yaml.Node, path, format string, args ...any) error {
+// invalidAt returns an API error for the field at path, with the node's line number if it has one.
+func invalidAt(node *yaml.Node, path, format string, args ...any) error {
 	message := fmt.Sprintf(format, args...)
 	if path == "" {
 		message = "the document " + message

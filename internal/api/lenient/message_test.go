@@ -26,13 +26,16 @@ func requireMessage(t *testing.T, want string, got proto.Message) {
 	require.True(t, proto.Equal(strict, got), "got %v", got)
 }
 
-const strictEndpoint = `{"url": "https://example.org/æ", "profile": "PROFILE_NOTIFY", "event_types": ["a"], "raw_body": true,
+const strictEndpoint = `{"url": "https://example.org/æ", "profile": "PROFILE_NOTIFY", "event_types": ["a"],
+	"raw_body": true,
 	"headers": {"X-N": "1"}, "auth": {"bearer": "1234567890"}, "created_at": "2026-03-03T00:00:00Z",
 	"policy": {"retry_delays": ["1.5s", "604800s"], "max_attempts": 0, "max_in_flight": 1000, "jitter": 0.5}}`
 
-const looseEndpoint = `{"url": "https://example.org/\u00e6", "profile": "Notify", "eventTypes": ["a"], "rawBody": true, "filter": null,
+const looseEndpoint = `{"url": "https://example.org/\u00e6", "profile": "Notify", "eventTypes": ["a"],
+	"rawBody": true, "filter": null,
 	"headers": {"X-N": "1"}, "auth": {"bearer": "1234567890", "basic": null}, "created_at": "2026-03-03",
-	"policy": {"retryDelays": ["1500ms", "7d"], "max_attempts": "0", "max_in_flight": 1e3, "jitter": "0.5"}}` + "\r\n\r\n"
+	"policy": {"retryDelays": ["1500ms", "7d"], "max_attempts": "0", "max_in_flight": 1e3,
+		"jitter": "0.5"}}` + "\r\n\r\n"
 
 func TestJSON(t *testing.T) {
 	for _, input := range [][]byte{
@@ -44,16 +47,18 @@ func TestJSON(t *testing.T) {
 		requireMessage(t, strictEndpoint, got)
 	}
 	for text, into := range map[string]proto.Message{
-		`{"events": [{"body": "AP/+", "size": "9007199254740993"}, {"body": "AP_-AA"}]}`:        new(pb.PublishBatchRequest),
+		`{"events": [{"body": "AP/+", "size": "9007199254740993"}, {"body": "AP_-AA"}]}`: new(pb.PublishBatchRequest),
+
 		`{"schema": {"<<": {}, "enum": [1.5, "1", "null", null, true, []]}, "example": "true"}`: new(pb.EventType),
-		`{"update_mask": "url,policy.retryDelays"}`:                                             new(pb.UpdateEndpointRequest),
+
+		`{"update_mask": "url,policy.retryDelays"}`: new(pb.UpdateEndpointRequest),
 	} {
 		require.NoError(t, lenient.JSON([]byte(text), into))
 		requireMessage(t, text, into)
 	}
 }
 
-func TestJSONRefusals(t *testing.T) {
+func TestJSONErrors(t *testing.T) {
 	for text, want := range map[string]string{
 		``:                                       "not valid JSON at line 1",
 		"{\n \"url\": \"a\",\n}":                 "not valid JSON at line 3, column 1",
@@ -90,8 +95,8 @@ func TestJSONLimits(t *testing.T) {
 	}
 	require.NoError(t, lenient.JSON(nested(63), new(pb.EventType)))
 	require.ErrorContains(t, lenient.JSON(nested(64), new(pb.EventType)), "64 levels")
-	crowd := `{"example": [` + strings.Repeat("0,", 250_000) + "0]}"
-	require.ErrorContains(t, lenient.JSON([]byte(crowd), new(pb.EventType)), "250,000")
+	manyValues := `{"example": [` + strings.Repeat("0,", 250_000) + "0]}"
+	require.ErrorContains(t, lenient.JSON([]byte(manyValues), new(pb.EventType)), "250,000")
 }
 
 func fromYAML(t *testing.T, text string, into proto.Message) error {
@@ -120,7 +125,8 @@ policy:
 	requireMessage(t, strictEndpoint, got)
 
 	require.NoError(t, fromYAML(t, "# Nothing.\n", new(pb.Endpoint)))
-	require.EqualError(t, fromYAML(t, "url: a\n\npolicy:\n  tiemout: 1s\n", new(pb.Endpoint)), "policy.tiemout: unknown field (line 4)")
+	require.EqualError(t, fromYAML(t, "url: a\n\npolicy:\n  tiemout: 1s\n", new(pb.Endpoint)),
+		"policy.tiemout: unknown field (line 4)")
 	require.ErrorContains(t, fromYAML(t, "example: &a [*a]", new(pb.EventType)), "64 levels")
 	require.ErrorContains(t, fromYAML(t, "policy: &a {<<: *a}", new(pb.Endpoint)), "64 levels")
 }
@@ -132,9 +138,12 @@ func TestQuery(t *testing.T) {
 		into := &pb.ListDeliveriesRequest{TenantId: "acme"}
 		return into, lenient.Query(values, into)
 	}
-	got, err := read("states=pending,Shelved&states=expired&endpointIds=a,b&from=2026-03-03T09:00:00+01:00&until=&page_size=5")
+	got, err := read("states=pending,Shelved&states=expired&endpointIds=a,b" +
+		"&from=2026-03-03T09:00:00+01:00&until=&page_size=5")
 	require.NoError(t, err)
-	requireMessage(t, `{"tenant_id": "acme", "states": [1, 3, 4], "endpoint_ids": ["a,b"], "from": "2026-03-03T08:00:00Z", "page_size": 5}`, got)
+	requireMessage(t,
+		`{"tenant_id": "acme", "states": [1, 3, 4], "endpoint_ids": ["a,b"],
+		"from": "2026-03-03T08:00:00Z", "page_size": 5}`, got)
 
 	for query, want := range map[string]string{
 		"state=pending":   "state: unknown query parameter",
@@ -148,7 +157,7 @@ func TestQuery(t *testing.T) {
 	}
 }
 
-// The decoder knows only the kinds of field that the API has, so a new kind must fail here rather than in use.
+// The decoder supports only the field kinds that the API uses. This test fails if the API gains another kind.
 func TestEveryFieldOfTheAPICanBeRead(t *testing.T) {
 	fields := 0
 	protoregistry.GlobalTypes.RangeMessages(func(message protoreflect.MessageType) bool {
@@ -159,7 +168,8 @@ func TestEveryFieldOfTheAPICanBeRead(t *testing.T) {
 			if field := message.Descriptor().Fields().Get(i); field.Message() == nil {
 				fields++
 				value := map[bool]string{true: "AA==", false: "1"}[field.Kind() == protoreflect.BytesKind]
-				require.NoError(t, lenient.Query(url.Values{string(field.Name()): {value}}, message.New().Interface()), field.FullName())
+				require.NoError(t, lenient.Query(url.Values{string(field.Name()): {value}}, message.New().Interface()),
+					field.FullName())
 			}
 		}
 		return true
@@ -167,7 +177,7 @@ func TestEveryFieldOfTheAPICanBeRead(t *testing.T) {
 	require.Greater(t, fields, 100)
 }
 
-// What both this package and protojson accept, they must read alike.
+// FuzzJSON checks that input which both this package and protojson accept is decoded to the same message.
 func FuzzJSON(f *testing.F) {
 	f.Add(strictEndpoint)
 	f.Add(looseEndpoint)

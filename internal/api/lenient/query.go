@@ -14,8 +14,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// Query sets the fields that a URL's parameters name. A list takes its parameter several times, and a list of enums
-// takes commas too. An empty value is the same as none. Unknown parameters are refused.
+// Query decodes URL query parameters into the fields of a message. A list is given by repeating its parameter, and a
+// list of enums may also be comma-separated. Empty values are ignored, and unknown parameters are rejected.
 func Query(values url.Values, into proto.Message) error {
 	var d decoder
 	message := into.ProtoReflect()

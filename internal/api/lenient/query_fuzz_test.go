@@ -18,13 +18,15 @@ func FuzzQuery(f *testing.F) {
 	f.Add("type=t&deliver_at=2026-03-03&body=YQ")
 	f.Fuzz(func(t *testing.T, query string) {
 		values, _ := url.ParseQuery(query)
-		for _, into := range []proto.Message{new(pb.ListDeliveriesRequest), new(pb.GetTenantStatsRequest), new(pb.Event), new(pb.UpdateEndpointRequest)} {
+		for _, into := range []proto.Message{
+			new(pb.ListDeliveriesRequest), new(pb.GetTenantStatsRequest), new(pb.Event), new(pb.UpdateEndpointRequest),
+		} {
 			if Query(values, into) != nil {
 				continue
 			}
 			_, err := proto.Marshal(into)
 			require.NoError(t, err, "what was accepted can be sent on")
-			if _, masked := into.(*pb.UpdateEndpointRequest); !masked { // A mask's paths are judged by the service.
+			if _, masked := into.(*pb.UpdateEndpointRequest); !masked { // The service validates the paths of a mask.
 				_, err = protojson.Marshal(into)
 				require.NoError(t, err, "its times and durations are in range")
 			}

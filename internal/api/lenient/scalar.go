@@ -12,7 +12,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// scalar reads the kinds of field that the API has. Its errors never repeat a string, which may be a secret.
+// scalar decodes a scalar of one of the kinds that the API uses. Its errors never include the value of a string field,
+// which may be a secret.
 func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (protoreflect.Value, error) {
 	var none protoreflect.Value
 	if node.Kind != yaml.ScalarNode || isNull(node) {
@@ -51,7 +52,7 @@ func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (p
 	}
 }
 
-// fromBase64 takes both alphabets, padded or not.
+// fromBase64 decodes standard or URL-safe base64, with or without padding.
 func fromBase64(s string) ([]byte, error) {
 	encoding := base64.RawStdEncoding
 	if strings.ContainsAny(s, "-_") {
@@ -60,7 +61,7 @@ func fromBase64(s string) ([]byte, error) {
 	return encoding.DecodeString(strings.TrimRight(s, "="))
 }
 
-// Bool reads true and false, yes and no, on and off, 1 and 0, in any letter case.
+// Bool parses true/false, yes/no, on/off and 1/0, in any letter case.
 func Bool(s string) (bool, error) {
 	switch strings.ToLower(s) {
 	case "true", "yes", "on", "1":
@@ -71,7 +72,8 @@ func Bool(s string) (bool, error) {
 	return false, errors.New("must be true or false")
 }
 
-// Int reads a decimal number that fits so many bits. It also takes 5.0 and 1e3, which some encoders write for whole numbers.
+// Int parses a decimal integer that fits in the given number of bits. It also accepts forms such as 5.0 and 1e3, which
+// some encoders write for whole numbers.
 func Int(s string, bits int) (int64, error) {
 	if f, err := parseFloat(s); err == nil && f == math.Trunc(f) && math.Abs(f) < 1<<53 {
 		s = strconv.FormatFloat(f, 'f', 0, 64)

@@ -38,7 +38,9 @@ func TestText(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, untouched, string(got))
 	}
-	for _, broken := range []string{"\xff\xfe{", "\xff\xfe\x3d\xd8", "\xff\xfe\x3d\xd8a\x00", "\xff\xfe\x00\x00{\x00\x00\x00"} {
+	for _, broken := range []string{
+		"\xff\xfe{", "\xff\xfe\x3d\xd8", "\xff\xfe\x3d\xd8a\x00", "\xff\xfe\x00\x00{\x00\x00\x00",
+	} {
 		_, err := lenient.Text([]byte(broken))
 		require.ErrorContains(t, err, "save it as UTF-8", "%q", broken)
 	}
@@ -46,14 +48,17 @@ func TestText(t *testing.T) {
 
 func TestDuration(t *testing.T) {
 	for text, want := range map[string]time.Duration{
-		"1.5s": 1500 * time.Millisecond, " 5m\n": 5 * time.Minute, "0": 0, "-1s": -time.Second, "1h30m": 90 * time.Minute,
-		"7d": 168 * time.Hour, "1.5d": 36 * time.Hour, "1d12h": 36 * time.Hour, "1d 12h": 36 * time.Hour, "-2d": -48 * time.Hour,
+		"1.5s": 1500 * time.Millisecond, " 5m\n": 5 * time.Minute, "0": 0, "-1s": -time.Second,
+		"1h30m": 90 * time.Minute, "7d": 168 * time.Hour, "1.5d": 36 * time.Hour, "1d12h": 36 * time.Hour,
+		"1d 12h": 36 * time.Hour, "-2d": -48 * time.Hour,
 	} {
 		got, err := lenient.Duration(text)
 		require.NoError(t, err, text)
 		require.Equal(t, want, got, text)
 	}
-	for _, text := range []string{"", "30", "d", "5M", "1h2d", "1d-2h", "-1d2h", "1d -2h", "1d1d", "200000d", "106751d24h", "106751d 24h", "soon"} {
+	for _, text := range []string{
+		"", "30", "d", "5M", "1h2d", "1d-2h", "-1d2h", "1d -2h", "1d1d", "200000d", "106751d24h", "106751d 24h", "soon",
+	} {
 		_, err := lenient.Duration(text)
 		require.ErrorContains(t, err, "is not a duration", text)
 	}
@@ -77,7 +82,10 @@ func TestTime(t *testing.T) {
 		require.NoError(t, err, text)
 		require.Equal(t, want, got.Format(time.RFC3339Nano), text)
 	}
-	for _, text := range []string{"", "01/02/2026", "2026-02-30", "2026-03-03 08:05:09 CET", "1772525109", "0000-01-01", "9999-12-31T23:00:00-05:00"} {
+	for _, text := range []string{
+		"", "01/02/2026", "2026-02-30", "2026-03-03 08:05:09 CET", "1772525109", "0000-01-01",
+		"9999-12-31T23:00:00-05:00",
+	} {
 		_, err := lenient.Time(text)
 		require.ErrorContains(t, err, "is not a time", text)
 	}
@@ -85,7 +93,9 @@ func TestTime(t *testing.T) {
 
 func TestEnum(t *testing.T) {
 	states := pb.DeliveryState(0).Descriptor()
-	for _, text := range []string{"shelved", "Shelved", " SHELVED ", "DELIVERY_STATE_SHELVED", "delivery-state-shelved", "3"} {
+	for _, text := range []string{
+		"shelved", "Shelved", " SHELVED ", "DELIVERY_STATE_SHELVED", "delivery-state-shelved", "3",
+	} {
 		got, err := lenient.Enum(states, text)
 		require.NoError(t, err, text)
 		require.Equal(t, pb.DeliveryState_DELIVERY_STATE_SHELVED.Number(), got, text)

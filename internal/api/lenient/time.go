@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Duration reads what time.ParseDuration does, and days of 24 hours in front of it: "90s", "7d", "1d 12h".
+// Duration parses the formats of time.ParseDuration, and also a leading number of 24-hour days: "90s", "7d", "1d 12h".
 func Duration(s string) (time.Duration, error) {
 	var total time.Duration
 	for part := range strings.FieldsSeq(s) {
@@ -45,8 +45,8 @@ func durationPart(s string) (time.Duration, bool) {
 	return days + more, err == nil && !strings.ContainsAny(s, "+-") && more <= math.MaxInt64-days
 }
 
-// Time reads RFC 3339 and its everyday variants: a space for the T, no seconds, an offset without its colon, a bare
-// date. A time without a zone is UTC, and so is the result.
+// Time parses RFC 3339 and its common variants: a space instead of the T, no seconds, an offset without a colon, or
+// only a date. A time without a zone is taken as UTC. The result is in UTC.
 func Time(s string) (time.Time, error) {
 	text := strings.ToUpper(strings.TrimSpace(s))
 	if len(text) > len(time.DateOnly) && text[len(time.DateOnly)] == ' ' {
@@ -67,7 +67,8 @@ func Time(s string) (time.Time, error) {
 				continue
 			}
 			t, err := time.Parse(time.DateOnly+clock+zone, text)
-			if t = t.UTC(); err == nil && t.Year() >= 1 && t.Year() <= 9999 {
+			t = t.UTC()
+			if err == nil && t.Year() >= 1 && t.Year() <= 9999 {
 				return t, nil
 			}
 		}

@@ -13,30 +13,30 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 )
 
-// wellKnown reads the messages that have a JSON form of their own, and reports whether into is one.
+// wellKnown decodes the well-known protobuf types that have a special JSON form. It reports whether into is one.
 func (d *decoder) wellKnown(node *yaml.Node, into proto.Message, path string) (bool, error) {
 	switch into := into.(type) {
 	case *durationpb.Duration:
 		duration, err := Duration(node.Value)
 		if err != nil {
-			return true, refuse(node, path, "%v", err)
+			return true, invalidAt(node, path, "%v", err)
 		}
 		proto.Merge(into, durationpb.New(duration))
 	case *timestamppb.Timestamp:
 		t, err := Time(node.Value)
 		if err != nil {
-			return true, refuse(node, path, "%v", err)
+			return true, invalidAt(node, path, "%v", err)
 		}
 		proto.Merge(into, timestamppb.New(t))
 	case *fieldmaskpb.FieldMask:
 		if node.Kind != yaml.ScalarNode {
-			return true, refuse(node, path, "must be field names with commas between")
+			return true, invalidAt(node, path, "must be field names with commas between")
 		}
 		into.Paths = strings.FieldsFunc(snakeCase(node.Value), func(r rune) bool { return r == ',' || r == ' ' })
 	case *structpb.Struct:
-		return true, d.freeObject(node, into, path, 0)
+		return true, d.structObject(node, into, path, 0)
 	case *structpb.Value:
-		value, err := d.freeValue(node, path, 0)
+		value, err := d.structValue(node, path, 0)
 		into.Kind = value.GetKind()
 		return true, err
 	default:
@@ -56,33 +56,34 @@ func snakeCase(s string) string {
 	return out.String()
 }
 
-func (d *decoder) freeObject(node *yaml.Node, into *structpb.Struct, path string, depth int) error {
+func (d *decoder) structObject(node *yaml.Node, into *structpb.Struct, path string, depth int) error {
 	entries, err := d.entries(node, path, depth)
 	if err != nil {
 		return err
 	}
 	into.Fields = make(map[string]*structpb.Value, len(entries))
 	for _, e := range entries {
-		if into.Fields[e.key.Value], err = d.freeValue(e.value, join(path, e.key.Value), depth+1); err != nil {
+		into.Fields[e.key.Value], err = d.structValue(e.value, join(path, e.key.Value), depth+1)
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// freeValue reads JSON of any shape, such as a schema.
-func (d *decoder) freeValue(node *yaml.Node, path string, depth int) (*structpb.Value, error) {
-	if err := d.spent.spend(depth); err != nil {
+// structValue decodes an arbitrary JSON value, such as a schema.
+func (d *decoder) structValue(node *yaml.Node, path string, depth int) (*structpb.Value, error) {
+	if err := d.nodes.add(depth); err != nil {
 		return nil, err
 	}
 	switch tag := node.ShortTag(); {
 	case node.Kind == yaml.MappingNode:
 		object := new(structpb.Struct)
-		return structpb.NewStructValue(object), d.freeObject(node, object, path, depth)
+		return structpb.NewStructValue(object), d.structObject(node, object, path, depth)
 	case node.Kind == yaml.SequenceNode:
 		list := new(structpb.ListValue)
 		for i, item := range node.Content {
-			value, err := d.freeValue(resolve(item), path+"["+strconv.Itoa(i)+"]", depth+1)
+			value, err := d.structValue(resolve(item), path+"["+strconv.Itoa(i)+"]", depth+1)
 			if err != nil {
 				return nil, err
 			}
@@ -96,7 +97,7 @@ func (d *decoder) freeValue(node *yaml.Node, path string, depth int) (*structpb.
 	case tag == tagInt, tag == tagFloat:
 		number, err := parseFloat(node.Value)
 		if err != nil {
-			return nil, refuse(node, path, "must be a number that JSON can hold")
+			return nil, invalidAt(node, path, "must be a number that JSON can hold")
 		}
 		return structpb.NewNumberValue(number), nil
 	default:

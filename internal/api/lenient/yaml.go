@@ -7,10 +7,11 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// YAML reads a node as JSON reads its text, and its errors name the line too. As YAML has it, a string needs no
-// quotes; and a list of one needs no brackets.
+// YAML decodes a YAML node into a message by the same rules as JSON, except that a string needs no quotes and a list
+// with one item needs no brackets. Errors also give the line number.
 func YAML(node *yaml.Node, into proto.Message) error {
-	if node = resolve(node); node.IsZero() || isNull(node) {
+	node = resolve(node)
+	if node.IsZero() || isNull(node) {
 		return nil
 	}
 	return new(decoder).message(node, into.ProtoReflect(), "")
@@ -31,7 +32,7 @@ func scalar(tag, value string) *yaml.Node {
 
 func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == tagNull }
 
-// resolve looks through a document or an alias.
+// resolve returns the content of a document node, the target of an alias node, or else the node itself.
 func resolve(node *yaml.Node) *yaml.Node {
 	if node.Kind == yaml.DocumentNode && len(node.Content) == 1 {
 		node = node.Content[0]
@@ -42,12 +43,14 @@ func resolve(node *yaml.Node) *yaml.Node {
 	return node
 }
 
-// A budget counts the keys and values of a document, so that neither a crowd of small ones nor aliases of aliases can
-// take much memory.
-type budget int
+// A nodeCounter counts the keys and values in a document. It bounds the memory that very many small values, or nested
+// aliases, can use.
+type nodeCounter int
 
-func (b *budget) spend(depth int) error {
-	switch *b++; {
+// add counts one node at the given depth, and returns an error if the document is too deep or too large.
+func (b *nodeCounter) add(depth int) error {
+	*b++
+	switch {
 	case depth > 64:
 		return apierr.Invalid("", "nested more than 64 levels deep")
 	case *b > 250_000:
@@ -59,10 +62,10 @@ func (b *budget) spend(depth int) error {
 // An entry is one key of a mapping, with its value.
 type entry struct{ key, value *yaml.Node }
 
-// entries lists a mapping, with what it merges in by "<<".
+// entries returns the entries of a mapping, including those merged in with "<<".
 func (d *decoder) entries(node *yaml.Node, path string, depth int) ([]entry, error) {
 	if node.Kind != yaml.MappingNode {
-		return nil, refuse(node, path, "must be an object, with names and values")
+		return nil, invalidAt(node, path, "must be an object, with names and values")
 	}
 	var (
 		list   []entry
@@ -70,7 +73,7 @@ func (d *decoder) entries(node *yaml.Node, path string, depth int) ([]entry, err
 		seen   = make(map[string]bool)
 	)
 	for i := 0; i+1 < len(node.Content); i += 2 {
-		if err := d.spent.spend(depth); err != nil {
+		if err := d.nodes.add(depth); err != nil {
 			return nil, err
 		}
 		switch key, value := resolve(node.Content[i]), resolve(node.Content[i+1]); {
@@ -79,9 +82,9 @@ func (d *decoder) entries(node *yaml.Node, path string, depth int) ([]entry, err
 		case key.Tag == tagMerge:
 			merged = append(merged, value)
 		case key.Kind != yaml.ScalarNode:
-			return nil, refuse(key, path, "has a name that is not text")
+			return nil, invalidAt(key, path, "has a name that is not text")
 		case seen[key.Value]:
-			return nil, refuse(key, join(path, key.Value), "is given twice")
+			return nil, invalidAt(key, join(path, key.Value), "is given twice")
 		default:
 			seen[key.Value] = true
 			list = append(list, entry{key, value})
