@@ -1,4 +1,8 @@
-// Package id makes and reads the names that the server gives to things.
+// Package id generates and parses the identifiers that all services use.
+//
+// An [ID] identifies an event, a delivery or another resource. IDs sort by time, and the API shows them with a
+// [Prefix], as in "evt_01JN...". A [UID] is an internal random identifier of a tenant, key or endpoint, and is used in
+// NATS subjects and storage keys instead of the name that the user chose.
 package id
 
 import (
@@ -12,7 +16,7 @@ import (
 	"github.com/oklog/ulid/v2"
 )
 
-// A Prefix says what an id names.
+// A Prefix is the start of a formatted ID. It shows which kind of resource the ID identifies.
 type Prefix string
 
 // The prefixes.
@@ -25,18 +29,18 @@ const (
 	Replay   Prefix = "rpl_"
 )
 
-// An ID is 48 bits of Unix milliseconds, 64 random bits and a 16-bit index, so ids sort by time.
-// An event's index is 0, and the deliveries that publishing it makes differ from it in the index alone.
+// An ID is 48 bits of Unix milliseconds, 64 random bits and a 16-bit index, so IDs sort by time. An event's ID has
+// index 0. The deliveries created when it is published have the same ID with other indexes.
 type ID [16]byte
 
-// Floor is the least id of t's millisecond.
+// Floor returns the smallest ID in t's millisecond.
 func Floor(t time.Time) ID {
 	var id ID
 	binary.BigEndian.PutUint64(id[:], uint64(min(max(t.UnixMilli(), 0), 1<<48-1))<<16)
 	return id
 }
 
-// FromBytes is the id stored as b, or the zero id if b is not one.
+// FromBytes returns the ID stored in b, or the zero ID if b has the wrong length.
 func FromBytes(b []byte) ID {
 	if len(b) != len(ID{}) {
 		return ID{}
@@ -44,31 +48,31 @@ func FromBytes(b []byte) ID {
 	return ID(b)
 }
 
-// Parse reads what Format wrote.
+// Parse parses the output of Format, and reports whether s is a valid ID with this prefix.
 func (p Prefix) Parse(s string) (ID, bool) {
 	text, ok := strings.CutPrefix(s, string(p))
 	parsed, err := ulid.ParseStrict(text)
 	return ID(parsed), ok && err == nil
 }
 
-// Format spells id as the API shows it.
+// Format returns id with the prefix, as the API shows it.
 func (p Prefix) Format(id ID) string { return string(p) + id.String() }
 
-// String is the id without a prefix.
+// String returns the ID as a ULID, without a prefix.
 func (id ID) String() string { return ulid.ULID(id).String() }
 
-// Bytes is the id as it is stored.
+// Bytes returns the ID in its stored form.
 func (id ID) Bytes() []byte { return id[:] }
 
-// IsZero reports whether id names nothing.
+// IsZero reports whether id is the zero ID, which identifies nothing.
 func (id ID) IsZero() bool { return id == ID{} }
 
-// Time is when the id was made, to the millisecond.
+// Time returns the time at which the ID was generated, to the millisecond.
 func (id ID) Time() time.Time {
 	return time.UnixMilli(int64(binary.BigEndian.Uint64(id[:]) >> 16)).UTC()
 }
 
-// WithIndex is id with another index.
+// WithIndex returns a copy of id with the given index.
 func (id ID) WithIndex(index uint16) ID {
 	binary.BigEndian.PutUint16(id[14:], index)
 	return id
@@ -77,16 +81,16 @@ func (id ID) WithIndex(index uint16) ID {
 // Compare orders ids by time.
 func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
 
-// A Source makes ids that rise, within one millisecond too. The zero value is ready.
+// A Source generates increasing IDs, even within one millisecond. The zero value is ready to use.
 type Source struct {
 	mu   sync.Mutex
 	last ID
 }
 
-// New is a fresh id of the time now, with index 0.
+// New returns a new ID with the given time and index 0.
 func (s *Source) New(now time.Time) ID { return s.Series(now, 1)[0] }
 
-// Series is n fresh ids of the time now, which rise whatever other callers ask for meanwhile.
+// Series returns n new IDs with the given time. They are in increasing order even if there are concurrent callers.
 func (s *Source) Series(now time.Time, n int) []ID {
 	ids := make([]ID, n)
 	s.mu.Lock()
@@ -94,7 +98,7 @@ func (s *Source) Series(now time.Time, n int) []ID {
 	for i := range ids {
 		id := Floor(now)
 		_, _ = rand.Read(id[6:14]) // It never fails.
-		id[6] &= 0x7f              // Leaves room to rise.
+		id[6] &= 0x7f              // Clear the top bit, so that later increments do not overflow.
 		if bytes.Equal(id[:6], s.last[:6]) {
 			step := 1 + binary.BigEndian.Uint64(id[6:])>>15
 			binary.BigEndian.PutUint64(id[6:], binary.BigEndian.Uint64(s.last[6:])+step)

@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-func TestIDsRiseWithinAMillisecond(t *testing.T) {
+func TestIDsIncreaseWithinAMillisecond(t *testing.T) {
 	var source id.Source
 	now := time.Date(2026, 3, 3, 8, 5, 9, 7e6, time.UTC)
 	last := id.Floor(now)
@@ -27,7 +27,9 @@ func TestIDsRiseWithinAMillisecond(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for _, seed := range []string{"evt_01JNDF4A9S0000000000000000", "evt_", "dlv_01JNDF4A9S0000000000000000", "evt_8ZZZZZZZZZZZZZZZZZZZZZZZZZ"} {
+	for _, seed := range []string{
+		"evt_01JNDF4A9S0000000000000000", "evt_", "dlv_01JNDF4A9S0000000000000000", "evt_8ZZZZZZZZZZZZZZZZZZZZZZZZZ",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
@@ -43,13 +45,14 @@ func FuzzParse(f *testing.F) {
 	})
 }
 
-func TestASeriesRisesBesideCallersWithOtherTimes(t *testing.T) {
+func TestSeriesIsSortedDespiteConcurrentCallers(t *testing.T) {
 	var source id.Source
 	var callers sync.WaitGroup
 	now := time.Now()
 	for i := range 8 {
 		callers.Go(func() {
-			assert.True(t, slices.IsSortedFunc(source.Series(now.Add(time.Duration(i)*time.Millisecond), 1000), id.ID.Compare))
+			assert.True(t, slices.IsSortedFunc(source.Series(now.Add(time.Duration(i)*time.Millisecond), 1000),
+				id.ID.Compare))
 		})
 	}
 	callers.Wait()

@@ -1,10 +1,10 @@
-// Package redisconn makes a Redis client from a URL:
+// Package redisconn creates the Redis client that package app gives to the services. It accepts these forms of URL:
 //
 //	redis[s]://[user:password@]host[:port][/DB]
 //	redis[s]+sentinel://[user:password@]host[:port],host[:port]/MASTER[/DB][?sentinel_username=…&sentinel_password=…]
 //	redis[s]+cluster://[user:password@]host[:port],host[:port]
 //
-// No error repeats any part of the URL, since a password with a stray character can end up in any of them.
+// Errors never include any part of the URL, because a password with an unescaped character could be parsed as any part.
 package redisconn
 
 import (
@@ -21,8 +21,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// Open returns a client that connects when it is first used, and gives up within seconds while Redis is away.
-// caFile, if it is not empty, holds more roots to trust.
+// Open returns a client that connects on first use. Its commands fail within seconds while Redis is unavailable. caFile
+// optionally names a PEM file of additional root certificates.
 func Open(url, caFile string) (redis.UniversalClient, error) {
 	to, err := parse(url)
 	if err != nil {
@@ -30,7 +30,8 @@ func Open(url, caFile string) (redis.UniversalClient, error) {
 	}
 	options := to.options
 	if to.secure {
-		if options.TLSConfig, err = trust(caFile); err != nil {
+		options.TLSConfig, err = newTLSConfig(caFile)
+		if err != nil {
 			return nil, err
 		}
 	} else if caFile != "" {
@@ -46,13 +47,13 @@ func Open(url, caFile string) (redis.UniversalClient, error) {
 	return redis.NewUniversalClient(&options), nil
 }
 
-// Addrs lists the servers that url names, each as host:port.
+// Addrs returns the host:port of each server in url.
 func Addrs(url string) ([]string, error) {
 	to, err := parse(url)
 	return to.options.Addrs, err
 }
 
-func trust(caFile string) (*tls.Config, error) {
+func newTLSConfig(caFile string) (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if caFile == "" {
 		return config, nil
@@ -61,7 +62,8 @@ func trust(caFile string) (*tls.Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--redis-ca-file: %w", err)
 	}
-	if config.RootCAs, err = x509.SystemCertPool(); err != nil {
+	config.RootCAs, err = x509.SystemCertPool()
+	if err != nil {
 		config.RootCAs = x509.NewCertPool()
 	}
 	if !config.RootCAs.AppendCertsFromPEM(roots) {

@@ -13,9 +13,13 @@ import (
 func TestParse(t *testing.T) {
 	type options = redis.UniversalOptions
 	for url, want := range map[string]target{
-		"  REDIS://cache/  ":                {options: options{Addrs: []string{"cache:6379"}}},
-		"rediss://me:p%40ss/w@rd@[::1]:7/3": {options{Addrs: []string{"[::1]:7"}, Username: "me", Password: "p@ss/w@rd", DB: 3}, true},
-		"redis+cluster://:pw@a:1,b":         {options: options{Addrs: []string{"a:1", "b:6379"}, Password: "pw", IsClusterMode: true}},
+		"  REDIS://cache/  ": {options: options{Addrs: []string{"cache:6379"}}},
+		"rediss://me:p%40ss/w@rd@[::1]:7/3": {
+			options{Addrs: []string{"[::1]:7"}, Username: "me", Password: "p@ss/w@rd", DB: 3}, true,
+		},
+		"redis+cluster://:pw@a:1,b": {
+			options: options{Addrs: []string{"a:1", "b:6379"}, Password: "pw", IsClusterMode: true},
+		},
 		"rediss+sentinel://a,b:2/main/4?sentinel_password=pw": {
 			options{Addrs: []string{"a:26379", "b:2"}, MasterName: "main", DB: 4, SentinelPassword: "pw"}, true,
 		},
@@ -26,7 +30,7 @@ func TestParse(t *testing.T) {
 	}
 }
 
-func TestRefusalsHideThePassword(t *testing.T) {
+func TestErrorsHideThePassword(t *testing.T) {
 	for url, want := range map[string]string{
 		"http://:hunter2@a":            "must start with",
 		":hunter2@a:6379":              "must start with",

@@ -30,7 +30,7 @@ func TestOnlyTheSameKeyAndPurposeOpen(t *testing.T) {
 	}
 }
 
-func TestAnyChangeOrCutBreaksTheSeal(t *testing.T) {
+func TestModifiedOrTruncatedCiphertextIsRejected(t *testing.T) {
 	key := keyOf(t, 1)
 	sealed := key.Seal("one", []byte("a signing secret"))
 	for i := range sealed {
@@ -43,13 +43,14 @@ func TestAnyChangeOrCutBreaksTheSeal(t *testing.T) {
 	}
 }
 
-func TestANonceComesAgainOnlyWithTheSameTextAndPurpose(t *testing.T) {
+func TestNonceRepeatsOnlyForTheSamePlaintextAndPurpose(t *testing.T) {
 	key := keyOf(t, 1)
 	require.Equal(t, key.SealDeterministic("one", []byte("a")), key.SealDeterministic("one", []byte("a")))
 	nonces := map[string]bool{}
 	for _, sealed := range [][]byte{
 		key.Seal("one", []byte("a")), key.Seal("one", []byte("a")),
-		key.SealDeterministic("one", []byte("a")), key.SealDeterministic("one", []byte("b")), key.SealDeterministic("another", []byte("a")),
+		key.SealDeterministic("one", []byte("a")), key.SealDeterministic("one", []byte("b")),
+		key.SealDeterministic("another", []byte("a")),
 	} {
 		nonces[string(sealed[1:1+nonceSize])] = true
 	}
@@ -64,9 +65,9 @@ func TestADigestDependsOnKeyPurposeAndData(t *testing.T) {
 	require.NotEqual(t, digest, keyOf(t, 1).Digest("ab", []byte("d")))
 }
 
-func TestScramblingTwiceGivesTheBytesBack(t *testing.T) {
+func TestCipherReaderRoundTrip(t *testing.T) {
 	raw := Random()
-	scramble := func(data []byte) []byte {
+	crypt := func(data []byte) []byte {
 		stream, err := CipherReader(raw, bytes.NewReader(data))
 		require.NoError(t, err)
 		out, err := io.ReadAll(stream)
@@ -74,8 +75,8 @@ func TestScramblingTwiceGivesTheBytesBack(t *testing.T) {
 		return out
 	}
 	plain := bytes.Repeat([]byte("private"), 1000)
-	require.NotContains(t, string(scramble(plain)), "private")
-	require.Equal(t, plain, scramble(scramble(plain)))
+	require.NotContains(t, string(crypt(plain)), "private")
+	require.Equal(t, plain, crypt(crypt(plain)))
 }
 
 func TestAKeyHasOneSizeAndCannotBePrinted(t *testing.T) {

@@ -17,15 +17,15 @@ import (
 )
 
 const (
-	patience = time.Minute
-	tick     = 10 * time.Millisecond
-	// portMark stands for a free port in a line of configuration: the server's own, or a spare one.
-	portMark, spareMark = "$PORT", "$SPARE"
+	waitTimeout  = time.Minute
+	pollInterval = 10 * time.Millisecond
+	// These placeholders in a configuration line are replaced by the server's port and by a second free port.
+	portPlaceholder, sparePortPlaceholder = "$PORT", "$SPARE"
 )
 
 // A Server is one redis-server process.
 type Server struct {
-	Addr string // Its host and port, which a restart keeps.
+	Addr string // The host and port. They stay the same after a restart.
 
 	t      testing.TB
 	dir    string
@@ -34,7 +34,7 @@ type Server struct {
 	exited chan struct{}
 }
 
-// Start runs a server that saves nothing unasked. Each of config is a line of redis.conf.
+// Start runs a server with automatic snapshots disabled. Each element of config is a line of redis.conf.
 func Start(t testing.TB, config ...string) *Server {
 	t.Helper()
 	return start(t, nil, config)
@@ -44,11 +44,13 @@ func start(t testing.TB, flags, config []string) *Server {
 	t.Helper()
 	s := &Server{t: t, dir: t.TempDir(), flags: flags}
 	t.Cleanup(s.Stop)
-	lines := strings.Join(append([]string{"bind 127.0.0.1", "port " + portMark, `save ""`, "logfile log"}, config...), "\n")
+	lines := strings.Join(append([]string{
+		"bind 127.0.0.1", "port " + portPlaceholder, `save ""`, "logfile log",
+	}, config...), "\n")
 	for range 10 { // Another process may take a port before Redis does.
 		port := freePort(t)
 		s.Addr = net.JoinHostPort("127.0.0.1", port)
-		text := strings.NewReplacer(portMark, port, spareMark, freePort(t)).Replace(lines)
+		text := strings.NewReplacer(portPlaceholder, port, sparePortPlaceholder, freePort(t)).Replace(lines)
 		require.NoError(t, os.WriteFile(filepath.Join(s.dir, "redis.conf"), []byte(text+"\n"), 0o600))
 		if s.launch() {
 			return s
@@ -58,12 +60,12 @@ func start(t testing.TB, flags, config []string) *Server {
 	return nil
 }
 
-// URL is the server as --redis-url takes it.
+// URL returns the server's address in the form that --redis-url takes.
 func (s *Server) URL() string { return "redis://" + s.Addr }
 
-// Client is a plain client of the server, which the end of the test closes.
+// Client returns a client for the server. It is closed when the test ends.
 func (s *Server) Client() *redis.Client {
-	client := redis.NewClient(&redis.Options{Addr: s.Addr, ReadTimeout: patience})
+	client := redis.NewClient(&redis.Options{Addr: s.Addr, ReadTimeout: waitTimeout})
 	s.t.Cleanup(func() { _ = client.Close() })
 	return client
 }
@@ -84,7 +86,7 @@ func (s *Server) Restart() {
 	await(s.t, "redis-server to start again", s.launch)
 }
 
-// launch reports whether the process came to listen.
+// launch starts the process and reports whether it began to listen.
 func (s *Server) launch() bool {
 	_ = os.Remove(filepath.Join(s.dir, "log"))
 	cmd := exec.Command("redis-server", append([]string{filepath.Join(s.dir, "redis.conf")}, s.flags...)...)
@@ -125,9 +127,9 @@ func freePort(t testing.TB) string {
 
 func await(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	ticker := time.NewTicker(tick)
+	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
-	for deadline := time.Now().Add(patience); !done(); <-ticker.C {
-		require.True(t, time.Now().Before(deadline), "waited in vain for %s", what)
+	for deadline := time.Now().Add(waitTimeout); !done(); <-ticker.C {
+		require.True(t, time.Now().Before(deadline), "timed out waiting for %s", what)
 	}
 }

@@ -13,12 +13,12 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// StartTLS runs a server that speaks TLS alone and asks for the password. It returns the file of the root to trust.
+// StartTLS runs a TLS-only server that requires the password. It also returns the path of the root certificate.
 func StartTLS(t testing.TB, password string) (server *Server, caFile string) {
 	t.Helper()
-	donor := httptest.NewTLSServer(nil) // Its certificate is good for 127.0.0.1.
-	donor.Close()
-	cert := donor.TLS.Certificates[0]
+	certSource := httptest.NewTLSServer(nil) // Its certificate is valid for 127.0.0.1.
+	certSource.Close()
+	cert := certSource.TLS.Certificates[0]
 	key, err := x509.MarshalPKCS8PrivateKey(cert.PrivateKey)
 	require.NoError(t, err)
 
@@ -29,7 +29,7 @@ func StartTLS(t testing.TB, password string) (server *Server, caFile string) {
 		return path
 	}
 	caFile = write("cert.pem", "CERTIFICATE", cert.Certificate[0])
-	return Start(t, "port 0", "tls-port "+portMark, "tls-auth-clients no", "requirepass "+password,
+	return Start(t, "port 0", "tls-port "+portPlaceholder, "tls-auth-clients no", "requirepass "+password,
 		"tls-cert-file "+caFile, "tls-key-file "+write("key.pem", "PRIVATE KEY", key)), caFile
 }
 
@@ -39,21 +39,22 @@ type Cluster struct {
 	Nodes []*Server
 }
 
-// StartCluster runs a Cluster, and waits until every node serves.
+// StartCluster runs a Cluster and waits until every node is ready.
 func StartCluster(t testing.TB) Cluster {
 	t.Helper()
 	const nodes, slots = 3, 16384
 	var c Cluster
 	var addrs []string
 	for i := range nodes {
-		node := Start(t, "cluster-enabled yes", "cluster-port "+spareMark)
+		node := Start(t, "cluster-enabled yes", "cluster-port "+sparePortPlaceholder)
 		client := node.Client()
 		require.NoError(t, client.ClusterAddSlotsRange(t.Context(), i*slots/nodes, (i+1)*slots/nodes-1).Err())
 		bus, err := client.ConfigGet(t.Context(), "cluster-port").Result()
 		require.NoError(t, err)
 		host, port, _ := strings.Cut(node.Addr, ":")
 		for _, earlier := range c.Nodes {
-			require.NoError(t, earlier.Client().Do(t.Context(), "cluster", "meet", host, port, bus["cluster-port"]).Err())
+			require.NoError(t, earlier.Client().Do(t.Context(), "cluster", "meet", host, port,
+				bus["cluster-port"]).Err())
 		}
 		c.Nodes, addrs = append(c.Nodes, node), append(addrs, node.Addr)
 	}
@@ -67,21 +68,21 @@ func StartCluster(t testing.TB) Cluster {
 	return c
 }
 
-// A Watched is a master and its replica under a Sentinel, which promotes the replica when the master stops.
-type Watched struct {
+// A SentinelGroup is a master and its replica, monitored by a Sentinel that promotes the replica if the master stops.
+type SentinelGroup struct {
 	URL             string
 	Master, Replica *Server
 }
 
-// StartSentinel runs a Watched, and waits until a failover is possible.
-func StartSentinel(t testing.TB) Watched {
+// StartSentinel runs a SentinelGroup and waits until a failover is possible.
+func StartSentinel(t testing.TB) SentinelGroup {
 	t.Helper()
 	master := Start(t, "repl-diskless-sync-delay 0")
 	hostAndPort := strings.Replace(master.Addr, ":", " ", 1)
 	replica := Start(t, "replicaof "+hostAndPort)
-	follower := replica.Client()
+	replicaClient := replica.Client()
 	await(t, "the replica to follow", func() bool {
-		return strings.Contains(follower.Info(t.Context(), "replication").Val(), "master_link_status:up")
+		return strings.Contains(replicaClient.Info(t.Context(), "replication").Val(), "master_link_status:up")
 	})
 
 	sentinel := start(t, []string{"--sentinel"}, []string{
@@ -89,11 +90,11 @@ func StartSentinel(t testing.TB) Watched {
 		"sentinel down-after-milliseconds main 2000",
 		"sentinel failover-timeout main 5000",
 	})
-	watcher := redis.NewSentinelClient(&redis.Options{Addr: sentinel.Addr})
-	defer watcher.Close()
+	sentinelClient := redis.NewSentinelClient(&redis.Options{Addr: sentinel.Addr})
+	defer sentinelClient.Close()
 	await(t, "Sentinel to know the replica", func() bool {
-		known := watcher.Replicas(t.Context(), "main").Val()
+		known := sentinelClient.Replicas(t.Context(), "main").Val()
 		return len(known) == 1 && known[0]["master-link-status"] == "ok"
 	})
-	return Watched{"redis+sentinel://" + sentinel.Addr + "/main", master, replica}
+	return SentinelGroup{"redis+sentinel://" + sentinel.Addr + "/main", master, replica}
 }

@@ -1,4 +1,5 @@
-// Package secret has a string that cannot be printed.
+// Package secret provides a string type that is masked when it is printed, logged or marshalled. It is used for keys,
+// passwords and signing secrets, so that they cannot leak by accident.
 package secret
 
 import (
@@ -6,13 +7,13 @@ import (
 	"io"
 )
 
-// Mask stands wherever a secret would be shown.
+// Mask is the text that is shown in place of a secret.
 const Mask = "********"
 
-// A Text is a secret. Formatting, logging or marshalling it gives Mask.
+// A Text is a secret string. Formatting, logging or marshalling it produces Mask.
 type Text string
 
-// Reveal is the secret itself.
+// Reveal returns the secret as a plain string.
 func (t Text) Reveal() string { return string(t) }
 
 // Format implements fmt.Formatter.
