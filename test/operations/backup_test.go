@@ -17,14 +17,19 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// leaveWork gives a system a past and some unfinished work, and stops it. The function that it returns requires all of
-// that of the system that has taken its place.
-func leaveWork(t *testing.T, sys *harness.System) func(*harness.System) {
+// stopWithPendingWork creates finished and pending deliveries in a system, and stops it. The returned function requires
+// that a restored system has all of them.
+func stopWithPendingWork(t *testing.T, sys *harness.System) func(*harness.System) {
 	tenant := sys.Tenant(t)
 	done, held, failing := harness.NewReceiver(t), harness.NewReceiver(t), harness.NewReceiver(t, harness.Status(500))
 	tenant.Endpoint(&pb.Endpoint{Url: done.URL, EventTypes: []string{"done"}})
-	tenant.Endpoint(&pb.Endpoint{Url: failing.URL, EventTypes: []string{"failing"}, Policy: harness.Retries(slices.Repeat([]time.Duration{2 * time.Second}, 100)...)})
-	tenant.Pause(tenant.Endpoint(&pb.Endpoint{Id: "held", Url: held.URL, EventTypes: []string{"held"}, RawBody: true}).GetId())
+	tenant.Endpoint(&pb.Endpoint{
+		Url: failing.URL, EventTypes: []string{"failing"},
+		Policy: harness.Retries(slices.Repeat([]time.Duration{2 * time.Second}, 100)...),
+	})
+	tenant.Pause(tenant.Endpoint(&pb.Endpoint{
+		Id: "held", Url: held.URL, EventTypes: []string{"held"}, RawBody: true,
+	}).GetId())
 
 	first, large := &pb.Event{Type: "done", IdempotencyKey: "first"}, bytes.Repeat([]byte("x"), 1<<20)
 	tenant.AwaitState(tenant.Publish(first).GetDeliveryIds()[0], harness.Delivered)
@@ -48,20 +53,21 @@ func leaveWork(t *testing.T, sys *harness.System) func(*harness.System) {
 func TestCopyOfTheDataFolderRestoresUp(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.Set("master-key", ""))
-	requireWork := leaveWork(t, sys)
+	requireWork := stopWithPendingWork(t, sys)
 
 	restored := harness.Up(t, harness.Set("master-key", ""), harness.Unstarted())
 	require.NoError(t, os.CopyFS(filepath.Join(restored.DataDir, "nats"), os.DirFS(filepath.Join(sys.DataDir, "nats"))))
-	require.NoError(t, os.Rename(filepath.Join(sys.DataDir, "master.key"), filepath.Join(restored.DataDir, "master.key")))
+	require.NoError(t, os.Rename(filepath.Join(sys.DataDir, "master.key"),
+		filepath.Join(restored.DataDir, "master.key")))
 	restored.Start(t)
 	requireWork(restored)
 }
 
-// The backup and the restore are those of any cluster; only the source is `up`.
+// Backup and restore work as for any cluster. Only the source is `ringback up`.
 func TestSnapshotsMoveUpToACluster(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t)
-	requireWork := leaveWork(t, sys)
+	requireWork := stopWithPendingWork(t, sys)
 	source := harness.NewBroker(t, "")
 	source.Set("data-dir", sys.DataDir)
 	source.Start(t)
@@ -86,7 +92,7 @@ func TestSnapshotsMoveUpToACluster(t *testing.T) {
 	}
 }
 
-// A snapshot is a stream with its consumers, through the API that `nats stream backup` and `restore` use.
+// A snapshot is a stream and its consumers, copied with the API that `nats stream backup` and `restore` use.
 type snapshot struct {
 	Config json.RawMessage `json:"config"`
 	State  json.RawMessage `json:"state"`
@@ -98,7 +104,8 @@ func takeSnapshot(t *testing.T, js jetstream.JetStream, name string) *snapshot {
 	s := &snapshot{name: name}
 	inbox, err := js.Conn().SubscribeSync(nats.NewInbox())
 	require.NoError(t, err)
-	require.NoError(t, json.Unmarshal(ask(t, js, "$JS.API.STREAM.SNAPSHOT."+name, []byte(`{"deliver_subject": "`+inbox.Subject+`"}`)), s))
+	require.NoError(t, json.Unmarshal(natsRequest(t, js, "$JS.API.STREAM.SNAPSHOT."+name,
+		[]byte(`{"deliver_subject": "`+inbox.Subject+`"}`)), s))
 	for {
 		chunk, err := inbox.NextMsg(harness.WaitTimeout)
 		require.NoError(t, err)
@@ -118,16 +125,16 @@ func (s *snapshot) restore(t *testing.T, js jetstream.JetStream) {
 	var opened struct {
 		Subject string `json:"deliver_subject"`
 	}
-	require.NoError(t, json.Unmarshal(ask(t, js, "$JS.API.STREAM.RESTORE."+s.name, request), &opened))
+	require.NoError(t, json.Unmarshal(natsRequest(t, js, "$JS.API.STREAM.RESTORE."+s.name, request), &opened))
 	for _, chunk := range append(s.chunks, nil) {
-		ask(t, js, opened.Subject, chunk)
+		natsRequest(t, js, opened.Subject, chunk)
 	}
 }
 
-func ask(t *testing.T, js jetstream.JetStream, subject string, data []byte) []byte {
+func natsRequest(t *testing.T, js jetstream.JetStream, subject string, data []byte) []byte {
 	t.Helper()
-	answer, err := js.Conn().Request(subject, data, harness.WaitTimeout)
+	reply, err := js.Conn().Request(subject, data, harness.WaitTimeout)
 	require.NoError(t, err, subject)
-	require.NotContains(t, string(answer.Data), `"error"`, subject)
-	return answer.Data
+	require.NotContains(t, string(reply.Data), `"error"`, subject)
+	return reply.Data
 }

@@ -20,7 +20,8 @@ import (
 
 func TestReplicasThatStartTogether(t *testing.T) {
 	t.Parallel()
-	sys := harness.Separate(t, harness.Brokers(3), harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2), harness.Replicas(harness.Audit, 2))
+	sys := harness.Separate(t, harness.Brokers(3), harness.Replicas(harness.Ingest, 2),
+		harness.Replicas(harness.Dispatcher, 2), harness.Replicas(harness.Audit, 2))
 	js := harness.JetStream(t, sys.NATSURL())
 
 	t.Run("make one set of streams", func(t *testing.T) {
@@ -40,7 +41,8 @@ func TestReplicasThatStartTogether(t *testing.T) {
 		for i := range rounds {
 			creator, publisher, eventType := replicas[i%2], replicas[(i+1)%2], fmt.Sprint("type", i)
 			publish := func() []string {
-				response, err := publisher.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: eventType}})
+				response, err := publisher.Publish(t.Context(),
+					&pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: eventType}})
 				require.NoError(t, err)
 				return response.GetDeliveryIds()
 			}
@@ -59,7 +61,8 @@ func TestReplicasThatStartTogether(t *testing.T) {
 		events, err := js.Stream(t.Context(), "RINGBACK_EVENTS")
 		require.NoError(t, err)
 		theirs := events.CachedInfo().Config
-		theirs.MaxAge, theirs.Duplicates, theirs.MaxBytes, theirs.AllowAtomicPublish = 90*24*time.Hour, 48*time.Hour, 1<<30, false
+		theirs.MaxAge, theirs.Duplicates, theirs.MaxBytes, theirs.AllowAtomicPublish = 90*24*time.Hour,
+			48*time.Hour, 1<<30, false
 		theirs.Metadata["team"] = "platform"
 		_, err = js.UpdateStream(t.Context(), theirs)
 		require.NoError(t, err)
@@ -72,7 +75,7 @@ func TestReplicasThatStartTogether(t *testing.T) {
 		require.Equal(t, theirs, info.Config)
 	})
 
-	t.Run("refuse a stream of a newer format", func(t *testing.T) {
+	t.Run("reject a stream of a newer format", func(t *testing.T) {
 		events, err := js.Stream(t.Context(), "RINGBACK_EVENTS")
 		require.NoError(t, err)
 		newer := events.CachedInfo().Config
@@ -100,12 +103,12 @@ func TestWarningOfABrokerThatDoesNotFsync(t *testing.T) {
 	}
 }
 
-func TestOldBrokerIsRefusedByName(t *testing.T) {
+func TestOldBrokerVersionIsRejected(t *testing.T) {
 	t.Parallel()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer listener.Close()
-	go func() { // As much of an old server as a client needs to connect.
+	go func() { // Imitate an old server just enough for a client to connect.
 		conn, err := listener.Accept()
 		if err != nil {
 			return
@@ -125,10 +128,12 @@ func TestOldBrokerIsRefusedByName(t *testing.T) {
 	require.Contains(t, up.Log(), "nats-server 2.11.9 is too old")
 }
 
-func TestFullStorageRefusesAndEvictsNothing(t *testing.T) {
+func TestFullStorageRejectsEventsAndEvictsNothing(t *testing.T) {
 	t.Parallel()
 	for name, start := range map[string]func(*testing.T) *harness.System{
-		"by --max-storage": func(t *testing.T) *harness.System { return harness.Up(t, harness.Set("max-storage", "2MiB")) },
+		"by --max-storage": func(t *testing.T) *harness.System {
+			return harness.Up(t, harness.Set("max-storage", "2MiB"))
+		},
 		"by the account's limit": func(t *testing.T) *harness.System {
 			broker := harness.NewBroker(t, `jetstream { sync_interval: always }
 				accounts { ringback { jetstream { max_file: 4MB }, users: [{user: ringback, password: password}] } }`)
@@ -139,13 +144,17 @@ func TestFullStorageRefusesAndEvictsNothing(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			sys := start(t)
-			tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.PerDelivery(harness.Body(500, strings.Repeat("x", 4096)), harness.Status(200)))
-			endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, RawBody: true, Policy: harness.Retries(time.Millisecond)})
+			tenant, receiver := sys.Tenant(t), harness.NewReceiver(t,
+				harness.PerDelivery(harness.Body(500, strings.Repeat("x", 4096)), harness.Status(200)))
+			endpoint := tenant.Endpoint(&pb.Endpoint{
+				Url: receiver.URL, RawBody: true, Policy: harness.Retries(time.Millisecond),
+			})
 			tenant.Pause(endpoint.GetId())
 
 			body, accepted := bytes.Repeat([]byte("x"), 32<<10), 0
 			for ; ; accepted++ {
-				_, err := tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "a", Body: body}})
+				_, err := tenant.API.Publish(t.Context(),
+					&pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "a", Body: body}})
 				if err != nil {
 					harness.RequireCode(t, err, codes.ResourceExhausted, "full")
 					break
@@ -153,12 +162,15 @@ func TestFullStorageRefusesAndEvictsNothing(t *testing.T) {
 				require.Less(t, accepted, 70, "more was accepted than there is room for")
 			}
 			require.Greater(t, accepted, 30)
-			require.Equal(t, http.StatusTooManyRequests, tenant.API.REST(t, "POST", tenant.Path+"/events?type=a", string(body)).Status)
+			require.Equal(t, http.StatusTooManyRequests,
+				tenant.API.REST(t, "POST", tenant.Path+"/events?type=a", string(body)).Status)
 
 			tenant.Resume(endpoint.GetId())
 			tenant.AwaitCount(harness.Delivered, accepted)
 			require.Equal(t, 2*accepted, receiver.Count())
-			require.False(t, slices.ContainsFunc(receiver.Requests(), func(r harness.Request) bool { return !bytes.Equal(r.Body, body) }))
+			require.False(t, slices.ContainsFunc(receiver.Requests(), func(r harness.Request) bool {
+				return !bytes.Equal(r.Body, body)
+			}))
 		})
 	}
 }

@@ -1,4 +1,4 @@
-// Package operations tests what docs/operations.md tells those who run Ringback.
+// Package operations tests the procedures and guarantees in docs/operations.md.
 package operations
 
 import (
@@ -11,7 +11,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// requireDelivers takes one event all the way.
+// requireDelivers publishes one event and requires that it is delivered.
 func requireDelivers(t *testing.T, sys *harness.System) {
 	t.Helper()
 	tenant := sys.Tenant(t)

@@ -19,7 +19,7 @@ func TestSentinelFailover(t *testing.T) {
 	master.Start(t)
 	replica := harness.NewRedis(t, "--replicaof", "127.0.0.1", harness.Port(master.Addr))
 	replica.Start(t)
-	awaitAnswer(t, replica, "master_link_status:up", "INFO", "replication")
+	awaitReply(t, replica, "master_link_status:up", "INFO", "replication")
 
 	sentinel := harness.NewRedis(t)
 	sentinel.Args = []string{harness.WriteFile(t, "sentinel.conf", fmt.Sprintf(`bind 127.0.0.1
@@ -28,10 +28,11 @@ func TestSentinelFailover(t *testing.T) {
 		sentinel down-after-milliseconds main 3000
 		sentinel failover-timeout main 5000`, harness.Port(sentinel.Addr), harness.Port(master.Addr))), "--sentinel"}
 	sentinel.Start(t)
-	awaitAnswer(t, sentinel, "master-link-status ok", "SENTINEL", "REPLICAS", "main")
+	awaitReply(t, sentinel, "master-link-status ok", "SENTINEL", "REPLICAS", "main")
 
 	sys := harness.Up(t, harness.Set("redis-url", "redis+sentinel://"+sentinel.Addr+"/main"))
-	requireOutlasts(t, sys, func() { master.Kill(t) }, func() { awaitAnswer(t, replica, "role:master", "INFO", "replication") })
+	requireSurvivesOutage(t, sys, func() { master.Kill(t) },
+		func() { awaitReply(t, replica, "role:master", "INFO", "replication") })
 }
 
 func TestRedisClusterLosesANode(t *testing.T) {
@@ -50,24 +51,27 @@ func TestRedisClusterLosesANode(t *testing.T) {
 		nodes, addrs, buses = append(nodes, node), append(addrs, node.Addr), append(buses, bus)
 	}
 	for _, node := range nodes {
-		awaitAnswer(t, node, "cluster_state:ok", "CLUSTER", "INFO")
+		awaitReply(t, node, "cluster_state:ok", "CLUSTER", "INFO")
 	}
 
 	sys := harness.Up(t, harness.Set("redis-url", "redis+cluster://"+strings.Join(addrs, ",")))
-	requireOutlasts(t, sys, func() { nodes[1].Kill(t) }, func() { nodes[1].Start(t) })
+	requireSurvivesOutage(t, sys, func() { nodes[1].Kill(t) }, func() { nodes[1].Start(t) })
 	for _, node := range nodes {
 		require.NotEqual(t, ":0", node.Do(t, "DBSIZE"), "every node has its share")
 	}
 }
 
-// requireOutlasts delivers before, during and after a loss. In the end the history is whole, and limits are shared.
-func requireOutlasts(t *testing.T, sys *harness.System, lose, regain func()) {
+// requireSurvivesOutage delivers before, during and after an outage. It then requires that the history is complete and
+// that limits are shared again.
+func requireSurvivesOutage(t *testing.T, sys *harness.System, lose, regain func()) {
 	const each = 3
 	receiver := harness.NewReceiver(t, harness.Slow(10*time.Millisecond, harness.Status(200)))
 	var tenants []*harness.Tenant
-	for range 8 { // A Cluster shares its keys out by tenant.
+	for range 8 { // Redis Cluster distributes the keys by tenant.
 		tenant := sys.Tenant(t)
-		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{MaxInFlight: new(int32(2)), RatePerSecond: new(100.0)}})
+		tenant.Endpoint(&pb.Endpoint{
+			Url: receiver.URL, Policy: &pb.Policy{MaxInFlight: new(int32(2)), RatePerSecond: new(100.0)},
+		})
 		tenants = append(tenants, tenant)
 	}
 	sent := 0
@@ -82,7 +86,8 @@ func requireOutlasts(t *testing.T, sys *harness.System, lose, regain func()) {
 		for _, tenant := range tenants {
 			tenant.AwaitCount(harness.Delivered, sent)
 		}
-		harness.Await(t, func() bool { return sys.Metric(t, "ringback_limiter_degraded") == 0 }, "limits are not shared")
+		harness.Await(t, func() bool { return sys.Metric(t, "ringback_limiter_degraded") == 0 },
+			"limits are not shared")
 	}
 
 	deliver()
@@ -97,15 +102,15 @@ func requireOutlasts(t *testing.T, sys *harness.System, lose, regain func()) {
 	require.NotContains(t, sys.Log(), "CROSSSLOT")
 }
 
-// awaitAnswer repeats a command until its answer has the text.
-func awaitAnswer(t *testing.T, server *harness.Process, text string, command ...any) {
+// awaitReply repeats a Redis command until its reply contains text.
+func awaitReply(t *testing.T, server *harness.Process, text string, command ...any) {
 	t.Helper()
 	client := redis.NewClient(&redis.Options{Addr: server.Addr, Protocol: 2})
 	defer client.Close()
 	harness.Eventually(t, func() error {
-		answer, err := client.Do(t.Context(), command...).Result()
-		if err == nil && !strings.Contains(fmt.Sprint(answer), text) {
-			return fmt.Errorf("%v gives %v", command, answer)
+		reply, err := client.Do(t.Context(), command...).Result()
+		if err == nil && !strings.Contains(fmt.Sprint(reply), text) {
+			return fmt.Errorf("%v gives %v", command, reply)
 		}
 		return err
 	})

@@ -20,7 +20,7 @@ import (
 //nolint:gochecknoglobals // Test flags have no other place.
 var sizingEvents = flag.Int("events", 200, "how many events each row of TestSizing is measured with")
 
-// TestSizing prints the manual's table of sizes. It holds each row under a ceiling, so that what is stored cannot
+// TestSizing prints the manual's table of sizes. It checks each row against an upper bound, so that stored data cannot
 // grow unnoticed.
 func TestSizing(t *testing.T) {
 	t.Parallel()
@@ -41,9 +41,10 @@ func TestSizing(t *testing.T) {
 		for _, stream := range listStreams(t, js) {
 			size[0] += int(stream.State.Bytes)
 		}
-		size[1], _ = strconv.Atoi(strings.TrimPrefix(sys.Redis.Do(t, "MEMORY USAGE ringback:history:v1:{1/1} SAMPLES 0"), ":"))
-		if n >= 5000 { // Fewer do not show in the heap.
-			size[2] = restingHeap(t, broker)
+		size[1], _ = strconv.Atoi(strings.TrimPrefix(sys.Redis.Do(t,
+			"MEMORY USAGE ringback:history:v1:{1/1} SAMPLES 0"), ":"))
+		if n >= 5000 { // Fewer events make no measurable difference to the heap.
+			size[2] = idleHeap(t, broker)
 		}
 		return size
 	}
@@ -55,7 +56,7 @@ func TestSizing(t *testing.T) {
 		name             string
 		urls             []string
 		keyed, paused    bool
-		jetStream, redis int // The ceilings.
+		jetStream, redis int // The upper bounds.
 	}{
 		{name: "that matches no endpoint", jetStream: 1400, redis: 200},
 		{name: "the same, with an idempotency key", keyed: true, jetStream: 1500, redis: 200},
@@ -72,7 +73,10 @@ func TestSizing(t *testing.T) {
 		}
 		events := make([]*pb.Event, n)
 		for i := range events {
-			events[i] = &pb.Event{Type: "order.paid", Reference: fmt.Sprint("order-", i), ContentType: "text/plain", Body: bytes.Repeat([]byte("x"), bodySize)}
+			events[i] = &pb.Event{
+				Type: "order.paid", Reference: fmt.Sprint("order-", i), ContentType: "text/plain",
+				Body: bytes.Repeat([]byte("x"), bodySize),
+			}
 			if row.keyed {
 				events[i].IdempotencyKey = events[i].GetReference()
 			}
@@ -98,15 +102,16 @@ func TestSizing(t *testing.T) {
 		after := measure()
 
 		inJetStream, inRedis := (after[0]-before[0])/n, (after[1]-before[1])/n
-		require.True(t, bodySize < inJetStream && inJetStream <= row.jetStream, "an event %s takes %d bytes in JetStream", row.name, inJetStream)
+		require.True(t, bodySize < inJetStream && inJetStream <= row.jetStream,
+			"an event %s takes %d bytes in JetStream", row.name, inJetStream)
 		require.True(t, 0 < inRedis && inRedis <= row.redis, "an event %s takes %d bytes in Redis", row.name, inRedis)
 		table += fmt.Sprintf("| %s | %d | %d | %d |\n", row.name, inJetStream, inRedis, (after[2]-before[2])/n)
 		before = after
 	}
 }
 
-// restingHeap is what a broker keeps once its caches have expired and its garbage has been collected.
-func restingHeap(t *testing.T, broker *harness.Process) int {
+// idleHeap returns a broker's heap size after its caches have expired and its garbage has been collected.
+func idleHeap(t *testing.T, broker *harness.Process) int {
 	<-time.After(15 * time.Second)
 	for range 3 { // A pool's buffers outlive one collection.
 		_, err := broker.Ops("/debug/pprof/heap?gc=1")

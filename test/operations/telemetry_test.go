@@ -20,19 +20,22 @@ import (
 func TestTracesAndLogs(t *testing.T) {
 	t.Parallel()
 	const (
-		traceID, callerSpan     = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
-		payload, answer, bearer = "payload-5d1c", "answer-77ab", "bearer-token-e09f"
+		traceID, callerSpan           = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
+		payload, responseBody, bearer = "payload-5d1c", "answer-77ab", "bearer-token-e09f"
 	)
 	otlp := harness.NewReceiver(t)
-	sys := harness.Separate(t, harness.Set("otlp-endpoint", otlp.URL), harness.Set("log-format", "json"), harness.Set("log-level", "debug"))
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(500, answer), harness.Status(200))
+	sys := harness.Separate(t, harness.Set("otlp-endpoint", otlp.URL), harness.Set("log-format", "json"),
+		harness.Set("log-level", "debug"))
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(500, responseBody), harness.Status(200))
 	endpoint := tenant.Endpoint(&pb.Endpoint{
-		Url: receiver.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: bearer}}, Policy: harness.Retries(time.Millisecond),
+		Url: receiver.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: bearer}},
+		Policy: harness.Retries(time.Millisecond),
 	})
 	var published pb.PublishResponse
-	tenant.API.REST(t, "POST", tenant.Path+"/events?type=a", `"`+payload+`"`, "traceparent", "00-"+traceID+"-"+callerSpan+"-01").Decode(t, &published)
+	tenant.API.REST(t, "POST", tenant.Path+"/events?type=a", `"`+payload+`"`, "traceparent",
+		"00-"+traceID+"-"+callerSpan+"-01").Decode(t, &published)
 	tenant.AwaitState(published.GetDeliveryIds()[0], harness.Delivered)
-	sys.Stop(t) // Which flushes the spans.
+	sys.Stop(t) // Stopping flushes the spans.
 
 	var exported strings.Builder
 	children := map[string][]*trace.Span{}
@@ -63,7 +66,9 @@ func TestTracesAndLogs(t *testing.T) {
 		require.NoError(t, json.Unmarshal([]byte(line), &entry), line)
 		require.NotEmpty(t, entry.Msg, line)
 	}
-	for _, private := range []string{payload, answer, bearer, endpoint.GetSecret(), tenant.Secret, sys.AdminKey, sys.MasterKey} {
+	for _, private := range []string{
+		payload, responseBody, bearer, endpoint.GetSecret(), tenant.Secret, sys.AdminKey, sys.MasterKey,
+	} {
 		require.NotContains(t, sys.Log(), private)
 		require.NotContains(t, exported.String(), private)
 	}

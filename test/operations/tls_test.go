@@ -23,7 +23,8 @@ func TestStoresWithTLSAndCredentials(t *testing.T) {
 	server, client := ca.Issue(t), ca.Issue(t, "ringback")
 	broker := harness.NewBroker(t, fmt.Sprintf(`jetstream { sync_interval: always }
 		authorization { user: ringback, password: %q }
-		tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true }`, natsPassword, server.CertFile, server.KeyFile, ca.File))
+		tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true }`,
+		natsPassword, server.CertFile, server.KeyFile, ca.File))
 	redisAddr := harness.Addr(t)
 	redis := harness.NewRedis(t, "--requirepass", redisPassword, "--tls-port", harness.Port(redisAddr),
 		"--tls-cert-file", server.CertFile, "--tls-key-file", server.KeyFile, "--tls-auth-clients", "no")
@@ -72,7 +73,9 @@ func TestBrokerWithAnOperatorAndACredentialsFile(t *testing.T) {
 	_, systemID := newKey(nkeys.CreateAccount)
 	user, userID := newKey(nkeys.CreateUser)
 	rights := jwt.NewAccountClaims(accountID)
-	rights.Limits.JetStreamLimits = jwt.JetStreamLimits{MemoryStorage: 1 << 30, DiskStorage: 1 << 30, Streams: -1, Consumer: -1}
+	rights.Limits.JetStreamLimits = jwt.JetStreamLimits{
+		MemoryStorage: 1 << 30, DiskStorage: 1 << 30, Streams: -1, Consumer: -1,
+	}
 	seed, err := user.Seed()
 	require.NoError(t, err)
 	creds, err := jwt.FormatUserConfig(signed(jwt.NewUserClaims(userID), account), seed)
@@ -83,7 +86,8 @@ func TestBrokerWithAnOperatorAndACredentialsFile(t *testing.T) {
 		resolver_preload { %s: %q, %s: %q }`, signed(jwt.NewOperatorClaims(operatorID), operator), systemID,
 		systemID, signed(jwt.NewAccountClaims(systemID), operator), accountID, signed(rights, operator)))
 	broker.Start(t)
-	requireDelivers(t, harness.Up(t, harness.Set("nats-url", broker.Addr), harness.Set("nats-creds-file", harness.WriteFile(t, "user.creds", string(creds)))))
+	requireDelivers(t, harness.Up(t, harness.Set("nats-url", broker.Addr),
+		harness.Set("nats-creds-file", harness.WriteFile(t, "user.creds", string(creds)))))
 }
 
 func TestGRPCWithClientCertificates(t *testing.T) {
@@ -93,7 +97,9 @@ func TestGRPCWithClientCertificates(t *testing.T) {
 	sys := harness.Separate(t, harness.Set("grpc-cert-file", own.CertFile), harness.Set("grpc-key-file", own.KeyFile),
 		harness.Set("grpc-client-ca-file", ca.File), harness.Set("grpc-ca-file", ca.File))
 	showing := func(certificates ...tls.Certificate) grpc.DialOption {
-		return grpc.WithTransportCredentials(credentials.NewTLS(&tls.Config{RootCAs: ca.Pool, Certificates: certificates}))
+		return grpc.WithTransportCredentials(credentials.NewTLS(&tls.Config{
+			RootCAs: ca.Pool, Certificates: certificates,
+		}))
 	}
 
 	ingest := sys.Process(harness.Ingest)

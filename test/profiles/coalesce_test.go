@@ -14,12 +14,13 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// TestCoalescing has two of ingest, which the calls take in turn, and two dispatchers.
+// TestCoalescing runs two ingest replicas, which receive calls alternately, and two dispatchers.
 func TestCoalescing(t *testing.T) {
 	t.Parallel()
 	sys := harness.Separate(t, harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 2))
 	t.Run("running", func(t *testing.T) {
-		sys.RunSubtests(t, oneCallWhenTheWindowCloses, manyAtOnce, windowsAreApart, changeDuringARetryDelay, changeDuringACall, steadyChanges)
+		sys.RunSubtests(t, oneCallWhenTheWindowCloses, manyAtOnce, windowsAreIndependent, changeDuringARetryDelay,
+			changeDuringACall, steadyChanges)
 	})
 	t.Run("through a restart", func(t *testing.T) { windowSurvives(t, sys) })
 }
@@ -30,13 +31,14 @@ func coalescing(url string, window time.Duration, delays ...time.Duration) *pb.E
 	return endpoint
 }
 
-// dueLater is true once a delivery has found its window.
+// dueLater reports whether a delivery has been assigned to a coalescing window.
 func dueLater(d *pb.Delivery) bool {
 	return d.GetNextAttemptAt().AsTime().After(d.GetCreatedAt().AsTime())
 }
 
-// settle waits for the deliveries to end, requires that each was delivered or leads to one that was, and gives those.
-func settle(t *testing.T, tenant *harness.Tenant, ids []string) (delivered []string) {
+// awaitCoalesced waits for the deliveries to end, and requires that each was delivered or was coalesced into one that
+// was. It returns the ids of the delivered ones.
+func awaitCoalesced(t *testing.T, tenant *harness.Tenant, ids []string) (delivered []string) {
 	t.Helper()
 	ended := map[string]*pb.Delivery{}
 	for _, id := range ids {
@@ -67,7 +69,7 @@ func oneCallWhenTheWindowCloses(t *testing.T, sys *harness.System) {
 	tenant.AwaitCount(harness.Coalesced, 5)
 	tenant.Resume(endpoint.GetId())
 
-	require.Equal(t, ids[5:], settle(t, tenant, ids))
+	require.Equal(t, ids[5:], awaitCoalesced(t, tenant, ids))
 	require.Equal(t, 1, receiver.Count())
 	call := receiver.Requests()[0]
 	require.Equal(t, ids[5], call.ID())
@@ -82,7 +84,8 @@ func manyAtOnce(t *testing.T, sys *harness.System) {
 	var callers errgroup.Group
 	for range n {
 		callers.Go(func() error {
-			_, err := tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "changed"}})
+			_, err := tenant.API.Publish(t.Context(),
+				&pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "changed"}})
 			return err
 		})
 	}
@@ -93,7 +96,7 @@ func manyAtOnce(t *testing.T, sys *harness.System) {
 	require.Zero(t, receiver.Count())
 }
 
-func windowsAreApart(t *testing.T, sys *harness.System) {
+func windowsAreIndependent(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(coalescing(receiver.URL, time.Hour))
 	tenant.Endpoint(coalescing(receiver.URL, time.Hour))
@@ -128,7 +131,8 @@ func changeDuringARetryDelay(t *testing.T, sys *harness.System) {
 func changeDuringACall(t *testing.T, sys *harness.System) {
 	for status, state := range map[int]pb.DeliveryState{200: harness.Delivered, 500: harness.Coalesced} {
 		release := make(chan struct{})
-		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(release, harness.Status(status)), harness.Status(200))
+		tenant, receiver := sys.Tenant(t),
+			harness.NewReceiver(t, harness.Hold(release, harness.Status(status)), harness.Status(200))
 		tenant.Endpoint(coalescing(receiver.URL, 10*time.Millisecond, time.Hour))
 		first := tenant.Send(`1`)
 		receiver.Await(1)
@@ -139,7 +143,7 @@ func changeDuringACall(t *testing.T, sys *harness.System) {
 	}
 }
 
-// steadyChanges has windows close while changes keep coming.
+// steadyChanges checks that windows close even while changes keep arriving.
 func steadyChanges(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(coalescing(receiver.URL, 30*time.Millisecond))
@@ -147,7 +151,7 @@ func steadyChanges(t *testing.T, sys *harness.System) {
 	for len(ids) < 40 {
 		ids = append(ids, tenant.Send(`{}`))
 	}
-	delivered := settle(t, tenant, ids)
+	delivered := awaitCoalesced(t, tenant, ids)
 	require.Contains(t, delivered, ids[len(ids)-1], "no call began after the last change")
 	var called []string
 	for _, request := range receiver.Requests() {
@@ -175,6 +179,6 @@ func windowSurvives(t *testing.T, sys *harness.System) {
 	ids = append(ids, short.Send(`2`))
 	short.AwaitState(ids[0], harness.Coalesced)
 	short.Resume(held)
-	require.Equal(t, ids[1:], settle(t, short, ids))
+	require.Equal(t, ids[1:], awaitCoalesced(t, short, ids))
 	require.Equal(t, 1, receiver.Count())
 }

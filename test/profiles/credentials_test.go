@@ -18,39 +18,54 @@ import (
 )
 
 func staticCredentials(t *testing.T, sys *harness.System) {
-	tenant, tap := sys.Tenant(t), newTap(t, sys.CA)
+	tenant, rawReceiver := sys.Tenant(t), newRawReceiver(t, sys.CA)
 	basic := "Authorization: " + string(harness.Basic("bjørn", "p@ss:w"))
 	for _, c := range []struct {
 		endpoint *pb.Endpoint
 		line     string
 	}{
-		{&pb.Endpoint{Url: tap.url, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "abc.def"}}}, "Authorization: Bearer abc.def"},
-		{&pb.Endpoint{Url: tap.url, Auth: &pb.Auth{Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: "bjørn", Password: "p@ss:w"}}}}, basic},
-		{&pb.Endpoint{Url: "https://bj%C3%B8rn:p%40ss%3Aw@" + tap.host}, basic},
-		{&pb.Endpoint{Url: tap.url, Headers: map[string]string{"x-API-key": "k 1"}}, "x-API-key: k 1"},
-		{&pb.Endpoint{Url: tap.url, Headers: map[string]string{"AUTHORIZATION": "Token 1"}}, "AUTHORIZATION: Token 1"},
+		{
+			&pb.Endpoint{
+				Url: rawReceiver.url, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "abc.def"}},
+			}, "Authorization: Bearer abc.def",
+		},
+		{
+			&pb.Endpoint{
+				Url: rawReceiver.url, Auth: &pb.Auth{
+					Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: "bjørn", Password: "p@ss:w"}},
+				},
+			}, basic,
+		},
+		{&pb.Endpoint{Url: "https://bj%C3%B8rn:p%40ss%3Aw@" + rawReceiver.host}, basic},
+		{&pb.Endpoint{Url: rawReceiver.url, Headers: map[string]string{"x-API-key": "k 1"}}, "x-API-key: k 1"},
+		{
+			&pb.Endpoint{
+				Url: rawReceiver.url, Headers: map[string]string{"AUTHORIZATION": "Token 1"},
+			}, "AUTHORIZATION: Token 1",
+		},
 	} {
 		c.endpoint.Profile, c.endpoint.Policy = orcid, endpointOf(orcid, "").GetPolicy()
 		sendTo(tenant, c.endpoint)
-		require.Equal(t, wire("POST / HTTP/1.1", "Host: "+tap.host, "User-Agent: Ringback", c.line, "Content-Length: 0", "", ""), tap.next(t).raw)
+		require.Equal(t, wire("POST / HTTP/1.1", "Host: "+rawReceiver.host, "User-Agent: Ringback", c.line,
+			"Content-Length: 0", "", ""), rawReceiver.next(t).raw)
 	}
 }
 
 func credentialsUnderEveryProfile(t *testing.T, sys *harness.System) {
-	tenant, tap := sys.Tenant(t), newTap(t, sys.CA)
+	tenant, rawReceiver := sys.Tenant(t), newRawReceiver(t, sys.CA)
 	for _, profile := range allProfiles() {
-		endpoint := endpointOf(profile, tap.url)
+		endpoint := endpointOf(profile, rawReceiver.url)
 		endpoint.Auth = &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "for-" + profile.String()}}
 		endpoint.Headers = map[string]string{"X-Member": "7", "user-agent": "Old/1.0"}
 		sendTo(tenant, endpoint)
-		got := tap.next(t)
+		got := rawReceiver.next(t)
 		require.Equal(t, []string{"Bearer for-" + profile.String()}, got.header["Authorization"])
 		require.Equal(t, []string{"Old/1.0"}, got.header["User-Agent"])
 		require.Equal(t, "7", got.header.Get("X-Member"))
 	}
 }
 
-// issueTokens answers with token-1, token-2 and so on.
+// issueTokens returns a token endpoint that issues token-1, token-2 and so on.
 func issueTokens() http.HandlerFunc {
 	var issued atomic.Int32
 	return func(w http.ResponseWriter, _ *http.Request) {
@@ -61,14 +76,18 @@ func issueTokens() http.HandlerFunc {
 
 func withOAuth2(endpoint *pb.Endpoint, tokenURL string) *pb.Endpoint {
 	endpoint.Auth = &pb.Auth{Method: &pb.Auth_Oauth2{Oauth2: &pb.OAuth2{
-		TokenUrl: tokenURL, ClientId: "client", ClientSecret: "the-client-secret", Scopes: []string{"a", "b"}, Audience: "hooks",
+		TokenUrl: tokenURL, ClientId: "client", ClientSecret: "the-client-secret", Scopes: []string{"a", "b"},
+		Audience: "hooks",
 	}}}
 	return endpoint
 }
 
 func oauth2TokenIsCachedUntilA401(t *testing.T, sys *harness.System) {
-	tenant, issuer, receiver := sys.Tenant(t), harness.NewTLSReceiver(t, sys.CA, issueTokens()), harness.NewTLSReceiver(t, sys.CA)
-	tenant.Endpoint(withOAuth2(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(10 * time.Millisecond)}, issuer.URL+"/token"))
+	tenant, issuer, receiver := sys.Tenant(t), harness.NewTLSReceiver(t, sys.CA, issueTokens()),
+		harness.NewTLSReceiver(t, sys.CA)
+	tenant.Endpoint(withOAuth2(&pb.Endpoint{
+		Url: receiver.URL, Policy: harness.Retries(10 * time.Millisecond),
+	}, issuer.URL+"/token"))
 
 	tenant.SendMany("burst", 10)
 	for _, request := range receiver.Await(10) {
@@ -89,10 +108,11 @@ func oauth2TokenIsCachedUntilA401(t *testing.T, sys *harness.System) {
 	require.Equal(t, 2, issuer.Count())
 }
 
-func oauth2Refusal(t *testing.T, sys *harness.System) {
+func oauth2Rejection(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	issuer := harness.NewTLSReceiver(t, sys.CA,
-		harness.Body(401, `{"error":"invalid_client","error_description":"the-client-secret is wrong"}`, "Content-Type", "application/json"))
+		harness.Body(401, `{"error":"invalid_client","error_description":"the-client-secret is wrong"}`, "Content-Type",
+			"application/json"))
 	delivery := tenant.AwaitDelivery(sendTo(tenant, withOAuth2(endpointOf(dps, receiver.URL), issuer.URL)), attempted)
 
 	require.Equal(t, harness.Pending, delivery.GetState())
@@ -105,9 +125,12 @@ func oauth2Refusal(t *testing.T, sys *harness.System) {
 func clientCertificate(t *testing.T, sys *harness.System) {
 	tenant, members := sys.Tenant(t), harness.NewCA(t)
 	receiver := harness.NewCustomReceiver(t, func(server *httptest.Server) {
-		server.TLS = &tls.Config{Certificates: []tls.Certificate{sys.CA.Issue(t).TLS}, ClientCAs: members.Pool, ClientAuth: tls.RequireAndVerifyClientCert}
+		server.TLS = &tls.Config{
+			Certificates: []tls.Certificate{sys.CA.Issue(t).TLS}, ClientCAs: members.Pool,
+			ClientAuth: tls.RequireAndVerifyClientCert,
+		}
 	})
-	// The receiver keeps its connections open, so each endpoint could be given the one before's.
+	// The receiver keeps its connections open, so an endpoint could wrongly reuse the previous endpoint's connection.
 	for i, name := range []string{"first.test", "second.test"} {
 		identity, endpoint := members.Issue(t, name), endpointOf(dps, receiver.URL)
 		endpoint.Auth = &pb.Auth{Method: &pb.Auth_Mtls{Mtls: &pb.ClientCertificate{

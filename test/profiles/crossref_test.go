@@ -31,7 +31,7 @@ func TestCrossref(t *testing.T) {
 	)
 }
 
-// A member is a tenant with the role and password that it had before.
+// A member is a tenant that keeps the role and password of its Crossref account.
 type member struct {
 	*harness.Tenant
 	usr, pwd string
@@ -44,7 +44,9 @@ func newMember(t *testing.T, sys *harness.System) *member {
 	t.Helper()
 	m := &member{Tenant: sys.Tenant(t), pwd: "på ss+w&rd:%41", t: t, sys: sys}
 	m.usr = m.ID + "@example.test/role"
-	_, err := sys.Admin.CreateKey(t.Context(), &pb.CreateKeyRequest{TenantId: m.ID, Key: &pb.Key{Id: m.usr, Secret: m.pwd, Scopes: []pb.Scope{pb.Scope_SCOPE_HOOKS}}})
+	_, err := sys.Admin.CreateKey(t.Context(), &pb.CreateKeyRequest{
+		TenantId: m.ID, Key: &pb.Key{Id: m.usr, Secret: m.pwd, Scopes: []pb.Scope{pb.Scope_SCOPE_HOOKS}},
+	})
 	require.NoError(t, err)
 	return m
 }
@@ -65,7 +67,7 @@ func (m *member) call(method, route string, pairs ...string) []byte {
 	return response.Body
 }
 
-type finding struct {
+type foundCallback struct {
 	Endpoint   string `json:"notify-endpoint"`
 	ExternalID string `json:"external-id"`
 	Audit      []struct {
@@ -76,7 +78,8 @@ type finding struct {
 
 func (m *member) find(names string, span ...string) (externalIDs []string) {
 	m.t.Helper()
-	for _, found := range decode[[]finding](m.t, m.call("GET", findRoute, append(span, "notifyEndpoints", names)...)) {
+	for _, found := range decode[[]foundCallback](m.t,
+		m.call("GET", findRoute, append(span, "notifyEndpoints", names)...)) {
 		externalIDs = append(externalIDs, found.ExternalID)
 	}
 	return externalIDs
@@ -96,7 +99,8 @@ func setEndpoint(t *testing.T, sys *harness.System) {
 	update(t, sys, m.Tenant, "com.example.1", &pb.Endpoint{EventTypes: []string{"crossref.submission"}}, "event_types")
 	m.call("POST", setRoute, "endpoint", "com.example.1", "url", receiver.URL+"/new?a=1&b=%2F")
 	require.Len(t, endpoints(t, m.Tenant), 2)
-	require.Len(t, m.Publish(&pb.Event{Type: "crossref.submission"}).GetDeliveryIds(), 1, "a new URL keeps the activation")
+	require.Len(t, m.Publish(&pb.Event{Type: "crossref.submission"}).GetDeliveryIds(), 1,
+		"a new URL keeps the activation")
 	require.Equal(t, "/new?a=1&b=%2F", receiver.Await(1)[0].URI)
 }
 
@@ -116,7 +120,9 @@ func testCallback(t *testing.T, sys *harness.System) {
 		}
 		require.Equal(t, map[string]any{
 			"id": record["id"], "status": "N", "completed": nil, "serviced": asRecorded("Crossref-Service-Date"),
-			"notifyEndpoint": "com.example.1", "notifyPayloadId": strings.TrimPrefix(header.Get(retrieveHeader), sys.URL+"/notification/retrieve/"),
+			"notifyEndpoint": "com.example.1",
+			"notifyPayloadId": strings.TrimPrefix(header.Get(retrieveHeader),
+				sys.URL+"/notification/retrieve/"),
 			"notifyPayloadExpiration": asRecorded("Crossref-Retrieve-Url-Expiration-Date"),
 			"internalTrackingId":      nil, "externalTrackingId": "prøve 1",
 			"recordCreated": asRecorded("Crossref-Service-Date"), "recordUpdated": nil,
@@ -132,9 +138,12 @@ func testCallback(t *testing.T, sys *harness.System) {
 }
 
 func findAttempts(t *testing.T, sys *harness.System) {
-	m, closed, receiver := newMember(t, sys), "http://"+harness.Addr(t)+"/gone", harness.NewReceiver(t, harness.Status(503), harness.Status(200))
+	m, closed, receiver := newMember(t, sys), "http://"+harness.Addr(t)+"/gone",
+		harness.NewReceiver(t, harness.Status(503), harness.Status(200))
 	m.call("GET", setRoute, "endpoint", "e", "url", closed)
-	id := m.Publish(&pb.Event{EndpointIds: []string{"e"}, Reference: "batch-1", OccurredAt: occurred()}).GetDeliveryIds()[0]
+	id := m.Publish(&pb.Event{
+		EndpointIds: []string{"e"}, Reference: "batch-1", OccurredAt: occurred(),
+	}).GetDeliveryIds()[0]
 	m.AwaitAttempts(id, 1)
 	m.call("GET", setRoute, "endpoint", "e", "url", receiver.URL+"/?a&b")
 	for n := 2; n <= 3; n++ {
@@ -145,14 +154,18 @@ func findAttempts(t *testing.T, sys *harness.System) {
 
 	attempts, header := m.Attempts(id), receiver.Requests()[0].Header
 	line := func(i int, url, explanation string) any {
-		return map[string]any{"notify-url": url, "date": attempts[i].GetStartedAt().AsTime().Format("2006-01-02T15:04:05Z"), "explanation": explanation}
+		return map[string]any{
+			"notify-url": url, "date": attempts[i].GetStartedAt().AsTime().Format("2006-01-02T15:04:05Z"),
+			"explanation": explanation,
+		}
 	}
 	expires, err := http.ParseTime(header.Get("Crossref-Retrieve-Url-Expiration-Date"))
 	require.NoError(t, err)
 	for _, method := range []string{"GET", "POST"} {
 		require.Equal(t, []map[string]any{{
 			"notify-endpoint": "e", "external-id": "batch-1", "service-date": "2026-03-03T08:05:09Z",
-			"retrieve-url": header.Get(retrieveHeader), "retrieve-url-expiration-date": expires.Format("2006-01-02T15:04:05Z"),
+			"retrieve-url":                 header.Get(retrieveHeader),
+			"retrieve-url-expiration-date": expires.Format("2006-01-02T15:04:05Z"),
 			"audit": []any{
 				line(0, closed, "the connection was refused"),
 				line(1, receiver.URL+"/?a&b", "http status 503"),
@@ -209,7 +222,11 @@ func routeErrors(t *testing.T, sys *harness.System) {
 		{401, "wrong", setRoute, []string{"endpoint", "f", "url", receiver.URL, "pwd", "not it"}},
 		{401, "wrong", createRoute, []string{"notifyEndpoint", "e", "usr", "nobody"}},
 		{401, "wrong", findRoute, []string{"notifyEndpoints", "e", "pwd", ""}},
-		{403, "hooks", findRoute, []string{"notifyEndpoints", "e", "usr", publisher.GetId(), "pwd", publisher.GetSecret()}},
+		{
+			403, "hooks", findRoute, []string{
+				"notifyEndpoints", "e", "usr", publisher.GetId(), "pwd", publisher.GetSecret(),
+			},
+		},
 		{400, "endpoint", setRoute, []string{"url", receiver.URL}},
 		{400, "endpoint", setRoute, []string{"endpoint", "a\r\nb", "url", receiver.URL}},
 		{400, "url", setRoute, []string{"endpoint", "f"}},
@@ -220,7 +237,10 @@ func routeErrors(t *testing.T, sys *harness.System) {
 		{404, `"f"`, createRoute, []string{"notifyEndpoint", "f"}},
 		{404, `"signed"`, createRoute, []string{"notifyEndpoint", "signed"}},
 		{400, "externalTrackingId", createRoute, []string{"notifyEndpoint", "e", "externalTrackingId", "a\nb"}},
-		{400, "notifyPayloadContentType", createRoute, []string{"notifyEndpoint", "e", "notifyPayloadContentType", "xml"}},
+		{
+			400, "notifyPayloadContentType", createRoute,
+			[]string{"notifyEndpoint", "e", "notifyPayloadContentType", "xml"},
+		},
 		{400, "notifyEndpoints", findRoute, nil},
 		{400, "notifyEndpoints", findRoute, []string{"notifyEndpoints", strings.Repeat("e ", 101)}},
 		{400, "from", findRoute, []string{"notifyEndpoints", "e", "from", "03/04/2026"}},
@@ -261,7 +281,8 @@ func activation(t *testing.T, sys *harness.System) {
 			update(t, sys, m.Tenant, name, wants, "event_types", "subjects")
 		}
 	}
-	require.ElementsMatch(t, []string{"by-role", "by-prefix"}, reaches(m.Tenant, "submission", "fjpr", "10.5555", "10.5556"))
+	require.ElementsMatch(t, []string{"by-role", "by-prefix"},
+		reaches(m.Tenant, "submission", "fjpr", "10.5555", "10.5556"))
 	require.Equal(t, []string{"by-prefix"}, reaches(m.Tenant, "submission", "other-role", "10.5556"))
 	require.Equal(t, []string{"by-role"}, reaches(m.Tenant, "batch_query", "fjpr", "10.5555"))
 	require.Equal(t, []string{"by-email"}, reaches(m.Tenant, "cited_by", "alerts@example.test"))
@@ -269,7 +290,8 @@ func activation(t *testing.T, sys *harness.System) {
 	require.Empty(t, reaches(m.Tenant, "submission", "10.55555"))
 	require.Empty(t, reaches(sponsored, "submission", "fjpr", "10.5555"))
 
-	own := sys.Client(harness.Basic(m.usr, m.pwd)).REST(t, "PATCH", m.Path+"/endpoints/inactive", `{"event_types":["*"]}`)
+	own := sys.Client(harness.Basic(m.usr, m.pwd)).REST(t, "PATCH", m.Path+"/endpoints/inactive",
+		`{"event_types":["*"]}`)
 	require.Equal(t, 403, own.Status, "a member cannot activate itself")
 }
 
@@ -278,16 +300,21 @@ func crossrefByCurl(t *testing.T, sys *harness.System) {
 	routes, login := sys.URL+execPath, form("usr", m.usr, "pwd", m.pwd).Encode()
 
 	require.Equal(t, "OK\n", curl(t, routes+setRoute+"?"+login+"&endpoint=a&url="+receiver.URL+"/a"))
-	require.Equal(t, "OK\n", curl(t, routes+setRoute, "-d", login, "-d", "endpoint=b", "--data-urlencode", "url="+receiver.URL+"/b"))
-	curl(t, "-f", routes+createRoute+"?"+login+"&notifyEndpoint=a&notifyPayloadContentType="+xmlType+"&notifyPayloadContent="+url.QueryEscape("<a/>"))
-	curl(t, "-f", routes+createRoute, "--form-string", "usr="+m.usr, "--form-string", "pwd="+m.pwd, "-F", "notifyEndpoint=b",
-		"--form-string", "notifyPayloadContentType="+xmlType, "-F", "notifyPayloadContent=@"+harness.WriteFile(t, "result.xml", "<b/>"))
+	require.Equal(t, "OK\n",
+		curl(t, routes+setRoute, "-d", login, "-d", "endpoint=b", "--data-urlencode", "url="+receiver.URL+"/b"))
+	curl(t, "-f", routes+createRoute+"?"+login+"&notifyEndpoint=a&notifyPayloadContentType="+xmlType+
+		"&notifyPayloadContent="+url.QueryEscape("<a/>"))
+	curl(t, "-f", routes+createRoute, "--form-string", "usr="+m.usr, "--form-string", "pwd="+m.pwd, "-F",
+		"notifyEndpoint=b",
+		"--form-string", "notifyPayloadContentType="+xmlType, "-F",
+		"notifyPayloadContent=@"+harness.WriteFile(t, "result.xml", "<b/>"))
 
 	for _, request := range receiver.Await(2) {
-		require.Equal(t, "<"+request.URI[1:]+"/>"+xmlType, curl(t, "-w", "%{content_type}", request.Header.Get(retrieveHeader)))
+		require.Equal(t, "<"+request.URI[1:]+"/>"+xmlType,
+			curl(t, "-w", "%{content_type}", request.Header.Get(retrieveHeader)))
 	}
 	found := curl(t, routes+findRoute+"?"+login+"&notifyEndpoints=a+b&from=2020-01-01")
-	require.Len(t, decode[[]finding](t, []byte(found)), 2)
+	require.Len(t, decode[[]foundCallback](t, []byte(found)), 2)
 }
 
 func retrieve(t *testing.T, sys *harness.System, credentials harness.Credentials, url string) harness.Response {
@@ -329,15 +356,20 @@ func retrieveURL(t *testing.T, sys *harness.System) {
 
 func retrieveURLExpires(t *testing.T, sys *harness.System) {
 	m := newMember(t, sys)
-	m.Endpoint(&pb.Endpoint{Id: "e", Url: harness.NewReceiver(t).URL, Profile: crossref, Policy: &pb.Policy{ExpireAfter: durationpb.New(2 * time.Second)}})
-	record := decode[map[string]any](t, m.call("GET", createRoute, "notifyEndpoint", "e", "notifyPayloadContent", "brief"))
+	m.Endpoint(&pb.Endpoint{
+		Id: "e", Url: harness.NewReceiver(t).URL, Profile: crossref,
+		Policy: &pb.Policy{ExpireAfter: durationpb.New(2 * time.Second)},
+	})
+	record := decode[map[string]any](t,
+		m.call("GET", createRoute, "notifyEndpoint", "e", "notifyPayloadContent", "brief"))
 	expires, err := time.Parse(time.DateTime, record["notifyPayloadExpiration"].(string))
 	require.NoError(t, err)
 
 	harness.Await(t, func() bool {
 		asked := time.Now()
 		status := retrieve(t, sys, "", sys.URL+"/retrieve/"+record["notifyPayloadId"].(string)).Status
-		require.True(t, status == 200 && asked.Before(expires) || status == 410 && !time.Now().Before(expires), "%d at %v, with an expiry at %v", status, asked, expires)
+		require.True(t, status == 200 && asked.Before(expires) || status == 410 && !time.Now().Before(expires),
+			"%d at %v, with an expiry at %v", status, asked, expires)
 		return status == 410
 	}, "the retrieve URL still works")
 }

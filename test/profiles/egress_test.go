@@ -13,28 +13,31 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// Each party has a loopback address of its own, by which the others know it.
+// Each party has its own loopback address, so that the others can identify it.
 const (
 	sourceIP    = "127.0.0.2"
 	proxyIP     = "127.0.0.3"
 	forbiddenIP = "127.0.0.4"
 )
 
-// tellCaller answers with the address that the request came from.
-func tellCaller(w http.ResponseWriter, r *http.Request) {
+// echoCallerAddr responds with the address that the request came from.
+func echoCallerAddr(w http.ResponseWriter, r *http.Request) {
 	harness.Body(200, hostOf(r.RemoteAddr))(w, r)
 }
 
 func TestFixedOutgoingAddresses(t *testing.T) {
 	t.Parallel()
-	for scheme, greet := range map[string]greeting{"direct": nil, "http": greetConnect, "socks5": greetSOCKS5} {
+	for scheme, negotiate := range map[string]handshake{
+		"direct": nil, "http": connectHandshake, "socks5": socks5Handshake,
+	} {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
-			dns, proxy, proxyURL, caller := harness.NewDNS(t), newProxy(t, proxyIP, greet), "", sourceIP
+			dns, proxy, proxyURL, caller := harness.NewDNS(t), newProxy(t, proxyIP, negotiate), "", sourceIP
 			dns.Resolve("member.test", "127.0.0.1")
 			dns.Resolve("inside.test", forbiddenIP)
-			if greet != nil {
-				proxyURL, caller = scheme+"://"+url.UserPassword(proxyUser, proxyPassword).String()+"@"+proxy.listener.Addr().String(), proxyIP
+			if negotiate != nil {
+				proxyURL, caller = scheme+"://"+url.UserPassword(proxyUser,
+					proxyPassword).String()+"@"+proxy.listener.Addr().String(), proxyIP
 			}
 			sys := up(t, harness.Set("dns-server", dns.Addr), harness.Set("allow-net", "127.0.0.1/32"),
 				harness.Set("source-addr", sourceIP), harness.Set("egress-proxy", proxyURL))
@@ -42,11 +45,12 @@ func TestFixedOutgoingAddresses(t *testing.T) {
 
 			reached := requireCallsComeFrom(t, sys, tenant, caller)
 			requireGuardHolds(t, tenant)
-			if greet == nil {
+			if negotiate == nil {
 				return
 			}
 			targets, callers := proxy.seen()
-			require.ElementsMatch(t, reached, targets, "the proxy is asked for addresses, and only for those that the guard passed")
+			require.ElementsMatch(t, reached, targets,
+				"the proxy is asked for addresses, and only for those that the guard passed")
 			require.Equal(t, []string{sourceIP}, callers)
 
 			require.NoError(t, proxy.listener.Close())
@@ -59,17 +63,20 @@ func TestFixedOutgoingAddresses(t *testing.T) {
 	}
 }
 
-// requireCallsComeFrom delivers by name, by address and with a token, and gives the addresses of all that were called.
+// requireCallsComeFrom delivers to a host name, to an IP address and with an OAuth2 token, and requires that every
+// request comes from caller. It returns the addresses that were called.
 func requireCallsComeFrom(t *testing.T, sys *harness.System, tenant *harness.Tenant, caller string) (reached []string) {
 	issue := issueTokens()
-	plain, secure := harness.NewReceiver(t, tellCaller), harness.NewTLSReceiver(t, sys.CA, tellCaller)
+	plain, secure := harness.NewReceiver(t, echoCallerAddr), harness.NewTLSReceiver(t, sys.CA, echoCallerAddr)
 	issuer := harness.NewTLSReceiver(t, sys.CA, func(w http.ResponseWriter, r *http.Request) {
 		if hostOf(r.RemoteAddr) == caller {
 			issue(w, r)
 		}
 	})
 	named := strings.Replace(plain.URL, "127.0.0.1", "member.test", 1)
-	for _, endpoint := range []*pb.Endpoint{endpointOf(crossref, named), withOAuth2(endpointOf(dps, secure.URL), issuer.URL)} {
+	for _, endpoint := range []*pb.Endpoint{
+		endpointOf(crossref, named), withOAuth2(endpointOf(dps, secure.URL), issuer.URL),
+	} {
 		d := tenant.AwaitDelivery(sendTo(tenant, endpoint), attempted)
 		require.Equal(t, harness.Delivered, d.GetState(), "%v", d)
 		require.Equal(t, caller, string(tenant.Attempts(d.GetId())[0].GetResponseBody()))
@@ -89,7 +96,9 @@ func requireGuardHolds(t *testing.T, tenant *harness.Tenant) {
 		server.Listener = listen(t, forbiddenIP)
 	})
 	named := strings.Replace(inside.URL, forbiddenIP, "inside.test", 1)
-	for _, endpoint := range []*pb.Endpoint{endpointOf(crossref, named), withOAuth2(endpointOf(dps, harness.NewReceiver(t).URL), named)} {
+	for _, endpoint := range []*pb.Endpoint{
+		endpointOf(crossref, named), withOAuth2(endpointOf(dps, harness.NewReceiver(t).URL), named),
+	} {
 		d := tenant.AwaitDelivery(sendTo(tenant, endpoint), attempted)
 		require.Equal(t, pb.ErrorKind_ERROR_KIND_BLOCKED, d.GetLastAttempt().GetError().GetKind(), "%v", d)
 	}

@@ -20,13 +20,15 @@ import (
 func walkThrough(t *testing.T, sys *harness.System, example string) (output string, receiver *harness.Receiver) {
 	t.Helper()
 	var script strings.Builder
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(exampleFile(t, example, "README.md"), -1) {
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(exampleFile(t, example,
+		"README.md"), -1) {
 		script.WriteString(block[1])
 	}
 	receiver = harness.NewReceiver(t)
 	cmd := exec.CommandContext(t.Context(), "sh", "-euc", script.String())
 	cmd.Dir = filepath.Join(harness.Root(t), "examples", example)
-	cmd.Env = append(harness.Environ(t.TempDir()), "RINGBACK="+sys.URL, "RECEIVER="+receiver.URL, "ADMIN_KEY="+sys.AdminKey)
+	cmd.Env = append(harness.Environ(t.TempDir()), "RINGBACK="+sys.URL, "RECEIVER="+receiver.URL,
+		"ADMIN_KEY="+sys.AdminKey)
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%s", out)
 	return string(out), receiver
@@ -39,11 +41,11 @@ func exampleFile(t *testing.T, example, name string) string {
 	return string(data)
 }
 
-// A change to a sample event, and whether the schema takes the result.
+// A change is a modification of a sample event, and whether the schema accepts the result.
 type change struct {
 	eventType, field string
-	value            any // absent takes the field out.
-	fits             bool
+	value            any // The value absent removes the field.
+	valid            bool
 }
 
 const absent = "(absent)"
@@ -52,12 +54,13 @@ func requireSchemas(t *testing.T, sys *harness.System, example string, changes .
 	tenant := sys.Tenant(t)
 	for _, c := range changes {
 		event := decode[map[string]any](t, []byte(exampleFile(t, example, "events/"+c.eventType+".json")))
-		if event[c.field] = c.value; c.value == absent {
+		event[c.field] = c.value
+		if c.value == absent {
 			delete(event, c.field)
 		}
 		body, err := json.Marshal(event)
 		require.NoError(t, err)
-		if err := tryPublish(t, tenant, c.eventType, string(body)); c.fits {
+		if err := tryPublish(t, tenant, c.eventType, string(body)); c.valid {
 			require.NoError(t, err, "%v", c)
 		} else {
 			harness.RequireCode(t, err, codes.InvalidArgument, c.field)
@@ -105,7 +108,9 @@ func orcidWalkThrough(t *testing.T, sys *harness.System) {
 	output, receiver := walkThrough(t, sys, "orcid")
 	require.Contains(t, output, "201 Created")
 	harness.Await(t, func() bool {
-		page, err := sys.Admin.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: "fjord-university", States: []pb.DeliveryState{harness.Delivered, harness.Coalesced}})
+		page, err := sys.Admin.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{
+			TenantId: "fjord-university", States: []pb.DeliveryState{harness.Delivered, harness.Coalesced},
+		})
 		return err == nil && len(page.GetDeliveries()) == 3
 	}, "the three changes have not ended")
 	call := receiver.Await(1)[0]

@@ -24,9 +24,9 @@ import (
 
 const largestUpload = 64 << 20
 
-func noise() io.Reader { return rand.NewChaCha8([32]byte{}) }
+func randomStream() io.Reader { return rand.NewChaCha8([32]byte{}) }
 
-// liveHeap is the bytes that a process holds on to.
+// liveHeap returns the size in bytes of a process's heap after garbage collection.
 func liveHeap(t *testing.T, p *harness.Process) float64 {
 	for range 2 { // Pools keep their buffers through one collection.
 		_, err := p.Ops("/debug/pprof/heap?gc=1")
@@ -35,7 +35,7 @@ func liveHeap(t *testing.T, p *harness.Process) float64 {
 	return p.Metric(t, "go_memstats_heap_alloc_bytes")
 }
 
-// TestLargestUpload runs the services apart, where the broker's memory does not count as theirs.
+// TestLargestUpload runs separate services, so that the broker's memory is not counted as theirs.
 func TestLargestUpload(t *testing.T) {
 	t.Parallel()
 	sys := harness.Separate(t, harness.Set("pprof", "true"))
@@ -45,7 +45,7 @@ func TestLargestUpload(t *testing.T) {
 	for _, p := range sys.Processes(harness.Gateway, harness.Ingest, harness.Query) {
 		before[p] = liveHeap(t, p)
 	}
-	// transfer stops after each quarter, to see that no service is gathering the payload.
+	// transfer pauses after each quarter to check that no service is buffering the payload.
 	transfer := func(to io.Writer, from io.Reader) []byte {
 		sum := sha256.New()
 		for range 4 {
@@ -61,16 +61,17 @@ func TestLargestUpload(t *testing.T) {
 	conn, err := net.Dial("tcp", sys.Process(harness.Gateway).HTTPAddr)
 	require.NoError(t, err)
 	defer conn.Close()
-	fmt.Fprint(conn, wire("POST "+tenant.Path+"/payloads HTTP/1.1", "Host: localhost", "Authorization: "+string(tenant.API.Credentials),
+	fmt.Fprint(conn, wire("POST "+tenant.Path+"/payloads HTTP/1.1", "Host: localhost",
+		"Authorization: "+string(tenant.API.Credentials),
 		"Content-Type: "+xmlType, fmt.Sprint("Content-Length: ", largestUpload), "", ""))
-	sent := transfer(conn, noise())
+	sent := transfer(conn, randomStream())
 	stored, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	require.NoError(t, err)
 	defer stored.Body.Close()
-	answer, err := io.ReadAll(stored.Body)
+	responseBody, err := io.ReadAll(stored.Body)
 	require.NoError(t, err)
 	var upload pb.UploadPayloadResponse
-	harness.Response{Status: stored.StatusCode, Body: answer}.Decode(t, &upload)
+	harness.Response{Status: stored.StatusCode, Body: responseBody}.Decode(t, &upload)
 	require.EqualValues(t, largestUpload, upload.GetSize())
 
 	tenant.Publish(&pb.Event{PayloadId: upload.GetPayloadId()})
@@ -81,11 +82,11 @@ func TestLargestUpload(t *testing.T) {
 	require.EqualValues(t, largestUpload, fetched.ContentLength)
 	require.Equal(t, sent, transfer(io.Discard, fetched.Body))
 
-	_, err = uploadInPieces(t, tenant, make([]byte, largestUpload+1))
+	_, err = uploadInChunks(t, tenant, make([]byte, largestUpload+1))
 	harness.RequireCode(t, err, codes.InvalidArgument, "64 MiB")
 }
 
-func uploadInPieces(t *testing.T, tenant *harness.Tenant, payload []byte) (*pb.UploadPayloadResponse, error) {
+func uploadInChunks(t *testing.T, tenant *harness.Tenant, payload []byte) (*pb.UploadPayloadResponse, error) {
 	stream, err := tenant.API.UploadPayload(t.Context())
 	require.NoError(t, err)
 	for piece := range slices.Chunk(payload, 300_001) {
@@ -98,9 +99,9 @@ func uploadInPieces(t *testing.T, tenant *harness.Tenant, payload []byte) (*pb.U
 
 func uploadOverGRPC(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	payload, err := io.ReadAll(io.LimitReader(noise(), 2<<20))
+	payload, err := io.ReadAll(io.LimitReader(randomStream(), 2<<20))
 	require.NoError(t, err)
-	upload, err := uploadInPieces(t, tenant, payload)
+	upload, err := uploadInChunks(t, tenant, payload)
 	require.NoError(t, err)
 	event := tenant.Publish(&pb.Event{PayloadId: upload.GetPayloadId()})
 
@@ -125,16 +126,18 @@ func TestAWeekOfAttempts(t *testing.T) {
 	t.Parallel()
 	const n = 1200
 	sys := up(t)
-	m, receiver := newMember(t, sys), harness.NewReceiver(t, append(slices.Repeat([]http.HandlerFunc{harness.Status(404)}, n-1), harness.Status(200))...)
+	m, receiver := newMember(t, sys), harness.NewReceiver(t,
+		append(slices.Repeat([]http.HandlerFunc{harness.Status(404)}, n-1), harness.Status(200))...)
 	endpoint := endpointOf(crossref, receiver.URL)
 	endpoint.Id, endpoint.Policy.RetryDelays = "e", durations(time.Millisecond)
-	endpoint.Policy.Ordered = new(true) // Its retries do not wait for the broker's schedules, which fire four times a second.
+	// Ordered retries do not wait for the broker's schedules, which fire only four times a second.
+	endpoint.Policy.Ordered = new(true)
 	id := sendTo(m.Tenant, endpoint)
 
 	requests := receiver.Await(n)
 	require.Equal(t, requests[0].Header, requests[n-1].Header)
 	require.EqualValues(t, n, m.AwaitState(id, harness.Delivered).GetAttemptCount())
-	attempts, found := m.Attempts(id), decode[[]finding](t, m.call("GET", findRoute, "notifyEndpoints", "e"))
+	attempts, found := m.Attempts(id), decode[[]foundCallback](t, m.call("GET", findRoute, "notifyEndpoints", "e"))
 	require.Len(t, attempts, n)
 	require.Len(t, found, 1)
 	require.Len(t, found[0].Audit, n)

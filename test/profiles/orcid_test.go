@@ -19,7 +19,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// Broadcasts cross tenants, so a test that makes one has iDs of its own.
+// Broadcasts reach all tenants, so each test that broadcasts uses its own ORCID iDs.
 const (
 	anyRecord    = "0000-0002-1825-0097"
 	recordWithX  = "0000-0002-1694-233X"
@@ -31,8 +31,9 @@ const (
 func TestORCID(t *testing.T) {
 	t.Parallel()
 	up(t).RunSubtests(t,
-		tokenAnswer, tokenErrors, tokenOpensHooksAlone, tokensDieWithTheirKey, oauth2Library, orcidByCurl,
-		registerAndDelete, hookURLIsDecodedOnce, hookErrors, smallX, broadcast, defaultWindow, hooksOfOneRecordAreLimited,
+		tokenResponse, tokenErrors, tokenGrantsOnlyHooks, tokensAreRevokedWithTheirKey, oauth2Library, orcidByCurl,
+		registerAndDelete, hookURLIsDecodedOnce, hookErrors, lowerCaseX, broadcast, defaultWindow,
+		hooksOfOneRecordAreLimited,
 	)
 }
 
@@ -43,7 +44,8 @@ func hookPath(record, target string) string {
 func askForToken(t *testing.T, sys *harness.System, key *pb.Key, more ...string) harness.Response {
 	t.Helper()
 	return post(t, sys.Client(""), "/oauth/token", form(append([]string{
-		"grant_type", "client_credentials", "scope", "/webhook", "client_id", key.GetId(), "client_secret", key.GetSecret(),
+		"grant_type", "client_credentials", "scope", "/webhook", "client_id", key.GetId(), "client_secret",
+		key.GetSecret(),
 	}, more...)...))
 }
 
@@ -53,11 +55,12 @@ func tokenIn(t *testing.T, response harness.Response, name string) string {
 	return decode[map[string]any](t, response.Body)[name].(string)
 }
 
-// integrator is a new tenant, and a client with its access token.
+// integrator returns a new tenant and a client that uses its access token.
 func integrator(t *testing.T, sys *harness.System) (*harness.Tenant, *harness.Client) {
 	t.Helper()
 	tenant := sys.Tenant(t)
-	return tenant, sys.Client(harness.Bearer(tokenIn(t, askForToken(t, sys, tenant.Key(pb.Scope_SCOPE_HOOKS)), "access_token")))
+	return tenant,
+		sys.Client(harness.Bearer(tokenIn(t, askForToken(t, sys, tenant.Key(pb.Scope_SCOPE_HOOKS)), "access_token")))
 }
 
 func publishChange(t *testing.T, sys *harness.System, record string) *pb.PublishResponse {
@@ -69,30 +72,35 @@ func publishChange(t *testing.T, sys *harness.System, record string) *pb.Publish
 	return response
 }
 
-// hurry takes the window off a tenant's hooks.
-func hurry(t *testing.T, sys *harness.System, tenant *harness.Tenant) {
+// disableCoalescing removes the coalescing window from a tenant's hooks, so that they are called at once.
+func disableCoalescing(t *testing.T, sys *harness.System, tenant *harness.Tenant) {
 	t.Helper()
 	for _, hook := range endpoints(t, tenant) {
-		update(t, sys, tenant, hook.GetId(), &pb.Endpoint{Policy: &pb.Policy{CoalesceWindow: durationpb.New(0)}}, "policy.coalesce_window")
+		update(t, sys, tenant, hook.GetId(), &pb.Endpoint{Policy: &pb.Policy{CoalesceWindow: durationpb.New(0)}},
+			"policy.coalesce_window")
 	}
 }
 
-func tokenAnswer(t *testing.T, sys *harness.System) {
+func tokenResponse(t *testing.T, sys *harness.System) {
 	key, receiver := sys.Tenant(t).Key(pb.Scope_SCOPE_HOOKS), harness.NewReceiver(t)
 	inForm := askForToken(t, sys, key)
-	asBasic := post(t, sys.Client(harness.Basic(key.GetId(), key.GetSecret())), "/oauth/token", form("grant_type", "client_credentials", "scope", "/webhook"))
-	refreshed := post(t, sys.Client(""), "/oauth/token", form("grant_type", "refresh_token", "refresh_token", tokenIn(t, inForm, "refresh_token")))
+	asBasic := post(t, sys.Client(harness.Basic(key.GetId(), key.GetSecret())), "/oauth/token",
+		form("grant_type", "client_credentials", "scope", "/webhook"))
+	refreshed := post(t, sys.Client(""), "/oauth/token",
+		form("grant_type", "refresh_token", "refresh_token", tokenIn(t, inForm, "refresh_token")))
 	for i, response := range []harness.Response{inForm, asBasic, refreshed} {
 		client := sys.Client(harness.Bearer(tokenIn(t, response, "access_token")))
-		answer := decode[map[string]any](t, response.Body)
-		require.Equal(t, []string{"access_token", "expires_in", "refresh_token", "scope", "token_type"}, keysOf(answer))
-		require.Equal(t, "bearer", answer["token_type"])
-		require.Equal(t, "/webhook", answer["scope"])
-		require.InEpsilon(t, (20 * 365 * day).Seconds(), answer["expires_in"], 0.01)
+		tokenBody := decode[map[string]any](t, response.Body)
+		require.Equal(t, []string{"access_token", "expires_in", "refresh_token", "scope", "token_type"},
+			keysOf(tokenBody))
+		require.Equal(t, "bearer", tokenBody["token_type"])
+		require.Equal(t, "/webhook", tokenBody["scope"])
+		require.InEpsilon(t, (20 * 365 * day).Seconds(), tokenBody["expires_in"], 0.01)
 		require.Equal(t, "no-store", response.Header.Get("Cache-Control"))
 		require.Equal(t, "application/json", response.Header.Get("Content-Type"))
 		for _, record := range []string{anyRecord, "0000-0002-9079-593X"} {
-			require.Equal(t, 201, client.REST(t, "PUT", hookPath(record, receiver.URL+"/"+strings.Repeat("a", i)), "").Status)
+			require.Equal(t, 201, client.REST(t, "PUT",
+				hookPath(record, receiver.URL+"/"+strings.Repeat("a", i)), "").Status)
 		}
 	}
 }
@@ -113,26 +121,34 @@ func tokenErrors(t *testing.T, sys *harness.System) {
 	requireOAuthError(t, askForToken(t, sys, key, "scope", "/read-public"), 400, "invalid_scope")
 	requireOAuthError(t, askForToken(t, sys, tenant.Key(pb.Scope_SCOPE_READ)), 400, "invalid_scope")
 	access := tokenIn(t, askForToken(t, sys, key), "access_token")
-	requireOAuthError(t, askForToken(t, sys, key, "grant_type", "refresh_token", "refresh_token", access), 400, "invalid_grant")
-	requireOAuthError(t, askForToken(t, sys, nil, "grant_type", "refresh_token", "refresh_token", "unknown"), 400, "invalid_grant")
+	requireOAuthError(t, askForToken(t, sys, key, "grant_type", "refresh_token", "refresh_token", access), 400,
+		"invalid_grant")
+	requireOAuthError(t, askForToken(t, sys, nil, "grant_type", "refresh_token", "refresh_token", "unknown"), 400,
+		"invalid_grant")
 	require.Equal(t, 405, sys.Client("").REST(t, "GET", "/oauth/token", "").Status)
 }
 
-func tokenOpensHooksAlone(t *testing.T, sys *harness.System) {
+func tokenGrantsOnlyHooks(t *testing.T, sys *harness.System) {
 	tenant, path := sys.Tenant(t), hookPath(anyRecord, harness.NewReceiver(t).URL)
 	tokens := askForToken(t, sys, tenant.Key(pb.Scope_SCOPE_MANAGE))
 	client := sys.Client(harness.Bearer(tokenIn(t, tokens, "access_token")))
-	for _, other := range []string{tenant.Path + "/endpoints", "/v1/caller", execPath + findRoute + "?notifyEndpoints=e"} {
+	for _, other := range []string{
+		tenant.Path + "/endpoints", "/v1/caller", execPath + findRoute + "?notifyEndpoints=e",
+	} {
 		require.Equal(t, 401, client.REST(t, "GET", other, "").Status, other)
 	}
-	requireOAuthError(t, sys.Client(harness.Bearer(tokenIn(t, tokens, "refresh_token"))).REST(t, "PUT", path, ""), 401, "invalid_token")
+	requireOAuthError(t, sys.Client(harness.Bearer(tokenIn(t, tokens, "refresh_token"))).REST(t, "PUT", path, ""), 401,
+		"invalid_token")
 	requireOAuthError(t, tenant.API.REST(t, "PUT", path, ""), 401, "invalid_token")
 }
 
-func tokensDieWithTheirKey(t *testing.T, sys *harness.System) {
+func tokensAreRevokedWithTheirKey(t *testing.T, sys *harness.System) {
 	const imported = "5b1e7c0a-92d4-4f6b-8a33-c0de5eed0001"
 	tenant, path := sys.Tenant(t), hookPath(anyRecord, harness.NewReceiver(t).URL)
-	key := &pb.Key{Id: "APP-0000000000000001", Secret: "the-secret-it-had", Scopes: []pb.Scope{pb.Scope_SCOPE_HOOKS}, OrcidTokens: []string{imported}}
+	key := &pb.Key{
+		Id: "APP-0000000000000001", Secret: "the-secret-it-had", Scopes: []pb.Scope{pb.Scope_SCOPE_HOOKS},
+		OrcidTokens: []string{imported},
+	}
 	_, err := sys.Admin.CreateKey(t.Context(), &pb.CreateKeyRequest{TenantId: tenant.ID, Key: key})
 	require.NoError(t, err)
 	issued := askForToken(t, sys, key)
@@ -144,7 +160,8 @@ func tokensDieWithTheirKey(t *testing.T, sys *harness.System) {
 	require.NoError(t, err)
 	requireOAuthError(t, old.REST(t, "DELETE", path, ""), 401, "invalid_token")
 	requireOAuthError(t, fresh.REST(t, "DELETE", path, ""), 401, "invalid_token")
-	requireOAuthError(t, askForToken(t, sys, nil, "grant_type", "refresh_token", "refresh_token", tokenIn(t, issued, "refresh_token")), 400, "invalid_grant")
+	requireOAuthError(t, askForToken(t, sys, nil, "grant_type", "refresh_token", "refresh_token",
+		tokenIn(t, issued, "refresh_token")), 400, "invalid_grant")
 }
 
 func oauth2Library(t *testing.T, sys *harness.System) {
@@ -158,21 +175,30 @@ func oauth2Library(t *testing.T, sys *harness.System) {
 		defer response.Body.Close()
 		return response.StatusCode
 	}
-	for _, style := range []oauth2.AuthStyle{oauth2.AuthStyleAutoDetect, oauth2.AuthStyleInHeader, oauth2.AuthStyleInParams} {
-		config := clientcredentials.Config{ClientID: m.usr, ClientSecret: m.pwd, TokenURL: sys.URL + "/oauth/token", Scopes: []string{"/webhook"}, AuthStyle: style}
+	for _, style := range []oauth2.AuthStyle{
+		oauth2.AuthStyleAutoDetect, oauth2.AuthStyleInHeader, oauth2.AuthStyleInParams,
+	} {
+		config := clientcredentials.Config{
+			ClientID: m.usr, ClientSecret: m.pwd, TokenURL: sys.URL + "/oauth/token", Scopes: []string{"/webhook"},
+			AuthStyle: style,
+		}
 		require.Equal(t, 201, call(config.Client(ctx), "PUT"))
 
 		token, err := config.Token(ctx)
 		require.NoError(t, err)
-		refresher := oauth2.Config{ClientID: m.usr, ClientSecret: m.pwd, Endpoint: oauth2.Endpoint{TokenURL: config.TokenURL, AuthStyle: style}}
+		refresher := oauth2.Config{
+			ClientID: m.usr, ClientSecret: m.pwd,
+			Endpoint: oauth2.Endpoint{TokenURL: config.TokenURL, AuthStyle: style},
+		}
 		require.Equal(t, 204, call(refresher.Client(ctx, &oauth2.Token{RefreshToken: token.RefreshToken}), "DELETE"))
 	}
 }
 
 func orcidByCurl(t *testing.T, sys *harness.System) {
 	m, hook := newMember(t, sys), sys.URL+hookPath(anyRecord, harness.NewReceiver(t).URL+"/updated")
-	answer := curl(t, "-L", "-H", "Accept: application/json", "-u", m.usr+":"+m.pwd, "-d", "scope=/webhook", "-d", "grant_type=client_credentials", sys.URL+"/oauth/token")
-	bearer := "Authorization: Bearer " + decode[map[string]any](t, []byte(answer))["access_token"].(string)
+	tokenBody := curl(t, "-L", "-H", "Accept: application/json", "-u", m.usr+":"+m.pwd, "-d", "scope=/webhook", "-d",
+		"grant_type=client_credentials", sys.URL+"/oauth/token")
+	bearer := "Authorization: Bearer " + decode[map[string]any](t, []byte(tokenBody))["access_token"].(string)
 	status := func(args ...string) string {
 		return curl(t, append(args, "-H", bearer, "-w", "%{http_code} %{num_redirects}", "-L", hook)...)
 	}
@@ -205,7 +231,9 @@ func registerAndDelete(t *testing.T, sys *harness.System) {
 	require.Empty(t, endpoints(t, tenant))
 	require.Equal(t, 201, client.REST(t, "PUT", path, "").Status)
 
-	tenant.Endpoint(&pb.Endpoint{Id: "imported", Url: receiver.URL + "/b", Profile: orcid, Subjects: []string{anyRecord}})
+	tenant.Endpoint(&pb.Endpoint{
+		Id: "imported", Url: receiver.URL + "/b", Profile: orcid, Subjects: []string{anyRecord},
+	})
 	require.Equal(t, 204, client.REST(t, "PUT", hookPath(anyRecord, receiver.URL+"/b"), "").Status)
 	require.Equal(t, 204, client.REST(t, "DELETE", hookPath(anyRecord, receiver.URL+"/b"), "").Status)
 
@@ -216,18 +244,20 @@ func registerAndDelete(t *testing.T, sys *harness.System) {
 
 func hookURLIsDecodedOnce(t *testing.T, sys *harness.System) {
 	const record = "0000-0002-0000-0006"
-	tap := newTap(t, nil)
+	rawReceiver := newRawReceiver(t, nil)
 	tenant, client := integrator(t, sys)
-	path := "/" + record + "/webhook/http%3a%2F%2F" + tap.host + "%2Fa%2F..%2F%2Fb+c%252Fd%2F.%3Fq%3D1+2%26r=%2525"
+	path := "/" + record + "/webhook/http%3a%2F%2F" + rawReceiver.host +
+		"%2Fa%2F..%2F%2Fb+c%252Fd%2F.%3Fq%3D1+2%26r=%2525"
 	created := client.REST(t, "PUT", path, "")
 	require.Equal(t, 201, created.Status, "%s", created.Body)
 	require.Equal(t, sys.URL+path, created.Header.Get("Location"))
 
-	hurry(t, sys, tenant)
+	disableCoalescing(t, sys, tenant)
 	publishChange(t, sys, record)
-	line, _, _ := strings.Cut(tap.next(t).raw, "\r\n")
+	line, _, _ := strings.Cut(rawReceiver.next(t).raw, "\r\n")
 	require.Equal(t, "POST /a/..//b+c%2Fd/.?q=1+2&r=%25 HTTP/1.1", line)
-	require.Equal(t, 204, client.REST(t, "DELETE", hookPath(record, tap.url+"/a/..//b+c%2Fd/.?q=1+2&r=%25"), "").Status)
+	require.Equal(t, 204, client.REST(t, "DELETE",
+		hookPath(record, rawReceiver.url+"/a/..//b+c%2Fd/.?q=1+2&r=%25"), "").Status)
 }
 
 type orcidError struct {
@@ -269,7 +299,9 @@ func hookErrors(t *testing.T, sys *harness.System) {
 			require.Equal(t, [2]int{c.status, c.code}, [2]int{want.Status, want.Code}, "%.100s", c.path)
 			require.NotContains(t, []string{want.Developer, want.User, want.MoreInfo}, "")
 		}
-		for _, accept := range []string{"application/json", "application/vnd.orcid+json", "application/xml;q=0.5, application/json"} {
+		for _, accept := range []string{
+			"application/json", "application/vnd.orcid+json", "application/xml;q=0.5, application/json",
+		} {
 			response := client.REST(t, c.method, c.path, "", "Accept", accept)
 			require.Equal(t, c.status, response.Status)
 			require.Equal(t, map[string]any{
@@ -279,14 +311,15 @@ func hookErrors(t *testing.T, sys *harness.System) {
 		}
 	}
 	for _, method := range []string{"PUT", "DELETE"} {
-		requireOAuthError(t, sys.Client(harness.Bearer("unknown")).REST(t, method, hookPath(anyRecord, good), ""), 401, "invalid_token")
+		requireOAuthError(t, sys.Client(harness.Bearer("unknown")).REST(t, method, hookPath(anyRecord, good), ""), 401,
+			"invalid_token")
 		require.Equal(t, 403, sys.Client("").REST(t, method, hookPath(anyRecord, good), "").Status)
 	}
 	require.Equal(t, 405, client.REST(t, "POST", hookPath(anyRecord, good), "").Status)
 	require.Empty(t, endpoints(t, tenant))
 }
 
-func smallX(t *testing.T, sys *harness.System) {
+func lowerCaseX(t *testing.T, sys *harness.System) {
 	_, client := integrator(t, sys)
 	target, small := harness.NewReceiver(t).URL, strings.ToLower(recordWithX)
 	require.Equal(t, 201, client.REST(t, "PUT", hookPath(small, target), "").Status)
@@ -303,7 +336,7 @@ func broadcast(t *testing.T, sys *harness.System) {
 		tenant, client := integrator(t, sys)
 		require.Equal(t, 201, client.REST(t, "PUT", hookPath(sharedRecord, receiver.URL+"/shared"), "").Status)
 		require.Equal(t, 201, client.REST(t, "PUT", hookPath(anyRecord, receiver.URL+"/another"), "").Status)
-		hurry(t, sys, tenant)
+		disableCoalescing(t, sys, tenant)
 		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL + "/no-hook", Subjects: []string{sharedRecord}})
 		tenants = append(tenants, tenant)
 	}
@@ -317,7 +350,8 @@ func broadcast(t *testing.T, sys *harness.System) {
 		require.Len(t, tenant.AwaitCount(harness.Delivered, 1), 1)
 		require.Equal(t, 403, tenant.API.REST(t, "GET", tenant.Path+"/events/"+published.GetId()+"/payload", "").Status)
 	}
-	_, err := sys.Admin.Publish(t.Context(), &pb.PublishRequest{TenantId: "-", Event: &pb.Event{Type: "record.updated"}})
+	_, err := sys.Admin.Publish(t.Context(),
+		&pb.PublishRequest{TenantId: "-", Event: &pb.Event{Type: "record.updated"}})
 	harness.RequireCode(t, err, codes.InvalidArgument, "subjects")
 }
 
@@ -339,7 +373,8 @@ func hooksOfOneRecordAreLimited(t *testing.T, sys *harness.System) {
 	_, client := integrator(t, sys)
 	receiver := harness.NewReceiver(t)
 	for i := range 100 {
-		_, err := client.RegisterHook(t.Context(), &pb.RegisterHookRequest{Orcid: busyRecord, Url: receiver.URL + "/" + strings.Repeat("a", i)})
+		_, err := client.RegisterHook(t.Context(),
+			&pb.RegisterHookRequest{Orcid: busyRecord, Url: receiver.URL + "/" + strings.Repeat("a", i)})
 		require.NoError(t, err)
 	}
 	refused := client.REST(t, "PUT", hookPath(busyRecord, receiver.URL+"/one-more"), "")

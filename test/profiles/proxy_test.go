@@ -18,7 +18,7 @@ import (
 
 const proxyUser, proxyPassword = "ringback", "p@ss"
 
-// A proxy tunnels to loopback addresses, from an address of its own.
+// A proxy is a test proxy that tunnels to loopback addresses from its own source address.
 type proxy struct {
 	listener net.Listener
 	outgoing net.IP
@@ -27,22 +27,22 @@ type proxy struct {
 	targets, callers []string
 }
 
-// A greeting reads a client's request for a tunnel, and gives the answer that grants it. There is no target if the
-// request is wrong.
-type greeting func(client net.Conn, from *bufio.Reader) (target, granted string)
+// A handshake reads a client's request for a tunnel, and returns the target and the response that grants it. The target
+// is empty if the request is invalid.
+type handshake func(client net.Conn, from *bufio.Reader) (target, granted string)
 
-func newProxy(t *testing.T, outgoing string, greet greeting) *proxy {
-	listener, err := net.Listen("tcp", harness.Addr(t)) // Once it is closed, no other test may get its port.
+func newProxy(t *testing.T, outgoing string, negotiate handshake) *proxy {
+	listener, err := net.Listen("tcp", harness.Addr(t)) // No other test may get this port after the listener closes.
 	require.NoError(t, err)
 	t.Cleanup(func() { listener.Close() })
 	p := &proxy{listener: listener, outgoing: net.ParseIP(outgoing)}
-	go serve(p.listener, func(client net.Conn) { p.tunnel(client, greet) })
+	go serve(p.listener, func(client net.Conn) { p.tunnel(client, negotiate) })
 	return p
 }
 
-func (p *proxy) tunnel(client net.Conn, greet greeting) {
+func (p *proxy) tunnel(client net.Conn, negotiate handshake) {
 	from := bufio.NewReader(client)
-	target, granted := greet(client, from)
+	target, granted := negotiate(client, from)
 	p.mu.Lock()
 	p.targets, p.callers = append(p.targets, target), append(p.callers, hostOf(client.RemoteAddr().String()))
 	p.mu.Unlock()
@@ -72,16 +72,17 @@ func hostOf(addr string) string {
 	return host
 }
 
-func greetConnect(_ net.Conn, from *bufio.Reader) (target, granted string) {
+func connectHandshake(_ net.Conn, from *bufio.Reader) (target, granted string) {
 	request, err := http.ReadRequest(from)
-	if err != nil || request.Method != http.MethodConnect || request.Header.Get("Proxy-Authorization") != string(harness.Basic(proxyUser, proxyPassword)) {
+	if err != nil || request.Method != http.MethodConnect ||
+		request.Header.Get("Proxy-Authorization") != string(harness.Basic(proxyUser, proxyPassword)) {
 		return "", ""
 	}
 	return request.RequestURI, "HTTP/1.1 200 Connection established\r\n\r\n"
 }
 
-// greetSOCKS5 follows RFC 1928 and RFC 1929, for IPv4 addresses.
-func greetSOCKS5(client net.Conn, from *bufio.Reader) (target, granted string) {
+// socks5Handshake implements RFC 1928 and RFC 1929 for IPv4 addresses.
+func socks5Handshake(client net.Conn, from *bufio.Reader) (target, granted string) {
 	read := func(n byte) []byte {
 		b := make([]byte, n)
 		_, _ = io.ReadFull(from, b)
@@ -89,7 +90,8 @@ func greetSOCKS5(client net.Conn, from *bufio.Reader) (target, granted string) {
 	}
 	read(read(2)[1])
 	_, _ = io.WriteString(client, "\x05\x02")
-	if user, password := read(read(2)[1]), read(read(1)[0]); string(user) != proxyUser || string(password) != proxyPassword {
+	user, password := read(read(2)[1]), read(read(1)[0])
+	if string(user) != proxyUser || string(password) != proxyPassword {
 		return "", ""
 	}
 	_, _ = io.WriteString(client, "\x01\x00")

@@ -1,4 +1,4 @@
-// Package profiles holds the binary to what each wire profile's receivers and clients expect.
+// Package profiles checks that the binary behaves as the receivers and clients of each wire profile expect.
 package profiles
 
 import (
@@ -31,27 +31,36 @@ const (
 
 func allProfiles() []pb.Profile { return []pb.Profile{standard, dps, crossref, orcid, notify} }
 
-// up starts a system that can resolve no name, unless the options give it another name server.
+// up starts a system in which no host name resolves, unless the options set another DNS server.
 func up(t *testing.T, options ...harness.Option) *harness.System {
 	t.Helper()
 	return harness.Up(t, append([]harness.Option{harness.Set("dns-server", harness.NewDNS(t).Addr)}, options...)...)
 }
 
-// endpointOf has the profile's retry plan, but sends at once, and does not time out on a busy machine.
+// endpointOf returns an endpoint with the profile's retry plan, no coalescing window, and a timeout that is long enough
+// for a busy machine.
 func endpointOf(profile pb.Profile, url string) *pb.Endpoint {
-	endpoint := &pb.Endpoint{Url: url, Profile: profile, Policy: &pb.Policy{Timeout: durationpb.New(time.Minute), CoalesceWindow: durationpb.New(0)}}
+	endpoint := &pb.Endpoint{
+		Url: url, Profile: profile, Policy: &pb.Policy{
+			Timeout: durationpb.New(time.Minute), CoalesceWindow: durationpb.New(0),
+		},
+	}
 	if profile == notify {
 		endpoint.Auth = &pb.Auth{Method: &pb.Auth_Bearer{Bearer: notifyToken}}
 	}
 	return endpoint
 }
 
-// sendTo creates the endpoint, publishes a JSON event to it alone, and returns the delivery's id.
+// sendTo creates the endpoint, publishes a JSON event only to it, and returns the delivery's id.
 func sendTo(tenant *harness.Tenant, endpoint *pb.Endpoint) string {
-	return tenant.Publish(&pb.Event{Body: []byte(`{}`), EndpointIds: []string{tenant.Endpoint(endpoint).GetId()}}).GetDeliveryIds()[0]
+	return tenant.Publish(&pb.Event{
+		Body: []byte(`{}`), EndpointIds: []string{tenant.Endpoint(endpoint).GetId()},
+	}).GetDeliveryIds()[0]
 }
 
-func update(t *testing.T, sys *harness.System, tenant *harness.Tenant, id string, values *pb.Endpoint, fields ...string) {
+func update(
+	t *testing.T, sys *harness.System, tenant *harness.Tenant, id string, values *pb.Endpoint, fields ...string,
+) {
 	t.Helper()
 	_, err := sys.Admin.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{
 		TenantId: tenant.ID, Id: id, Endpoint: values, UpdateMask: &fieldmaskpb.FieldMask{Paths: fields},
@@ -76,7 +85,7 @@ func durations(list ...time.Duration) []*durationpb.Duration {
 	return out
 }
 
-// form takes names and values in turn.
+// form builds form values from alternating names and values.
 func form(pairs ...string) url.Values {
 	values := url.Values{}
 	for pair := range slices.Chunk(pairs, 2) {
@@ -98,7 +107,7 @@ func decode[T any](t *testing.T, data []byte) (value T) {
 
 func keysOf(object map[string]any) []string { return slices.Sorted(maps.Keys(object)) }
 
-// curl returns what the real program prints.
+// curl runs the curl program and returns its output.
 func curl(t *testing.T, args ...string) string {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), "curl", append([]string{"-sS"}, args...)...)

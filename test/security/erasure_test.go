@@ -15,9 +15,9 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// sealed returns a piece of the last message on a stream's subjects, as the broker stores it. What is sealed cannot be
-// searched for by its text, so erasure is shown on these bytes.
-func sealed(t *testing.T, sys *harness.System, stream, subjects string) string {
+// storedCiphertext returns part of the last message on a stream's subjects, as the broker stores it. Encrypted data
+// cannot be found by its plaintext, so the tests search for these bytes to show erasure.
+func storedCiphertext(t *testing.T, sys *harness.System, stream, subjects string) string {
 	t.Helper()
 	s, err := harness.JetStream(t, sys.NATSURL()).Stream(t.Context(), stream)
 	require.NoError(t, err)
@@ -28,7 +28,7 @@ func sealed(t *testing.T, sys *harness.System, stream, subjects string) string {
 	return piece
 }
 
-func awaitGone(t *testing.T, sys *harness.System, texts ...string) {
+func awaitErased(t *testing.T, sys *harness.System, texts ...string) {
 	t.Helper()
 	harness.Eventually(t, func() error {
 		stored := filesIn(t, storesOf(t, sys)...)
@@ -41,8 +41,8 @@ func awaitGone(t *testing.T, sys *harness.System, texts ...string) {
 	})
 }
 
-// forgetHistory returns once a rebuild has begun.
-func forgetHistory(t *testing.T, sys *harness.System) {
+// dropHistory deletes the history and returns once a rebuild has begun.
+func dropHistory(t *testing.T, sys *harness.System) {
 	const rebuilds = "ringback_audit_rebuilds_total"
 	before := sys.Metric(t, rebuilds)
 	if sys.Redis != nil {
@@ -61,25 +61,31 @@ func testErasePayload(t *testing.T, sys *harness.System) {
 	require.NoError(t, err)
 
 	var events, stored []string
-	for i, event := range []*pb.Event{{Body: []byte(`"private"`)}, {Body: []byte(strings.Repeat("private", 100_000))}, {PayloadId: uploaded.GetPayloadId()}} {
+	for i, event := range []*pb.Event{
+		{Body: []byte(`"private"`)}, {Body: []byte(strings.Repeat("private", 100_000))},
+		{PayloadId: uploaded.GetPayloadId()},
+	} {
 		events = append(events, tenant.Publish(event).GetId())
 		if sys.Redis != nil {
-			stored = append(stored, sealed(t, sys, "RINGBACK_EVENTS", ">"))
+			stored = append(stored, storedCiphertext(t, sys, "RINGBACK_EVENTS", ">"))
 		}
 		path := retrievePath(sys, called.Await(i + 1)[i])
 		delivered := tenant.AwaitCount(harness.Delivered, i+1)[0]
 		require.Equal(t, http.StatusOK, tenant.API.REST(t, "GET", path, "").Status)
 
-		for range 2 { // Asking again does no harm.
+		for range 2 { // The call is idempotent.
 			_, err := sys.Admin.DeletePayload(t.Context(), &pb.DeletePayloadRequest{TenantId: tenant.ID, Id: events[i]})
 			require.NoError(t, err)
 		}
 		require.Equal(t, http.StatusGone, tenant.API.REST(t, "GET", path, "").Status)
-		_, err = tenant.API.RetryDelivery(t.Context(), &pb.RetryDeliveryRequest{TenantId: tenant.ID, Id: delivered.GetId()})
+		_, err = tenant.API.RetryDelivery(t.Context(),
+			&pb.RetryDeliveryRequest{TenantId: tenant.ID, Id: delivered.GetId()})
 		harness.RequireCode(t, err, codes.FailedPrecondition)
 	}
-	awaitGone(t, sys, stored...)
-	_, err = tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "t", PayloadId: uploaded.GetPayloadId()}})
+	awaitErased(t, sys, stored...)
+	_, err = tenant.API.Publish(t.Context(), &pb.PublishRequest{
+		TenantId: tenant.ID, Event: &pb.Event{Type: "t", PayloadId: uploaded.GetPayloadId()},
+	})
 	require.Error(t, err, "an erased upload cannot be published again")
 
 	for range 2 { // The second time from a rebuilt history.
@@ -92,7 +98,7 @@ func testErasePayload(t *testing.T, sys *harness.System) {
 			_, err = payloadOf(t, tenant.API, tenant.ID, id)
 			harness.RequireCode(t, err, codes.FailedPrecondition, "erased")
 		}
-		forgetHistory(t, sys)
+		dropHistory(t, sys)
 	}
 	tenant.Resume("held")
 	tenant.Publish(&pb.Event{Body: []byte(`"later"`)})
@@ -103,33 +109,33 @@ func testErasePayload(t *testing.T, sys *harness.System) {
 
 func testEraseTenant(t *testing.T, sys *harness.System) {
 	kept, receiver := sys.Tenant(t), harness.NewReceiver(t)
-	gone := sys.Tenant(t)
+	deleted := sys.Tenant(t)
 	traces := []string{"doomed-reference", "doomed.type", "Doomed Ltd", "doomed key"}
 	if sys.Redis != nil {
-		traces = append(traces, sealed(t, sys, "KV_RINGBACK_REGISTRY", "$KV.RINGBACK_REGISTRY.datakey.>"))
+		traces = append(traces, storedCiphertext(t, sys, "KV_RINGBACK_REGISTRY", "$KV.RINGBACK_REGISTRY.datakey.>"))
 	}
 	for _, name := range []string{"Doomed Ltd", "Doomed Ltd, renamed"} {
-		sys.Admin.REST(t, "PATCH", gone.Path, `{"name":"`+name+`"}`).Decode(t, new(pb.Tenant))
+		sys.Admin.REST(t, "PATCH", deleted.Path, `{"name":"`+name+`"}`).Decode(t, new(pb.Tenant))
 	}
-	chosenKey(t, sys, gone, &pb.Key{Scopes: []pb.Scope{read}, Description: "doomed key"})
-	for _, tenant := range []*harness.Tenant{kept, gone} {
+	chosenKey(t, sys, deleted, &pb.Key{Scopes: []pb.Scope{read}, Description: "doomed key"})
+	for _, tenant := range []*harness.Tenant{kept, deleted} {
 		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
 	}
 	var event string
 	for range 20 {
 		kept.Publish(&pb.Event{Reference: "kept-reference"})
-		event = gone.Publish(&pb.Event{Type: "doomed.type", Reference: "doomed-reference"}).GetId()
+		event = deleted.Publish(&pb.Event{Type: "doomed.type", Reference: "doomed-reference"}).GetId()
 	}
-	gone.AwaitCount(harness.Delivered, 20)
+	deleted.AwaitCount(harness.Delivered, 20)
 	require.NotEmpty(t, filesIn(t, storesOf(t, sys)...).with("doomed-reference"), "the search can find what is there")
 
-	_, err := sys.Admin.DeleteTenant(t.Context(), &pb.DeleteTenantRequest{TenantId: gone.ID})
+	_, err := sys.Admin.DeleteTenant(t.Context(), &pb.DeleteTenantRequest{TenantId: deleted.ID})
 	require.NoError(t, err)
 	_, err = sys.Admin.GetEvent(t.Context(), &pb.GetEventRequest{TenantId: "-", Id: event})
 	harness.RequireCode(t, err, codes.NotFound)
-	awaitGone(t, sys, traces...)
+	awaitErased(t, sys, traces...)
 
-	forgetHistory(t, sys)
+	dropHistory(t, sys)
 	kept.AwaitState(kept.Send(`{}`), harness.Delivered)
 	require.Len(t, kept.AwaitCount(harness.Delivered, 21), 21)
 	require.Empty(t, filesIn(t, storesOf(t, sys)...).with("doomed-reference"))

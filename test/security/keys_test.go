@@ -18,13 +18,16 @@ import (
 
 func testFailedLogins(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	key := chosenKey(t, sys, tenant, &pb.Key{Id: "user-" + tenant.ID, Secret: "correct horse", Scopes: []pb.Scope{read}})
+	key := chosenKey(t, sys, tenant, &pb.Key{
+		Id: "user-" + tenant.ID, Secret: "correct horse", Scopes: []pb.Scope{read},
+	})
 	login := func(peer string, credentials harness.Credentials) codes.Code {
 		_, err := sys.Client(credentials).GetCaller(from(t, peer), &pb.GetCallerRequest{})
 		return status.Code(err)
 	}
 	const guesser, bystander = "198.51.100.1", "198.51.100.2"
-	require.Equal(t, codes.Unauthenticated, login(guesser, harness.Bearer(key.GetSecret())), "a chosen secret needs its id")
+	require.Equal(t, codes.Unauthenticated, login(guesser, harness.Bearer(key.GetSecret())),
+		"a chosen secret needs its id")
 	require.Equal(t, codes.Unauthenticated, login(guesser, harness.Basic(key.GetId(), "correct horsf")))
 	require.Equal(t, codes.Unauthenticated, login(guesser, harness.Basic(key.GetId(), "")))
 	for i := 0; login(guesser, harness.Bearer(fmt.Sprint("guess", i))) != codes.ResourceExhausted; i++ {
@@ -32,14 +35,19 @@ func testFailedLogins(t *testing.T, sys *harness.System) {
 	}
 
 	require.Equal(t, codes.Unauthenticated, login(bystander, harness.Bearer("guess")))
-	for _, right := range []harness.Credentials{harness.Basic(key.GetId(), key.GetSecret()), tenant.API.Credentials, sys.Admin.Credentials} {
+	for _, right := range []harness.Credentials{
+		harness.Basic(key.GetId(), key.GetSecret()), tenant.API.Credentials, sys.Admin.Credentials,
+	} {
 		require.Equal(t, codes.OK, login(guesser, right), "the right key is never locked out")
 	}
 }
 
 func testDeletedKey(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	key := chosenKey(t, sys, tenant, &pb.Key{Id: "leaver", Secret: "correct horse", Scopes: []pb.Scope{manage}, OrcidTokens: []string{"an-imported-token-0123456789"}})
+	key := chosenKey(t, sys, tenant, &pb.Key{
+		Id: "leaver", Secret: "correct horse", Scopes: []pb.Scope{manage},
+		OrcidTokens: []string{"an-imported-token-0123456789"},
+	})
 	client := clientOf(sys, key)
 	tokens, err := client.IssueToken(t.Context(), &pb.IssueTokenRequest{})
 	require.NoError(t, err)
@@ -68,7 +76,9 @@ func testDeletedKey(t *testing.T, sys *harness.System) {
 	}
 
 	deleteKey(t, sys, tenant, key)
-	<-time.After(time.Second) // The promise itself: no call that begins later than this gets in, however busy the machine.
+	// This sleep is the guarantee under test: no call that starts more than a second later is admitted, however busy
+	// the machine is.
+	<-time.After(time.Second)
 	for _, call := range calls {
 		harness.RequireCode(t, call(), codes.Unauthenticated)
 	}
@@ -80,11 +90,14 @@ func testDeletedKey(t *testing.T, sys *harness.System) {
 
 func TestUpTakesSecretsAndSettingsAsWindowsSavesThem(t *testing.T) {
 	t.Parallel()
-	sys := harness.Up(t, harness.Unstarted(), harness.Set("admin-key", ""), harness.Set("master-key", ""), harness.Set("allow-net", ""),
-		harness.Config("\uFEFFRetention: 20d\r\n\r\nallow_net:\r\n  - 127.0.0.1\r\nprofiles:\r\n  STANDARD: {retry_delays: [5m, 15d]}\r\n"))
+	sys := harness.Up(t, harness.Unstarted(), harness.Set("admin-key", ""), harness.Set("master-key", ""),
+		harness.Set("allow-net", ""),
+		harness.Config("\uFEFFRetention: 20d\r\n\r\nallow_net:\r\n  - 127.0.0.1\r\nprofiles:\r\n  STANDARD: "+
+			"{retry_delays: [5m, 15d]}\r\n"))
 	up := sys.Process(harness.Ingest)
 	up.Set("admin-key-file", harness.WriteFile(t, "admin.key", "\uFEFF"+sys.AdminKey+"\r\n"))
-	up.Set("master-key-file", harness.WriteFile(t, "master.key", "\xff\xfe"+strings.Join(strings.Split(sys.MasterKey+"\r\n", ""), "\x00")+"\x00"))
+	up.Set("master-key-file", harness.WriteFile(t, "master.key",
+		"\xff\xfe"+strings.Join(strings.Split(sys.MasterKey+"\r\n", ""), "\x00")+"\x00"))
 	up.Start(t)
 	endpoint := sys.Tenant(t).Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
 	require.Equal(t, 15*24*time.Hour, endpoint.GetEffectivePolicy().GetRetryDelays()[1].AsDuration())
@@ -100,7 +113,9 @@ func TestTheMasterKeyIsRotated(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t)
 	up, tenant, receiver := sys.Process(harness.Ingest), sys.Tenant(t), harness.NewReceiver(t)
-	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-private-token"}}})
+	endpoint := tenant.Endpoint(&pb.Endpoint{
+		Url: receiver.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-private-token"}},
+	})
 	tenant.Pause(endpoint.GetId())
 	published := tenant.Publish(&pb.Event{Body: []byte(`"private"`)})
 	sys.Admin.REST(t, "PATCH", tenant.Path, `{"name":"Acme"}`).Decode(t, new(pb.Tenant))

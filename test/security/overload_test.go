@@ -17,20 +17,22 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// openPublish sends a call's headers and not yet its event, which keeps it unanswered for as long as the test likes.
+// openPublish sends a call's headers but not its event, which keeps the call pending for as long as the test needs.
 func openPublish(ctx context.Context, t *testing.T, client *harness.Client) grpc.ClientStream {
 	t.Helper()
-	call, err := client.IngestConn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true}, pb.IngestService_Publish_FullMethodName)
+	call, err := client.IngestConn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true},
+		pb.IngestService_Publish_FullMethodName)
 	require.NoError(t, err)
 	return call
 }
 
-// A caller with a wrong key can neither make ingest read a message nor keep a place among the unanswered.
-func testStrangersAreNotRead(t *testing.T, sys *harness.System) {
+// A caller with a wrong key can neither make ingest read a message nor occupy a slot for pending calls.
+func testUnauthenticatedBodiesAreNotRead(t *testing.T, sys *harness.System) {
 	ctx, cancel := context.WithTimeout(from(t, "198.51.100.3"), harness.WaitTimeout/2)
 	defer cancel()
 	for _, credentials := range []harness.Credentials{"", harness.Bearer("wrong")} {
-		harness.RequireCode(t, openPublish(ctx, t, sys.Client(credentials)).RecvMsg(new(pb.PublishResponse)), codes.Unauthenticated)
+		harness.RequireCode(t, openPublish(ctx, t, sys.Client(credentials)).RecvMsg(new(pb.PublishResponse)),
+			codes.Unauthenticated)
 	}
 	reader := clientOf(sys, sys.Tenant(t).Key(read))
 	harness.RequireCode(t, openPublish(ctx, t, reader).RecvMsg(new(pb.PublishResponse)), codes.PermissionDenied)
@@ -38,13 +40,13 @@ func testStrangersAreNotRead(t *testing.T, sys *harness.System) {
 
 func TestOverloadIsShedAndCostsNoMemory(t *testing.T) {
 	t.Parallel()
-	const places, callers, calls = 8, 16, 12
-	sys := harness.Up(t, harness.Set("max-unanswered", strconv.Itoa(places)))
+	const slots, callers, calls = 8, 16, 12
+	sys := harness.Up(t, harness.Set("max-unanswered", strconv.Itoa(slots)))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
-	var unanswered []grpc.ClientStream
-	for range places {
-		unanswered = append(unanswered, openPublish(t.Context(), t, tenant.API))
+	var pending []grpc.ClientStream
+	for range slots {
+		pending = append(pending, openPublish(t.Context(), t, tenant.API))
 	}
 
 	const resident = "process_resident_memory_bytes"
@@ -69,13 +71,13 @@ func TestOverloadIsShedAndCostsNoMemory(t *testing.T) {
 	require.NotEmpty(t, shed.Header.Get("Retry-After"))
 	require.Empty(t, tenant.Deliveries(nil), "other calls go on, and nothing that was shed is stored")
 
-	for _, call := range unanswered {
+	for _, call := range pending {
 		require.NoError(t, call.SendMsg(&pb.PublishRequest{TenantId: tenant.ID, Event: &pb.Event{Type: "t"}}))
 		require.NoError(t, call.CloseSend())
 		require.NoError(t, call.RecvMsg(new(pb.PublishResponse)))
 	}
-	for range 2 * places { // Every place is given back.
+	for range 2 * slots { // Every slot has been released.
 		tenant.Send(`{}`)
 	}
-	require.Len(t, receiver.Await(3*places), 3*places)
+	require.Len(t, receiver.Await(3*slots), 3*slots)
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// storesOf lists the folders in which a system keeps anything. Redis is first made to write all it has, uncompressed.
+// storesOf returns the directories in which a system stores data. It first makes Redis save an uncompressed snapshot.
 func storesOf(t *testing.T, sys *harness.System) []string {
 	if sys.Redis == nil {
 		return []string{sys.DataDir}
@@ -54,7 +54,10 @@ func testNoSecretIsKeptOrShown(t *testing.T, sys *harness.System, collector *har
 	require.NotEmpty(t, stored.with("a-reference-in-plain-sight"), "the search can find what is there")
 	require.Contains(t, shown["traces"], "ringback")
 	for what, secret := range secrets {
-		for _, form := range []string{secret, url.QueryEscape(secret), hex.EncodeToString([]byte(secret)), base64.RawStdEncoding.EncodeToString([]byte(secret))} {
+		for _, form := range []string{
+			secret, url.QueryEscape(secret), hex.EncodeToString([]byte(secret)),
+			base64.RawStdEncoding.EncodeToString([]byte(secret)),
+		} {
 			require.Empty(t, stored.with(form), what)
 			for place, text := range shown {
 				require.False(t, strings.Contains(text, form), "%s is in the %s", what, place)
@@ -63,36 +66,58 @@ func testNoSecretIsKeptOrShown(t *testing.T, sys *harness.System, collector *har
 	}
 }
 
-// useSecrets puts every sort of secret to work, in calls that succeed and calls that fail.
+// useSecrets uses every kind of secret, in calls that succeed and in calls that fail.
 func useSecrets(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[string]string {
-	secrets := map[string]string{"the admin key": sys.AdminKey, "the master key": sys.MasterKey, "a generated secret": tenant.Secret}
+	secrets := map[string]string{
+		"the admin key": sys.AdminKey, "the master key": sys.MasterKey, "a generated secret": tenant.Secret,
+	}
 	invent := func(what string) string {
 		secrets[what] = fmt.Sprintf("p@ss-%x", what)
 		return secrets[what]
 	}
 	failing, closed := harness.NewTLSReceiver(t, sys.CA, harness.Status(500)), "https://"+harness.Addr(t)
-	issuer := harness.NewTLSReceiver(t, sys.CA, harness.Body(200, `{"token_type":"bearer","access_token":"`+invent("a fetched token")+`"}`, "Content-Type", "application/json"))
+	issuer := harness.NewTLSReceiver(t, sys.CA, harness.Body(200,
+		`{"token_type":"bearer","access_token":"`+invent("a fetched token")+`"}`, "Content-Type", "application/json"))
 	identity := sys.CA.Issue(t)
 	secrets["a private key"] = strings.Split(identity.KeyPEM, "\n")[2]
 	userinfo := "://user:" + url.QueryEscape(invent("a URL's password")) + "@"
 	secrets["its Basic form"] = "user:" + secrets["a URL's password"]
 	oauth2 := func(tokenURL string) *pb.Auth {
-		return &pb.Auth{Method: &pb.Auth_Oauth2{Oauth2: &pb.OAuth2{TokenUrl: tokenURL, ClientId: "id", ClientSecret: invent("a client secret")}}}
+		return &pb.Auth{
+			Method: &pb.Auth_Oauth2{
+				Oauth2: &pb.OAuth2{TokenUrl: tokenURL, ClientId: "id", ClientSecret: invent("a client secret")},
+			},
+		}
 	}
 	endpoints := []*pb.Endpoint{
 		{Url: strings.Replace(failing.URL, "://", userinfo, 1)},
 		{Url: strings.Replace(closed, "://", userinfo, 1)},
-		{Url: failing.URL, Headers: map[string]string{"AUTHORIZATION": invent("a header"), "X-Api-Key": invent("another header")}},
+		{
+			Url: failing.URL, Headers: map[string]string{
+				"AUTHORIZATION": invent("a header"), "X-Api-Key": invent("another header"),
+			},
+		},
 		{Url: failing.URL, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: invent("a bearer token")}}},
-		{Url: failing.URL, Auth: &pb.Auth{Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: "u", Password: invent("a password")}}}},
+		{
+			Url: failing.URL, Auth: &pb.Auth{
+				Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: "u", Password: invent("a password")}},
+			},
+		},
 		{Url: failing.URL, Auth: oauth2(issuer.URL)},
 		{Url: failing.URL, Auth: oauth2(failing.URL)},
-		{Url: failing.URL, Auth: &pb.Auth{Method: &pb.Auth_Mtls{Mtls: &pb.ClientCertificate{Certificate: identity.CertPEM, PrivateKey: identity.KeyPEM}}}},
+		{
+			Url: failing.URL, Auth: &pb.Auth{
+				Method: &pb.Auth_Mtls{
+					Mtls: &pb.ClientCertificate{Certificate: identity.CertPEM, PrivateKey: identity.KeyPEM},
+				},
+			},
+		},
 	}
 	for i, endpoint := range endpoints {
 		endpoint.Policy = harness.Retries(10 * time.Millisecond)
 		created := tenant.Endpoint(endpoint)
-		rotated, err := tenant.API.RotateSecret(t.Context(), &pb.RotateSecretRequest{TenantId: tenant.ID, Id: created.GetId(), Ed25519: i%2 == 0})
+		rotated, err := tenant.API.RotateSecret(t.Context(),
+			&pb.RotateSecretRequest{TenantId: tenant.ID, Id: created.GetId(), Ed25519: i%2 == 0})
 		require.NoError(t, err)
 		for _, signing := range []string{created.GetSecret(), rotated.GetSecret()} {
 			_, encoded, _ := strings.Cut(signing, "_")
@@ -106,20 +131,26 @@ func useSecrets(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[s
 	_, err := upload(t, tenant, []byte(invent("an upload")), 1000)
 	require.NoError(t, err)
 
-	member := chosenKey(t, sys, tenant, &pb.Key{Id: "member", Secret: invent("a pwd"), Scopes: []pb.Scope{hooks}, OrcidTokens: []string{invent("an imported token")}})
+	member := chosenKey(t, sys, tenant, &pb.Key{
+		Id: "member", Secret: invent("a pwd"), Scopes: []pb.Scope{hooks},
+		OrcidTokens: []string{invent("an imported token")},
+	})
 	receiver, nobody := harness.NewReceiver(t), sys.Client("")
 	for _, pwd := range []string{member.GetSecret(), invent("a mistyped pwd")} {
 		login := url.Values{"usr": {"member"}, "pwd": {pwd}}.Encode()
 		for _, route := range []string{
-			"setNotifyEndpoint?endpoint=cb&url=" + url.QueryEscape(receiver.URL), "setNotifyEndpoint?endpoint=cb&url=nonsense", "unknown?",
-			"createNotificationCallback?notifyEndpoint=cb&notifyPayloadContent=x", "findNotificationCallbackAttempts?notifyEndpoints=cb&from=%zz",
+			"setNotifyEndpoint?endpoint=cb&url=" + url.QueryEscape(receiver.URL),
+			"setNotifyEndpoint?endpoint=cb&url=nonsense", "unknown?",
+			"createNotificationCallback?notifyEndpoint=cb&notifyPayloadContent=x",
+			"findNotificationCallbackAttempts?notifyEndpoints=cb&from=%zz",
 		} {
 			response := nobody.REST(t, "GET", "/notification-callback/exec/"+route+"&"+login, "")
 			require.NotContains(t, string(response.Body), pwd)
 		}
 	}
 	path := retrievePath(sys, receiver.Await(1)[0])
-	require.Equal(t, http.StatusOK, nobody.REST(t, "GET", path+"?usr=member&pwd="+url.QueryEscape(member.GetSecret()), "").Status)
+	require.Equal(t, http.StatusOK,
+		nobody.REST(t, "GET", path+"?usr=member&pwd="+url.QueryEscape(member.GetSecret()), "").Status)
 	secrets["a retrieve token"] = path[strings.LastIndex(path, "/")+1:]
 
 	tokens, err := clientOf(sys, member).IssueToken(t.Context(), &pb.IssueTokenRequest{})
@@ -132,7 +163,7 @@ func useSecrets(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[s
 	return secrets
 }
 
-// listings is every list that the admin can get, and each endpoint as a key with `read` sees it.
+// listings returns every list that the admin can get, and each endpoint as a key with the read scope sees it.
 func listings(t *testing.T, sys *harness.System, tenant *harness.Tenant) string {
 	var all strings.Builder
 	get := func(client *harness.Client, path string) harness.Response {
@@ -141,7 +172,10 @@ func listings(t *testing.T, sys *harness.System, tenant *harness.Tenant) string 
 		all.Write(response.Body)
 		return response
 	}
-	for _, path := range []string{"/v1/tenants", "/v1/status", "/v1/tenants/-/endpoints", "/v1/tenants/-/changes", "/v1/tenants/-/deliveries", tenant.Path + "/keys"} {
+	for _, path := range []string{
+		"/v1/tenants", "/v1/status", "/v1/tenants/-/endpoints", "/v1/tenants/-/changes", "/v1/tenants/-/deliveries",
+		tenant.Path + "/keys",
+	} {
 		get(sys.Admin, path)
 	}
 	var endpoints pb.ListEndpointsResponse
@@ -174,7 +208,9 @@ func testAuthorizationHeader(t *testing.T, sys *harness.System) {
 		path := tenant.Path + "/endpoints/" + created.GetId()
 		got := tenant.API.REST(t, "GET", path, "")
 		sentBack := tenant.API.REST(t, "PATCH", path, string(got.Body))
-		for _, response := range []harness.Response{got, sentBack, sys.Admin.REST(t, "GET", path, ""), tenant.API.REST(t, "POST", path+":resume", "")} {
+		for _, response := range []harness.Response{
+			got, sentBack, sys.Admin.REST(t, "GET", path, ""), tenant.API.REST(t, "POST", path+":resume", ""),
+		} {
 			require.Equal(t, http.StatusOK, response.Status, "%s", response.Body)
 			require.NotContains(t, string(response.Body), "private")
 		}

@@ -1,5 +1,5 @@
-// Package security tests that nobody gets in where they do not belong, and that input is taken as people send it.
-// Every address that it has Ringback call is a listener of the test's own.
+// Package security tests access control, the handling of secrets, limits and unusual input. Every address that it makes
+// Ringback call is a listener that the test started.
 package security
 
 import (
@@ -33,33 +33,33 @@ func TestOneSystem(t *testing.T) {
 	sys := harness.Up(t)
 	t.Cleanup(stall(t, sys))
 	for name, test := range map[string]func(*testing.T, *harness.System){
-		"access/every RPC":                   testEveryRPC,
-		"access/every REST route":            testEveryRESTRoute,
-		"access/the stand-ins' routes":       testEveryOtherRoute,
-		"access/the console's routes":        testEveryConsoleRoute,
-		"access/ids of another tenant":       testForeignIDs,
-		"access/page tokens":                 testForeignPageTokens,
-		"access/streams":                     testForeignAttempts,
-		"access/broadcasts":                  testBroadcasts,
-		"access/retrieve URLs":               testRetrieveURLs,
-		"access/a tenant that is made again": testTenantMadeAgain,
-		"access/failed logins":               testFailedLogins,
-		"access/strangers are not read":      testStrangersAreNotRead,
-		"access/the quota":                   testQuota,
-		"access/the trail":                   testTrail,
-		"secrets/a password in a URL":        testPasswordInURL,
-		"secrets/an Authorization header":    testAuthorizationHeader,
-		"text/in headers":                    testTextInHeaders,
-		"text/in XML":                        testTextInXML,
-		"text/in pages and payloads":         testTextInPages,
-		"text/on a terminal":                 testTextOnATerminal,
-		"limits/an event":                    testEventLimits,
-		"limits/a batch":                     testBatchLimits,
-		"limits/an upload":                   testUploadLimit,
-		"limits/an endpoint":                 testEndpointLimits,
-		"limits/a broadcast":                 testBroadcastLimit,
-		"limits/headers and nesting":         testRequestLimits,
-		"limits/the rest is not read":        testRefusedUnread,
+		"access/every RPC":                 testEveryRPC,
+		"access/every REST route":          testEveryRESTRoute,
+		"access/Crossref and ORCID routes": testEveryOtherRoute,
+		"access/the console's routes":      testEveryConsoleRoute,
+		"access/ids of another tenant":     testForeignIDs,
+		"access/page tokens":               testForeignPageTokens,
+		"access/streams":                   testForeignAttempts,
+		"access/broadcasts":                testBroadcasts,
+		"access/retrieve URLs":             testRetrieveURLs,
+		"access/a recreated tenant":        testRecreatedTenant,
+		"access/failed logins":             testFailedLogins,
+		"access/no read without a key":     testUnauthenticatedBodiesAreNotRead,
+		"access/the quota":                 testQuota,
+		"access/the change log":            testChangeLog,
+		"secrets/a password in a URL":      testPasswordInURL,
+		"secrets/an Authorization header":  testAuthorizationHeader,
+		"text/in headers":                  testTextInHeaders,
+		"text/in XML":                      testTextInXML,
+		"text/in pages and payloads":       testTextInPages,
+		"text/on a terminal":               testTextOnATerminal,
+		"limits/an event":                  testEventLimits,
+		"limits/a batch":                   testBatchLimits,
+		"limits/an upload":                 testUploadLimit,
+		"limits/an endpoint":               testEndpointLimits,
+		"limits/a broadcast":               testBroadcastLimit,
+		"limits/headers and nesting":       testRequestLimits,
+		"limits/the rest is not read":      testRejectedWithoutReading,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -68,18 +68,22 @@ func TestOneSystem(t *testing.T) {
 	}
 }
 
-// These tests depend on the stores and on the number of replicas, and look at all that is stored, so they take turns.
-func TestEachShape(t *testing.T) {
+// These tests depend on the stores and the number of replicas, and inspect all stored data, so they run one at a time.
+func TestEachDeployment(t *testing.T) {
 	t.Parallel()
-	for name, start := range map[string]func(testing.TB, ...harness.Option) *harness.System{"up": harness.Up, "apart": harness.Separate} {
+	for name, start := range map[string]func(testing.TB, ...harness.Option) *harness.System{
+		"up": harness.Up, "separate": harness.Separate,
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			dns, collector := harness.NewDNS(t), harness.NewReceiver(t)
 			dns.Resolve("inside.test", "127.0.0.1")
-			sys := start(t, harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Query, 2), harness.Set("dns-server", dns.Addr),
-				harness.Set("log-level", "debug"), harness.Set("otlp-endpoint", collector.URL), harness.Set("failing-after", "1ms"))
+			sys := start(t, harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Query, 2),
+				harness.Set("dns-server", dns.Addr),
+				harness.Set("log-level", "debug"), harness.Set("otlp-endpoint", collector.URL),
+				harness.Set("failing-after", "1ms"))
 			t.Run("a deleted key stops working on every replica", func(t *testing.T) { testDeletedKey(t, sys) })
-			t.Run("an open range never holds Ringback itself", func(t *testing.T) { testOwnAddresses(t, sys) })
+			t.Run("an allowed range never includes Ringback itself", func(t *testing.T) { testOwnAddresses(t, sys) })
 			t.Run("erasing a payload", func(t *testing.T) { testErasePayload(t, sys) })
 			t.Run("erasing a tenant", func(t *testing.T) { testEraseTenant(t, sys) })
 			t.Run("text in the stores", func(t *testing.T) { testTextInStores(t, sys) })
@@ -88,7 +92,7 @@ func TestEachShape(t *testing.T) {
 	}
 }
 
-// from is a call that a gateway passes on for a client at this address, which is never dialled.
+// from returns the context of a call that a gateway forwards for a client at this address, which is never dialled.
 func from(t *testing.T, client string) context.Context {
 	return metadata.AppendToOutgoingContext(t.Context(), "x-forwarded-for", client)
 }
@@ -110,13 +114,15 @@ func deleteKey(t *testing.T, sys *harness.System, tenant *harness.Tenant, key *p
 	require.NoError(t, err)
 }
 
-// upload sends size bytes, and stops as soon as the server has answered.
+// upload sends size bytes, and stops as soon as the server has responded.
 func upload(t *testing.T, tenant *harness.Tenant, piece []byte, size int) (*pb.UploadPayloadResponse, error) {
 	t.Helper()
 	stream, err := tenant.API.UploadPayload(t.Context())
 	require.NoError(t, err)
 	for left := size; left > 0 && err == nil; left -= len(piece) {
-		err = stream.Send(&pb.UploadPayloadRequest{TenantId: tenant.ID, ContentType: "text/plain", Data: piece[:min(left, len(piece))]})
+		err = stream.Send(&pb.UploadPayloadRequest{
+			TenantId: tenant.ID, ContentType: "text/plain", Data: piece[:min(left, len(piece))],
+		})
 	}
 	return stream.CloseAndRecv()
 }
@@ -155,12 +161,12 @@ func watch(t *testing.T, client *harness.Client, tenantID string) pb.QueryServic
 	return stream
 }
 
-// retrievePath is where a Crossref callback says that its result is.
+// retrievePath returns the path of the retrieve URL in a Crossref callback.
 func retrievePath(sys *harness.System, callback harness.Request) string {
 	return strings.TrimPrefix(callback.Header.Get("Crossref-Retrieve-Url"), sys.URL)
 }
 
-// files are the contents of files, by their paths.
+// files maps the paths of files to their contents.
 type files map[string][]byte
 
 func filesIn(t *testing.T, dirs ...string) files {
@@ -169,14 +175,14 @@ func filesIn(t *testing.T, dirs ...string) files {
 	for _, dir := range dirs {
 		require.DirExists(t, dir)
 		_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
-			all[path], _ = os.ReadFile(path) // Files come and go meanwhile.
+			all[path], _ = os.ReadFile(path) // A file may be deleted during the walk.
 			return nil
 		})
 	}
 	return all
 }
 
-// with lists those that hold the text.
+// with returns the paths of the files that contain text.
 func (all files) with(text string) (paths []string) {
 	for path, data := range all {
 		if bytes.Contains(data, []byte(text)) {

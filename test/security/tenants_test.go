@@ -15,24 +15,32 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// Another tenant's id, under the caller's own path, gets the very answer that an id of nobody's gets.
+// Requesting another tenant's id under the caller's own path gets the same response as an id that does not exist.
 func testForeignIDs(t *testing.T, sys *harness.System) {
 	owner, other, receiver := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t)
 	endpoint := owner.Endpoint(&pb.Endpoint{Url: receiver.URL}).GetId()
 	uploaded, err := upload(t, owner, []byte("private"), 7)
 	require.NoError(t, err)
-	published := owner.Publish(&pb.Event{PayloadId: uploaded.GetPayloadId(), Reference: "private", IdempotencyKey: "once"})
+	published := owner.Publish(&pb.Event{
+		PayloadId: uploaded.GetPayloadId(), Reference: "private", IdempotencyKey: "once",
+	})
 	event, delivery := published.GetId(), published.GetDeliveryIds()[0]
 	owner.AwaitState(delivery, harness.Delivered)
-	replay, err := owner.API.ReplayDeliveries(t.Context(), &pb.ReplayDeliveriesRequest{TenantId: owner.ID, Id: endpoint})
+	replay, err := owner.API.ReplayDeliveries(t.Context(),
+		&pb.ReplayDeliveriesRequest{TenantId: owner.ID, Id: endpoint})
 	require.NoError(t, err)
 
 	for id, routes := range map[string][]string{
-		delivery: {"GET /deliveries/ID", "GET /deliveries/ID/attempts", "POST /deliveries/ID:retry", "POST /deliveries/ID:cancel"},
-		event:    {"GET /events/ID", "GET /events/ID/payload", "GET /deliveries?event_id=ID"},
+		delivery: {
+			"GET /deliveries/ID", "GET /deliveries/ID/attempts", "POST /deliveries/ID:retry",
+			"POST /deliveries/ID:cancel",
+		},
+		event: {"GET /events/ID", "GET /events/ID/payload", "GET /deliveries?event_id=ID"},
 		endpoint: {
-			"GET /endpoints/ID", "GET /endpoints/ID/stats", "PATCH /endpoints/ID", "DELETE /endpoints/ID", "POST /endpoints/ID:pause",
-			"POST /endpoints/ID:resume", "POST /endpoints/ID:rotateSecret", "POST /endpoints/ID:test", "POST /endpoints/ID:replay",
+			"GET /endpoints/ID", "GET /endpoints/ID/stats", "PATCH /endpoints/ID", "DELETE /endpoints/ID",
+			"POST /endpoints/ID:pause",
+			"POST /endpoints/ID:resume", "POST /endpoints/ID:rotateSecret", "POST /endpoints/ID:test",
+			"POST /endpoints/ID:replay",
 			"GET /deliveries?endpoint_ids=ID", "POST /events?type=t&endpoint_ids=ID",
 		},
 		replay.GetId():          {"GET /replays/ID"},
@@ -71,14 +79,16 @@ func testForeignPageTokens(t *testing.T, sys *harness.System) {
 
 	deliveries, err := owner.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: owner.ID, PageSize: 1})
 	require.NoError(t, err)
-	_, err = other.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: other.ID, PageToken: deliveries.GetNextPageToken()})
+	_, err = other.API.ListDeliveries(t.Context(),
+		&pb.ListDeliveriesRequest{TenantId: other.ID, PageToken: deliveries.GetNextPageToken()})
 	harness.RequireCode(t, err, codes.InvalidArgument, "page_token")
 
 	for _, from := range []string{owner.ID, "-"} {
 		page, err := sys.Admin.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: from, PageSize: 1})
 		require.NoError(t, err)
 		require.NotEmpty(t, page.GetNextPageToken())
-		page, _ = other.API.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: other.ID, PageToken: page.GetNextPageToken()})
+		page, _ = other.API.ListEndpoints(t.Context(),
+			&pb.ListEndpointsRequest{TenantId: other.ID, PageToken: page.GetNextPageToken()})
 		require.Empty(t, page.GetEndpoints())
 	}
 }
@@ -102,21 +112,27 @@ func testForeignAttempts(t *testing.T, sys *harness.System) {
 
 func testBroadcasts(t *testing.T, sys *harness.System) {
 	hooked, trusted, outsider := sys.Tenant(t), sys.Tenant(t), sys.Tenant(t)
-	hookedReceiver, trustedReceiver, outsiderReceiver := harness.NewReceiver(t), harness.NewReceiver(t), harness.NewReceiver(t)
+	hookedReceiver, trustedReceiver, outsiderReceiver := harness.NewReceiver(t), harness.NewReceiver(t),
+		harness.NewReceiver(t)
 	const record = "0000-0001-5109-3700"
 	atOnce := &pb.Policy{CoalesceWindow: durationpb.New(0)}
-	hook := hooked.Endpoint(&pb.Endpoint{Url: hookedReceiver.URL, Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{record}, Policy: atOnce})
+	hook := hooked.Endpoint(&pb.Endpoint{
+		Url: hookedReceiver.URL, Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{record}, Policy: atOnce,
+	})
 	hooked.Pause(hook.GetId())
 	listener := &pb.Endpoint{Url: trustedReceiver.URL, Subjects: []string{trusted.ID}, Broadcasts: true}
-	_, err := trusted.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
+	_, err := trusted.API.CreateEndpoint(t.Context(),
+		&pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
 	harness.RequireCode(t, err, codes.PermissionDenied, "broadcasts")
 	_, err = sys.Admin.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: trusted.ID, Endpoint: listener})
 	require.NoError(t, err)
 	plain := outsider.Endpoint(&pb.Endpoint{Url: outsiderReceiver.URL, Subjects: []string{record}})
-	require.Equal(t, http.StatusForbidden, outsider.API.REST(t, "PATCH", outsider.Path+"/endpoints/"+plain.GetId(), `{"broadcasts":true}`).Status)
+	require.Equal(t, http.StatusForbidden,
+		outsider.API.REST(t, "PATCH", outsider.Path+"/endpoints/"+plain.GetId(), `{"broadcasts":true}`).Status)
 
 	published, err := sys.Admin.Publish(t.Context(), &pb.PublishRequest{TenantId: "-", Event: &pb.Event{
-		Type: "record.updated", Subjects: []string{record, trusted.ID}, Body: []byte(`"private"`), IdempotencyKey: trusted.ID,
+		Type: "record.updated", Subjects: []string{record, trusted.ID}, Body: []byte(`"private"`),
+		IdempotencyKey: trusted.ID,
 	}})
 	require.NoError(t, err)
 	require.Len(t, published.GetDeliveryIds(), 2)
@@ -143,7 +159,8 @@ func testBroadcasts(t *testing.T, sys *harness.System) {
 
 	// A hook that becomes an endpoint of another profile, while its delivery waits, still gets no payload.
 	held := hooked.Deliveries(nil)[0].GetId()
-	hooked.API.REST(t, "PATCH", hooked.Path+"/endpoints/"+hook.GetId(), `{"profile":"standard"}`).Decode(t, new(pb.Endpoint))
+	hooked.API.REST(t, "PATCH", hooked.Path+"/endpoints/"+hook.GetId(), `{"profile":"standard"}`).Decode(t,
+		new(pb.Endpoint))
 	hooked.Resume(hook.GetId())
 	hooked.AwaitDelivery(held, func(d *pb.Delivery) bool { return d.GetState() != harness.Pending })
 	for _, request := range hookedReceiver.Requests() {
@@ -161,13 +178,14 @@ func testRetrieveURLs(t *testing.T, sys *harness.System) {
 	deleteKey(t, sys, owner, deleted)
 
 	for _, client := range []*harness.Client{sys.Client(""), other.API, clientOf(sys, deleted)} {
-		require.True(t, refused(client.REST(t, "GET", path, "")))
+		require.True(t, isRejected(client.REST(t, "GET", path, "")))
 	}
 	query := url.Values{"usr": {member.GetId()}, "pwd": {member.GetSecret()}}.Encode()
 	require.Equal(t, `"private"`, string(sys.Client("").REST(t, "GET", path+"?"+query, "").Body))
 	for _, at := range []int{len(path) - 5, len(path) - 40, len(path) - 80} {
 		changed := []byte(path)
-		if changed[at] = 'A'; path[at] == 'A' {
+		changed[at] = 'A'
+		if path[at] == 'A' {
 			changed[at] = 'B'
 		}
 		require.Equal(t, http.StatusNotFound, owner.API.REST(t, "GET", string(changed), "").Status)
@@ -181,11 +199,12 @@ func testRetrieveURLs(t *testing.T, sys *harness.System) {
 		require.NoError(t, err)
 		require.Len(t, found, want)
 	}
-	hijack := clientOf(sys, member).REST(t, "GET", "/notification-callback/exec/setNotifyEndpoint?endpoint=plain&url="+url.QueryEscape(receiver.URL), "")
+	hijack := clientOf(sys, member).REST(t, "GET",
+		"/notification-callback/exec/setNotifyEndpoint?endpoint=plain&url="+url.QueryEscape(receiver.URL), "")
 	require.GreaterOrEqual(t, hijack.Status, 400, "nor can it redirect another profile's endpoint")
 }
 
-func testTenantMadeAgain(t *testing.T, sys *harness.System) {
+func testRecreatedTenant(t *testing.T, sys *harness.System) {
 	first := sys.Tenant(t)
 	first.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL, Policy: harness.Retries(time.Hour)})
 	event := &pb.Event{Body: []byte(`"private"`), IdempotencyKey: "once"}
@@ -195,7 +214,7 @@ func testTenantMadeAgain(t *testing.T, sys *harness.System) {
 	require.NoError(t, err)
 
 	second := sys.NamedTenant(t, first.ID)
-	require.True(t, refused(first.API.REST(t, "GET", first.Path+"/endpoints", "")))
+	require.True(t, isRejected(first.API.REST(t, "GET", first.Path+"/endpoints", "")))
 	require.Empty(t, second.Deliveries(nil))
 	endpoints, err := second.API.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: second.ID})
 	require.NoError(t, err)
@@ -217,7 +236,9 @@ func testQuota(t *testing.T, sys *harness.System) {
 	require.Positive(t, statuses[http.StatusOK])
 	require.Greater(t, statuses[http.StatusTooManyRequests], 15)
 
-	batch, _ := limited.API.PublishBatch(t.Context(), &pb.PublishBatchRequest{TenantId: limited.ID, Events: []*pb.Event{{Type: "t"}, {Type: "t"}, {Type: "t"}}})
+	batch, _ := limited.API.PublishBatch(t.Context(), &pb.PublishBatchRequest{
+		TenantId: limited.ID, Events: []*pb.Event{{Type: "t"}, {Type: "t"}, {Type: "t"}},
+	})
 	accepted := 0
 	for _, result := range batch.GetResults() {
 		if result.GetError() == nil {
@@ -230,7 +251,7 @@ func testQuota(t *testing.T, sys *harness.System) {
 	limited.SendMany("t", 20)
 }
 
-func testTrail(t *testing.T, sys *harness.System) {
+func testChangeLog(t *testing.T, sys *harness.System) {
 	began := time.Now()
 	tenant := sys.Tenant(t)
 	key := tenant.Key(manage)
@@ -238,7 +259,8 @@ func testTrail(t *testing.T, sys *harness.System) {
 	for _, call := range [][3]string{
 		{"POST", path, `{"id":"main","url":"` + harness.NewReceiver(t).URL + `"}`},
 		{"PATCH", path + "/main", `{"auth":{"bearer":"a-private-token"}}`},
-		{"POST", path + "/main:pause"}, {"POST", path + "/main:resume"}, {"POST", path + "/main:rotateSecret"}, {"DELETE", path + "/main"},
+		{"POST", path + "/main:pause"}, {"POST", path + "/main:resume"}, {"POST", path + "/main:rotateSecret"},
+		{"DELETE", path + "/main"},
 	} {
 		require.Equal(t, http.StatusOK, client.REST(t, call[0], call[1], call[2]).Status, call)
 	}
@@ -253,8 +275,10 @@ func testTrail(t *testing.T, sys *harness.System) {
 		lines = append(lines, strings.ReplaceAll(change.GetActor(), key.GetId(), "ID")+" "+change.GetAction())
 	}
 	require.Equal(t, []string{
-		"admin tenant.created", "admin key.created", "admin key.created", "key:ID endpoint.created", "key:ID endpoint.updated",
-		"key:ID endpoint.paused", "key:ID endpoint.resumed", "key:ID endpoint.secret_rotated", "key:ID endpoint.deleted",
+		"admin tenant.created", "admin key.created", "admin key.created", "key:ID endpoint.created",
+		"key:ID endpoint.updated",
+		"key:ID endpoint.paused", "key:ID endpoint.resumed", "key:ID endpoint.secret_rotated",
+		"key:ID endpoint.deleted",
 		"admin key.deleted", "admin tenant.deleted",
 	}, lines)
 	require.Equal(t, "main", trail.GetChanges()[4].GetResourceId())

@@ -16,54 +16,55 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A tap is a receiver that keeps each request as the bytes that arrived, and answers 200.
-type tap struct {
+// A rawReceiver records the exact bytes of each request and responds with 200.
+type rawReceiver struct {
 	url, host string
-	arrivals  chan arrival
+	arrivals  chan rawRequest
 }
 
-type arrival struct {
+type rawRequest struct {
 	raw    string
 	header http.Header
 	body   []byte
 }
 
-// newTap speaks HTTPS if it is given an authority.
-func newTap(t *testing.T, ca *harness.CA) *tap {
+// newRawReceiver starts a rawReceiver. It serves HTTPS if ca is not nil.
+func newRawReceiver(t *testing.T, ca *harness.CA) *rawReceiver {
 	t.Helper()
 	listener, scheme := listen(t, "127.0.0.1"), "http://"
 	if ca != nil {
-		listener, scheme = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t).TLS}}), "https://"
+		listener, scheme = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t).TLS}}),
+			"https://"
 	}
 	host := listener.Addr().String()
-	p := &tap{url: scheme + host, host: host, arrivals: make(chan arrival, 100)}
+	p := &rawReceiver{url: scheme + host, host: host, arrivals: make(chan rawRequest, 100)}
 	go serve(listener, p.read)
 	return p
 }
 
-func (p *tap) read(conn net.Conn) {
+func (p *rawReceiver) read(conn net.Conn) {
 	var raw bytes.Buffer
 	request, err := http.ReadRequest(bufio.NewReader(io.TeeReader(conn, &raw)))
 	if err != nil {
 		return
 	}
 	body, _ := io.ReadAll(request.Body)
-	p.arrivals <- arrival{raw.String(), request.Header, body}
+	p.arrivals <- rawRequest{raw.String(), request.Header, body}
 	_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
 }
 
-func (p *tap) next(t *testing.T) arrival {
+func (p *rawReceiver) next(t *testing.T) rawRequest {
 	t.Helper()
 	select {
 	case a := <-p.arrivals:
 		return a
 	case <-time.After(harness.WaitTimeout):
 		t.Fatal("no request came")
-		return arrival{}
+		return rawRequest{}
 	}
 }
 
-// wire joins a request's lines, of which the last is its body.
+// wire joins the lines of a request with CRLF. The last line is the body.
 func wire(lines ...string) string { return strings.Join(lines, "\r\n") }
 
 func listen(t *testing.T, ip string) net.Listener {

@@ -20,12 +20,12 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func TestAnswers(t *testing.T) {
+func TestResponses(t *testing.T) {
 	t.Parallel()
 	up(t).RunSubtests(t, timeouts, defaultPolicies, statuses, failuresAreRetried, retryAfter, plansEnd)
 }
 
-// defaults is what each profile promises. Where its plan ends is tested in the rules, with time as an argument.
+// defaults returns the documented default policy of a profile. Package profile's unit tests run each plan to its end.
 func defaults(profile pb.Profile) *pb.Policy {
 	const m, h = time.Minute, time.Hour
 	policy := func(timeout time.Duration, jitter float64, expiry time.Duration, delays ...time.Duration) *pb.Policy {
@@ -52,19 +52,21 @@ func defaultPolicies(t *testing.T, sys *harness.System) {
 		endpoint := endpointOf(profile, receiver.URL)
 		endpoint.Policy = nil
 		created := tenant.Endpoint(endpoint)
-		require.True(t, proto.Equal(defaults(profile), created.GetEffectivePolicy()), "%v has %v", profile, created.GetEffectivePolicy())
-		require.Equal(t, profile == standard || profile == dps, created.GetSecret() != "", "whether %v has a secret", profile)
+		require.True(t, proto.Equal(defaults(profile), created.GetEffectivePolicy()), "%v has %v", profile,
+			created.GetEffectivePolicy())
+		require.Equal(t, profile == standard || profile == dps, created.GetSecret() != "",
+			"whether %v has a secret", profile)
 	}
 	require.Equal(t, standard, tenant.Endpoint(&pb.Endpoint{Url: receiver.URL}).GetProfile())
 }
 
-// delayOf is the wait between a pending delivery's last attempt and its next.
+// delayOf returns the time between a pending delivery's last attempt and its next.
 func delayOf(d *pb.Delivery) time.Duration {
 	ended := d.GetLastAttempt().GetStartedAt().AsTime().Add(d.GetLastAttempt().GetDuration().AsDuration())
 	return d.GetNextAttemptAt().AsTime().Sub(ended)
 }
 
-// rounding is what the history's times may be off by.
+// rounding is the tolerance for times read from the history.
 const rounding = 5 * time.Millisecond
 
 func requirePlannedRetry(t *testing.T, profile pb.Profile, d *pb.Delivery) {
@@ -72,11 +74,12 @@ func requirePlannedRetry(t *testing.T, profile pb.Profile, d *pb.Delivery) {
 	require.Equal(t, harness.Pending, d.GetState(), "%v: %v", profile, d)
 	planned := defaults(profile).GetRetryDelays()[d.GetAttemptCount()-1].AsDuration()
 	require.GreaterOrEqual(t, delayOf(d), planned-rounding, "%v: %v", profile, d)
-	require.LessOrEqual(t, delayOf(d), time.Duration(float64(planned)*(1+defaults(profile).GetJitter()))+rounding, "%v: %v", profile, d)
+	require.LessOrEqual(t, delayOf(d), time.Duration(float64(planned)*(1+defaults(profile).GetJitter()))+rounding,
+		"%v: %v", profile, d)
 }
 
-// answerAsAsked takes its status, and any other headers, from the query.
-func answerAsAsked(w http.ResponseWriter, r *http.Request) {
+// respondFromQuery responds with the status and headers that the request's query string specifies.
+func respondFromQuery(w http.ResponseWriter, r *http.Request) {
 	maps.Copy(w.Header(), r.URL.Query())
 	status, _ := strconv.Atoi(r.URL.Query().Get("Status"))
 	w.WriteHeader(status)
@@ -85,7 +88,7 @@ func answerAsAsked(w http.ResponseWriter, r *http.Request) {
 func statuses(t *testing.T, sys *harness.System) {
 	success := []int{200, 201, 202, 204, 299}
 	all := slices.Concat(success, []int{301, 302, 307, 308, 400, 401, 404, 408, 410, 429, 500, 502, 503})
-	receiver, elsewhere := harness.NewReceiver(t, answerAsAsked), harness.NewReceiver(t)
+	receiver, elsewhere := harness.NewReceiver(t, respondFromQuery), harness.NewReceiver(t)
 	for profile, want := range map[pb.Profile]struct{ delivered, shelved []int }{
 		standard: {success, []int{410}},
 		dps:      {success, nil},
@@ -95,7 +98,8 @@ func statuses(t *testing.T, sys *harness.System) {
 	} {
 		tenant := sys.Tenant(t)
 		for _, status := range all {
-			endpoint := endpointOf(profile, receiver.URL+"?"+form("Status", strconv.Itoa(status), "Location", elsewhere.URL).Encode())
+			endpoint := endpointOf(profile,
+				receiver.URL+"?"+form("Status", strconv.Itoa(status), "Location", elsewhere.URL).Encode())
 			endpoint.Id = strconv.Itoa(status)
 			tenant.Endpoint(endpoint)
 		}
@@ -116,7 +120,8 @@ func statuses(t *testing.T, sys *harness.System) {
 		}
 		for _, endpoint := range endpoints(t, tenant) {
 			disabled := endpoint.GetState() == pb.EndpointState_ENDPOINT_STATE_DISABLED
-			require.Equal(t, profile == standard && endpoint.GetId() == "410", disabled, "%v, %s", profile, endpoint.GetId())
+			require.Equal(t, profile == standard && endpoint.GetId() == "410", disabled, "%v, %s", profile,
+				endpoint.GetId())
 		}
 	}
 	require.Zero(t, elsewhere.Count(), "a redirect was followed")
@@ -139,16 +144,19 @@ func timeouts(t *testing.T, sys *harness.System) {
 }
 
 func failuresAreRetried(t *testing.T, sys *harness.System) {
+	aborting := harness.NewReceiver(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	withTLS := func(certificate harness.Certificate, newest uint16) *harness.Receiver {
 		return harness.NewCustomReceiver(t, func(server *httptest.Server) {
-			server.TLS = &tls.Config{Certificates: []tls.Certificate{certificate.TLS}, MinVersion: tls.VersionTLS10, MaxVersion: newest}
+			server.TLS = &tls.Config{
+				Certificates: []tls.Certificate{certificate.TLS}, MinVersion: tls.VersionTLS10, MaxVersion: newest,
+			}
 		})
 	}
 	failures := map[string]pb.ErrorKind{
 		"http://" + harness.Addr(t): pb.ErrorKind_ERROR_KIND_REFUSED,
 		"https://nowhere.test":      pb.ErrorKind_ERROR_KIND_DNS,
 
-		harness.NewReceiver(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }).URL: pb.ErrorKind_ERROR_KIND_CONNECTION,
+		aborting.URL: pb.ErrorKind_ERROR_KIND_CONNECTION,
 
 		withTLS(harness.NewCA(t).Issue(t), 0).URL:      pb.ErrorKind_ERROR_KIND_TLS,
 		withTLS(sys.CA.Issue(t, "other.test"), 0).URL:  pb.ErrorKind_ERROR_KIND_TLS,
@@ -170,15 +178,17 @@ func failuresAreRetried(t *testing.T, sys *harness.System) {
 }
 
 func retryAfter(t *testing.T, sys *harness.System) {
-	receiver, date := harness.NewReceiver(t, answerAsAsked), time.Now().Add(2*time.Hour).Truncate(time.Second)
+	receiver, date := harness.NewReceiver(t, respondFromQuery), time.Now().Add(2*time.Hour).Truncate(time.Second)
 	for _, profile := range allProfiles() {
 		tenant := sys.Tenant(t)
 		after := func(status, wait string) *pb.Delivery {
-			return tenant.AwaitDelivery(sendTo(tenant, endpointOf(profile, receiver.URL+"?"+form("Status", status, "Retry-After", wait).Encode())), attempted)
+			return tenant.AwaitDelivery(sendTo(tenant,
+				endpointOf(profile, receiver.URL+"?"+form("Status", status, "Retry-After", wait).Encode())), attempted)
 		}
 		requirePlannedRetry(t, profile, after("502", "3600"))
 		requirePlannedRetry(t, profile, after("429", "1"))
-		seconds, dated, endless := after("429", "3600"), after("503", date.UTC().Format(http.TimeFormat)), after("503", "99999999")
+		seconds, dated, endless := after("429", "3600"), after("503", date.UTC().Format(http.TimeFormat)),
+			after("503", "99999999")
 		if profile == crossref {
 			for _, d := range []*pb.Delivery{seconds, dated, endless} {
 				requirePlannedRetry(t, profile, d)
@@ -186,7 +196,8 @@ func retryAfter(t *testing.T, sys *harness.System) {
 			continue
 		}
 		require.InDelta(t, time.Hour, delayOf(seconds), float64(rounding), profile)
-		require.WithinRange(t, dated.GetNextAttemptAt().AsTime(), date.Add(-time.Second), date.Add(time.Minute), profile)
+		require.WithinRange(t, dated.GetNextAttemptAt().AsTime(), date.Add(-time.Second),
+			date.Add(time.Minute), profile)
 		end := endless.GetCreatedAt().AsTime().Add(14 * day)
 		if profile == dps {
 			end = endless.GetCreatedAt().AsTime().Add(5 * day)
@@ -195,7 +206,7 @@ func retryAfter(t *testing.T, sys *harness.System) {
 	}
 }
 
-// plansEnd shortens the delays, and leaves it to each profile whether attempts or time run out.
+// plansEnd checks that each profile's retry plan ends, by running out of attempts or time. It shortens the delays.
 func plansEnd(t *testing.T, sys *harness.System) {
 	tenant, receiver, ids := sys.Tenant(t), harness.NewReceiver(t, harness.Status(503)), map[pb.Profile]string{}
 	for _, profile := range allProfiles() {
@@ -221,14 +232,16 @@ func plansEnd(t *testing.T, sys *harness.System) {
 func TestSettings(t *testing.T) {
 	t.Parallel()
 	up(t, harness.Set("allow-net", ""), harness.Config("profiles:\n  orcid:\n    retry_delays: [10m, 20m, 30m]\n")).
-		Share(t, schemesOutsideAllowedRanges, configChangesAProfilesDefaults)
+		RunSubtests(t, schemesOutsideAllowedRanges, configChangesAProfilesDefaults)
 }
 
 func schemesOutsideAllowedRanges(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for _, profile := range allProfiles() {
 		tenant.Endpoint(endpointOf(profile, "https://receiver.test/"))
-		_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: endpointOf(profile, "http://receiver.test/")})
+		_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{
+			TenantId: tenant.ID, Endpoint: endpointOf(profile, "http://receiver.test/"),
+		})
 		if profile == crossref || profile == orcid {
 			require.NoError(t, err)
 		} else {

@@ -26,8 +26,8 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// rules says, for every RPC, which of the callers of the walk get past the guard. It is written from the API's
-// documentation, apart from the product's own table.
+// rules lists, for every RPC, the callers that are authorized. It is written from the API's documentation,
+// independently of the product's own table.
 func rules() map[string]string {
 	const (
 		admin    = "admin"
@@ -36,22 +36,24 @@ func rules() map[string]string {
 	)
 	all := map[string]string{}
 	for who, rpcs := range map[string]string{
-		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey PutEventType " +
-			"DeleteEventType ListChanges DeletePayload GetStatus",
+		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey " +
+			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus",
 		"admin publish": "Publish PublishBatch UploadPayload",
-		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint DeleteEndpoint PauseEndpoint " +
+		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
+			"DeleteEndpoint PauseEndpoint " +
 			"ResumeEndpoint RotateSecret TestEndpoint",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
 			"GetEndpointStats GetTenantStats WatchAttempts",
 		"admin manage": "CreateConsoleLink",
 		"admin link":   "CreateSession",
-		// These name no tenant, so another tenant's key gets in too, and acts within its own.
+		// These RPCs name no tenant, so another tenant's key is admitted too, and acts on its own tenant.
 		readers + " other":               "GetEventType ListEventTypes",
 		readers + " other publish hooks": "GetCaller",
 		"hooks manage other":             "SetNotifyEndpoint CreateCallback FindCallbacks",
 		"hooks manage other refresh":     "IssueToken",
 		"access":                         "RegisterHook UnregisterHook",
-		readers + " other publish hooks link access refresh none wrong deleted": "RetrievePayload", // Its token is the proof.
+		// The token in the request authorizes this RPC.
+		readers + " other publish hooks link access refresh none wrong deleted": "RetrievePayload",
 	} {
 		for rpc := range strings.FieldsSeq(rpcs) {
 			all[rpc] = who
@@ -60,7 +62,7 @@ func rules() map[string]string {
 	return all
 }
 
-// callers makes every sort of credentials for a tenant.
+// callers returns a client for every kind of credentials for a tenant.
 func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[string]*harness.Client {
 	deleted := tenant.Key(publish, manage)
 	deleteKey(t, sys, tenant, deleted)
@@ -73,10 +75,12 @@ func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[stri
 	}
 	tokens, err := all["hooks"].IssueToken(t.Context(), &pb.IssueTokenRequest{})
 	require.NoError(t, err)
-	all["access"], all["refresh"] = sys.Client(harness.Bearer(tokens.GetAccessToken())), sys.Client(harness.Bearer(tokens.GetRefreshToken()))
+	all["access"], all["refresh"] = sys.Client(harness.Bearer(tokens.GetAccessToken())),
+		sys.Client(harness.Bearer(tokens.GetRefreshToken()))
 
 	for name, readOnly := range map[string]bool{"session": false, "viewer": true} {
-		link, err := tenant.API.CreateConsoleLink(t.Context(), &pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
+		link, err := tenant.API.CreateConsoleLink(t.Context(),
+			&pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
 		require.NoError(t, err)
 		_, token, _ := strings.Cut(link.GetUrl(), "token=")
 		all["link"] = sys.Client(harness.Bearer(token))
@@ -87,16 +91,19 @@ func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[stri
 	return all
 }
 
-// served asks a server which RPCs it has, beyond gRPC's own health and reflection.
+// served returns the RPCs that a server offers, other than gRPC's health and reflection services.
 func served(t *testing.T, conn grpc.ClientConnInterface) []protoreflect.MethodDescriptor {
 	stream, err := reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context())
 	require.NoError(t, err)
-	require.NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: &reflection.ServerReflectionRequest_ListServices{}}))
-	answer, err := stream.Recv()
+	require.NoError(t, stream.Send(&reflection.ServerReflectionRequest{
+		MessageRequest: &reflection.ServerReflectionRequest_ListServices{},
+	}))
+	reply, err := stream.Recv()
 	require.NoError(t, err)
 	var methods []protoreflect.MethodDescriptor
-	for _, service := range answer.GetListServicesResponse().GetService() {
-		if strings.HasPrefix(service.GetName(), "grpc.health.") || strings.HasPrefix(service.GetName(), "grpc.reflection.") {
+	for _, service := range reply.GetListServicesResponse().GetService() {
+		if strings.HasPrefix(service.GetName(), "grpc.health.") ||
+			strings.HasPrefix(service.GetName(), "grpc.reflection.") {
 			continue
 		}
 		found, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(service.GetName()))
@@ -109,9 +116,11 @@ func served(t *testing.T, conn grpc.ClientConnInterface) []protoreflect.MethodDe
 	return methods
 }
 
-// knock makes a call that holds nothing but the tenant, and reports whether the guard let it in. Each comes from an
-// address of its own, as a gateway would pass it on, so that the limit on failed logins does not answer first.
-func knock(t *testing.T, client *harness.Client, method protoreflect.MethodDescriptor, tenantID string, n int) bool {
+// isAdmitted makes a call that contains only the tenant, and reports whether it was authorized. Each call is forwarded
+// for a different client address, so that the limit on failed logins does not reject it first.
+func isAdmitted(
+	t *testing.T, client *harness.Client, method protoreflect.MethodDescriptor, tenantID string, n int,
+) bool {
 	request := dynamicpb.NewMessage(method.Input())
 	if field := method.Input().Fields().ByName("tenant_id"); field != nil {
 		request.Set(field, protoreflect.ValueOfString(tenantID))
@@ -121,16 +130,20 @@ func knock(t *testing.T, client *harness.Client, method protoreflect.MethodDescr
 		conn = client.QueryConn
 	}
 	ctx := from(t, fmt.Sprint("192.0.2.", n))
-	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: method.IsStreamingClient(), ServerStreams: method.IsStreamingServer()},
+	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{
+		ClientStreams: method.IsStreamingClient(), ServerStreams: method.IsStreamingServer(),
+	},
 		fmt.Sprintf("/%s/%s", method.Parent().FullName(), method.Name()))
 	require.NoError(t, err)
-	_, _ = stream.SendMsg(request), stream.CloseSend() // A refusal may come first.
+	_, _ = stream.SendMsg(request), stream.CloseSend() // The server may already have rejected the call.
 	if header, _ := stream.Header(); header != nil && method.Name() == "WatchAttempts" {
 		return true
 	}
 	err = stream.RecvMsg(dynamicpb.NewMessage(method.Output()))
 	code := status.Code(err)
-	require.NotContains(t, []codes.Code{codes.Internal, codes.Unimplemented, codes.Unavailable, codes.ResourceExhausted}, code, "%s: %v", method.Name(), err)
+	require.NotContains(t, []codes.Code{
+		codes.Internal, codes.Unimplemented, codes.Unavailable, codes.ResourceExhausted,
+	}, code, "%s: %v", method.Name(), err)
 	return code != codes.Unauthenticated && code != codes.PermissionDenied
 }
 
@@ -141,7 +154,8 @@ func testEveryRPC(t *testing.T, sys *harness.System) {
 	for _, method := range append(served(t, sys.Admin.IngestConn), served(t, sys.Admin.QueryConn)...) {
 		methods[string(method.Name())] = method
 	}
-	require.ElementsMatch(t, slices.Collect(maps.Keys(rules)), slices.Collect(maps.Keys(methods)), "every RPC has a rule here")
+	require.ElementsMatch(t, slices.Collect(maps.Keys(rules)), slices.Collect(maps.Keys(methods)),
+		"every RPC has a rule here")
 
 	n := 0
 	for name, method := range methods {
@@ -152,20 +166,21 @@ func testEveryRPC(t *testing.T, sys *harness.System) {
 			if who == "admin" && name == "DeleteTenant" {
 				tenantID = sys.Tenant(t).ID
 			}
-			if knock(t, client, method, tenantID, n) {
+			if isAdmitted(t, client, method, tenantID, n) {
 				admitted = append(admitted, who)
 			}
 		}
 		require.ElementsMatch(t, strings.Fields(rules[name]), admitted, name)
 		if method.Input().Fields().ByName("tenant_id") != nil {
-			require.False(t, knock(t, tenant.API, method, "-", n), "%s: all tenants", name)
-			require.False(t, knock(t, tenant.API, method, "no-such-tenant", n), "%s tells which tenants there are", name)
+			require.False(t, isAdmitted(t, tenant.API, method, "-", n), "%s: all tenants", name)
+			require.False(t, isAdmitted(t, tenant.API, method, "no-such-tenant", n),
+				"%s tells which tenants there are", name)
 		}
 	}
 }
 
-// refused also takes the answer that a peer gets after some failed logins.
-func refused(response harness.Response) bool {
+// isRejected reports whether a response denies access, including the 429 that follows repeated failed logins.
+func isRejected(response harness.Response) bool {
 	return response.Status == http.StatusUnauthorized || response.Status == http.StatusForbidden ||
 		response.Status == http.StatusTooManyRequests && strings.Contains(string(response.Body), "failed logins")
 }
@@ -184,18 +199,20 @@ func testEveryRESTRoute(t *testing.T, sys *harness.System) {
 			routes++
 			rpc := operation.OperationID[strings.LastIndex(operation.OperationID, "_")+1:]
 			require.Contains(t, rules, rpc, "%s %s has no rule here", method, pattern)
-			path := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(pattern, "{tenant_id}", tenant.ID), "x")
+			path := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(pattern, "{tenant_id}",
+				tenant.ID), "x")
 			for who, client := range all {
 				allowed := slices.Contains(strings.Fields(rules[rpc]), who)
 				if allowed && (rpc == "DeleteTenant" || rpc == "WatchAttempts") {
-					continue // The one would end the walk, and the other never ends.
+					continue // One would delete the tenant, and the other never returns.
 				}
 				body := ""
 				if method != "get" && method != "delete" {
 					body = "{}"
 				}
 				response := client.REST(t, strings.ToUpper(method), path, body)
-				require.Equal(t, allowed, !refused(response), "%s %s as %s: %d %s", method, path, who, response.Status, response.Body)
+				require.Equal(t, allowed, !isRejected(response), "%s %s as %s: %d %s", method, path, who,
+					response.Status, response.Body)
 				require.Less(t, response.Status, 500, "%s %s: %s", method, path, response.Body)
 			}
 		}
@@ -209,7 +226,10 @@ func testEveryOtherRoute(t *testing.T, sys *harness.System) {
 	const crossref, form = "/notification-callback/exec/", "application/x-www-form-urlencoded"
 	hook := "/0000-0002-1825-0097/webhook/" + url.PathEscape(receiver.URL)
 	for _, route := range []struct{ rpc, method, path, body string }{
-		{"SetNotifyEndpoint", "GET", crossref + "setNotifyEndpoint?endpoint=e&url=" + url.QueryEscape(receiver.URL), ""},
+		{
+			"SetNotifyEndpoint", "GET",
+			crossref + "setNotifyEndpoint?endpoint=e&url=" + url.QueryEscape(receiver.URL), "",
+		},
 		{"CreateCallback", "POST", crossref + "createNotificationCallback", "notifyEndpoint=e"},
 		{"FindCallbacks", "GET", crossref + "findNotificationCallbackAttempts?notifyEndpoints=e", ""},
 		{"RegisterHook", "PUT", hook, ""},
@@ -218,18 +238,22 @@ func testEveryOtherRoute(t *testing.T, sys *harness.System) {
 		for who, client := range all {
 			response := client.REST(t, route.method, route.path, route.body, "Content-Type", form)
 			allowed := slices.Contains(strings.Fields(rules()[route.rpc]), who)
-			require.Equal(t, allowed, response.Status < 300, "%s as %s: %d %s", route.rpc, who, response.Status, response.Body)
-			require.Equal(t, allowed, !refused(response), "%s as %s: %d %s", route.rpc, who, response.Status, response.Body)
+			require.Equal(t, allowed, response.Status < 300, "%s as %s: %d %s", route.rpc, who, response.Status,
+				response.Body)
+			require.Equal(t, allowed, !isRejected(response), "%s as %s: %d %s", route.rpc, who, response.Status,
+				response.Body)
 		}
 	}
 	for who, client := range all {
-		response := client.REST(t, "POST", "/oauth/token", "grant_type=client_credentials&scope=/webhook", "Content-Type", form)
-		require.Equal(t, who == "hooks" || who == "manage", response.Status == http.StatusOK, "a token as %s: %s", who, response.Body)
+		response := client.REST(t, "POST", "/oauth/token", "grant_type=client_credentials&scope=/webhook",
+			"Content-Type", form)
+		require.Equal(t, who == "hooks" || who == "manage", response.Status == http.StatusOK, "a token as %s: %s", who,
+			response.Body)
 		require.Equal(t, http.StatusNotFound, client.REST(t, "GET", "/retrieve/guess", "").Status)
 	}
 }
 
-// consoleRoutes are read from the console's own table, so that a new one is walked too.
+// consoleRoutes reads the routes from the console's own table, so that new ones are tested too.
 func consoleRoutes(t *testing.T) [][]string {
 	source, err := os.ReadFile(filepath.Join(harness.Root(t), "services", "gateway", "console", "console.go"))
 	require.NoError(t, err)
@@ -238,11 +262,15 @@ func consoleRoutes(t *testing.T) [][]string {
 	return routes
 }
 
-// visitor is the cookie of a session that a key has opened, and the token that its forms carry.
-func visitor(t *testing.T, sys *harness.System, tenant *harness.Tenant, key *pb.Key, readOnly bool) (cookie, formToken string) {
-	link, err := clientOf(sys, key).CreateConsoleLink(t.Context(), &pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
+// visitor logs in with a key, and returns the session cookie and the token that the session's forms carry.
+func visitor(
+	t *testing.T, sys *harness.System, tenant *harness.Tenant, key *pb.Key, readOnly bool,
+) (cookie, formToken string) {
+	link, err := clientOf(sys, key).CreateConsoleLink(t.Context(),
+		&pb.CreateConsoleLinkRequest{TenantId: tenant.ID, ReadOnly: readOnly})
 	require.NoError(t, err)
-	cookie, _, _ = strings.Cut(sys.Client("").REST(t, "GET", strings.TrimPrefix(link.GetUrl(), sys.URL), "").Header.Get("Set-Cookie"), ";")
+	cookie, _, _ = strings.Cut(sys.Client("").REST(t, "GET", strings.TrimPrefix(link.GetUrl(), sys.URL),
+		"").Header.Get("Set-Cookie"), ";")
 	page := sys.Client("").REST(t, "GET", "/console/endpoints", "", "Cookie", cookie)
 	found := regexp.MustCompile(`name="form_token" value="(.+?)"`).FindSubmatch(page.Body)
 	require.NotNil(t, found, "%s", page.Body)
@@ -255,7 +283,9 @@ func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
 	published := tenant.Publish(&pb.Event{Body: []byte(`"private"`), Reference: "private"})
 	tenant.AwaitState(published.GetDeliveryIds()[0], harness.Delivered)
 	visitors, deleted := map[string][2]string{"no session": {}}, tenant.Key(manage)
-	for who, key := range map[string]*pb.Key{"other": other.Key(manage), "viewer": tenant.Key(manage), "deleted": deleted} {
+	for who, key := range map[string]*pb.Key{
+		"other": other.Key(manage), "viewer": tenant.Key(manage), "deleted": deleted,
+	} {
 		own := tenant
 		if who == "other" {
 			own = other
@@ -272,11 +302,13 @@ func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
 			for who, session := range visitors {
 				query := url.Values{"tenant": {tenant.ID}, "id": {id}}.Encode()
 				form := query + "&" + url.Values{"form_token": {session[1]}, "url": {receiver.URL}}.Encode()
-				// The console takes a session and nothing else, so the key that this client sends is of no use.
-				response := tenant.API.REST(t, route[1], route[2]+"?"+query, form, "Cookie", session[0], "Content-Type", "application/x-www-form-urlencoded")
+				// The console accepts only a session, so the key that this client sends has no effect.
+				response := tenant.API.REST(t, route[1], route[2]+"?"+query, form, "Cookie", session[0], "Content-Type",
+					"application/x-www-form-urlencoded")
 				require.Less(t, response.Status, 500, "%s as %s", route[0], who)
 				require.NotContains(t, string(response.Body), endpoint.GetSecret(), "%s as %s", route[0], who)
-				require.True(t, who == "viewer" || !strings.Contains(string(response.Body), "private"), "%s as %s", route[0], who)
+				require.True(t, who == "viewer" || !strings.Contains(string(response.Body), "private"), "%s as %s",
+					route[0], who)
 			}
 		}
 	}
