@@ -2,21 +2,22 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"math"
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
 
-// Attempts lists, oldest first, up to limit of d's attempts that began at from or later.
+// Attempts returns up to limit attempts of d, oldest first, that started at or after from (Unix nanoseconds).
 func (h *History) Attempts(ctx context.Context, d *Delivery, from int64, limit int) ([]Attempt, error) {
-	return readAttempts(ctx, h.part(d.Tenant), d, from, limit)
+	return readAttempts(ctx, h.shard(d.Tenant), d, from, limit)
 }
 
-func allAttempts(ctx context.Context, part packed.Map, d *Delivery) ([]Attempt, error) {
-	return readAttempts(ctx, part, d, 0, math.MaxInt)
+func allAttempts(ctx context.Context, shard packed.Map, d *Delivery) ([]Attempt, error) {
+	return readAttempts(ctx, shard, d, 0, math.MaxInt)
 }
 
-func readAttempts(ctx context.Context, part packed.Map, d *Delivery, from int64, limit int) ([]Attempt, error) {
+func readAttempts(ctx context.Context, shard packed.Map, d *Delivery, from int64, limit int) ([]Attempt, error) {
 	switch {
 	case d.Attempts == 0:
 		return nil, nil
@@ -25,14 +26,15 @@ func readAttempts(ctx context.Context, part packed.Map, d *Delivery, from int64,
 	}
 	span := attempts.id(d.ID).span()
 	span.From = attempts.id(d.ID).time(from).String()
-	entries, err := part.First(ctx, span, limit)
+	entries, err := shard.First(ctx, span, limit)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read attempts: %w", err)
 	}
 	found := make([]Attempt, len(entries))
 	for i, entry := range entries {
-		if found[i], err = decodeAttempt(entry); err != nil {
-			return nil, err
+		found[i], err = decodeAttempt(entry)
+		if err != nil {
+			return nil, fmt.Errorf("decode attempt: %w", err)
 		}
 	}
 	return found, nil

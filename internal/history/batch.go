@@ -9,100 +9,112 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Batch is what the history needs of some messages. It keeps no payload and no response body. The zero value is ready.
+// A Batch collects what the history needs from a series of stream messages, so that Writer.Apply can store it in one
+// write per shard. It keeps no payloads or response bodies. The zero value is an empty batch.
 type Batch struct {
-	Events, Attempts Checkpoint // How far the streams have been read, skipped messages included.
+	Events, Attempts Checkpoint // The last message read from each stream, even if it was skipped.
 
-	events   []Event
-	openings []opening
-	erasures []erasure
-	records  []record
+	events    []Event
+	creations []creation
+	erasures  []erasure
+	records   []record
 }
 
-// A subject is the delivery that something is about.
-type subject struct {
+// A deliveryRef identifies a delivery and the tenant that owns it.
+type deliveryRef struct {
 	delivery id.ID
 	tenant   id.UID
 }
 
-type opening struct {
-	subject
+// A creation says that a publish or a replay created a delivery.
+type creation struct {
+	deliveryRef
 	origin Origin
 }
 
-// An erasure cancels the replays of an event. Its tombstone lists only the deliveries that publishing made.
+// An erasure says that an event's payload was erased. It is used to cancel the deliveries that replays created, because
+// the event's tombstone lists only the deliveries created at publish time.
 type erasure struct {
 	event  id.ID
 	cancel Outcome
 }
 
+// A record is a state change of a delivery, an attempt, or both.
 type record struct {
-	subject
+	deliveryRef
 	outcome   Outcome
 	attempt   Attempt
 	attempted bool
 }
 
-// Size is how many events, deliveries and records the batch holds.
-func (b *Batch) Size() int { return len(b.events) + len(b.openings) + len(b.records) }
+// Size returns the number of events, deliveries and records in the batch.
+func (b *Batch) Size() int { return len(b.events) + len(b.creations) + len(b.records) }
 
-// AddEntry adds the owner's message seq of EVENTS. Of a broadcast it leaves out the tenants that are gone.
-func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, gone func(tenant id.UID) bool) {
+// AddEntry adds the EVENTS message with sequence seq, which belongs to owner. For a broadcast, it skips the deliveries
+// of tenants for which deleted returns true.
+func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, deleted func(tenant id.UID) bool) {
 	if event := entry.GetEvent(); event != nil {
-		b.addEvent(owner, seq, event, gone)
+		b.addEvent(owner, seq, event, deleted)
 	}
 	page := entry.GetReplayPage()
-	for i, ticket := range page.GetTickets() {
-		origin := Origin{Event: id.FromBytes(ticket.GetEvent()), Endpoint: id.UID(ticket.GetEndpoint()), EndpointID: page.GetEndpointId()}
+	for i, queued := range page.GetTickets() {
+		origin := Origin{
+			Event: id.FromBytes(queued.GetEvent()), Endpoint: id.UID(queued.GetEndpoint()), EndpointID: page.GetEndpointId(),
+		}
 		if i < min(len(page.GetTypes()), len(page.GetReferences())) {
 			origin.Type, origin.Reference = page.GetTypes()[i], page.GetReferences()[i]
 		}
-		b.openings = append(b.openings, opening{subject{id.FromBytes(ticket.GetDelivery()), owner}, origin})
+		b.creations = append(b.creations, creation{deliveryRef{id.FromBytes(queued.GetDelivery()), owner}, origin})
 	}
 }
 
-func (b *Batch) addEvent(owner id.UID, seq uint64, event *storedpb.Event, gone func(id.UID) bool) {
+func (b *Batch) addEvent(owner id.UID, seq uint64, event *storedpb.Event, deleted func(id.UID) bool) {
 	e := Event{id.FromBytes(event.GetId()), owner, seq, event.GetErasedAt() != 0}
 	b.events = append(b.events, e)
-	cancel := Outcome{state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: storedpb.Reason_REASON_ERASED}
+	cancel := Outcome{
+		state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: storedpb.Reason_REASON_ERASED,
+	}
 	if e.Erased {
 		b.erasures = append(b.erasures, erasure{e.ID, cancel})
 	}
 	for _, target := range event.GetTargets() {
-		s := subject{e.ID.WithIndex(uint16(target.GetIndex())), cmp.Or(id.UID(target.GetTenant()), owner)}
-		if s.tenant != owner && gone(s.tenant) {
+		s := deliveryRef{e.ID.WithIndex(uint16(target.GetIndex())), cmp.Or(id.UID(target.GetTenant()), owner)}
+		if s.tenant != owner && deleted(s.tenant) {
 			continue
 		}
-		b.openings = append(b.openings, opening{s, Origin{
-			e.ID, id.UID(target.GetEndpoint()), target.GetEndpointId(), event.GetType(), event.GetReference(), event.GetDeliverAt(),
+		b.creations = append(b.creations, creation{s, Origin{
+			e.ID, id.UID(target.GetEndpoint()), target.GetEndpointId(), event.GetType(), event.GetReference(),
+			event.GetDeliverAt(),
 		}})
 		if e.Erased {
-			b.records = append(b.records, record{subject: s, outcome: cancel})
+			b.records = append(b.records, record{deliveryRef: s, outcome: cancel})
 		}
 	}
 }
 
-// AddRecords adds the tenant's message seq of ATTEMPTS.
+// AddRecords adds the ATTEMPTS message with sequence seq, which belongs to tenant.
 func (b *Batch) AddRecords(tenant id.UID, seq uint64, records *storedpb.Records) {
 	for i, r := range records.GetRecords() {
-		s := subject{id.FromBytes(r.GetDelivery()), tenant}
+		s := deliveryRef{id.FromBytes(r.GetDelivery()), tenant}
 		b.records = append(b.records, record{s, outcomeOf(r), Summarise(r, seq, i), r.GetAttempt() != nil})
 	}
 }
 
-// share is what belongs in one part, less what is past the retention.
-func (b *Batch) share(h *History, part packed.Map) *Batch {
-	horizon := h.horizon()
-	belongs := func(tenant id.UID, i id.ID) bool { return h.part(tenant).Part == part.Part && i.Compare(horizon) >= 0 }
+// forShard returns the items of the batch that belong in the shard and are still within the retention period.
+func (b *Batch) forShard(h *History, shard packed.Map) *Batch {
+	cutoff := h.retentionCutoff()
+	belongs := func(tenant id.UID, i id.ID) bool {
+		return h.shard(tenant).Shard == shard.Shard && i.Compare(cutoff) >= 0
+	}
 	return &Batch{
-		events:   keep(b.events, func(e Event) bool { return belongs(e.Owner, e.ID) }),
-		openings: keep(b.openings, func(o opening) bool { return belongs(o.tenant, o.delivery) }),
-		erasures: b.erasures,
-		records:  keep(b.records, func(r record) bool { return belongs(r.tenant, r.delivery) }),
+		events:    filtered(b.events, func(e Event) bool { return belongs(e.Owner, e.ID) }),
+		creations: filtered(b.creations, func(o creation) bool { return belongs(o.tenant, o.delivery) }),
+		erasures:  b.erasures,
+		records:   filtered(b.records, func(r record) bool { return belongs(r.tenant, r.delivery) }),
 	}
 }
 
-func keep[T any](all []T, wanted func(T) bool) []T {
+func filtered[T any](all []T, wanted func(T) bool) []T {
 	kept := make([]T, 0, len(all))
 	for _, one := range all {
 		if wanted(one) {

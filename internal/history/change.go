@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -10,48 +11,48 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// A change is one write to one part. It keeps the indexes and the tallies in step with the rows.
+// A change builds one atomic write to one shard. It keeps the indexes and totals consistent with the rows.
 type change struct {
-	tx      *packed.Tx
-	tallies map[tallyKey]Tally // What to add to each.
+	tx          *packed.Tx
+	totalsByKey map[totalsKey]Totals // The amounts to add to the stored totals.
 }
 
-func newChange(part packed.Map) *change { return &change{part.Begin(), map[tallyKey]Tally{}} }
+func newChange(shard packed.Map) *change { return &change{shard.Begin(), map[totalsKey]Totals{}} }
 
 func (c *change) put(k key, value []byte) { c.tx.Put(k.String(), value) }
 func (c *change) delete(k key, _ []byte)  { c.tx.Delete(k.String()) }
 
-// A row is a delivery on its way through a change.
+// A row is a delivery that a change is updating.
 type row struct {
 	Delivery
-	before *Delivery // As stored, if it is.
+	before *Delivery // The stored version, or nil if the delivery is new.
 }
 
-func (c *change) fold(ctx context.Context, b *Batch) error {
-	c.tx.Grow(2*len(b.events) + 7*len(b.openings) + 3*len(b.records))
-	if err := c.foldEvents(ctx, b.events); err != nil {
-		return err
+func (c *change) apply(ctx context.Context, b *Batch) error {
+	c.tx.Grow(2*len(b.events) + 7*len(b.creations) + 3*len(b.records))
+	if err := c.applyEvents(ctx, b.events); err != nil {
+		return fmt.Errorf("apply events: %w", err)
 	}
 	for _, e := range b.erasures {
 		replays, err := c.replays(ctx, e.event, b)
 		if err != nil {
-			return err
+			return fmt.Errorf("find replays of an erased event: %w", err)
 		}
 		for _, s := range replays {
-			b.records = append(b.records, record{subject: s, outcome: e.cancel})
+			b.records = append(b.records, record{deliveryRef: s, outcome: e.cancel})
 		}
 	}
 	rows, err := c.rows(ctx, b)
 	if err != nil {
 		return err
 	}
-	for _, o := range b.openings {
-		if err := c.open(ctx, rows[o.delivery], o); err != nil {
-			return err
+	for _, o := range b.creations {
+		if err := c.setOrigin(ctx, rows[o.delivery], o); err != nil {
+			return fmt.Errorf("add delivery: %w", err)
 		}
 	}
-	if err := c.foldRecords(ctx, rows, b.records); err != nil {
-		return err
+	if err := c.applyRecords(ctx, rows, b.records); err != nil {
+		return fmt.Errorf("apply records: %w", err)
 	}
 
 	owners := map[id.UID]bool{}
@@ -68,15 +69,16 @@ func (c *change) fold(ctx context.Context, b *Batch) error {
 	return nil
 }
 
-// foldEvents keeps each event's tombstone if it has one, and otherwise its highest sequence.
-func (c *change) foldEvents(ctx context.Context, added []Event) error {
+// applyEvents stores the location of each event. A tombstone takes precedence over the original message. Otherwise the
+// message with the highest sequence does.
+func (c *change) applyEvents(ctx context.Context, added []Event) error {
 	ids := make([]id.ID, len(added))
 	for i, e := range added {
 		ids[i] = e.ID
 	}
-	had, err := readEvents(ctx, c.tx, ids)
+	stored, err := readEvents(ctx, c.tx, ids)
 	best := make(map[id.ID]Event, len(added))
-	for _, e := range append(had, added...) {
+	for _, e := range append(stored, added...) {
 		if old := best[e.ID]; e.Erased && !old.Erased || e.Erased == old.Erased && e.Seq > old.Seq {
 			best[e.ID] = e
 			c.put(events.id(e.ID), e.encode())
@@ -86,20 +88,20 @@ func (c *change) foldEvents(ctx context.Context, added []Event) error {
 	return err
 }
 
-// replays lists the deliveries that replays have made of an event, before or in the batch.
-func (c *change) replays(ctx context.Context, event id.ID, b *Batch) ([]subject, error) {
+// replays returns the deliveries that replays created from an event, whether they are stored or in the batch.
+func (c *change) replays(ctx context.Context, event id.ID, b *Batch) ([]deliveryRef, error) {
 	entries, err := c.tx.First(ctx, replaysOf.id(event).span(), math.MaxInt)
 	if err != nil {
 		return nil, err
 	}
-	had, err := readDeliveries(ctx, c.tx, idsOf(entries))
-	var replays []subject
-	for _, d := range had {
-		replays = append(replays, subject{d.ID, d.Tenant})
+	stored, err := readDeliveries(ctx, c.tx, idsOf(entries))
+	var replays []deliveryRef
+	for _, d := range stored {
+		replays = append(replays, deliveryRef{d.ID, d.Tenant})
 	}
-	for _, o := range b.openings {
+	for _, o := range b.creations {
 		if o.origin.Event == event {
-			replays = append(replays, o.subject)
+			replays = append(replays, o.deliveryRef)
 		}
 	}
 	return replays, err
@@ -113,62 +115,64 @@ func idsOf(entries []packed.Entry) []id.ID {
 	return ids
 }
 
-// rows loads or begins every delivery that the batch is about.
+// rows returns a row for every delivery that the batch mentions: the stored one, or else an empty one.
 func (c *change) rows(ctx context.Context, b *Batch) (map[id.ID]*row, error) {
-	rows := make(map[id.ID]*row, max(len(b.openings), len(b.records)))
-	begin := func(s subject) {
+	rows := make(map[id.ID]*row, max(len(b.creations), len(b.records)))
+	begin := func(s deliveryRef) {
 		if rows[s.delivery] == nil {
 			rows[s.delivery] = &row{Delivery: Delivery{ID: s.delivery, Tenant: s.tenant}}
 		}
 	}
-	for _, o := range b.openings {
-		begin(o.subject)
+	for _, o := range b.creations {
+		begin(o.deliveryRef)
 	}
 	for _, r := range b.records {
-		begin(r.subject)
+		begin(r.deliveryRef)
 	}
-	had, err := readDeliveries(ctx, c.tx, slices.Collect(maps.Keys(rows)))
-	for i, d := range had {
-		*rows[d.ID] = row{d, &had[i]}
+	stored, err := readDeliveries(ctx, c.tx, slices.Collect(maps.Keys(rows)))
+	for i, d := range stored {
+		*rows[d.ID] = row{d, &stored[i]}
 	}
 	return rows, err
 }
 
-// open gives a row its origin. Only now can the attempts that came before it be counted for their endpoint.
-func (c *change) open(ctx context.Context, r *row, o opening) error {
-	if r.known() || r.Tenant != o.tenant {
+// setOrigin sets the origin of a row. Attempts that were applied earlier are added to the totals now, because their
+// endpoint was unknown until this point.
+func (c *change) setOrigin(ctx context.Context, r *row, o creation) error {
+	if r.hasOrigin() || r.Tenant != o.tenant {
 		return nil
 	}
 	r.Origin = o.origin
 	early, err := allAttempts(ctx, c.tx.Map, &r.Delivery)
 	for _, attempt := range early {
-		c.tallyAttempt(&r.Delivery, attempt, +1)
+		c.countAttempt(&r.Delivery, attempt, +1)
 	}
 	return err
 }
 
-func (c *change) foldRecords(ctx context.Context, rows map[id.ID]*row, records []record) error {
-	var doubtful []string // An attempt that is later than the latest stored one is no repeat of a stored one.
+func (c *change) applyRecords(ctx context.Context, rows map[id.ID]*row, records []record) error {
+	// Look up only the attempts that could be duplicates. One that is newer than the last stored attempt cannot be.
+	var maybeStored []string
 	for _, rec := range records {
 		if r := rows[rec.delivery]; rec.attempted && r.Attempts > 0 && rec.attempt.Time <= r.Last.Time {
-			doubtful = append(doubtful, attempts.id(r.ID).time(rec.attempt.Time).String())
+			maybeStored = append(maybeStored, attempts.id(r.ID).time(rec.attempt.Time).String())
 		}
 	}
-	seen, err := c.tx.Get(ctx, doubtful...)
+	seen, err := c.tx.Get(ctx, maybeStored...)
 	if err != nil {
-		return err
+		return fmt.Errorf("look up stored attempts: %w", err)
 	}
 	for _, rec := range records {
 		r := rows[rec.delivery]
 		if r.Tenant != rec.tenant {
 			continue
 		}
-		r.settle(rec.outcome)
+		r.applyOutcome(rec.outcome)
 		if k := attempts.id(r.ID).time(rec.attempt.Time).String(); rec.attempted && seen[k] == nil {
 			seen[k] = rec.attempt.encode(make(encoder, 0, 24))
 			c.tx.Put(k, seen[k])
 			r.count(rec.attempt)
-			c.tallyAttempt(&r.Delivery, rec.attempt, +1)
+			c.countAttempt(&r.Delivery, rec.attempt, +1)
 		}
 	}
 	return nil
@@ -181,25 +185,25 @@ func (c *change) save(r *row) {
 	}
 	if r.before != nil {
 		r.before.stateEntries(c.delete)
-		c.tallyBacklog(r.before, -1)
+		c.countBacklog(r.before, -1)
 	}
 	r.stateEntries(c.put)
-	c.tallyBacklog(&r.Delivery, +1)
-	if r.before == nil || !r.before.known() {
+	c.countBacklog(&r.Delivery, +1)
+	if r.before == nil || !r.before.hasOrigin() {
 		r.originEntries(c.put)
 	}
 }
 
-// remove takes out a delivery and all that it added.
+// remove deletes a delivery with its index entries and attempts, and subtracts it from the totals.
 func (c *change) remove(ctx context.Context, d *Delivery) error {
 	c.delete(deliveries.id(d.ID), nil)
 	d.stateEntries(c.delete)
 	d.originEntries(c.delete)
-	c.tallyBacklog(d, -1)
+	c.countBacklog(d, -1)
 	all, err := allAttempts(ctx, c.tx.Map, d)
 	for _, attempt := range all {
 		c.delete(attempts.id(d.ID).time(attempt.Time), nil)
-		c.tallyAttempt(d, attempt, -1)
+		c.countAttempt(d, attempt, -1)
 	}
 	return err
 }

@@ -10,7 +10,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Values are their fields in order, without tags. They need not outlive a version: a change here raises Format.
+// An encoder appends the fields of a value in order, without tags. The history can be rebuilt from the streams, so the
+// encoding need not be stable across versions, but any change to it must increase Format.
 
 type encoder []byte
 
@@ -25,7 +26,7 @@ func (e encoder) bool(b bool) encoder {
 	return append(e, 0)
 }
 
-// id takes one byte for the id that is to be expected.
+// id appends i. It takes a single byte if i equals usual.
 func (e encoder) id(i, usual id.ID) encoder {
 	if i == usual {
 		return e.bool(false)
@@ -33,7 +34,7 @@ func (e encoder) id(i, usual id.ID) encoder {
 	return append(e.bool(true), i[:]...)
 }
 
-// A decoder gives zeros once it has failed.
+// A decoder reads what an encoder wrote. After the first error it returns zero values and keeps the error in err.
 type decoder struct {
 	data []byte
 	err  error
@@ -89,14 +90,17 @@ func decodeDelivery(delivery id.ID, value []byte) (Delivery, error) {
 	return row, d.err
 }
 
-// encode leaves out the time, which is in the attempt's key.
+// encode appends the attempt without its time, which is stored in the key.
 func (a Attempt) encode(e encoder) []byte {
 	e = e.int(int64(a.Duration)).int(int64(a.StatusCode)).int(int64(a.Error)).int(int64(a.Trigger))
 	return e.bool(a.Succeeded).int(int64(a.Seq)).int(int64(a.Index))
 }
 
 func (d *decoder) attempt(at int64) Attempt {
-	return Attempt{at, time.Duration(d.int()), int32(d.int()), pb.ErrorKind(d.int()), pb.Trigger(d.int()), d.bool(), uint64(d.int()), int(d.int())}
+	return Attempt{
+		at, time.Duration(d.int()), int32(d.int()), pb.ErrorKind(d.int()), pb.Trigger(d.int()), d.bool(), uint64(d.int()),
+		int(d.int()),
+	}
 }
 
 func decodeAttempt(entry packed.Entry) (Attempt, error) {
@@ -115,15 +119,15 @@ func decodeEvent(event id.ID, value []byte) (Event, error) {
 	return e, d.err
 }
 
-func (t Tally) encode() []byte {
+func (t Totals) encode() []byte {
 	return encoder{}.int(t.Count).int(t.Failures).int(int64(t.Total)).int(int64(t.Longest))
 }
 
-func decodeTally(value []byte) (Tally, error) {
+func decodeTotals(value []byte) (Totals, error) {
 	if value == nil {
-		return Tally{}, nil
+		return Totals{}, nil
 	}
 	d := decoder{data: value}
-	t := Tally{d.int(), d.int(), time.Duration(d.int()), time.Duration(d.int())}
+	t := Totals{d.int(), d.int(), time.Duration(d.int()), time.Duration(d.int())}
 	return t, d.err
 }

@@ -19,15 +19,15 @@ func FuzzDecodeSmallValues(f *testing.F) {
 			again, _ := decodeEvent(id.ID{}, event.encode())
 			require.Equal(t, event, again)
 		}
-		if tally, err := decodeTally(value); err == nil {
-			again, _ := decodeTally(tally.encode())
-			require.Equal(t, tally, again)
+		if totals, err := decodeTotals(value); err == nil {
+			again, _ := decodeTotals(totals.encode())
+			require.Equal(t, totals, again)
 		}
 		if attempt, err := decodeAttempt(packed.Entry{Value: value}); err == nil {
 			again, _ := decodeAttempt(packed.Entry{Value: attempt.encode(nil)})
 			require.Equal(t, attempt, again)
 		}
-		if m, ok := decodeMarks(value); ok {
+		if m, ok := decodeFingerprint(value); ok {
 			require.Equal(t, value, m.encode())
 		}
 	})

@@ -9,18 +9,19 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Delivery is what the streams have said of one delivery. Its methods are the fold: they do no I/O, and give one
-// result in any order. Times are Unix nanoseconds, as in the streams.
+// A Delivery is the state of one delivery, derived from the streams. The methods that update it do no I/O and give the
+// same result in any order. Times are Unix nanoseconds, as in the streams.
 type Delivery struct {
 	ID     id.ID
 	Tenant id.UID
 	Origin
 	Outcome
 	Attempts int
-	Last     Attempt // The latest of them.
+	Last     Attempt // The most recent attempt.
 }
 
-// An Origin is what a delivery has from the entry that made it. It is zero while only records have been seen.
+// An Origin holds the fields that come from the EVENTS message that created the delivery. It is zero if only ATTEMPTS
+// records of the delivery have been applied so far.
 type Origin struct {
 	Event      id.ID
 	Endpoint   id.UID
@@ -30,7 +31,8 @@ type Origin struct {
 	DeliverAt  int64
 }
 
-// An Outcome is the one record that decides a delivery's state. It is zero until there is one.
+// An Outcome holds the fields of the record that determines a delivery's state. It is zero until such a record is
+// applied. For a coalesced delivery, Carrier is the delivery that was sent in its place.
 type Outcome struct {
 	state   pb.DeliveryState
 	at      int64
@@ -39,7 +41,7 @@ type Outcome struct {
 	Carrier id.ID
 }
 
-// An Attempt is the summary of a request, and the place of its whole record.
+// An Attempt summarises one HTTP request and says where its full record is stored.
 type Attempt struct {
 	Time       int64
 	Duration   time.Duration
@@ -47,11 +49,11 @@ type Attempt struct {
 	Error      pb.ErrorKind
 	Trigger    pb.Trigger
 	Succeeded  bool
-	Seq        uint64 // Its message in ATTEMPTS.
-	Index      int    // Its place among that message's records.
+	Seq        uint64 // The sequence of its message in ATTEMPTS.
+	Index      int    // Its index among the records of that message.
 }
 
-// Summarise is the attempt in record, which is at index in the message seq.
+// Summarise returns the summary of the attempt in record, which is at index in the ATTEMPTS message seq.
 func Summarise(record *storedpb.Record, seq uint64, index int) Attempt {
 	attempt := record.GetAttempt()
 	return Attempt{
@@ -66,17 +68,18 @@ func Summarise(record *storedpb.Record, seq uint64, index int) Attempt {
 	}
 }
 
-func (d *Delivery) known() bool { return !d.Event.IsZero() }
+func (d *Delivery) hasOrigin() bool { return !d.Event.IsZero() }
 
-// State is how far the delivery has come. It is unspecified, which hides the delivery, until its origin is known.
+// State returns the delivery's state. Until the origin is known the state is unspecified, which hides the delivery from
+// queries.
 func (d *Delivery) State() pb.DeliveryState {
-	if !d.known() {
+	if !d.hasOrigin() {
 		return pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED
 	}
 	return cmp.Or(d.state, pb.DeliveryState_DELIVERY_STATE_PENDING)
 }
 
-// NextAttempt is when the next attempt is due, or 0 if the state is final.
+// NextAttempt returns the time at which the next attempt is due, or 0 if the state is final.
 func (d *Delivery) NextAttempt() int64 {
 	if d.State() != pb.DeliveryState_DELIVERY_STATE_PENDING {
 		return 0
@@ -84,8 +87,8 @@ func (d *Delivery) NextAttempt() int64 {
 	return cmp.Or(d.next, max(d.DeliverAt, d.ID.Time().UnixNano()))
 }
 
-// outcomeOf is what a record says of the state, which may be nothing. An attempt's outcome dates from its end, so a
-// cancellation while it was in flight comes first.
+// outcomeOf returns the outcome in a record, or the zero Outcome if the record sets no state. The outcome of an attempt
+// is dated at the attempt's end, so a cancellation made during the request takes precedence over a failure.
 func outcomeOf(record *storedpb.Record) Outcome {
 	o := Outcome{state: record.GetState(), at: record.GetTime() + record.GetAttempt().GetDuration()}
 	switch o.state {
@@ -95,7 +98,8 @@ func outcomeOf(record *storedpb.Record) Outcome {
 		o.at = 0
 	case pb.DeliveryState_DELIVERY_STATE_COALESCED:
 		o.Carrier = id.FromBytes(record.GetCarrier())
-	case pb.DeliveryState_DELIVERY_STATE_SHELVED, pb.DeliveryState_DELIVERY_STATE_EXPIRED, pb.DeliveryState_DELIVERY_STATE_CANCELLED:
+	case pb.DeliveryState_DELIVERY_STATE_SHELVED, pb.DeliveryState_DELIVERY_STATE_EXPIRED,
+		pb.DeliveryState_DELIVERY_STATE_CANCELLED:
 		o.Reason = record.GetReason()
 	default:
 		return Outcome{}
@@ -103,15 +107,16 @@ func outcomeOf(record *storedpb.Record) Outcome {
 	return o
 }
 
-// settle takes in an outcome. A repeat changes nothing.
-func (d *Delivery) settle(o Outcome) {
-	if o.beats(d.Outcome) {
+// applyOutcome replaces the delivery's outcome if o supersedes it. Applying an outcome twice has no effect.
+func (d *Delivery) applyOutcome(o Outcome) {
+	if o.supersedes(d.Outcome) {
 		d.Outcome = o
 	}
 }
 
-// beats orders all outcomes: a success, then the earliest of the other final ones, then the latest pending one.
-func (o Outcome) beats(other Outcome) bool {
+// supersedes reports whether o takes precedence over other. The order is total: a success comes first, then the
+// earliest of the other final outcomes, then the latest pending outcome.
+func (o Outcome) supersedes(other Outcome) bool {
 	byTime := cmp.Compare(other.at, o.at)
 	if o.state == pb.DeliveryState_DELIVERY_STATE_PENDING {
 		byTime = -byTime
@@ -136,15 +141,17 @@ func (o Outcome) rank() int {
 	}
 }
 
-// count takes in an attempt that is not a repeat.
+// count adds an attempt to the delivery. The caller must have checked that it is not a duplicate.
 func (d *Delivery) count(attempt Attempt) {
-	if d.Attempts++; d.Attempts == 1 || attempt.Time > d.Last.Time {
+	d.Attempts++
+	if d.Attempts == 1 || attempt.Time > d.Last.Time {
 		d.Last = attempt
 	}
 }
 
-// AsLeftBy is the delivery as it was after one of its attempts, given with its record and its number.
-func (d Delivery) AsLeftBy(record *storedpb.Record, attempt Attempt, number int) Delivery {
+// AsOfAttempt returns the delivery as it was right after one of its attempts, given that attempt's record, summary and
+// number.
+func (d Delivery) AsOfAttempt(record *storedpb.Record, attempt Attempt, number int) Delivery {
 	if o := outcomeOf(record); number < d.Attempts && o != (Outcome{}) {
 		d.Outcome = o
 	}

@@ -11,7 +11,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Times are drawn from a few, so that most cases have ties.
+// The times come from a small range, so that most cases contain ties.
 func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 	random := rand.New(rand.NewPCG(7, 7))
 	for range 5000 {
@@ -24,12 +24,12 @@ func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 				Reason: storedpb.Reason(random.IntN(3)), Carrier: id.ID{byte(random.IntN(3))}.Bytes(),
 			}
 			succeeded = succeeded || r.State == pb.DeliveryState_DELIVERY_STATE_DELIVERED
-			inOrder.settle(outcomeOf(r))
+			inOrder.applyOutcome(outcomeOf(r))
 			records = append(records, r)
 			records = append(records, records[random.IntN(len(records))])
 		}
 		for _, i := range random.Perm(len(records)) {
-			shuffled.settle(outcomeOf(records[i]))
+			shuffled.applyOutcome(outcomeOf(records[i]))
 		}
 		require.Equal(t, inOrder, shuffled, records)
 		require.Equal(t, succeeded, inOrder.state == pb.DeliveryState_DELIVERY_STATE_DELIVERED, records)
@@ -37,7 +37,8 @@ func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 }
 
 func FuzzDecodeDelivery(f *testing.F) {
-	f.Add((&Delivery{Tenant: 5, Origin: Origin{Event: id.ID{1}, Type: "t"}, Attempts: 1, Last: Attempt{Time: -1}}).encode())
+	f.Add((&Delivery{Tenant: 5, Origin: Origin{Event: id.ID{1}, Type: "t"}, Attempts: 1,
+		Last: Attempt{Time: -1}}).encode())
 	f.Fuzz(func(t *testing.T, value []byte) {
 		if d, err := decodeDelivery(id.ID{2}, value); err == nil {
 			again, err := decodeDelivery(d.ID, d.encode())

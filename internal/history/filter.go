@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -10,23 +11,23 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Filter chooses the deliveries that pass every field that is set.
+// A Filter selects the deliveries that match every field that is set.
 type Filter struct {
 	Tenant      id.UID
 	EndpointIDs []string
-	Endpoint    id.UID // Narrows EndpointIDs to one life of the endpoint.
+	Endpoint    id.UID // Limits EndpointIDs to one incarnation of the endpoint.
 	Event       id.ID
 	Reference   string
 	Type        string
 	States      []pb.DeliveryState
-	From, Until time.Time // Made at From or later, and before Until.
+	From, Until time.Time // The creation time is in [From, Until).
 
 	OldestFirst bool
-	After       id.ID // The last delivery of the page before.
+	After       id.ID // The last delivery of the previous page.
 }
 
-func (f *Filter) passes(d *Delivery) bool {
-	return d.known() &&
+func (f *Filter) matches(d *Delivery) bool {
+	return d.hasOrigin() &&
 		(f.Tenant == AllTenants || d.Tenant == f.Tenant) &&
 		(len(f.EndpointIDs) == 0 || slices.Contains(f.EndpointIDs, d.EndpointID)) &&
 		(f.Endpoint == 0 || d.Endpoint == f.Endpoint) &&
@@ -36,40 +37,42 @@ func (f *Filter) passes(d *Delivery) bool {
 		(len(f.States) == 0 || slices.Contains(f.States, d.State()))
 }
 
-// sieve returns a test of an index entry's marks, which every delivery that passes the filter passes too.
-func (f *Filter) sieve() func(marks) bool {
-	eventType, endpoints := mark(f.Type), map[uint16]bool{}
+// prefilter returns a function that tests the fingerprint in an index entry. It accepts every delivery that matches the
+// filter and may accept others, so the caller must still check the row.
+func (f *Filter) prefilter() func(fingerprint) bool {
+	eventType, endpoints := shortHash(f.Type), map[uint16]bool{}
 	for _, endpoint := range f.EndpointIDs {
-		endpoints[mark(endpoint)] = true
+		endpoints[shortHash(endpoint)] = true
 	}
-	return func(m marks) bool {
+	return func(m fingerprint) bool {
 		return (f.Type == "" || m.eventType == eventType) &&
 			(len(endpoints) == 0 || endpoints[m.endpoint]) &&
 			(f.Tenant == AllTenants || m.tenant == uint16(f.Tenant))
 	}
 }
 
-// A list is the keys of an index that differ only in the delivery that they end in.
+// A list is a range of index keys that share a prefix and end in a delivery id.
 type list struct {
 	prefix key
-	within packed.Span // Narrows it, if set.
+	within packed.Span // An optional further restriction of the range.
 }
 
-// lists chooses the narrowest index for the filter. The lists hold every delivery that passes, and each once.
-func (f *Filter) lists(ctx context.Context, part packed.Map) ([]list, error) {
+// lists chooses the most selective index for the filter and returns the ranges to read. Together they contain every
+// matching delivery exactly once.
+func (f *Filter) lists(ctx context.Context, shard packed.Map) ([]list, error) {
 	var groups []key
 	switch {
 	case !f.Event.IsZero():
 		own := deliveries.id(f.Event)
-		own.size -= 2 // The deliveries that publishing made differ from their event in the index alone.
+		own.size -= 2 // Deliveries created at publish time have the event's id, except for the last two bytes.
 		return []list{{deliveries.key(), own.span()}, {prefix: replaysOf.id(f.Event)}}, nil
 	case f.Reference != "":
 		return []list{{prefix: byReference.key().reference(f.Reference)}}, nil
 	case len(f.EndpointIDs) > 0:
 		for _, endpoint := range slices.Compact(slices.Sorted(slices.Values(f.EndpointIDs))) {
-			owners, err := f.owners(ctx, part, endpoint)
+			owners, err := f.owners(ctx, shard, endpoint)
 			if err != nil {
-				return nil, err
+				return nil, fmt.Errorf("find tenants of endpoint %q: %w", endpoint, err)
 			}
 			for _, tenant := range owners {
 				groups = append(groups, byEndpoint.text(endpoint).uid(tenant))
@@ -92,15 +95,16 @@ func (f *Filter) lists(ctx context.Context, part packed.Map) ([]list, error) {
 	return lists, nil
 }
 
-// owners lists the tenants to look at for an endpoint's id. For AllTenants it hops through the index from one to the next.
-func (f *Filter) owners(ctx context.Context, part packed.Map, endpoint string) ([]id.UID, error) {
+// owners returns the tenants to search for an endpoint id. For AllTenants it finds them in the endpoint index, seeking
+// from each tenant to the next.
+func (f *Filter) owners(ctx context.Context, shard packed.Map, endpoint string) ([]id.UID, error) {
 	if f.Tenant != AllTenants {
 		return []id.UID{f.Tenant}, nil
 	}
 	var owners []id.UID
 	prefix := byEndpoint.text(endpoint)
 	for span := prefix.span(); ; {
-		first, err := part.First(ctx, span, 1)
+		first, err := shard.First(ctx, span, 1)
 		if len(first) == 0 {
 			return owners, err
 		}

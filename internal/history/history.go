@@ -1,13 +1,20 @@
-// Package history is the index over the streams: which deliveries there are, how far each has come, and where its
-// event and attempts are stored. A Writer folds the streams into it, and it can be thrown away and folded again.
+// Package history is a queryable index of the EVENTS and ATTEMPTS streams. It records which deliveries exist, the state
+// of each, and the stream sequences of their events and attempts. The streams are the source of truth, so the history
+// can be deleted and rebuilt at any time.
 //
-// All of it is one ordered map, laid out in keys.go and kept by package packed, so SQLite and Redis differ only in how
-// they hold blocks. A tenant's entries are all in one part of the store.
+// The audit service collects stream messages in a Batch and applies it with a Writer. Applying is idempotent and
+// independent of order. The query and ingest services read the history through package lookup.
+//
+// The data is one ordered key-value map, whose layout is in keys.go. Package packed stores the map as blocks, and
+// packages sqlite and redis store the blocks. A store has one or more shards, and all entries of a tenant are in the
+// same shard. Each shard has a head, which records the stream Position that the shard reflects and changes with every
+// write, so that concurrent writers detect each other.
 package history
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -16,13 +23,13 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// Format numbers the layout of keys and values. A store of another format is not read, but built anew.
+// Format is the version of the layout of keys and values. A store with another format is rebuilt from the streams.
 const Format = 1
 
-// AllTenants stands for every tenant, where a read takes one.
+// AllTenants can be passed in place of a tenant to read the data of every tenant.
 const AllTenants id.UID = 0
 
-// ErrNotFound says that the history does not have it, or not for this tenant.
+// ErrNotFound is returned when an item is not in the history or belongs to another tenant.
 var ErrNotFound = errors.New("not in the history")
 
 // A History reads a store. It is safe for concurrent use.
@@ -31,29 +38,30 @@ type History struct {
 	retention time.Duration
 }
 
-// New is the history in store. It shows nothing that is older than retention.
+// New returns a History that reads store. It hides everything older than retention.
 func New(store packed.Store, retention time.Duration) *History { return &History{store, retention} }
 
-// Retention is how far back the history goes.
+// Retention returns how long deliveries stay in the history.
 func (h *History) Retention() time.Duration { return h.retention }
 
-// horizon is the least id that is still kept.
-func (h *History) horizon() id.ID { return id.Floor(time.Now().Add(-h.retention)) }
+// retentionCutoff returns the smallest id that is still within the retention period.
+func (h *History) retentionCutoff() id.ID { return id.Floor(time.Now().Add(-h.retention)) }
 
-func (h *History) part(tenant id.UID) packed.Map {
-	return packed.Map{Store: h.store, Part: int(uint64(tenant) % uint64(h.store.Parts()))}
+func (h *History) shard(tenant id.UID) packed.Map {
+	return packed.Map{Store: h.store, Shard: int(uint64(tenant) % uint64(h.store.Shards()))}
 }
 
-// gather reads every part that can hold something of the tenant's, and joins the results.
-func gather[T any](h *History, tenant id.UID, read func(packed.Map) ([]T, error)) ([]T, error) {
-	if tenant != AllTenants || h.store.Parts() == 1 {
-		return read(h.part(tenant))
+// readShards calls read on the tenant's shard, or on all shards concurrently for AllTenants, and concatenates the
+// results.
+func readShards[T any](h *History, tenant id.UID, read func(packed.Map) ([]T, error)) ([]T, error) {
+	if tenant != AllTenants || h.store.Shards() == 1 {
+		return read(h.shard(tenant))
 	}
-	results := make([][]T, h.store.Parts())
+	results := make([][]T, h.store.Shards())
 	var group errgroup.Group
-	for part := range results {
+	for shard := range results {
 		group.Go(func() (err error) {
-			results[part], err = read(packed.Map{Store: h.store, Part: part})
+			results[shard], err = read(packed.Map{Store: h.store, Shard: shard})
 			return err
 		})
 	}
@@ -67,7 +75,7 @@ func gather[T any](h *History, tenant id.UID, read func(packed.Map) ([]T, error)
 	return all, nil
 }
 
-// Delivery reads one of the tenant's deliveries.
+// Delivery returns one delivery of the tenant, or ErrNotFound.
 func (h *History) Delivery(ctx context.Context, tenant id.UID, delivery id.ID) (Delivery, error) {
 	found, err := h.Deliveries(ctx, tenant, []id.ID{delivery})
 	if d, ok := found[delivery]; ok || err != nil {
@@ -76,19 +84,21 @@ func (h *History) Delivery(ctx context.Context, tenant id.UID, delivery id.ID) (
 	return Delivery{}, ErrNotFound
 }
 
-// Deliveries reads those of the ids that are deliveries of the tenant's.
+// Deliveries returns the tenant's deliveries with the given ids. Ids that are not found are omitted.
 func (h *History) Deliveries(ctx context.Context, tenant id.UID, ids []id.ID) (map[id.ID]Delivery, error) {
-	rows, err := gather(h, tenant, func(part packed.Map) ([]Delivery, error) { return readDeliveries(ctx, part.Begin(), ids) })
-	found, horizon := map[id.ID]Delivery{}, h.horizon()
+	rows, err := readShards(h, tenant, func(shard packed.Map) ([]Delivery, error) {
+		return readDeliveries(ctx, shard.Begin(), ids)
+	})
+	found, cutoff := map[id.ID]Delivery{}, h.retentionCutoff()
 	for _, d := range rows {
-		if d.known() && (tenant == AllTenants || d.Tenant == tenant) && d.ID.Compare(horizon) >= 0 {
+		if d.hasOrigin() && (tenant == AllTenants || d.Tenant == tenant) && d.ID.Compare(cutoff) >= 0 {
 			found[d.ID] = d
 		}
 	}
 	return found, err
 }
 
-// readDeliveries returns the rows that there are, in the order of ids.
+// readDeliveries returns the stored deliveries in the order of ids, omitting those that do not exist.
 func readDeliveries(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Delivery, error) {
 	keys := make([]string, len(ids))
 	for i, delivery := range ids {
@@ -96,14 +106,14 @@ func readDeliveries(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Delivery
 	}
 	values, err := tx.Get(ctx, keys...)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read deliveries: %w", err)
 	}
 	rows := make([]Delivery, 0, len(values))
 	for i, key := range keys {
 		if value, ok := values[key]; ok {
 			d, err := decodeDelivery(ids[i], value)
 			if err != nil {
-				return nil, err
+				return nil, fmt.Errorf("decode delivery: %w", err)
 			}
 			rows = append(rows, d)
 		}
@@ -111,20 +121,22 @@ func readDeliveries(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Delivery
 	return rows, nil
 }
 
-// An Event says where an event is stored.
+// An Event holds the location of an event in the EVENTS stream.
 type Event struct {
 	ID     id.ID
-	Owner  id.UID // Its tenant, or id.System for a broadcast.
-	Seq    uint64 // Its sequence in EVENTS, or its tombstone's.
+	Owner  id.UID // The tenant, or id.System for a broadcast.
+	Seq    uint64 // The sequence in EVENTS of the event, or of its tombstone if it was erased.
 	Erased bool
 }
 
-// Events finds those of the ids that are events of the owner's.
+// Events returns the locations of the owner's events with the given ids. Ids that are not found are omitted.
 func (h *History) Events(ctx context.Context, owner id.UID, ids []id.ID) (map[id.ID]Event, error) {
-	rows, err := gather(h, owner, func(part packed.Map) ([]Event, error) { return readEvents(ctx, part.Begin(), ids) })
-	found, horizon := map[id.ID]Event{}, h.horizon()
+	rows, err := readShards(h, owner, func(shard packed.Map) ([]Event, error) {
+		return readEvents(ctx, shard.Begin(), ids)
+	})
+	found, cutoff := map[id.ID]Event{}, h.retentionCutoff()
 	for _, e := range rows {
-		if (owner == AllTenants || e.Owner == owner) && e.ID.Compare(horizon) >= 0 {
+		if (owner == AllTenants || e.Owner == owner) && e.ID.Compare(cutoff) >= 0 {
 			found[e.ID] = e
 		}
 	}
@@ -138,13 +150,13 @@ func readEvents(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Event, error
 	}
 	values, err := tx.Get(ctx, keys...)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read events: %w", err)
 	}
 	var rows []Event
 	for key, value := range values {
 		e, err := decodeEvent(lastID(key), value)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("decode event: %w", err)
 		}
 		rows = append(rows, e)
 	}

@@ -10,8 +10,9 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// The tables. A key is its table's letter and fields of fixed width, so text goes in as a hash, and whoever finds a
-// delivery through one checks the text on its row. Tenant 0 is all the tenants of a part, and endpoint 0 all of a tenant's.
+// The tables of the ordered map. A key is the table's letter followed by fixed-width fields. Text fields are stored as
+// hashes, so a reader that finds a delivery through one must compare the text on the delivery's row. Tenant 0 means all
+// tenants of the shard, and endpoint 0 means all endpoints of the tenant.
 const (
 	deliveries  table = 'd' // delivery → Delivery
 	attempts    table = 'a' // delivery, time → Attempt
@@ -20,16 +21,16 @@ const (
 	eventsOf    table = 'o' // tenant, event
 	byState     table = 's' // tenant or 0, state, delivery
 	byType      table = 't' // tenant or 0, type, state, delivery
-	byEndpoint  table = 'p' // endpoint's id, tenant, state, delivery → marks
-	byReference table = 'r' // reference, delivery → marks
+	byEndpoint  table = 'p' // endpoint id, tenant, state, delivery → fingerprint
+	byReference table = 'r' // reference, delivery → fingerprint
 	replaysOf   table = 'v' // event, delivery
-	backlogs    table = 'n' // tenant or 0, endpoint or 0 → Tally of pending deliveries
-	buckets     table = 'b' // tenant or 0, endpoint or 0, time → Tally of attempts
+	backlogs    table = 'n' // tenant or 0, endpoint or 0 → Totals of pending deliveries
+	buckets     table = 'b' // tenant or 0, endpoint or 0, time → Totals of attempts
 )
 
 type table byte
 
-// A key is built field by field, as a value, so that building one allocates nothing.
+// A key is built by appending fields. It is a value type so that building one does not allocate.
 type key struct {
 	bytes [48]byte
 	size  int
@@ -62,7 +63,8 @@ func (k key) state(state pb.DeliveryState) key {
 	return k
 }
 
-// reference hashes all but the last two bytes, so that references which count upwards share a block.
+// reference appends a hash of all but the last two bytes of s, ending in those two bytes. Sequential references such as
+// order numbers therefore get adjacent keys and share a block.
 func (k key) reference(s string) key {
 	stem := max(len(s)-2, 0)
 	k = k.text(s[:stem])
@@ -79,49 +81,49 @@ func lastNumber(key string) uint64 {
 	return binary.BigEndian.Uint64(field[:])
 }
 
-// marks are two bytes each of a delivery's type, endpoint and tenant. With them an index can pass over most of what
-// another filter would refuse, without reading the rows.
-type marks struct{ eventType, endpoint, tenant uint16 }
+// A fingerprint holds 16 bits each of a delivery's type, endpoint and tenant. It is stored in index entries so that a
+// query with several filters can skip most non-matching deliveries without reading their rows.
+type fingerprint struct{ eventType, endpoint, tenant uint16 }
 
-func mark(s string) uint16 { return uint16(xxhash.Sum64String(s)) }
+func shortHash(s string) uint16 { return uint16(xxhash.Sum64String(s)) }
 
-func (m marks) encode() []byte {
+func (m fingerprint) encode() []byte {
 	b := binary.BigEndian.AppendUint16(make([]byte, 0, 6), m.eventType)
 	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, m.endpoint), m.tenant)
 }
 
-func decodeMarks(b []byte) (marks, bool) {
+func decodeFingerprint(b []byte) (fingerprint, bool) {
 	if len(b) != 6 {
-		return marks{}, false
+		return fingerprint{}, false
 	}
-	return marks{binary.BigEndian.Uint16(b), binary.BigEndian.Uint16(b[2:]), binary.BigEndian.Uint16(b[4:])}, true
+	return fingerprint{binary.BigEndian.Uint16(b), binary.BigEndian.Uint16(b[2:]), binary.BigEndian.Uint16(b[4:])}, true
 }
 
-// stateEntries visits the index entries that move with d's state. Until its origin is known it has just one, by which
-// its tenant's erasure finds it.
+// stateEntries calls visit for each index entry whose key contains d's state. A delivery without an origin has only one
+// such entry, which Writer.Erase needs in order to find it.
 func (d *Delivery) stateEntries(visit func(key, []byte)) {
 	state := d.State()
 	visit(byState.uid(d.Tenant).state(state).id(d.ID), nil)
-	if d.known() {
+	if d.hasOrigin() {
 		visit(byState.uid(AllTenants).state(state).id(d.ID), nil)
 		visit(byType.uid(d.Tenant).text(d.Type).state(state).id(d.ID), nil)
 		visit(byType.uid(AllTenants).text(d.Type).state(state).id(d.ID), nil)
-		visit(byEndpoint.text(d.EndpointID).uid(d.Tenant).state(state).id(d.ID), d.marks())
+		visit(byEndpoint.text(d.EndpointID).uid(d.Tenant).state(state).id(d.ID), d.encodedFingerprint())
 	}
 }
 
-// originEntries visits the index entries that d's origin gives it for good.
+// originEntries calls visit for each index entry that depends only on d's origin and so never changes.
 func (d *Delivery) originEntries(visit func(key, []byte)) {
 	if d.Reference != "" {
-		visit(byReference.key().reference(d.Reference).id(d.ID), d.marks())
+		visit(byReference.key().reference(d.Reference).id(d.ID), d.encodedFingerprint())
 	}
 	if d.replayed() {
 		visit(replaysOf.id(d.Event).id(d.ID), nil)
 	}
 }
 
-func (d *Delivery) replayed() bool { return d.known() && d.Event != d.ID.WithIndex(0) }
+func (d *Delivery) replayed() bool { return d.hasOrigin() && d.Event != d.ID.WithIndex(0) }
 
-func (d *Delivery) marks() []byte {
-	return marks{mark(d.Type), mark(d.EndpointID), uint16(d.Tenant)}.encode()
+func (d *Delivery) encodedFingerprint() []byte {
+	return fingerprint{shortHash(d.Type), shortHash(d.EndpointID), uint16(d.Tenant)}.encode()
 }

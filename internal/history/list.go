@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,25 +10,26 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// List returns the first limit deliveries that pass the filter, by id: newest first, unless the filter says otherwise.
+// List returns up to limit deliveries that match the filter. They are sorted by id, newest first unless f.OldestFirst
+// is set.
 func (h *History) List(ctx context.Context, f Filter, limit int) ([]Delivery, error) {
-	from, until := slices.MaxFunc([]id.ID{h.horizon(), ceiling(f.From)}, id.ID.Compare), id.ID{0xff}
+	from, until := slices.MaxFunc([]id.ID{h.retentionCutoff(), ceiling(f.From)}, id.ID.Compare), id.ID{0xff}
 	if !f.Until.IsZero() {
 		until = ceiling(f.Until)
 	}
-	found, err := gather(h, f.Tenant, func(part packed.Map) ([]Delivery, error) {
-		lists, err := f.lists(ctx, part)
+	found, err := readShards(h, f.Tenant, func(shard packed.Map) ([]Delivery, error) {
+		lists, err := f.lists(ctx, shard)
 		if err != nil {
 			return nil, err
 		}
-		m := merge{part: part, filter: &f, lists: lists, from: from, until: until, after: f.After}
+		m := merge{shard: shard, filter: &f, lists: lists, from: from, until: until, after: f.After}
 		return m.take(ctx, limit)
 	})
 	slices.SortFunc(found, func(a, b Delivery) int { return f.order(a.ID, b.ID) })
 	return found[:min(len(found), limit)], err
 }
 
-// ceiling is the least id whose time is not before t.
+// ceiling returns the smallest id whose time is not before t.
 func ceiling(t time.Time) id.ID { return id.Floor(t.Add(time.Millisecond - 1)) }
 
 func (f *Filter) order(a, b id.ID) int {
@@ -37,46 +39,47 @@ func (f *Filter) order(a, b id.ID) int {
 	return b.Compare(a)
 }
 
-// A merge walks several lists as one.
+// A merge iterates over several lists in id order, as if they were one.
 type merge struct {
-	part        packed.Map
+	shard       packed.Map
 	filter      *Filter
 	lists       []list
 	from, until id.ID
-	after       id.ID // How far it has come.
+	after       id.ID // The last id that has been read.
 	done        bool
 }
 
-// An index block holds about this many deliveries, or more.
+// perBlock is a low estimate of the number of deliveries in one index block.
 const perBlock = 40
 
 func (m *merge) take(ctx context.Context, limit int) ([]Delivery, error) {
 	var found []Delivery
-	most := max(512/max(len(m.lists), 1), 2) // Bounds the blocks of one read.
-	for blocks := limit/perBlock + 1; !m.done && len(found) < limit; blocks = min(4*blocks, most) {
-		ids, err := m.next(ctx, min(blocks, most))
+	maxBlocks := max(512/max(len(m.lists), 1), 2) // Limits the number of blocks in one read.
+	for blocks := limit/perBlock + 1; !m.done && len(found) < limit; blocks = min(4*blocks, maxBlocks) {
+		ids, err := m.next(ctx, min(blocks, maxBlocks))
 		if err != nil {
 			return nil, err
 		}
 		for step := limit - len(found); len(ids) > 0 && len(found) < limit; step = min(2*step, 1000) {
 			some := ids[:min(step, len(ids))]
-			rows, err := readDeliveries(ctx, m.part.Begin(), some)
+			rows, err := readDeliveries(ctx, m.shard.Begin(), some)
 			if err != nil {
 				return nil, err
 			}
-			found = append(found, slices.DeleteFunc(rows, func(d Delivery) bool { return !m.filter.passes(&d) })...)
+			found = append(found, slices.DeleteFunc(rows, func(d Delivery) bool { return !m.filter.matches(&d) })...)
 			ids = ids[len(some):]
 		}
 	}
 	return found, nil
 }
 
-// next reads some blocks of every list, and returns the ids up to the first point where a list was cut short. All are
-// read at one moment, so a delivery that moves from one state's list to another's is neither missed nor seen twice.
+// next reads some blocks of every list and returns the ids up to the first point at which a list was truncated. All
+// lists are read from one snapshot, so a delivery that moves to another state's list is neither missed nor returned
+// twice.
 func (m *merge) next(ctx context.Context, blocks int) ([]id.ID, error) {
-	runs, err := m.part.Scan(ctx, m.spans(), !m.filter.OldestFirst, blocks)
+	runs, err := m.shard.Scan(ctx, m.spans(), !m.filter.OldestFirst, blocks)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("scan index: %w", err)
 	}
 	m.done = true
 	for _, run := range runs {
@@ -88,14 +91,14 @@ func (m *merge) next(ctx context.Context, blocks int) ([]id.ID, error) {
 	}
 
 	var ids []id.ID
-	sieve := m.filter.sieve()
+	prefilter := m.filter.prefilter()
 	for _, run := range runs {
 		for _, entry := range run.Entries {
 			delivery := lastID(entry.Key)
 			if !m.done && m.filter.order(delivery, m.after) > 0 {
 				break
 			}
-			if marks, ok := decodeMarks(entry.Value); !ok || sieve(marks) {
+			if found, ok := decodeFingerprint(entry.Value); !ok || prefilter(found) {
 				ids = append(ids, delivery)
 			}
 		}
@@ -104,7 +107,7 @@ func (m *merge) next(ctx context.Context, blocks int) ([]id.ID, error) {
 	return ids, nil
 }
 
-// spans is what is left of each list.
+// spans returns the unread range of each list.
 func (m *merge) spans() []packed.Span {
 	var spans []packed.Span
 	for _, l := range m.lists {

@@ -3,17 +3,19 @@ package history
 import (
 	"context"
 	"crypto/rand"
+	"fmt"
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
 
-// A Position is how far the streams have been folded.
+// A Position says how much of each stream has been applied to the history.
 type Position struct {
-	Epoch            string // Tells these streams from any that had their names before.
+	Epoch            string // Distinguishes these streams from earlier ones with the same names.
 	Events, Attempts Checkpoint
 }
 
-// A Checkpoint is a message of a stream. Its time tells it from one that took its sequence after the stream was restored.
+// A Checkpoint identifies a message of a stream. The time distinguishes it from a different message that got the same
+// sequence after the stream was restored from a backup.
 type Checkpoint struct {
 	Seq  uint64
 	Time int64
@@ -33,18 +35,20 @@ func (m Checkpoint) later(other Checkpoint) Checkpoint {
 	return m
 }
 
-// A head is a part's position, and the bytes that hold it. No two writes give the same bytes.
+// A head is a shard's position together with its stored encoding. The encoding includes random bytes, so every write
+// produces a different head and the head can be used for compare-and-set.
 type head struct {
 	Position
 	raw string
 }
 
 func newHead(p Position) head {
-	e := encoder{}.text(p.Epoch).int(int64(p.Events.Seq)).int(p.Events.Time).int(int64(p.Attempts.Seq)).int(p.Attempts.Time)
+	e := encoder{}.text(p.Epoch).int(int64(p.Events.Seq)).int(p.Events.Time)
+	e = e.int(int64(p.Attempts.Seq)).int(p.Attempts.Time)
 	return head{p, string(e.text(rand.Text()))}
 }
 
-// decodeHead takes a head that is missing or damaged for one of no epoch.
+// decodeHead decodes a stored head. A missing or damaged one yields an empty epoch, which causes a rebuild.
 func decodeHead(raw string) head {
 	d := decoder{data: []byte(raw)}
 	p := Position{d.text(), Checkpoint{uint64(d.int()), d.int()}, Checkpoint{uint64(d.int()), d.int()}}
@@ -55,33 +59,33 @@ func decodeHead(raw string) head {
 }
 
 func (h *History) heads(ctx context.Context) ([]head, error) {
-	return gather(h, AllTenants, func(part packed.Map) ([]head, error) {
-		raw, err := h.store.Head(ctx, part.Part)
+	return readShards(h, AllTenants, func(shard packed.Map) ([]head, error) {
+		raw, err := h.store.Head(ctx, shard.Shard)
 		return []head{decodeHead(raw)}, err
 	})
 }
 
-// Position is how far every part has come in the streams of this epoch.
+// Position returns the position that every shard has reached in the streams of the given epoch.
 func (h *History) Position(ctx context.Context, epoch string) (Position, error) {
 	heads, err := h.heads(ctx)
 	if err != nil {
-		return Position{}, err
+		return Position{}, fmt.Errorf("read history position: %w", err)
 	}
-	return least(heads, epoch), nil
+	return minPosition(heads, epoch), nil
 }
 
-func least(heads []head, epoch string) Position {
+func minPosition(heads []head, epoch string) Position {
 	p := heads[0].Position
-	for _, part := range heads {
-		if part.Epoch != epoch {
+	for _, shard := range heads {
+		if shard.Epoch != epoch {
 			return Position{Epoch: epoch}
 		}
-		p.Events, p.Attempts = p.Events.earlier(part.Events), p.Attempts.earlier(part.Attempts)
+		p.Events, p.Attempts = p.Events.earlier(shard.Events), p.Attempts.earlier(shard.Attempts)
 	}
 	return p
 }
 
-// Behind is how many sequences lie between p and the streams' last.
+// Behind returns the number of sequences between p and the given last sequences of the two streams.
 func (p Position) Behind(events, attempts uint64) uint64 {
 	return events - min(events, p.Events.Seq) + attempts - min(attempts, p.Attempts.Seq)
 }

@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"time"
 
@@ -10,68 +11,71 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// BucketWidth is the step of time in which attempts are counted.
+// BucketWidth is the length of the intervals in which attempts are counted.
 const BucketWidth = 5 * time.Minute
 
-// A Tally sums up attempts.
-type Tally struct {
+// Totals holds the counts and durations of a set of attempts.
+type Totals struct {
 	Count, Failures int64
 	Total, Longest  time.Duration
 }
 
-// Plus is the tally of both.
-func (t Tally) Plus(other Tally) Tally {
-	return Tally{t.Count + other.Count, t.Failures + other.Failures, t.Total + other.Total, max(t.Longest, other.Longest)}
+// Plus returns the combined totals of t and other.
+func (t Totals) Plus(other Totals) Totals {
+	return Totals{t.Count + other.Count, t.Failures + other.Failures, t.Total + other.Total, max(t.Longest, other.Longest)}
 }
 
-// A Bucket is attempts that began within BucketWidth of Start.
+// A Bucket holds the totals of the attempts that started in [Start, Start+BucketWidth).
 type Bucket struct {
 	Start time.Time
-	Tally
+	Totals
 }
 
-// A Scope is an endpoint; or, without one, a tenant; or, without that, everything.
+// A Scope selects what statistics cover: one endpoint, a whole tenant if Endpoint is zero, or everything if Tenant is
+// zero too.
 type Scope struct {
 	Tenant, Endpoint id.UID
 	EndpointID       string
 }
 
-// Buckets returns the scope's buckets that start at from or later, and are not empty. Those of AllTenants come in no
-// order, and one start may come more than once.
+// Buckets returns the scope's non-empty buckets that start at or after from. For AllTenants the result is unordered and
+// may hold one bucket per shard for the same start time.
 func (h *History) Buckets(ctx context.Context, scope Scope, from time.Time) ([]Bucket, error) {
 	prefix := buckets.uid(scope.Tenant).uid(scope.Endpoint)
 	span := prefix.span()
-	span.From = prefix.time(max(from.UnixNano(), h.horizon().Time().Truncate(BucketWidth).UnixNano(), 0)).String()
-	return gather(h, scope.Tenant, func(part packed.Map) ([]Bucket, error) {
-		entries, err := part.First(ctx, span, math.MaxInt)
+	span.From = prefix.time(max(from.UnixNano(), h.retentionCutoff().Time().Truncate(BucketWidth).UnixNano(), 0)).String()
+	return readShards(h, scope.Tenant, func(shard packed.Map) ([]Bucket, error) {
+		entries, err := shard.First(ctx, span, math.MaxInt)
 		found := make([]Bucket, len(entries))
 		for i := 0; i < len(entries) && err == nil; i++ {
 			found[i].Start = time.Unix(0, int64(lastNumber(entries[i].Key))).UTC()
-			found[i].Tally, err = decodeTally(entries[i].Value)
+			found[i].Totals, err = decodeTotals(entries[i].Value)
 		}
 		return found, err
 	})
 }
 
-// Backlog counts the scope's pending deliveries, and says when the oldest was made.
+// Backlog returns the number of pending deliveries in the scope and the creation time of the oldest.
 func (h *History) Backlog(ctx context.Context, scope Scope) (count int64, oldest time.Time, err error) {
 	k := backlogs.uid(scope.Tenant).uid(scope.Endpoint).String()
-	tallies, err := gather(h, scope.Tenant, func(part packed.Map) ([]Tally, error) {
-		values, err := part.Begin().Get(ctx, k)
+	perShard, err := readShards(h, scope.Tenant, func(shard packed.Map) ([]Totals, error) {
+		values, err := shard.Begin().Get(ctx, k)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("read backlog: %w", err)
 		}
-		tally, err := decodeTally(values[k])
-		return []Tally{tally}, err
+		totals, err := decodeTotals(values[k])
+		return []Totals{totals}, err
 	})
-	for _, tally := range tallies {
-		count += tally.Count
+	for _, totals := range perShard {
+		count += totals.Count
 	}
 	if count == 0 || err != nil {
 		return 0, time.Time{}, err
 	}
 
-	filter := Filter{Tenant: scope.Tenant, States: []pb.DeliveryState{pb.DeliveryState_DELIVERY_STATE_PENDING}, OldestFirst: true}
+	filter := Filter{
+		Tenant: scope.Tenant, States: []pb.DeliveryState{pb.DeliveryState_DELIVERY_STATE_PENDING}, OldestFirst: true,
+	}
 	if scope.Endpoint != 0 {
 		filter.Endpoint, filter.EndpointIDs = scope.Endpoint, []string{scope.EndpointID}
 	}
@@ -82,14 +86,14 @@ func (h *History) Backlog(ctx context.Context, scope Scope) (count int64, oldest
 	return count, first[0].ID.Time(), nil
 }
 
-// A tallyKey names an endpoint's backlog, or one of its buckets.
-type tallyKey struct {
+// A totalsKey identifies an endpoint's backlog counter or one of its buckets.
+type totalsKey struct {
 	table            table
 	tenant, endpoint id.UID
 	start            int64
 }
 
-func (t tallyKey) String() string {
+func (t totalsKey) String() string {
 	k := t.table.uid(t.tenant).uid(t.endpoint)
 	if t.table == buckets {
 		k = k.time(t.start)
@@ -97,52 +101,55 @@ func (t tallyKey) String() string {
 	return k.String()
 }
 
-// tallyBacklog counts d in, if it is pending, or with the sign -1 out again.
-func (c *change) tallyBacklog(d *Delivery, sign int64) {
+// countBacklog adds d to its endpoint's backlog if d is pending. With sign -1 it subtracts d.
+func (c *change) countBacklog(d *Delivery, sign int64) {
 	if d.State() == pb.DeliveryState_DELIVERY_STATE_PENDING {
-		k := tallyKey{table: backlogs, tenant: d.Tenant, endpoint: d.Endpoint}
-		c.tallies[k] = c.tallies[k].Plus(Tally{Count: sign})
+		k := totalsKey{table: backlogs, tenant: d.Tenant, endpoint: d.Endpoint}
+		c.totalsByKey[k] = c.totalsByKey[k].Plus(Totals{Count: sign})
 	}
 }
 
-// tallyAttempt does the same for an attempt. A bucket so goes with the last of its attempts, and needs no pruning.
-func (c *change) tallyAttempt(d *Delivery, attempt Attempt, sign int64) {
-	if !d.known() {
+// countAttempt adds an attempt to its bucket, or subtracts it if sign is -1. A bucket is deleted when its count reaches
+// zero, so buckets need no separate pruning.
+func (c *change) countAttempt(d *Delivery, attempt Attempt, sign int64) {
+	if !d.hasOrigin() {
 		return
 	}
 	duration := time.Duration(sign) * attempt.Duration
-	tally := Tally{Count: sign, Total: duration, Longest: duration}
+	totals := Totals{Count: sign, Total: duration, Longest: duration}
 	if !attempt.Succeeded {
-		tally.Failures = sign
+		totals.Failures = sign
 	}
-	k := tallyKey{buckets, d.Tenant, d.Endpoint, attempt.Time - attempt.Time%int64(BucketWidth)}
-	c.tallies[k] = c.tallies[k].Plus(tally)
+	k := totalsKey{buckets, d.Tenant, d.Endpoint, attempt.Time - attempt.Time%int64(BucketWidth)}
+	c.totalsByKey[k] = c.totalsByKey[k].Plus(totals)
 }
 
-// settleTallies adds what was counted for each endpoint to its own tally, its tenant's and the part's.
-func (c *change) settleTallies(ctx context.Context) error {
-	sums := map[string]Tally{}
+// writeTotals adds the amounts collected for each endpoint to the stored totals of the endpoint, its tenant and the
+// shard.
+func (c *change) writeTotals(ctx context.Context) error {
+	sums := map[string]Totals{}
 	var keys []string
-	for k, tally := range c.tallies {
+	for k, totals := range c.totalsByKey {
 		for _, scope := range [][2]id.UID{{k.tenant, k.endpoint}, {k.tenant, 0}, {AllTenants, 0}} {
 			k.tenant, k.endpoint = scope[0], scope[1]
 			name := k.String()
 			sum, ok := sums[name]
-			if sums[name] = sum.Plus(tally); !ok {
+			sums[name] = sum.Plus(totals)
+			if !ok {
 				keys = append(keys, name)
 			}
 		}
 	}
 	values, err := c.tx.Get(ctx, keys...)
 	if err != nil {
-		return err
+		return fmt.Errorf("read totals: %w", err)
 	}
 	for k, added := range sums {
-		had, err := decodeTally(values[k])
+		stored, err := decodeTotals(values[k])
 		if err != nil {
-			return err
+			return fmt.Errorf("decode totals: %w", err)
 		}
-		if sum := had.Plus(added); sum.Count > 0 {
+		if sum := stored.Plus(added); sum.Count > 0 {
 			c.tx.Put(k, sum.encode())
 		} else {
 			c.tx.Delete(k)

@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"sync/atomic"
 
@@ -9,26 +10,28 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// sweepStep is the most deliveries, and the most events, that one write removes from a part.
-const sweepStep = 4000
+// sweepBatchSize is the maximum number of deliveries, and of events, that one write removes from a shard.
+const sweepBatchSize = 4000
 
-// Prune removes some of what is past the retention, and reports whether there may be more.
+// Prune removes one batch of data that is older than the retention period, and reports whether more may remain.
 func (w *Writer) Prune(ctx context.Context) (more bool, err error) {
-	horizon := w.history.horizon()
-	before := func(t table) packed.Span { return packed.Span{From: t.key().String(), Until: t.id(horizon).String()} }
-	var most atomic.Bool
-	err = w.eachPart(func(part packed.Map) error {
-		more, err := w.sweep(ctx, part, before(deliveries), before(events))
-		most.CompareAndSwap(false, more)
+	cutoff := w.history.retentionCutoff()
+	before := func(t table) packed.Span {
+		return packed.Span{From: t.key().String(), Until: t.id(cutoff).String()}
+	}
+	var anyMore atomic.Bool
+	err = w.eachShard(func(shard packed.Map) error {
+		more, err := w.sweep(ctx, shard, before(deliveries), before(events))
+		anyMore.CompareAndSwap(false, more)
 		return err
 	})
-	return most.Load(), err
+	return anyMore.Load(), err
 }
 
-// Tenants lists the tenants that have had something in the history, and have not been erased.
+// Tenants returns the tenants that have, or once had, data in the history and have not been erased.
 func (w *Writer) Tenants(ctx context.Context) ([]id.UID, error) {
-	return gather(w.history, AllTenants, func(part packed.Map) ([]id.UID, error) {
-		entries, err := part.First(ctx, tenants.key().span(), math.MaxInt)
+	return readShards(w.history, AllTenants, func(shard packed.Map) ([]id.UID, error) {
+		entries, err := shard.First(ctx, tenants.key().span(), math.MaxInt)
 		uids := make([]id.UID, len(entries))
 		for i, entry := range entries {
 			uids[i] = id.UID(lastNumber(entry.Key))
@@ -37,36 +40,39 @@ func (w *Writer) Tenants(ctx context.Context) ([]id.UID, error) {
 	})
 }
 
-// Erase removes some of what the tenants have, and reports whether there is more. After the last of it, it scrubs the
-// store. They stay among the Tenants until then, so a crash leaves nothing behind for good.
-func (w *Writer) Erase(ctx context.Context, gone []id.UID) (more bool, err error) {
-	for _, tenant := range gone {
-		more, err := w.sweep(ctx, w.history.part(tenant), byState.uid(tenant).span(), eventsOf.uid(tenant).span())
+// Erase removes one batch of the deleted tenants' data and reports whether more remains. After the last batch it scrubs
+// the store. Only then are the tenants removed from the result of Tenants, so an erasure that a crash interrupts is
+// resumed.
+func (w *Writer) Erase(ctx context.Context, deleted []id.UID) (more bool, err error) {
+	for _, tenant := range deleted {
+		more, err := w.sweep(ctx, w.history.shard(tenant), byState.uid(tenant).span(), eventsOf.uid(tenant).span())
 		if more || err != nil {
 			return more, err
 		}
 	}
 	if err := w.history.store.Scrub(ctx); err != nil {
-		return false, err
+		return false, fmt.Errorf("scrub store: %w", err)
 	}
-	for _, tenant := range gone {
-		c := newChange(w.history.part(tenant))
+	for _, tenant := range deleted {
+		c := newChange(w.history.shard(tenant))
 		c.delete(tenants.uid(tenant), nil)
-		if err := w.commit(ctx, c, w.heads[c.tx.Part].Position); err != nil {
+		if err := w.commit(ctx, c, w.heads[c.tx.Shard].Position); err != nil {
 			return false, err
 		}
 	}
 	return false, nil
 }
 
-// sweep removes the first deliveries and events whose ids end the keys of two spans.
-func (w *Writer) sweep(ctx context.Context, part packed.Map, ofDeliveries, ofEvents packed.Span) (more bool, err error) {
-	c := newChange(part)
-	deliveryKeys, err := part.First(ctx, ofDeliveries, sweepStep)
+// sweep removes one batch of deliveries and events. Their ids are the last field of the keys in the two spans.
+func (w *Writer) sweep(
+	ctx context.Context, shard packed.Map, ofDeliveries, ofEvents packed.Span,
+) (more bool, err error) {
+	c := newChange(shard)
+	deliveryKeys, err := shard.First(ctx, ofDeliveries, sweepBatchSize)
 	if err != nil {
-		return false, err
+		return false, fmt.Errorf("list deliveries to remove: %w", err)
 	}
-	eventKeys, err := part.First(ctx, ofEvents, sweepStep)
+	eventKeys, err := shard.First(ctx, ofEvents, sweepBatchSize)
 	if err != nil || len(deliveryKeys)+len(eventKeys) == 0 {
 		return false, err
 	}
@@ -76,7 +82,7 @@ func (w *Writer) sweep(ctx context.Context, part packed.Map, ofDeliveries, ofEve
 	}
 	for i := range rows {
 		if err := c.remove(ctx, &rows[i]); err != nil {
-			return false, err
+			return false, fmt.Errorf("remove delivery: %w", err)
 		}
 	}
 	found, err := readEvents(ctx, c.tx, idsOf(eventKeys))
@@ -87,5 +93,5 @@ func (w *Writer) sweep(ctx context.Context, part packed.Map, ofDeliveries, ofEve
 		c.delete(events.id(e.ID), nil)
 		c.delete(eventsOf.uid(e.Owner).id(e.ID), nil)
 	}
-	return max(len(rows), len(found)) == sweepStep, w.commit(ctx, c, w.heads[part.Part].Position)
+	return max(len(rows), len(found)) == sweepBatchSize, w.commit(ctx, c, w.heads[shard.Shard].Position)
 }

@@ -9,23 +9,24 @@ import (
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
 
-// A Writer changes the history, for one goroutine. Each write is a compare-and-set on what the Writer last saw, so once
-// another has written, or the store has lost data, it gets packed.ErrConflict. After any error, make a new one.
+// A Writer changes the history. It is not safe for concurrent use. Each write is a compare-and-set on the head that the
+// Writer last saw, so it fails with packed.ErrConflict if another writer has written or the store has lost data. After
+// any error, create a new Writer.
 type Writer struct {
 	history *History
 	heads   []head
 }
 
-// Writer returns a writer of the store as it is now.
+// Writer returns a Writer that starts from the store's current heads.
 func (h *History) Writer(ctx context.Context) (*Writer, error) {
 	heads, err := h.heads(ctx)
 	return &Writer{h, heads}, err
 }
 
-// Position is where to go on from in the streams of this epoch.
-func (w *Writer) Position(epoch string) Position { return least(w.heads, epoch) }
+// Position returns the position from which to resume reading the streams of the given epoch.
+func (w *Writer) Position(epoch string) Position { return minPosition(w.heads, epoch) }
 
-// Check returns packed.ErrConflict if the store is no longer as the Writer last saw it.
+// Check returns packed.ErrConflict if the store has changed since the Writer last read or wrote it.
 func (w *Writer) Check(ctx context.Context) error {
 	heads, err := w.history.heads(ctx)
 	if err == nil && !slices.Equal(heads, w.heads) {
@@ -34,57 +35,61 @@ func (w *Writer) Check(ctx context.Context) error {
 	return err
 }
 
-// Reset empties each part whose position is stale, for the streams of this epoch to be folded from their start.
+// Reset empties each shard for whose position stale returns true, so that the streams of the given epoch are applied to
+// it from the beginning. It reports whether there was such a shard.
 func (w *Writer) Reset(ctx context.Context, epoch string, stale func(Position) bool) (emptied bool, err error) {
 	if !slices.ContainsFunc(w.heads, func(h head) bool { return stale(h.Position) }) {
 		return false, nil
 	}
-	return true, w.eachPart(func(part packed.Map) error {
-		if !stale(w.heads[part.Part].Position) {
+	return true, w.eachShard(func(shard packed.Map) error {
+		if !stale(w.heads[shard.Shard].Position) {
 			return nil
 		}
 		next := newHead(Position{Epoch: epoch})
-		err := part.Store.Write(ctx, part.Part, packed.Change{Was: w.heads[part.Part].raw, Head: next.raw, Clear: true})
+		err := shard.Store.Write(ctx, shard.Shard, packed.Change{
+			OldHead: w.heads[shard.Shard].raw, Head: next.raw, Clear: true,
+		})
 		if err == nil {
-			w.heads[part.Part] = next
+			w.heads[shard.Shard] = next
 		}
 		return err
 	})
 }
 
-// Fold takes in a batch. What the history already has changes nothing, and the order of batches does not matter.
-func (w *Writer) Fold(ctx context.Context, batch *Batch) error {
-	return w.eachPart(func(part packed.Map) error {
-		c := newChange(part)
-		if err := c.fold(ctx, batch.share(w.history, part)); err != nil {
+// Apply stores a batch. Data that the history already has is ignored, and batches may be applied in any order.
+func (w *Writer) Apply(ctx context.Context, batch *Batch) error {
+	return w.eachShard(func(shard packed.Map) error {
+		c := newChange(shard)
+		if err := c.apply(ctx, batch.forShard(w.history, shard)); err != nil {
 			return err
 		}
-		p := w.heads[part.Part].Position
+		p := w.heads[shard.Shard].Position
 		p.Events, p.Attempts = p.Events.later(batch.Events), p.Attempts.later(batch.Attempts)
 		return w.commit(ctx, c, p)
 	})
 }
 
 func (w *Writer) commit(ctx context.Context, c *change, p Position) error {
-	if err := c.settleTallies(ctx); err != nil {
+	if err := c.writeTotals(ctx); err != nil {
 		return err
 	}
 	next := newHead(p)
-	err := c.tx.Commit(ctx, w.heads[c.tx.Part].raw, next.raw)
+	err := c.tx.Commit(ctx, w.heads[c.tx.Shard].raw, next.raw)
 	if err == nil {
-		w.heads[c.tx.Part] = next
+		w.heads[c.tx.Shard] = next
 	}
 	return err
 }
 
-// eachPart writes the first part before the others, so that of two writers one wins them all.
-func (w *Writer) eachPart(write func(packed.Map) error) error {
+// eachShard calls write for the first shard and then for the others concurrently. Of two competing writers, only the
+// one that wins the first shard goes on to the rest.
+func (w *Writer) eachShard(write func(packed.Map) error) error {
 	if err := write(packed.Map{Store: w.history.store}); err != nil {
 		return err
 	}
 	var group errgroup.Group
-	for part := 1; part < len(w.heads); part++ {
-		group.Go(func() error { return write(packed.Map{Store: w.history.store, Part: part}) })
+	for shard := 1; shard < len(w.heads); shard++ {
+		group.Go(func() error { return write(packed.Map{Store: w.history.store, Shard: shard}) })
 	}
 	return group.Wait()
 }

@@ -198,7 +198,7 @@ func TestADamagedHistoryIsRebuilt(t *testing.T) {
 	require.Eventually(t, func() bool {
 		head, err := store.Head(t.Context(), 0)
 		junk := []packed.Block{{Last: "\xfe", Data: []byte("junk")}}
-		return err == nil && store.Write(t.Context(), 0, packed.Change{Was: head, Head: head, Clear: true, Blocks: junk}) == nil
+		return err == nil && store.Write(t.Context(), 0, packed.Change{OldHead: head, Head: head, Clear: true, Blocks: junk}) == nil
 	}, time.Minute, 20*time.Millisecond)
 	r.awaitWhole()
 }
@@ -217,9 +217,9 @@ func TestEitherOfTwoAuditsTakesOver(t *testing.T) {
 	}
 	buckets, err := r.history.Buckets(t.Context(), history.Scope{}, time.Now().Add(-retention))
 	require.NoError(t, err)
-	var all history.Tally
+	var all history.Totals
 	for _, bucket := range buckets {
-		all = all.Plus(bucket.Tally)
+		all = all.Plus(bucket.Totals)
 	}
 	require.EqualValues(t, 75, all.Count, "no attempt is counted twice")
 }

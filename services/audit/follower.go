@@ -134,5 +134,5 @@ func (f *follower) flush(ctx context.Context) error {
 	batch := f.batch
 	batch.Events, batch.Attempts = f.events.Checkpoint, f.attempts.Checkpoint
 	f.batch, f.linger = history.Batch{}, min(max(time.Duration(batch.Size())*lingerPerItem, minLinger), maxLinger)
-	return f.writer.Fold(ctx, &batch)
+	return f.writer.Apply(ctx, &batch)
 }

@@ -73,7 +73,7 @@ func measureHistory(b *testing.B, table *historyTable, name string, store packed
 
 		began, cpu, had := time.Now(), ownCPU(b), len(fill.events)
 		for len(fill.events) < size {
-			require.NoError(b, writer.Fold(b.Context(), fill.batch(1000)))
+			require.NoError(b, writer.Apply(b.Context(), fill.batch(1000)))
 		}
 		added := len(fill.events) - had
 		table.add("deliveries folded a second", fmt.Sprintf("%.0f", float64(added)/time.Since(began).Seconds()))

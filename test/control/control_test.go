@@ -1,4 +1,5 @@
-// Package control tests what operators can do to endpoints and deliveries, and what they are told.
+// Package control tests the operations on endpoints and deliveries (pause, retry, cancel, replay and others) and the
+// operational events that report on them.
 package control
 
 import (
@@ -25,8 +26,8 @@ func TestControl(t *testing.T) {
 	})
 }
 
-// persistent retries every 100 ms, for two hours.
-func persistent() *pb.Policy {
+// frequentRetries returns a policy that retries every 100 ms for two hours.
+func frequentRetries() *pb.Policy {
 	return &pb.Policy{
 		RetryDelays: []*durationpb.Duration{durationpb.New(100 * time.Millisecond)}, RepeatLastDelay: new(true),
 		ExpireAfter: durationpb.New(2 * time.Hour), CoalesceWindow: durationpb.New(0),
@@ -50,9 +51,9 @@ func cancel(t *testing.T, tenant *harness.Tenant, id string) (*pb.Delivery, erro
 	return tenant.API.CancelDelivery(t.Context(), &pb.CancelDeliveryRequest{TenantId: tenant.ID, Id: id})
 }
 
-// outlast returns once a delivery of another tenant's, which was due at a time, has arrived. Whatever else was due
-// before that has then had its chance.
-func outlast(t *testing.T, sys *harness.System, due time.Time) {
+// awaitDueTime schedules a delivery for another tenant shortly after due and waits for it to arrive. By then, any
+// delivery that was due earlier has had the chance to be sent.
+func awaitDueTime(t *testing.T, sys *harness.System, due time.Time) {
 	t.Helper()
 	other := sys.Tenant(t)
 	other.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})

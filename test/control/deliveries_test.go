@@ -39,7 +39,8 @@ func testRetry(t *testing.T, sys *harness.System) {
 func testRetryEndsThePlan(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{Ordered: new(true)}})
-	waiting := tenant.Publish(&pb.Event{Type: "a", DeliverAt: timestamppb.New(time.Now().Add(time.Hour))}).GetDeliveryIds()[0]
+	waiting := tenant.Publish(&pb.Event{Type: "a",
+		DeliverAt: timestamppb.New(time.Now().Add(time.Hour))}).GetDeliveryIds()[0]
 	behind := tenant.Send(`{}`)
 	retry(t, tenant, waiting)
 	tenant.AwaitState(waiting, harness.Delivered)
@@ -59,7 +60,7 @@ func testCancel(t *testing.T, sys *harness.System) {
 	}
 	tenant.Resume(endpoint.GetId())
 	tenant.AwaitState(wanted, harness.Delivered)
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	require.Equal(t, 1, receiver.Count())
 
 	_, err := cancel(t, tenant, wanted)
@@ -69,48 +70,53 @@ func testCancel(t *testing.T, sys *harness.System) {
 }
 
 func testCancelInFlight(t *testing.T, sys *harness.System) {
-	gate := make(chan struct{})
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)))
+	release := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(release, harness.Status(500)))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Second)})
 	id := tenant.Send(`{}`)
 	receiver.Await(1)
 	_, err := cancel(t, tenant, id)
 	require.NoError(t, err)
-	close(gate)
+	close(release)
 
 	tenant.AwaitAttempts(id, 1)
-	outlast(t, sys, time.Now().Add(time.Second))
+	awaitDueTime(t, sys, time.Now().Add(time.Second))
 	require.EqualValues(t, 1, tenant.AwaitState(id, harness.Cancelled).GetAttemptCount())
 	require.Equal(t, 1, receiver.Count())
 }
 
 func testCancelOfALastAttempt(t *testing.T, sys *harness.System) {
-	gate := make(chan struct{})
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)))
+	release := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(release, harness.Status(500)))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
 	id := tenant.Send(`{}`)
 	receiver.Await(1)
 	_, err := cancel(t, tenant, id)
 	require.NoError(t, err)
-	close(gate)
-	require.Equal(t, harness.Cancelled, tenant.AwaitDelivery(id, func(d *pb.Delivery) bool { return d.GetAttemptCount() == 1 }).GetState())
+	close(release)
+	require.Equal(t, harness.Cancelled,
+		tenant.AwaitDelivery(id, func(d *pb.Delivery) bool { return d.GetAttemptCount() == 1 }).GetState())
 }
 
 func testCancelOfASuccessor(t *testing.T, sys *harness.System) {
-	gate := make(chan struct{})
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)), harness.Status(200))
+	release := make(chan struct{})
+	tenant, receiver := sys.Tenant(t),
+		harness.NewReceiver(t, harness.Hold(release, harness.Status(500)), harness.Status(200))
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{
-		Timeout: durationpb.New(time.Minute), CoalesceWindow: durationpb.New(time.Millisecond), RetryDelays: persistent().GetRetryDelays(),
+		Timeout: durationpb.New(time.Minute), CoalesceWindow: durationpb.New(time.Millisecond),
+		RetryDelays: frequentRetries().GetRetryDelays(),
 	}})
 	first := tenant.Send(`{}`)
 	receiver.Await(1)
 	tenant.Update(endpoint.GetId(), &pb.Endpoint{Policy: &pb.Policy{CoalesceWindow: durationpb.New(time.Hour)}})
 	second := tenant.Send(`{}`)
-	tenant.AwaitDelivery(second, func(d *pb.Delivery) bool { return time.Until(d.GetNextAttemptAt().AsTime()) > time.Minute })
+	tenant.AwaitDelivery(second, func(d *pb.Delivery) bool {
+		return time.Until(d.GetNextAttemptAt().AsTime()) > time.Minute
+	})
 	_, err := cancel(t, tenant, second)
 	require.NoError(t, err)
-	outlast(t, sys, time.Now())
-	close(gate)
+	awaitDueTime(t, sys, time.Now())
+	close(release)
 	tenant.AwaitState(first, harness.Delivered)
 }
 
@@ -126,7 +132,10 @@ func testRetryWhileDisabled(t *testing.T, sys *harness.System) {
 
 func testRetryRenewsTheRetrieveURL(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
-	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Profile: pb.Profile_PROFILE_CROSSREF, Policy: &pb.Policy{ExpireAfter: durationpb.New(2 * time.Second)}})
+	endpoint := tenant.Endpoint(&pb.Endpoint{
+		Url: receiver.URL, Profile: pb.Profile_PROFILE_CROSSREF,
+		Policy: &pb.Policy{ExpireAfter: durationpb.New(2 * time.Second)},
+	})
 	tenant.Pause(endpoint.GetId())
 	id := tenant.AwaitState(tenant.Send(`{}`), harness.Expired).GetId()
 	asked := time.Now()
@@ -153,7 +162,7 @@ func testSharedUpload(t *testing.T, sys *harness.System) {
 	shown, err := tenant.API.GetEvent(t.Context(), &pb.GetEventRequest{TenantId: tenant.ID, Id: other.GetId()})
 	require.NoError(t, err)
 	require.WithinRange(t, shown.GetErasedAt().AsTime(), before, erased)
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	tenant.Resume(endpoint.GetId())
 	for _, delivery := range tenant.AwaitCount(harness.Cancelled, 2) {
 		_, err := tenant.API.RetryDelivery(t.Context(), &pb.RetryDeliveryRequest{TenantId: tenant.ID, Id: delivery.GetId()})
@@ -175,6 +184,8 @@ func testDeliverAt(t *testing.T, sys *harness.System) {
 	tenant.AwaitState(tenant.Publish(at(time.Now().Add(-time.Hour))).GetDeliveryIds()[0], harness.Delivered)
 	require.Equal(t, 2, receiver.Count())
 
-	_, err := tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: at(time.Now().Add(13 * 24 * time.Hour))})
+	_, err := tenant.API.Publish(t.Context(), &pb.PublishRequest{
+		TenantId: tenant.ID, Event: at(time.Now().Add(13 * 24 * time.Hour)),
+	})
 	harness.RequireCode(t, err, codes.InvalidArgument, "deliver_at", "retention")
 }

@@ -20,7 +20,7 @@ func testPause(t *testing.T, sys *harness.System) {
 	require.Equal(t, pb.EndpointState_ENDPOINT_STATE_PAUSED, get(t, tenant, endpoint).GetState())
 	tenant.SendMany("a", 70)
 	tenant.AwaitCount(harness.Pending, 70)
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	require.Zero(t, receiver.Count())
 
 	tenant.Resume(endpoint.GetId())
@@ -28,7 +28,7 @@ func testPause(t *testing.T, sys *harness.System) {
 	require.Equal(t, 70, receiver.Count())
 }
 
-func TestAGracefulStopHandsHeldWorkBack(t *testing.T) {
+func TestGracefulStopNaksHeldMessages(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.Set("takeover-after", "1h"))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
@@ -36,7 +36,7 @@ func TestAGracefulStopHandsHeldWorkBack(t *testing.T) {
 	tenant.Pause(endpoint.GetId())
 	tenant.SendMany("a", 3)
 	tenant.AwaitCount(harness.Pending, 3)
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	sys.Restart(t)
 	tenant.Resume(endpoint.GetId())
 	tenant.AwaitCount(harness.Delivered, 3)
@@ -44,21 +44,23 @@ func TestAGracefulStopHandsHeldWorkBack(t *testing.T) {
 
 func testHeldExpiry(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
-	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{ExpireAfter: durationpb.New(time.Second)}})
+	endpoint := tenant.Endpoint(&pb.Endpoint{
+		Url: receiver.URL, Policy: &pb.Policy{ExpireAfter: durationpb.New(time.Second)},
+	})
 	tenant.Pause(endpoint.GetId())
 	tenant.SendMany("a", 5)
 	for _, delivery := range tenant.AwaitCount(harness.Expired, 5) {
 		require.Zero(t, delivery.GetAttemptCount())
 	}
 	tenant.Resume(endpoint.GetId())
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	require.Zero(t, receiver.Count())
 }
 
-// The retry joins the lane behind a delivery that has longer to live.
+// The retry is enqueued in the lane behind a delivery that expires later.
 func testHeldRetryExpiry(t *testing.T, sys *harness.System) {
-	gate := make(chan struct{})
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(gate, harness.Status(500)))
+	release := make(chan struct{})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Hold(release, harness.Status(500)))
 	policy := harness.Retries(time.Millisecond)
 	policy.ExpireAfter = durationpb.New(12 * time.Second)
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: policy})
@@ -66,8 +68,8 @@ func testHeldRetryExpiry(t *testing.T, sys *harness.System) {
 	receiver.Await(1)
 	tenant.Pause(endpoint.GetId())
 	newer := tenant.Publish(&pb.Event{Type: "a", DeliverAt: timestamppb.New(time.Now().Add(3 * time.Second))})
-	outlast(t, sys, time.Now().Add(3*time.Second))
-	close(gate)
+	awaitDueTime(t, sys, time.Now().Add(3*time.Second))
+	close(release)
 
 	tenant.AwaitState(older, harness.Expired)
 	tenant.AwaitState(newer.GetDeliveryIds()[0], harness.Expired)
@@ -84,7 +86,7 @@ func testGone(t *testing.T, sys *harness.System) {
 
 	held := tenant.Send(`{}`)
 	tenant.AwaitState(held, harness.Pending)
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	require.Equal(t, 1, receiver.Count())
 	tenant.Resume(endpoint.GetId())
 	tenant.AwaitState(held, harness.Delivered)
@@ -92,8 +94,9 @@ func testGone(t *testing.T, sys *harness.System) {
 }
 
 func testDelete(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(503, "Retry-After", "3600"), harness.Status(500))
-	endpoint := tenant.Endpoint(&pb.Endpoint{Id: "orders", Url: receiver.URL, Policy: persistent()})
+	tenant, receiver := sys.Tenant(t),
+		harness.NewReceiver(t, harness.Status(503, "Retry-After", "3600"), harness.Status(500))
+	endpoint := tenant.Endpoint(&pb.Endpoint{Id: "orders", Url: receiver.URL, Policy: frequentRetries()})
 	inAnHour := tenant.Send(`{}`)
 	tenant.AwaitAttempts(inAnHour, 1)
 	soon := tenant.Send(`{}`)
@@ -101,13 +104,13 @@ func testDelete(t *testing.T, sys *harness.System) {
 
 	_, err := tenant.API.DeleteEndpoint(t.Context(), &pb.DeleteEndpointRequest{TenantId: tenant.ID, Id: endpoint.GetId()})
 	require.NoError(t, err)
-	tenant.Endpoint(&pb.Endpoint{Id: "orders", Url: receiver.URL}) // It inherits nothing.
+	tenant.Endpoint(&pb.Endpoint{Id: "orders", Url: receiver.URL}) // It must inherit nothing from the deleted endpoint.
 	for _, id := range []string{inAnHour, soon} {
 		require.Contains(t, tenant.AwaitState(id, harness.Cancelled).GetStateReason(), "deleted")
 	}
-	outlast(t, sys, time.Now()) // A request that was in flight.
+	awaitDueTime(t, sys, time.Now()) // Let any request that was in flight finish.
 	before := receiver.Count()
-	outlast(t, sys, time.Now())
+	awaitDueTime(t, sys, time.Now())
 	require.Equal(t, before, receiver.Count())
 
 	_, err = tenant.API.RetryDelivery(t.Context(), &pb.RetryDeliveryRequest{TenantId: tenant.ID, Id: soon})
@@ -116,12 +119,13 @@ func testDelete(t *testing.T, sys *harness.System) {
 
 func testUpdate(t *testing.T, sys *harness.System) {
 	tenant, wrong, right := sys.Tenant(t), harness.NewReceiver(t, harness.Status(404)), harness.NewReceiver(t)
-	endpoint := tenant.Endpoint(&pb.Endpoint{Url: wrong.URL, Policy: persistent()})
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: wrong.URL, Policy: frequentRetries()})
 	id := tenant.Send(`{}`)
 	wrong.Await(1)
 
 	updated := tenant.Update(endpoint.GetId(), &pb.Endpoint{
-		Url: right.URL, Headers: map[string]string{"X-Team": "billing"}, Policy: &pb.Policy{Timeout: durationpb.New(40 * time.Second)},
+		Url: right.URL, Headers: map[string]string{"X-Team": "billing"},
+		Policy: &pb.Policy{Timeout: durationpb.New(40 * time.Second)},
 	})
 	require.Equal(t, endpoint.GetSecret(), updated.GetSecret())
 	require.Equal(t, 2*time.Hour, updated.GetPolicy().GetExpireAfter().AsDuration(), "the rest of the policy stays")
@@ -131,7 +135,9 @@ func testUpdate(t *testing.T, sys *harness.System) {
 
 func testNewURL(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	endpoint := tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t, harness.Status(500)).URL, Policy: harness.Retries()})
+	endpoint := tenant.Endpoint(&pb.Endpoint{
+		Url: harness.NewReceiver(t, harness.Status(500)).URL, Policy: harness.Retries(),
+	})
 	tenant.AwaitState(tenant.Send(`{}`), harness.Expired)
 	require.NotNil(t, tenant.Update(endpoint.GetId(), &pb.Endpoint{Description: "still the same"}).GetFailingSince())
 	require.Nil(t, tenant.Update(endpoint.GetId(), &pb.Endpoint{Url: harness.NewReceiver(t).URL}).GetFailingSince())

@@ -29,7 +29,7 @@ func testFilters(t *testing.T, sys *harness.System) {
 		{`!has(body.missing)`, `{}`, true},
 		{`body.amount > 1`, `not JSON`, false},
 		{`body.l.all(a, body.l.all(b, a == b))`, `{"l":[1,1,1]}`, true},
-		{`body.l.all(a, body.l.all(b, a == b))`, long, false}, // True, but past the bound on its cost.
+		{`body.l.all(a, body.l.all(b, a == b))`, long, false}, // True, but exceeds the cost limit.
 	} {
 		tenant := sys.Tenant(t)
 		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Filter: c.filter})
@@ -48,7 +48,9 @@ func testBadFilters(t *testing.T, sys *harness.System) {
 		strings.Repeat("true && ", 600) + "true": "4 KiB",
 		strings.Repeat("(", 100) + "true" + strings.Repeat(")", 100): "recursion",
 	} {
-		_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{Url: url, Filter: filter}})
+		_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{
+			TenantId: tenant.ID, Endpoint: &pb.Endpoint{Url: url, Filter: filter},
+		})
 		harness.RequireCode(t, err, codes.InvalidArgument, "filter", says)
 	}
 }

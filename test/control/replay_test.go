@@ -11,7 +11,9 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func beginReplay(t *testing.T, tenant *harness.Tenant, endpoint *pb.Endpoint, req *pb.ReplayDeliveriesRequest) *pb.Replay {
+func beginReplay(
+	t *testing.T, tenant *harness.Tenant, endpoint *pb.Endpoint, req *pb.ReplayDeliveriesRequest,
+) *pb.Replay {
 	t.Helper()
 	req.TenantId, req.Id = tenant.ID, endpoint.GetId()
 	replay, err := tenant.API.ReplayDeliveries(t.Context(), req)
@@ -63,7 +65,8 @@ func testReplay(t *testing.T, sys *harness.System) {
 }
 
 func testReplaySkips(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(500), harness.Status(200))
+	tenant, receiver := sys.Tenant(t),
+		harness.NewReceiver(t, harness.Status(500), harness.Status(500), harness.Status(200))
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
 	tenant.SendMany("a", 2)
 	erased := tenant.AwaitCount(harness.Expired, 2)[0]
@@ -89,7 +92,7 @@ func testOrderedReplay(t *testing.T, sys *harness.System) {
 	}
 }
 
-// The benchmark replays 100,000.
+// This test uses a moderate number of deliveries. The benchmark replays 100,000.
 func TestALongReplaySurvivesItsReplicas(t *testing.T) {
 	t.Parallel()
 	const n = 2200

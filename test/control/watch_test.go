@@ -22,12 +22,15 @@ func watch(t *testing.T, client *harness.Client, req *pb.WatchAttemptsRequest) p
 }
 
 func testWatch(t *testing.T, sys *harness.System) {
-	const n = 150 // With their answers, ten times what the slow watcher's connection lets through.
+	const n = 150 // With their response bodies, ten times what the slow watcher's connection can buffer.
 	tenant := sys.Tenant(t)
 	flaky := tenant.Endpoint(&pb.Endpoint{
-		Url: harness.NewReceiver(t, harness.Status(500), harness.Status(200)).URL, EventTypes: []string{harness.EventType}, Policy: harness.Retries(time.Millisecond),
+		Url: harness.NewReceiver(t, harness.Status(500), harness.Status(200)).URL, EventTypes: []string{harness.EventType},
+		Policy: harness.Retries(time.Millisecond),
 	})
-	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t, harness.Body(200, strings.Repeat("x", 4096))).URL, EventTypes: []string{"bulk"}})
+	tenant.Endpoint(&pb.Endpoint{
+		Url: harness.NewReceiver(t, harness.Body(200, strings.Repeat("x", 4096))).URL, EventTypes: []string{"bulk"},
+	})
 	narrow := tenant.API.At(t, sys.Process(harness.Query), grpc.WithStaticStreamWindowSize(64<<10))
 	slow := watch(t, narrow, &pb.WatchAttemptsRequest{TenantId: tenant.ID})
 	all := watch(t, tenant.API, &pb.WatchAttemptsRequest{TenantId: tenant.ID})
@@ -49,13 +52,14 @@ func testWatch(t *testing.T, sys *harness.System) {
 		require.Equal(t, state, seen.GetDelivery().GetState())
 		require.EqualValues(t, i+1, seen.GetAttempt().GetNumber())
 	}
-	count(slow, n+2) // It has held up nobody, and missed nothing.
+	count(slow, n+2) // The slow watcher has delayed no other watcher and missed nothing.
 }
 
 func testStats(t *testing.T, sys *harness.System) {
-	const answerTime = 20 * time.Millisecond
+	const responseTime = 20 * time.Millisecond
 	tenant := sys.Tenant(t)
-	receiver := harness.NewReceiver(t, harness.Slow(answerTime, harness.Status(500)), harness.Slow(answerTime, harness.Status(200)))
+	receiver := harness.NewReceiver(t, harness.Slow(responseTime, harness.Status(500)),
+		harness.Slow(responseTime, harness.Status(200)))
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Millisecond)})
 	tenant.SendMany("a", 3)
 	tenant.AwaitCount(harness.Delivered, 3)
@@ -64,13 +68,15 @@ func testStats(t *testing.T, sys *harness.System) {
 	oldest := tenant.AwaitCount(harness.Pending, 2)[1].GetCreatedAt().AsTime()
 
 	before := time.Since(oldest)
-	stats, err := tenant.API.GetEndpointStats(t.Context(), &pb.GetEndpointStatsRequest{TenantId: tenant.ID, Id: endpoint.GetId()})
+	stats, err := tenant.API.GetEndpointStats(t.Context(), &pb.GetEndpointStatsRequest{
+		TenantId: tenant.ID, Id: endpoint.GetId(),
+	})
 	require.NoError(t, err)
 	require.Equal(t, []int64{2, 4, 1}, []int64{stats.GetBacklog(), stats.GetAttempts(), stats.GetFailures()})
 	require.InDelta(t, 0.75, stats.GetSuccessRate(), 1e-9)
 	require.GreaterOrEqual(t, stats.GetBacklogAge().AsDuration(), before.Truncate(time.Second))
 	require.LessOrEqual(t, stats.GetBacklogAge().AsDuration(), time.Since(oldest)+time.Millisecond)
-	require.GreaterOrEqual(t, stats.GetMeanLatency().AsDuration(), answerTime)
+	require.GreaterOrEqual(t, stats.GetMeanLatency().AsDuration(), responseTime)
 	var attempts int64
 	for _, bucket := range stats.GetBuckets() {
 		attempts += bucket.GetAttempts()

@@ -1,4 +1,4 @@
-// Package core tests the main job on the real binary: an event is published, delivered, retried and looked up.
+// Package core tests the main flow on the real binary: an event is published, delivered, retried and looked up.
 package core
 
 import (
@@ -11,7 +11,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// TestRunningSystem holds every case that can share its system with others.
+// TestRunningSystem runs the cases that can share one system.
 func TestRunningSystem(t *testing.T) {
 	t.Parallel()
 	dns := harness.NewDNS(t)
@@ -19,23 +19,23 @@ func TestRunningSystem(t *testing.T) {
 		for name, test := range map[string]func(*testing.T, *harness.System){
 			"the same bytes arrive and verify every time":  sameBytesEveryTime,
 			"two failures give three attempts":             twoFailuresGiveThreeAttempts,
-			"a binary answer can be read back":             binaryAnswerCanBeReadBack,
+			"a binary response can be read back":           binaryResponseCanBeReadBack,
 			"the status decides when the body has no end":  statusDecidesWhenBodyHasNoEnd,
-			"the URL is sent as it was spelled":            urlIsSentAsSpelled,
+			"the URL is sent unchanged":                    urlIsSentUnchanged,
 			"a redirect is not followed":                   redirectIsNotFollowed,
 			"any 2xx is a success":                         any2xxIsSuccess,
 			"Retry-After lengthens the delay":              retryAfterLengthensDelay,
 			"each endpoint of an event is retried":         eachEndpointIsRetried,
 			"a delivery expires by attempts and by time":   deliveryExpires,
 			"an event fans out by type and subject":        eventFansOut,
-			"each event of a batch stands alone":           batchEventsStandAlone,
-			"an idempotency key gets the first answer":     idempotencyKeyGetsFirstAnswer,
+			"each event of a batch succeeds on its own":    batchEventsSucceedIndependently,
+			"an idempotency key gets the first response":   idempotencyKeyGetsFirstResponse,
 			"racing calls with one key store one event":    racingCallsStoreOneEvent,
-			"a bad event is refused and not stored":        badEventIsRefused,
-			"a bad endpoint is refused and not stored":     badEndpointIsRefused,
-			"a bad query is refused":                       badQueryIsRefused,
+			"a bad event is rejected and not stored":       badEventIsRejected,
+			"a bad endpoint is rejected and not stored":    badEndpointIsRejected,
+			"a bad query is rejected":                      badQueryIsRejected,
 			"every filter chooses its deliveries":          filtersChooseDeliveries,
-			"pages neither skip nor repeat as events come": pagesHoldWhileEventsArrive,
+			"pages neither skip nor repeat as events come": pagesAreStableWhileEventsArrive,
 			"a name that resolves later is delivered to": func(t *testing.T, sys *harness.System) {
 				nameResolvesLater(t, sys, dns)
 			},

@@ -33,7 +33,8 @@ func sameBytesEveryTime(t *testing.T, sys *harness.System) {
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
 		endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, RawBody: raw, Policy: harness.Retries(soon)})
 		published := tenant.Publish(&pb.Event{
-			Body: []byte(body), ContentType: "application/json", OccurredAt: timestamppb.New(time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)),
+			Body: []byte(body), ContentType: "application/json",
+			OccurredAt: timestamppb.New(time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)),
 		})
 		id := published.GetDeliveryIds()[0]
 		tenant.AwaitState(id, harness.Delivered)
@@ -49,7 +50,8 @@ func sameBytesEveryTime(t *testing.T, sys *harness.System) {
 		}
 		require.Equal(t, []string{id, id}, []string{requests[0].ID(), requests[1].ID()})
 		require.NotEqual(t, id, requests[2].ID(), "a replay is a new delivery")
-		require.Equal(t, body, string(tenant.API.REST(t, "GET", tenant.Path+"/events/"+published.GetId()+"/payload", "").Body))
+		require.Equal(t, body, string(tenant.API.REST(t, "GET", tenant.Path+"/events/"+published.GetId()+"/payload",
+			"").Body))
 	}
 }
 
@@ -88,18 +90,18 @@ func timestampOf(t *testing.T, request harness.Request) int {
 	return seconds
 }
 
-func binaryAnswerCanBeReadBack(t *testing.T, sys *harness.System) {
-	const answer = "\x00\xff\xfe"
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(200, answer))
+func binaryResponseCanBeReadBack(t *testing.T, sys *harness.System) {
+	const reply = "\x00\xff\xfe"
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(200, reply))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(soon)})
 	id := tenant.Send(`{}`)
 	tenant.AwaitState(id, harness.Delivered)
 	require.Equal(t, 1, receiver.Count())
-	require.Equal(t, answer, string(tenant.Attempts(id)[0].GetResponseBody()))
+	require.Equal(t, reply, string(tenant.Attempts(id)[0].GetResponseBody()))
 
 	var overREST pb.ListAttemptsResponse
 	tenant.API.REST(t, "GET", tenant.Path+"/deliveries/"+id+"/attempts", "").Decode(t, &overREST)
-	require.Equal(t, answer, string(overREST.GetAttempts()[0].GetResponseBody()))
+	require.Equal(t, reply, string(overREST.GetAttempts()[0].GetResponseBody()))
 
 	cli := exec.CommandContext(t.Context(), harness.Binary(t), "deliveries", "show", id, "--json",
 		"--tenant", tenant.ID, "--grpc-addr", sys.Process(harness.Query).GRPCAddr)
@@ -112,7 +114,7 @@ func binaryAnswerCanBeReadBack(t *testing.T, sys *harness.System) {
 		}
 	}
 	require.NoError(t, json.Unmarshal(out, &printed), "%s", out)
-	require.Equal(t, answer, string(printed.Attempts[0].Body))
+	require.Equal(t, reply, string(printed.Attempts[0].Body))
 }
 
 func statusDecidesWhenBodyHasNoEnd(t *testing.T, sys *harness.System) {
@@ -132,7 +134,7 @@ func statusDecidesWhenBodyHasNoEnd(t *testing.T, sys *harness.System) {
 	}
 	flood := strings.Repeat("x", 32<<10)
 	cases := []struct {
-		answer http.HandlerFunc
+		reply  http.HandlerFunc
 		status int
 		state  pb.DeliveryState
 	}{
@@ -146,7 +148,7 @@ func statusDecidesWhenBodyHasNoEnd(t *testing.T, sys *harness.System) {
 	var ids []string
 	var receivers []*harness.Receiver
 	for _, c := range cases {
-		receiver := harness.NewReceiver(t, c.answer)
+		receiver := harness.NewReceiver(t, c.reply)
 		endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: policy})
 		ids = append(ids, tenant.Publish(&pb.Event{EndpointIds: []string{endpoint.GetId()}}).GetDeliveryIds()...)
 		receivers = append(receivers, receiver)
@@ -159,7 +161,7 @@ func statusDecidesWhenBodyHasNoEnd(t *testing.T, sys *harness.System) {
 	}
 }
 
-func urlIsSentAsSpelled(t *testing.T, sys *harness.System) {
+func urlIsSentUnchanged(t *testing.T, sys *harness.System) {
 	for _, uri := range []string{"/run?p=576%3Ax&p=577%3Ay&sp=%2Ftriggers%2Frun", "/a%2fb//c/../d?z=1&a=%7e+&flag"} {
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 		require.Equal(t, receiver.URL+uri, tenant.Endpoint(&pb.Endpoint{Url: receiver.URL + uri}).GetUrl())
@@ -170,7 +172,8 @@ func urlIsSentAsSpelled(t *testing.T, sys *harness.System) {
 
 func redirectIsNotFollowed(t *testing.T, sys *harness.System) {
 	tenant, second := sys.Tenant(t), harness.NewReceiver(t)
-	first := harness.NewReceiver(t, harness.Status(302, "Location", second.URL), harness.Status(307, "Location", second.URL))
+	first := harness.NewReceiver(t, harness.Status(302, "Location", second.URL),
+		harness.Status(307, "Location", second.URL))
 	tenant.Endpoint(&pb.Endpoint{Url: first.URL, Policy: harness.Retries(soon)})
 	id := tenant.Send(`{}`)
 	tenant.AwaitState(id, harness.Expired)
@@ -221,7 +224,8 @@ func deliveryExpires(t *testing.T, sys *harness.System) {
 
 	tenant = sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: &pb.Policy{
-		RetryDelays: []*durationpb.Duration{durationpb.New(300 * time.Millisecond)}, RepeatLastDelay: new(true), ExpireAfter: durationpb.New(time.Second),
+		RetryDelays: []*durationpb.Duration{durationpb.New(300 * time.Millisecond)}, RepeatLastDelay: new(true),
+		ExpireAfter: durationpb.New(time.Second),
 	}})
 	require.LessOrEqual(t, tenant.AwaitState(tenant.Send(`{}`), harness.Expired).GetAttemptCount(), int32(5))
 }

@@ -22,9 +22,12 @@ import (
 func filtersChooseDeliveries(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Id: "good", Url: harness.NewReceiver(t).URL})
-	tenant.Endpoint(&pb.Endpoint{Id: "bad", Url: harness.NewReceiver(t, harness.Status(500)).URL, Policy: harness.Retries()})
+	tenant.Endpoint(&pb.Endpoint{
+		Id: "bad", Url: harness.NewReceiver(t, harness.Status(500)).URL, Policy: harness.Retries(),
+	})
 	for i := range 6 {
-		for _, id := range tenant.Publish(&pb.Event{Type: fmt.Sprint("type", i%2), Reference: fmt.Sprint("ref", i%3)}).GetDeliveryIds() {
+		for _, id := range tenant.Publish(&pb.Event{Type: fmt.Sprint("type", i%2),
+			Reference: fmt.Sprint("ref", i%3)}).GetDeliveryIds() {
 			tenant.AwaitAttempts(id, 1)
 		}
 	}
@@ -34,15 +37,18 @@ func filtersChooseDeliveries(t *testing.T, sys *harness.System) {
 	early := func(d *pb.Delivery) bool { return d.GetCreatedAt().AsTime().Before(middle.GetCreatedAt().AsTime()) }
 
 	for filter, passes := range map[*pb.ListDeliveriesRequest]func(*pb.Delivery) bool{
-		{EndpointIds: []string{"bad"}}:                func(d *pb.Delivery) bool { return d.GetEndpointId() == "bad" },
-		{EndpointIds: []string{"bad", "good"}}:        func(*pb.Delivery) bool { return true },
-		{EventId: middle.GetEventId()}:                func(d *pb.Delivery) bool { return d.GetEventId() == middle.GetEventId() },
-		{Reference: "ref1"}:                           func(d *pb.Delivery) bool { return d.GetReference() == "ref1" },
-		{Type: "type0"}:                               func(d *pb.Delivery) bool { return d.GetType() == "type0" },
+		{EndpointIds: []string{"bad"}}:         func(d *pb.Delivery) bool { return d.GetEndpointId() == "bad" },
+		{EndpointIds: []string{"bad", "good"}}: func(*pb.Delivery) bool { return true },
+		{EventId: middle.GetEventId()}: func(d *pb.Delivery) bool {
+			return d.GetEventId() == middle.GetEventId()
+		},
+		{Reference: "ref1"}: func(d *pb.Delivery) bool { return d.GetReference() == "ref1" },
+		{Type: "type0"}:     func(d *pb.Delivery) bool { return d.GetType() == "type0" },
 		{States: []pb.DeliveryState{harness.Expired}}: func(d *pb.Delivery) bool { return d.GetEndpointId() == "bad" },
 		{From: middle.GetCreatedAt()}:                 func(d *pb.Delivery) bool { return !early(d) },
 		{Until: middle.GetCreatedAt()}:                early,
-		{Type: "type1", Reference: "ref0", States: []pb.DeliveryState{harness.Delivered, harness.Pending}}: func(d *pb.Delivery) bool {
+		{Type: "type1", Reference: "ref0",
+			States: []pb.DeliveryState{harness.Delivered, harness.Pending}}: func(d *pb.Delivery) bool {
 			return d.GetType() == "type1" && d.GetReference() == "ref0" && d.GetEndpointId() == "good"
 		},
 	} {
@@ -53,7 +59,7 @@ func filtersChooseDeliveries(t *testing.T, sys *harness.System) {
 	}
 }
 
-func pagesHoldWhileEventsArrive(t *testing.T, sys *harness.System) {
+func pagesAreStableWhileEventsArrive(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
 	want := tenant.SendMany("a", 60)
@@ -66,7 +72,8 @@ func pagesHoldWhileEventsArrive(t *testing.T, sys *harness.System) {
 		page, err := tenant.API.ListDeliveries(t.Context(), request)
 		require.NoError(t, err)
 		got = append(got, idsOf(page.GetDeliveries())...)
-		if request.PageToken = page.GetNextPageToken(); request.GetPageToken() == "" {
+		request.PageToken = page.GetNextPageToken()
+		if request.GetPageToken() == "" {
 			break
 		}
 		tenant.AwaitState(tenant.SendMany("a", 3)[2], harness.Delivered)
@@ -74,7 +81,7 @@ func pagesHoldWhileEventsArrive(t *testing.T, sys *harness.System) {
 	require.Equal(t, want, got)
 }
 
-func badQueryIsRefused(t *testing.T, sys *harness.System) {
+func badQueryIsRejected(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for field, request := range map[string]*pb.ListDeliveriesRequest{
 		"page_token":   {PageToken: "not a token"},
@@ -87,11 +94,13 @@ func badQueryIsRefused(t *testing.T, sys *harness.System) {
 		_, err := tenant.API.ListDeliveries(t.Context(), request)
 		harness.RequireCode(t, err, codes.InvalidArgument, field)
 	}
-	_, err := tenant.API.GetDelivery(t.Context(), &pb.GetDeliveryRequest{TenantId: tenant.ID, Id: "dlv_01JZZZZZZZZZZZZZZZZZZZZZZZ"})
+	_, err := tenant.API.GetDelivery(t.Context(), &pb.GetDeliveryRequest{
+		TenantId: tenant.ID, Id: "dlv_01JZZZZZZZZZZZZZZZZZZZZZZZ",
+	})
 	harness.RequireCode(t, err, codes.NotFound)
 }
 
-func TestDeletedHistoryComesBackTheSame(t *testing.T) {
+func TestDeletedHistoryIsRebuiltIdentically(t *testing.T) {
 	t.Parallel()
 	harness.Both(t, func(t *testing.T, sys *harness.System) {
 		tenant := sys.Tenant(t)
@@ -101,7 +110,8 @@ func TestDeletedHistoryComesBackTheSame(t *testing.T) {
 		tenant.Endpoint(&pb.Endpoint{Id: "waiting", Url: flaky.URL, Policy: harness.Retries(time.Hour)})
 		var cancelled string
 		for _, id := range tenant.SendMany("a", 10) {
-			if tenant.AwaitAttempts(id, 1); tenant.AwaitDelivery(id, anyState).GetEndpointId() == "waiting" {
+			tenant.AwaitAttempts(id, 1)
+			if tenant.AwaitDelivery(id, anyState).GetEndpointId() == "waiting" {
 				cancelled = id
 			}
 		}
@@ -140,7 +150,7 @@ func TestDeletedHistoryComesBackTheSame(t *testing.T) {
 
 func anyState(*pb.Delivery) bool { return true }
 
-// readHistory reads all that query knows of a small tenant.
+// readHistory returns everything that the query service reports about a small tenant.
 func readHistory(t *testing.T, tenant *harness.Tenant) ([]proto.Message, error) {
 	page, err := tenant.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: tenant.ID, PageSize: 1000})
 	if err != nil {
@@ -148,7 +158,9 @@ func readHistory(t *testing.T, tenant *harness.Tenant) ([]proto.Message, error) 
 	}
 	all := []proto.Message{page}
 	for _, delivery := range page.GetDeliveries() {
-		attempts, err := tenant.API.ListAttempts(t.Context(), &pb.ListAttemptsRequest{TenantId: tenant.ID, Id: delivery.GetId()})
+		attempts, err := tenant.API.ListAttempts(t.Context(), &pb.ListAttemptsRequest{
+			TenantId: tenant.ID, Id: delivery.GetId(),
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -165,7 +177,7 @@ func TestAttemptIsRecordedOnceAfterHistoryWasDown(t *testing.T) {
 	t.Parallel()
 	harness.Both(t, func(t *testing.T, sys *harness.System) {
 		down := sys.Process(harness.Audit)
-		if sys.DataDir != "" { // The audit of `up` cannot stop alone, but it can lose its store.
+		if sys.DataDir != "" { // In `up`, audit cannot be stopped separately, so remove its store instead.
 			down = sys.Redis
 		}
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
@@ -182,7 +194,7 @@ func TestAttemptIsRecordedOnceAfterHistoryWasDown(t *testing.T) {
 	}, harness.WithRedis())
 }
 
-func TestHistoryGoesWithRetention(t *testing.T) {
+func TestHistoryExpiresWithRetention(t *testing.T) {
 	t.Parallel()
 	const retention = 15 * time.Second
 	harness.Both(t, func(t *testing.T, sys *harness.System) {

@@ -47,7 +47,7 @@ func eventFansOut(t *testing.T, sys *harness.System) {
 	require.Equal(t, 7, receiver.Count())
 }
 
-func batchEventsStandAlone(t *testing.T, sys *harness.System) {
+func batchEventsSucceedIndependently(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
 	earlier := tenant.Publish(&pb.Event{Type: "a", IdempotencyKey: "earlier"})
@@ -66,14 +66,17 @@ func batchEventsStandAlone(t *testing.T, sys *harness.System) {
 	for _, result := range results {
 		outcomes = append(outcomes, codes.Code(result.GetError().GetCode()))
 	}
-	require.Equal(t, []codes.Code{codes.OK, codes.InvalidArgument, codes.OK, codes.AlreadyExists, codes.OK, codes.OK}, outcomes)
+	require.Equal(t, []codes.Code{codes.OK, codes.InvalidArgument, codes.OK, codes.AlreadyExists, codes.OK, codes.OK},
+		outcomes)
 	require.Equal(t, earlier.GetId(), results[2].GetId())
 	require.Equal(t, results[0].GetId(), results[4].GetId())
-	require.Equal(t, []bool{false, true, true}, []bool{results[0].GetDuplicate(), results[2].GetDuplicate(), results[4].GetDuplicate()})
+	require.Equal(t, []bool{false, true, true}, []bool{
+		results[0].GetDuplicate(), results[2].GetDuplicate(), results[4].GetDuplicate(),
+	})
 	requireOnly(t, tenant, earlier.GetDeliveryIds()[0], results[0].GetDeliveryIds()[0], results[5].GetDeliveryIds()[0])
 }
 
-func idempotencyKeyGetsFirstAnswer(t *testing.T, sys *harness.System) {
+func idempotencyKeyGetsFirstResponse(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Id: "first", Url: receiver.URL})
 	event := &pb.Event{Type: "a", Body: []byte(`{"n":1}`), IdempotencyKey: "order 7.*>"}
@@ -99,13 +102,13 @@ func racingCallsStoreOneEvent(t *testing.T, sys *harness.System) {
 	const keys, callers = 10, 8
 	tenant := sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
-	var answers [keys][callers]*pb.PublishResponse
+	var responses [keys][callers]*pb.PublishResponse
 	var calls errgroup.Group
 	for key := range keys {
 		for caller := range callers {
 			calls.Go(func() (err error) {
 				event := &pb.Event{Type: "a", IdempotencyKey: strings.Repeat("k", key+1)}
-				answers[key][caller], err = tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: event})
+				responses[key][caller], err = tenant.API.Publish(t.Context(), &pb.PublishRequest{TenantId: tenant.ID, Event: event})
 				return err
 			})
 		}
@@ -113,11 +116,11 @@ func racingCallsStoreOneEvent(t *testing.T, sys *harness.System) {
 	require.NoError(t, calls.Wait())
 
 	var stored []string
-	for _, rivals := range answers {
-		for _, answer := range rivals {
-			require.Equal(t, rivals[0].GetId(), answer.GetId())
-			if !answer.GetDuplicate() {
-				stored = append(stored, answer.GetDeliveryIds()...)
+	for _, rivals := range responses {
+		for _, reply := range rivals {
+			require.Equal(t, rivals[0].GetId(), reply.GetId())
+			if !reply.GetDuplicate() {
+				stored = append(stored, reply.GetDeliveryIds()...)
 			}
 		}
 	}
@@ -125,7 +128,7 @@ func racingCallsStoreOneEvent(t *testing.T, sys *harness.System) {
 	requireOnly(t, tenant, stored...)
 }
 
-func badEventIsRefused(t *testing.T, sys *harness.System) {
+func badEventIsRejected(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
 	for _, c := range []struct {
@@ -170,7 +173,7 @@ func badEventIsRefused(t *testing.T, sys *harness.System) {
 	requireOnly(t, tenant)
 }
 
-func badEndpointIsRefused(t *testing.T, sys *harness.System) {
+func badEndpointIsRejected(t *testing.T, sys *harness.System) {
 	tenant, url := sys.Tenant(t), harness.NewReceiver(t).URL
 	for _, c := range []struct {
 		word     string
@@ -193,7 +196,9 @@ func badEndpointIsRefused(t *testing.T, sys *harness.System) {
 	}
 
 	taken := tenant.Endpoint(&pb.Endpoint{Id: "taken", Url: url})
-	_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{Id: "taken", Url: url + "/other"}})
+	_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{
+		TenantId: tenant.ID, Endpoint: &pb.Endpoint{Id: "taken", Url: url + "/other"},
+	})
 	harness.RequireCode(t, err, codes.AlreadyExists, "taken")
 
 	list, err := tenant.API.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: tenant.ID})
@@ -202,8 +207,8 @@ func badEndpointIsRefused(t *testing.T, sys *harness.System) {
 	require.Equal(t, taken.GetUrl(), list.GetEndpoints()[0].GetUrl())
 }
 
-// requireOnly requires that the tenant has these deliveries and no others. It sends one more event and waits for it,
-// since the history takes events in the order in which they were stored.
+// requireOnly requires that the tenant has exactly these deliveries. It first sends one more event and waits for it.
+// The history applies events in stored order, so all earlier ones are then visible.
 func requireOnly(t *testing.T, tenant *harness.Tenant, ids ...string) {
 	t.Helper()
 	last := tenant.Send(`{}`)

@@ -21,15 +21,17 @@ import (
 
 const manyEvents = 5000
 
-// publishMany publishes in the background, as a careful producer does: when an answer is unclear, it calls again with
-// the same idempotency keys. The function that it returns waits, and gives the deliveries' ids.
+// publishMany publishes in the background, and retries with the same idempotency keys when a call's outcome is unknown.
+// The returned function waits for it to finish and returns the delivery ids.
 func publishMany(t *testing.T, tenant *harness.Tenant, eventType string) func() []string {
 	const batchSize = 20
 	ids := make([]string, manyEvents)
 	publishBatch := func(ctx context.Context, first int) error {
 		request := &pb.PublishBatchRequest{TenantId: tenant.ID}
 		for i := first; i < first+batchSize; i++ {
-			request.Events = append(request.Events, &pb.Event{Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), IdempotencyKey: fmt.Sprint(i)})
+			request.Events = append(request.Events, &pb.Event{
+				Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), IdempotencyKey: fmt.Sprint(i),
+			})
 		}
 		response, err := tenant.API.PublishBatch(ctx, request)
 		for i, result := range response.GetResults() {
@@ -78,7 +80,10 @@ func TestKillLosesNoEventAndNoRetry(t *testing.T) {
 			}
 		})
 		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, EventTypes: []string{"many"}})
-		tenant.Endpoint(&pb.Endpoint{Url: failing.URL, EventTypes: []string{"retried"}, Policy: harness.Retries(slices.Repeat([]time.Duration{5 * time.Second}, 50)...)})
+		tenant.Endpoint(&pb.Endpoint{
+			Url: failing.URL, EventTypes: []string{"retried"},
+			Policy: harness.Retries(slices.Repeat([]time.Duration{5 * time.Second}, 50)...),
+		})
 		waiting := tenant.SendMany("retried", 20)
 		for _, id := range waiting {
 			tenant.AwaitAttempts(id, 1)
@@ -116,7 +121,7 @@ func TestGracefulRestartRepeatsNothing(t *testing.T) {
 		receiver.Await(manyEvents)
 		requireSameIDs(t, ids, tenant.AwaitCount(harness.Delivered, manyEvents))
 
-		// Whatever was left unacknowledged would be sent again, so the count stands only once the broker holds nothing.
+		// Unacknowledged messages would be sent again, so the count is final only once the broker is empty.
 		sys.AwaitIdle(t)
 		require.Len(t, arrivals(receiver), manyEvents)
 		require.Equal(t, manyEvents, receiver.Count())
@@ -144,7 +149,9 @@ func TestLongPlanRunsToItsEndThroughARestart(t *testing.T) {
 	const retries = 40
 	harness.Both(t, func(t *testing.T, sys *harness.System) {
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500))
-		tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(slices.Repeat([]time.Duration{soon}, retries)...)})
+		tenant.Endpoint(&pb.Endpoint{
+			Url: receiver.URL, Policy: harness.Retries(slices.Repeat([]time.Duration{soon}, retries)...),
+		})
 		id := tenant.Send(`{}`)
 		receiver.Await(retries / 2)
 		sys.Restart(t)
@@ -155,8 +162,9 @@ func TestLongPlanRunsToItsEndThroughARestart(t *testing.T) {
 	})
 }
 
-// The writes that wait for the broker are given up and made again, and it then stores what it can of both.
-func TestAStalledBrokerDoublesNoHeldDelivery(t *testing.T) {
+// While the broker is frozen, writes time out and are retried. After it resumes, it may store both the original write
+// and the retry.
+func TestStalledBrokerDoesNotDuplicateQueuedDeliveries(t *testing.T) {
 	t.Parallel()
 	sys := harness.Separate(t)
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
@@ -178,7 +186,7 @@ func TestAStalledBrokerDoublesNoHeldDelivery(t *testing.T) {
 	dispatcher.Launch(t)
 	_, err = writes.NextMsg(harness.WaitTimeout)
 	require.NoError(t, err)
-	broker.Freeze(t) // With the first of the writes, so that others are under way.
+	broker.Freeze(t) // Freeze at the first write, so that others are still in flight.
 	dispatcher.AwaitLog(t, "lost NATS")
 	broker.Unfreeze(t)
 

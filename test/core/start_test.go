@@ -15,7 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func TestServicesStartBeforeWhatTheyNeed(t *testing.T) {
+func TestServicesStartBeforeTheirDependencies(t *testing.T) {
 	t.Parallel()
 	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 2), harness.Unstarted())
 	for _, p := range slices.Backward(sys.Processes()) {
@@ -36,7 +36,9 @@ func TestPrivateAddressesAreRefusedByDefault(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.Set("allow-net", ""))
 	tenant, receiver := sys.Tenant(t), harness.NewTLSReceiver(t, sys.CA)
-	_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{Url: receiver.URL}})
+	_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{
+		TenantId: tenant.ID, Endpoint: &pb.Endpoint{Url: receiver.URL},
+	})
 	harness.RequireCode(t, err, codes.InvalidArgument, "--allow-net")
 }
 
@@ -102,12 +104,14 @@ func TestGoInstallFromAGitURL(t *testing.T) {
 
 	// The repository gets the files as they are now, committed or not.
 	run("git", "init", "--quiet", "--bare", repository)
-	git := []string{"-C", root, "--git-dir", repository, "--work-tree", root, "-c", "user.name=test", "-c", "user.email=test@example.org"}
+	git := []string{
+		"-C", root, "--git-dir", repository, "--work-tree", root, "-c", "user.name=test", "-c", "user.email=test@example.org",
+	}
 	run("git", append(git, "add", "--all")...)
 	run("git", append(git, "commit", "--quiet", "--message", "Release")...)
 	run("git", append(git, "tag", "v0.0.1")...)
 
-	// A module cache of its own keeps that made-up release out of the user's, and borrows everything else from there.
+	// A separate module cache keeps this fake release out of the user's cache, which serves all other modules.
 	theirs, own := run("go", "env", "GOMODCACHE"), filepath.Join(dir, "modules")
 	for _, folder := range []string{".", "github.com", "cache/download", "cache/download/github.com"} {
 		require.NoError(t, os.MkdirAll(filepath.Join(own, folder), 0o700))
@@ -123,7 +127,8 @@ func TestGoInstallFromAGitURL(t *testing.T) {
 		"GOMODCACHE="+own, "GOSUMDB=off", "GONOPROXY=github.com/ringback-dev",
 		"GOBIN="+dir, "GOFLAGS=-modcacherw", "GOWORK=off", "CGO_ENABLED=0",
 		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+repository+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module)
-	run("go", "install", "-trimpath", module+"/cmd/ringback@v0.0.1") // As `make build`, whose build cache it can then use.
+	// The flags of `make build`, in order to reuse its build cache.
+	run("go", "install", "-trimpath", module+"/cmd/ringback@v0.0.1")
 
 	installed := filepath.Join(dir, "ringback")
 	require.Contains(t, run(installed, "version"), "v0.0.1")

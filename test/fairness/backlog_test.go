@@ -18,12 +18,14 @@ func TestAHangingBacklogDelaysNobody(t *testing.T) {
 	sys := harness.Up(t, harness.WithRedis())
 	hanging, release := held(t)
 	tenant, healthy, elsewhere := sys.Tenant(t), harness.NewReceiver(t), harness.NewReceiver(t, harness.Hang())
-	policy := patient(0)
+	policy := longTimeout(0)
 	policy.MaxInFlight = nil
 	tenant.Endpoint(&pb.Endpoint{Url: hanging.URL, EventTypes: []string{"hangs"}, Policy: policy})
 	tenant.Endpoint(&pb.Endpoint{Url: healthy.URL, EventTypes: []string{harness.EventType}})
 	for i := range others {
-		tenant.Endpoint(&pb.Endpoint{Url: fmt.Sprint(elsewhere.URL, "/", i), EventTypes: []string{"elsewhere"}, Policy: patient(1)})
+		tenant.Endpoint(&pb.Endpoint{
+			Url: fmt.Sprint(elsewhere.URL, "/", i), EventTypes: []string{"elsewhere"}, Policy: longTimeout(1),
+		})
 	}
 	tenant.Publish(&pb.Event{Type: "elsewhere"})
 	tenant.SendMany("hangs", backlog)
@@ -38,7 +40,8 @@ func TestAHangingBacklogDelaysNobody(t *testing.T) {
 		}
 		return nil
 	})
-	require.Less(t, sys.Metric(t, "go_goroutines"), float64(backlog/5), "the backlog waits in the broker, not in the process")
+	require.Less(t, sys.Metric(t, "go_goroutines"), float64(backlog/5),
+		"the backlog waits in the broker, not in the process")
 	require.Equal(t, 32, hanging.Peak())
 
 	release()
@@ -46,7 +49,8 @@ func TestAHangingBacklogDelaysNobody(t *testing.T) {
 	elsewhere.SetResponses(harness.Status(200))
 	elsewhere.Server.CloseClientConnections()
 	sys.AwaitIdle(t)
-	require.Len(t, tenant.Deliveries(&pb.ListDeliveriesRequest{Type: "hangs", States: []pb.DeliveryState{harness.Delivered}}), backlog)
+	require.Len(t, tenant.Deliveries(&pb.ListDeliveriesRequest{Type: "hangs",
+		States: []pb.DeliveryState{harness.Delivered}}), backlog)
 }
 
 func TestWideEventsAreSentOnceAndHoldUpNoOtherBurst(t *testing.T) {
@@ -55,7 +59,7 @@ func TestWideEventsAreSentOnceAndHoldUpNoOtherBurst(t *testing.T) {
 	sys := harness.Up(t)
 	wide, other, everybody, healthy := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t), harness.NewReceiver(t)
 	for range endpoints {
-		wide.Endpoint(&pb.Endpoint{Url: everybody.URL, Policy: patient(32)})
+		wide.Endpoint(&pb.Endpoint{Url: everybody.URL, Policy: longTimeout(32)})
 	}
 	other.Endpoint(&pb.Endpoint{Url: healthy.URL})
 	wide.SendMany("a", events)
@@ -68,14 +72,14 @@ func TestWideEventsAreSentOnceAndHoldUpNoOtherBurst(t *testing.T) {
 	require.Equal(t, endpoints*events, everybody.Count())
 }
 
-// The other feeds are stuck here because the process has no place left for what they hold.
-func TestBurstsAndDueRetriesQueueApart(t *testing.T) {
+// The other shared queues are blocked here because the dispatcher has no free slot for their messages.
+func TestBurstsAndDueRetriesUseSeparateQueues(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.Set("max-in-flight", "64"))
 	busy, quiet, healthy := sys.Tenant(t), sys.Tenant(t), harness.NewReceiver(t)
 	hanging, release := held(t)
 	defer release()
-	busy.Endpoint(&pb.Endpoint{Url: hanging.URL, Policy: patient(1000)})
+	busy.Endpoint(&pb.Endpoint{Url: hanging.URL, Policy: longTimeout(1000)})
 	quiet.Endpoint(&pb.Endpoint{Url: healthy.URL})
 
 	later := &pb.PublishBatchRequest{TenantId: busy.ID}

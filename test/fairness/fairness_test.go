@@ -1,5 +1,5 @@
-// Package fairness shows, without a stopwatch, that no endpoint can delay another and that limits hold across
-// dispatchers. The benchmark has the times.
+// Package fairness tests that no endpoint can delay another and that limits hold across dispatchers. It asserts on
+// order and counts rather than on speed, which the benchmark measures.
 package fairness
 
 import (
@@ -22,8 +22,8 @@ func TestThreeDispatchers(t *testing.T) {
 	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("host-cap", "12"))
 	t.Run("limits", func(t *testing.T) {
 		sys.RunSubtests(t,
-			testMaxInFlight, testRate, testHostCap, testFullEndpointOnASharedHost, testStruggle, testOrder,
-			testFinalStatesReleaseTheHead,
+			testMaxInFlight, testRate, testHostCap, testFullEndpointOnASharedHost, testOverload, testOrder,
+			testFinalStatesUnblockTheLane,
 		)
 	})
 	for _, p := range sys.Processes(harness.Dispatcher) {
@@ -32,17 +32,17 @@ func TestThreeDispatchers(t *testing.T) {
 	t.Run("without Redis", func(t *testing.T) { testLocalShare(t, sys) })
 }
 
-// patient is a policy under which a request that is held does not time out.
-func patient(maxInFlight int32) *pb.Policy {
+// longTimeout returns a policy under which a held request does not time out.
+func longTimeout(maxInFlight int32) *pb.Policy {
 	policy := harness.Retries(time.Millisecond, time.Millisecond, time.Millisecond)
 	policy.Timeout, policy.MaxInFlight = durationpb.New(time.Minute), &maxInFlight
 	return policy
 }
 
-// held is a receiver that answers 200 only once release has been called.
+// held returns a receiver that responds with 200 only after release has been called.
 func held(t *testing.T) (receiver *harness.Receiver, release func()) {
-	gate := make(chan struct{})
-	return harness.NewReceiver(t, harness.Hold(gate, harness.Status(http.StatusOK))), func() { close(gate) }
+	unblock := make(chan struct{})
+	return harness.NewReceiver(t, harness.Hold(unblock, harness.Status(http.StatusOK))), func() { close(unblock) }
 }
 
 func awaitOpen(t *testing.T, receiver *harness.Receiver, n int) {
@@ -50,7 +50,7 @@ func awaitOpen(t *testing.T, receiver *harness.Receiver, n int) {
 	harness.Await(t, func() bool { return receiver.Open() >= n }, "fewer than %d requests are in flight", n)
 }
 
-// number is the n of a request for an event of SendMany's.
+// number returns the n in the body of an event that SendMany published.
 func number(t *testing.T, request harness.Request) int {
 	var envelope struct{ Data struct{ N int } }
 	require.NoError(t, json.Unmarshal(request.Body, &envelope))

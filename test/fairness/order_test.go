@@ -29,7 +29,7 @@ func failsEvery(n int64) http.HandlerFunc {
 	}
 }
 
-// arrivals are the deliveries in the order in which they came, with a repeat of the one before left out.
+// arrivals returns the delivery ids in order of arrival, without consecutive duplicates.
 func arrivals(receiver *harness.Receiver) (ids []string) {
 	for _, request := range receiver.Requests() {
 		ids = append(ids, request.ID())
@@ -40,7 +40,7 @@ func arrivals(receiver *harness.Receiver) (ids []string) {
 func testOrder(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, failsEvery(7))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: ordered(20*time.Millisecond, 20*time.Millisecond)})
-	// Single events take the live feed, and the burst between them the bulk one.
+	// Single events go through the live queue, and the burst between them through a bulk queue.
 	accepted := []string{tenant.Send(`{}`), tenant.Send(`{}`)}
 	accepted = append(accepted, tenant.SendMany("a", 80)...)
 	accepted = append(accepted, tenant.Send(`{}`), tenant.Send(`{}`))
@@ -51,8 +51,9 @@ func testOrder(t *testing.T, sys *harness.System) {
 	require.Equal(t, 1, receiver.Peak())
 }
 
-func testFinalStatesReleaseTheHead(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(500), harness.Status(503, "Retry-After", "3600"), harness.Status(200))
+func testFinalStatesUnblockTheLane(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(500),
+		harness.Status(503, "Retry-After", "3600"), harness.Status(200))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: ordered(10 * time.Millisecond)})
 	ids := tenant.SendMany("a", 3)
 	tenant.AwaitState(ids[0], harness.Expired)
@@ -70,9 +71,12 @@ func TestCrashes(t *testing.T) {
 	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 3), harness.Set("takeover-after", "4s"))
 	dispatchers := sys.Processes(harness.Dispatcher)
 	inOrder, stuck := sys.Tenant(t), sys.Tenant(t)
-	sequence, hanging := harness.NewReceiver(t, harness.Slow(5*time.Millisecond, failsEvery(9))), harness.NewReceiver(t, harness.Hang())
-	inOrder.Endpoint(&pb.Endpoint{Url: sequence.URL, Policy: ordered(slices.Repeat([]time.Duration{10 * time.Millisecond}, 5)...)})
-	stuck.Endpoint(&pb.Endpoint{Url: hanging.URL, Policy: patient(3)})
+	sequence, hanging := harness.NewReceiver(t, harness.Slow(5*time.Millisecond, failsEvery(9))),
+		harness.NewReceiver(t, harness.Hang())
+	inOrder.Endpoint(&pb.Endpoint{
+		Url: sequence.URL, Policy: ordered(slices.Repeat([]time.Duration{10 * time.Millisecond}, 5)...),
+	})
+	stuck.Endpoint(&pb.Endpoint{Url: hanging.URL, Policy: longTimeout(3)})
 	accepted := inOrder.SendMany("a", 90)
 	stuck.SendMany("a", 10)
 	awaitOpen(t, hanging, 3)
@@ -83,10 +87,11 @@ func TestCrashes(t *testing.T) {
 		p.Kill(t)
 		p.Start(t)
 	}
-	stuck.AwaitCount(harness.Delivered, 10) // Every slot was held by a dispatcher that died.
+	stuck.AwaitCount(harness.Delivered, 10) // All slots were leased by a dispatcher that was killed.
 	inOrder.AwaitCount(harness.Delivered, len(accepted))
 	require.Equal(t, accepted, arrivals(sequence))
-	for i, request := range slices.CompactFunc(sequence.Requests(), func(a, b harness.Request) bool { return a.ID() == b.ID() }) {
+	for i, request := range slices.CompactFunc(sequence.Requests(),
+		func(a, b harness.Request) bool { return a.ID() == b.ID() }) {
 		require.Equal(t, i, number(t, request))
 	}
 }

@@ -24,15 +24,15 @@ var (
 	})
 )
 
-// Binary is the path of the ringback binary: RINGBACK_TEST_BINARY, or else one built from this checkout, with the
-// race detector if the tests have it.
+// Binary returns the path of the ringback binary. It is RINGBACK_TEST_BINARY if that is set. Otherwise it is built from
+// this checkout, with the race detector if the tests use it.
 func Binary(t testing.TB) string {
 	t.Helper()
 	return binary(t, testBuild)
 }
 
-// brokerBinary is Binary without the race detector, which would spend most of the tests' CPU on nats-server's code.
-// It is built as `make build` does it, so that the two share the build cache.
+// brokerBinary is like Binary but never uses the race detector, which would spend most of the tests' CPU time in
+// nats-server. It uses the flags of `make build` in order to share its build cache.
 func brokerBinary(t testing.TB) string {
 	t.Helper()
 	if slices.Contains(ownFlags(), "-race") {
@@ -51,7 +51,7 @@ func binary(t testing.TB, build func() (string, error)) string {
 	return path
 }
 
-// Program builds another main package, of the checkout or among the test module's tools, and returns its path.
+// Program builds another main package, from the checkout or the test module's tools, and returns its path.
 func Program(t testing.TB, pkg string) string {
 	t.Helper()
 	path, err := build(pkg, "test", ownFlags())
@@ -59,7 +59,7 @@ func Program(t testing.TB, pkg string) string {
 	return path
 }
 
-// Root is the top folder of the checkout.
+// Root returns the top directory of the checkout.
 func Root(t testing.TB) string {
 	t.Helper()
 	root, err := findRoot()
@@ -80,7 +80,7 @@ func findRoot() (string, error) {
 	return "", errors.New("no go.work above the working directory")
 }
 
-// ownFlags are those of -race and -trimpath that the tests were built with.
+// ownFlags returns whichever of -race and -trimpath the test binary was built with.
 func ownFlags() (flags []string) {
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, setting := range info.Settings {
@@ -92,8 +92,8 @@ func ownFlags() (flags []string) {
 	return flags
 }
 
-// build leaves caching to the go command, which does not link again what is current. The lock makes the test
-// packages that start together wait for one build.
+// build builds pkg and returns the binary's path. It relies on the go command to skip an up-to-date binary. A file lock
+// makes test packages that start together share one build.
 func build(pkg, kind string, flags []string, env ...string) (string, error) {
 	root, err := findRoot()
 	if err != nil {
@@ -101,13 +101,13 @@ func build(pkg, kind string, flags []string, env ...string) (string, error) {
 	}
 	path := filepath.Join(root, "bin", kind+strings.Join(flags, ""), filepath.Base(pkg))
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
-		return "", err
+		return "", fmt.Errorf("create build directory: %w", err)
 	}
-	held, err := lock(path+".lock", syscall.LOCK_EX)
+	lockFile, err := lock(path+".lock", syscall.LOCK_EX)
 	if err != nil {
-		return "", err
+		return "", fmt.Errorf("lock build: %w", err)
 	}
-	defer held.Close()
+	defer lockFile.Close()
 
 	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, flags, []string{pkg})...)
 	cmd.Dir, cmd.Env = root, append(os.Environ(), env...)
@@ -117,7 +117,7 @@ func build(pkg, kind string, flags []string, env ...string) (string, error) {
 	return path, nil
 }
 
-// lock holds a lock on the file until it is closed or the process ends.
+// lock opens and locks a file. The lock is held until the file is closed or the process exits.
 func lock(path string, how int) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_RDONLY, 0o644)
 	if err != nil {

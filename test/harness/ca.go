@@ -15,26 +15,27 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A CA is a certificate authority of one test's own.
+// A CA is a certificate authority created for one test.
 type CA struct {
-	File string // Its certificate, as PEM.
+	File string // The path of its PEM certificate.
 	Pool *x509.CertPool
 
 	root Certificate
 }
 
-// A Certificate serves a server or a client.
+// A Certificate is a server or client certificate with its key.
 type Certificate struct {
 	TLS               tls.Certificate
 	CertPEM, KeyPEM   string
 	CertFile, KeyFile string
 }
 
-// NewCA makes an authority that nobody trusts yet.
+// NewCA creates a self-signed certificate authority.
 func NewCA(t testing.TB) *CA {
 	t.Helper()
 	root := sign(t, &x509.Certificate{
-		Subject: pkix.Name{CommonName: "Test CA " + rand.Text()}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+		Subject: pkix.Name{CommonName: "Test CA " + rand.Text()}, IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageCertSign,
 	}, nil)
 	ca := &CA{File: root.CertFile, Pool: x509.NewCertPool(), root: root}
 	ca.Pool.AddCert(root.TLS.Leaf)
@@ -62,7 +63,7 @@ func (ca *CA) Issue(t testing.TB, names ...string) Certificate {
 	return sign(t, template, &ca.root.TLS)
 }
 
-// sign makes a key and its certificate, which signs itself if there is no issuer.
+// sign generates a key and a certificate for it. The certificate is self-signed if issuer is nil.
 func sign(t testing.TB, template *x509.Certificate, issuer *tls.Certificate) Certificate {
 	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

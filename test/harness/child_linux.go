@@ -2,5 +2,5 @@ package harness
 
 import "syscall"
 
-// childAttributes makes a child die with the tests, even if they are killed.
+// childAttributes makes the kernel kill a child when the test process exits, even if that process is killed.
 func childAttributes() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }

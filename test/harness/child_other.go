@@ -4,5 +4,5 @@ package harness
 
 import "syscall"
 
-// childAttributes are the default ones: only Linux can tie a child's life to its parent's.
+// childAttributes returns the defaults, because only Linux can kill a child when its parent exits.
 func childAttributes() *syscall.SysProcAttr { return nil }

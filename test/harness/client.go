@@ -27,16 +27,16 @@ import (
 // Credentials are the value of an Authorization header. The empty string sends none.
 type Credentials string
 
-// Bearer is the credentials of the admin key, a generated secret or a token.
+// Bearer returns credentials for the admin key, a generated secret or a token.
 func Bearer(secret string) Credentials { return Credentials("Bearer " + secret) }
 
-// Basic is the credentials of a key's id and secret.
+// Basic returns credentials for a key's id and secret.
 func Basic(id, secret string) Credentials {
 	return Credentials("Basic " + base64.StdEncoding.EncodeToString([]byte(id+":"+secret)))
 }
 
-// A Client makes every RPC, and REST calls, with one set of credentials. RPCs take turns among the replicas, and wait
-// for one to listen.
+// A Client makes RPCs and REST calls with one set of credentials. RPCs are balanced round-robin over the replicas and
+// wait until one is listening.
 type Client struct {
 	pb.IngestServiceClient
 	pb.AdminServiceClient
@@ -45,14 +45,14 @@ type Client struct {
 	pb.CallbackServiceClient
 
 	Credentials Credentials
-	// IngestConn and QueryConn add the credentials to calls by name.
+	// IngestConn and QueryConn are for invoking RPCs by method name. They add the credentials.
 	IngestConn, QueryConn grpc.ClientConnInterface
 
 	system *System
 	url    string
 }
 
-// Client calls with any credentials.
+// Client returns a client that uses the given credentials.
 func (s *System) Client(credentials Credentials) *Client { return s.client(s.api, s.URL, credentials) }
 
 func (s *System) client(api *connections, url string, credentials Credentials) *Client {
@@ -71,8 +71,8 @@ func (s *System) client(api *connections, url string, credentials Credentials) *
 	}
 }
 
-// At is a client with the same credentials whose RPCs all go to one process, or whose REST calls do if that is a
-// gateway. The options can add TLS.
+// At returns a client with the same credentials that sends its RPCs to process p, or its REST calls if p is a gateway.
+// The options can add TLS.
 func (c *Client) At(t testing.TB, p *Process, options ...grpc.DialOption) *Client {
 	t.Helper()
 	api, url := c.system.api, c.url
@@ -86,15 +86,15 @@ func (c *Client) At(t testing.TB, p *Process, options ...grpc.DialOption) *Clien
 	return c.system.client(api, url, c.Credentials)
 }
 
-// A Response is an HTTP answer, read to its end.
+// A Response is an HTTP response with its whole body.
 type Response struct {
 	Status int
 	Header http.Header
 	Body   []byte
 }
 
-// REST makes one HTTP call to the gateway. The headers are names and values in turn; there is no Content-Type unless
-// they give one.
+// REST makes one HTTP call to the gateway. headers alternates names and values. No Content-Type is sent unless headers
+// has one.
 func (c *Client) REST(t testing.TB, method, path, body string, headers ...string) Response {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), method, c.url+path, strings.NewReader(body))
@@ -120,7 +120,7 @@ func (r Response) Decode(t testing.TB, into proto.Message) {
 	require.NoError(t, protojson.Unmarshal(r.Body, into), "%s", r.Body)
 }
 
-// RequireCode requires that an RPC failed with this code, and a message that has each of the words.
+// RequireCode requires that an RPC failed with the given code and a message that contains each of the words.
 func RequireCode(t testing.TB, err error, code codes.Code, words ...string) {
 	t.Helper()
 	require.Equal(t, code.String(), status.Code(err).String(), "the error was: %v", err)
@@ -129,7 +129,7 @@ func RequireCode(t testing.TB, err error, code codes.Code, words ...string) {
 	}
 }
 
-// Dial connects to gRPC replicas, without TLS unless the options add it, and is quick to notice a restart.
+// Dial connects to gRPC replicas, without TLS unless the options add it. It reconnects quickly after a restart.
 func Dial(t testing.TB, addrs []string, options ...grpc.DialOption) *grpc.ClientConn {
 	t.Helper()
 	var state resolver.State
@@ -144,7 +144,9 @@ func Dial(t testing.TB, addrs []string, options ...grpc.DialOption) *grpc.Client
 		grpc.WithDefaultServiceConfig(`{"loadBalancingConfig": [{"round_robin": {}}]}`),
 		grpc.WithDefaultCallOptions(grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(64<<20)),
 		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.5, MaxDelay: 200 * time.Millisecond},
+			Backoff: backoff.Config{
+				BaseDelay: 20 * time.Millisecond, Multiplier: 1.5, MaxDelay: 200 * time.Millisecond,
+			},
 			MinConnectTimeout: WaitTimeout,
 		}),
 	}, options...)...)
@@ -160,7 +162,7 @@ func connect(t testing.TB, ingest, query []string) *connections {
 	return &connections{ingest: Dial(t, ingest), query: Dial(t, query)}
 }
 
-// authorized adds credentials to every call, and a deadline to a unary one that has none.
+// authorized is a connection that adds credentials to every call, and a deadline to unary calls that have none.
 type authorized struct {
 	conn        *grpc.ClientConn
 	credentials Credentials
@@ -172,14 +174,16 @@ func (a authorized) Invoke(ctx context.Context, method string, in, out any, opti
 		ctx, cancel = context.WithTimeout(ctx, WaitTimeout)
 		defer cancel()
 	}
-	return a.conn.Invoke(a.sign(ctx), method, in, out, options...)
+	return a.conn.Invoke(a.withCredentials(ctx), method, in, out, options...)
 }
 
-func (a authorized) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, options ...grpc.CallOption) (grpc.ClientStream, error) {
-	return a.conn.NewStream(a.sign(ctx), desc, method, options...)
+func (a authorized) NewStream(
+	ctx context.Context, desc *grpc.StreamDesc, method string, options ...grpc.CallOption,
+) (grpc.ClientStream, error) {
+	return a.conn.NewStream(a.withCredentials(ctx), desc, method, options...)
 }
 
-func (a authorized) sign(ctx context.Context) context.Context {
+func (a authorized) withCredentials(ctx context.Context) context.Context {
 	if a.credentials == "" {
 		return ctx
 	}

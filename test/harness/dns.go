@@ -11,7 +11,7 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 )
 
-// A DNS is a name server, for Set("dns-server", dns.Addr). It knows only the names that the test gives it.
+// A DNS is a name server for use with Set("dns-server", dns.Addr). It resolves only the names passed to Resolve.
 type DNS struct {
 	Addr string
 
@@ -32,8 +32,8 @@ func NewDNS(t testing.TB) *DNS {
 			if err != nil {
 				return
 			}
-			if answer, err := d.answer(packet[:n]); err == nil {
-				_, _ = conn.WriteTo(answer, from)
+			if response, err := d.respond(packet[:n]); err == nil {
+				_, _ = conn.WriteTo(response, from)
 			}
 		}
 	}()
@@ -47,7 +47,7 @@ func (d *DNS) Resolve(name, ip string) {
 	d.names[name+"."] = netip.MustParseAddr(ip)
 }
 
-func (d *DNS) answer(packet []byte) ([]byte, error) {
+func (d *DNS) respond(packet []byte) ([]byte, error) {
 	var m dnsmessage.Message
 	if err := m.Unpack(packet); err != nil {
 		return nil, err

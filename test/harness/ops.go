@@ -15,7 +15,7 @@ import (
 // Ops gets a path from the process's ops listener. Any status but 200 is an error.
 func (p *Process) Ops(path string) (string, error) { return get("http://" + p.OpsAddr + path) }
 
-// Metric is the sum of the process's samples of this name that have all the labels, each written `key="value"`.
+// Metric returns the sum of the process's samples that have the name and all the labels, each written `key="value"`.
 func (p *Process) Metric(t testing.TB, name string, labels ...string) float64 {
 	t.Helper()
 	page, err := p.Ops("/metrics")
@@ -46,7 +46,8 @@ func get(url string) (string, error) {
 	return string(body), err
 }
 
-// HTTPClient follows no redirect, uses no proxy, and keeps no connection that a restart could break.
+// HTTPClient returns a client that follows no redirects, uses no proxy, and keeps no idle connections, which a restart
+// could break.
 func HTTPClient() *http.Client {
 	return &http.Client{
 		Timeout:       WaitTimeout,

@@ -1,6 +1,6 @@
 package harness
 
-// A Service is the subcommand that runs one.
+// A Service names one of Ringback's services. The name is also the subcommand that runs it.
 type Service string
 
 // The five services.
@@ -12,7 +12,7 @@ const (
 	Gateway    Service = "gateway"
 )
 
-// Services lists the five.
+// Services returns all five services.
 func Services() []Service { return []Service{Ingest, Dispatcher, Audit, Query, Gateway} }
 
 // An Option changes how a System is set up.
@@ -40,8 +40,8 @@ func newSetup(options []Option) setup {
 	return s
 }
 
-// Set gives a flag, named without its dashes, a value in every service that has it. An empty value takes away what
-// the harness would have set, as in Set("allow-net", "") or Set("admin-key", "").
+// Set sets a flag, named without its dashes, in every service that has it. An empty value removes the harness's
+// default, as in Set("allow-net", "") or Set("admin-key", "").
 func Set(flag, value string) Option {
 	return func(s *setup) { s.settings = append(s.settings, [2]string{flag, value}) }
 }
@@ -57,13 +57,13 @@ func Flags(service Service, args ...string) Option {
 // Config gives every service this YAML as its config file.
 func Config(yaml string) Option { return func(s *setup) { s.config = yaml } }
 
-// Replicas runs n processes of a service, not one. Up ignores it.
+// Replicas runs n processes of a service instead of one. Up ignores it.
 func Replicas(service Service, n int) Option { return func(s *setup) { s.replicas[service] = n } }
 
 // Brokers runs a cluster of n brokers, with n replicas of every stream. Up ignores it.
 func Brokers(n int) Option { return func(s *setup) { s.brokers = n } }
 
-// WithRedis keeps the history of Up in Redis. Separate always does.
+// WithRedis makes Up store the history in Redis. Separate always uses Redis.
 func WithRedis() Option { return func(s *setup) { s.redis = true } }
 
 // Unstarted prepares the processes and starts none.

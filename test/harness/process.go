@@ -17,16 +17,16 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A Process is a child that can be stopped and started again, on the same addresses and folder. When its test ends it
-// is killed, and fails the test if it raced, panicked or exited unasked.
+// A Process is a child process that can be stopped and restarted with the same addresses and directory. It is killed
+// when its test ends, and fails the test if it had a data race, panicked or exited unexpectedly.
 type Process struct {
 	Name string
 	Path string
 	Args []string // Changes to Args and Env take effect at the next start.
-	Env  []string // KEY=value; the last of a key wins.
+	Env  []string // KEY=value; the last entry for a key wins.
 	Dir  string   // Its working directory and home.
 
-	// Its listeners, those that it has. Addr is a broker's or Redis's.
+	// The listen addresses, where the process has them. Addr is used by brokers and Redis.
 	GRPCAddr, HTTPAddr, OpsAddr, Addr string
 
 	ready   func() error
@@ -36,19 +36,21 @@ type Process struct {
 	run *run
 }
 
-// A run is one life of a process.
+// A run is one execution of a process, from start to exit.
 type run struct {
 	process  *os.Process
 	logStart int64
 	exited   chan struct{}
 	code     int  // Set before exited is closed.
-	expected bool // The test ended it, or waits for its end.
+	expected bool // The test has stopped it or is waiting for it to exit.
 }
 
-// NewProcess prepares any program, with a home of its own and none of the user's RINGBACK_* variables.
+// NewProcess prepares any program to run with its own home directory and without the user's RINGBACK_* variables.
 func NewProcess(t testing.TB, name, path string, args ...string) *Process {
 	dir := t.TempDir()
-	p := &Process{Name: name, Path: path, Args: args, Dir: dir, Env: Environ(dir), logPath: filepath.Join(t.TempDir(), "log")}
+	p := &Process{
+		Name: name, Path: path, Args: args, Dir: dir, Env: Environ(dir), logPath: filepath.Join(t.TempDir(), "log"),
+	}
 	t.Cleanup(func() { p.finish(t) })
 	return p
 }
@@ -59,7 +61,7 @@ func Command(t testing.TB, args ...string) *Process {
 	return NewProcess(t, strings.Join(append([]string{"ringback"}, args...), " "), Binary(t), args...)
 }
 
-// Environ is an environment that has nothing of the user's but the PATH, with home as the home folder.
+// Environ returns a minimal environment with the user's PATH and the given home directory.
 func Environ(home string) []string {
 	return []string{
 		"PATH=" + os.Getenv("PATH"),
@@ -71,7 +73,7 @@ func Environ(home string) []string {
 	}
 }
 
-// Set gives the flag of this name a value from the next start on, through its variable. An empty value unsets it.
+// Set sets a flag through its environment variable, effective from the next start. An empty value unsets it.
 func (p *Process) Set(flag, value string) {
 	prefix := "RINGBACK_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_")) + "="
 	p.Env = slices.DeleteFunc(p.Env, func(entry string) bool { return strings.HasPrefix(entry, prefix) })
@@ -102,7 +104,7 @@ func (p *Process) Launch(t testing.TB) {
 	r := &run{logStart: info.Size(), exited: make(chan struct{})}
 	started := make(chan error)
 	go func() {
-		// Linux ties the child to the thread that started it, so that thread must last as long.
+		// Linux kills the child when the thread that started it exits, so keep this thread until the child exits.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := cmd.Start()
@@ -121,7 +123,7 @@ func (p *Process) Launch(t testing.TB) {
 	p.run = r
 }
 
-// Ready says why the process cannot serve now, or nil if it can.
+// Ready returns nil if the process is ready to serve, and otherwise the reason why it is not.
 func (p *Process) Ready() error {
 	if p.ready != nil {
 		return p.ready()
@@ -150,7 +152,7 @@ func (p *Process) AwaitLog(t testing.TB, text string) {
 	})
 }
 
-// await gives up early if the process exits.
+// await polls until check passes. It fails the test at once if the process exits.
 func (p *Process) await(t testing.TB, check func() error) {
 	t.Helper()
 	Eventually(t, func() error {
@@ -170,14 +172,14 @@ func (p *Process) Stop(t testing.TB) {
 	require.Zero(t, p.Wait(t), "the exit code of %s after SIGTERM", p.Name)
 }
 
-// Kill is kill -9.
+// Kill sends SIGKILL and waits for the process to exit.
 func (p *Process) Kill(t testing.TB) {
 	t.Helper()
 	p.Signal(t, syscall.SIGKILL)
 	p.Wait(t)
 }
 
-// Restart is Stop and Start.
+// Restart calls Stop and then Start.
 func (p *Process) Restart(t testing.TB) {
 	t.Helper()
 	p.Stop(t)
@@ -213,14 +215,14 @@ func (p *Process) Wait(t testing.TB) int {
 	select {
 	case <-r.exited:
 	case <-time.After(WaitTimeout):
-		_ = r.process.Signal(syscall.SIGQUIT) // For the stacks.
+		_ = r.process.Signal(syscall.SIGQUIT) // Makes it print its goroutine stacks.
 		<-time.After(time.Second)
 		t.Fatalf("%s did not exit", p.Name)
 	}
 	return r.code
 }
 
-// Running is whether the process has started and not exited.
+// Running reports whether the process has started and not yet exited.
 func (p *Process) Running() bool {
 	r := p.current()
 	if r == nil {
@@ -234,10 +236,10 @@ func (p *Process) Running() bool {
 	}
 }
 
-// PID is the id of the latest run.
+// PID returns the process id of the latest run.
 func (p *Process) PID() int { return p.current().process.Pid }
 
-// Log is all that the process has written to stdout and stderr, in all its runs.
+// Log returns everything that the process has written to stdout and stderr, over all its runs.
 func (p *Process) Log() string {
 	data, _ := os.ReadFile(p.logPath)
 	return string(data)
@@ -262,7 +264,8 @@ func (p *Process) finish(t testing.TB) {
 
 	const shown = 8 << 10
 	log := p.Log()
-	if at := regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: |SIGQUIT: )`).FindStringIndex(log); at != nil {
+	if at := regexp.MustCompile(
+		`(?m)^(WARNING: DATA RACE|panic: |fatal error: |SIGQUIT: )`).FindStringIndex(log); at != nil {
 		t.Errorf("%s crashed or raced:\n%s", p.Name, log[at[0]:min(len(log), at[0]+4*shown)])
 	} else if t.Failed() {
 		t.Logf("the end of the log of %s:\n%s", p.Name, log[max(0, len(log)-shown):])

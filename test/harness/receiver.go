@@ -15,10 +15,10 @@ import (
 	"time"
 )
 
-// A Request is one that a Receiver got.
+// A Request is a request recorded by a Receiver.
 type Request struct {
 	Method string
-	URI    string // As it stood in the request line.
+	URI    string // Exactly as in the request line.
 	Host   string
 	Header http.Header
 	Body   []byte
@@ -26,11 +26,11 @@ type Request struct {
 	TLS    *tls.ConnectionState
 }
 
-// ID is the request's webhook-id.
+// ID returns the request's webhook-id header.
 func (r Request) ID() string { return r.Header.Get("Webhook-Id") }
 
-// A Receiver is an HTTP server that records its requests and answers from a script: the first request gets the first
-// answer, and so on, and the last answer is repeated. Without a script it answers 200.
+// A Receiver is an HTTP server that records its requests and responds from a script: the first handler serves the first
+// request, and so on, and the last handler serves all the rest. Without a script it responds with 200.
 type Receiver struct {
 	URL    string           // Without a path.
 	Server *httptest.Server // For CloseClientConnections and the like.
@@ -48,7 +48,7 @@ func NewReceiver(t testing.TB, script ...http.HandlerFunc) *Receiver {
 	return NewCustomReceiver(t, func(*httptest.Server) {}, script...)
 }
 
-// NewTLSReceiver starts an HTTPS receiver with a certificate from the CA. A System trusts its own.
+// NewTLSReceiver starts an HTTPS receiver with a certificate from ca. A System trusts System.CA.
 func NewTLSReceiver(t testing.TB, ca *CA, script ...http.HandlerFunc) *Receiver {
 	t.Helper()
 	config := &tls.Config{Certificates: []tls.Certificate{ca.Issue(t).TLS}}
@@ -67,7 +67,8 @@ func NewCustomReceiver(t testing.TB, adjust func(*httptest.Server), script ...ht
 			r.connections++
 		}
 	}
-	if adjust(r.Server); r.Server.TLS != nil {
+	adjust(r.Server)
+	if r.Server.TLS != nil {
 		r.Server.StartTLS()
 	} else {
 		r.Server.Start()
@@ -92,9 +93,9 @@ func (r *Receiver) serve(w http.ResponseWriter, request *http.Request) {
 	})
 	r.open++
 	r.peak = max(r.peak, r.open)
-	answer := Status(http.StatusOK)
+	handler := Status(http.StatusOK)
 	if len(r.script) > 0 {
-		answer = r.script[0]
+		handler = r.script[0]
 	}
 	if len(r.script) > 1 {
 		r.script = r.script[1:]
@@ -106,7 +107,7 @@ func (r *Receiver) serve(w http.ResponseWriter, request *http.Request) {
 		defer r.mu.Unlock()
 		r.open--
 	}()
-	answer(w, request)
+	handler(w, request)
 }
 
 // SetResponses replaces the script.
@@ -116,23 +117,23 @@ func (r *Receiver) SetResponses(script ...http.HandlerFunc) {
 	r.script = script
 }
 
-// Requests are those so far, in the order of arrival.
+// Requests returns the requests received so far, in order of arrival.
 func (r *Receiver) Requests() []Request {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Clone(r.requests)
 }
 
-// Count is how many requests have arrived.
+// Count returns the number of requests received.
 func (r *Receiver) Count() int { return r.read(func() int { return len(r.requests) }) }
 
-// Open is how many requests are unanswered now.
+// Open returns the number of requests that are waiting for a response.
 func (r *Receiver) Open() int { return r.read(func() int { return r.open }) }
 
-// Peak is the most requests that were ever unanswered at once.
+// Peak returns the highest value that Open has had.
 func (r *Receiver) Peak() int { return r.read(func() int { return r.peak }) }
 
-// Connections is how many have been opened.
+// Connections returns the number of connections accepted.
 func (r *Receiver) Connections() int { return r.read(func() int { return r.connections }) }
 
 func (r *Receiver) read(value func() int) int {
@@ -141,7 +142,8 @@ func (r *Receiver) read(value func() int) int {
 	return value()
 }
 
-// Await waits for n requests at least, and returns all so far. It gives up only when none has come for WaitTimeout.
+// Await waits for at least n requests and returns all received so far. It fails the test only if no new request arrives
+// for WaitTimeout.
 func (r *Receiver) Await(n int) []Request {
 	r.t.Helper()
 	for seen := r.Count(); seen < n; seen = r.Count() {
@@ -155,10 +157,10 @@ func (r *Receiver) Await(n int) []Request {
 	return r.Requests()
 }
 
-// Status answers with a status and no body. The headers are names and values in turn.
+// Status responds with a status and no body. headers alternates names and values.
 func Status(code int, headers ...string) http.HandlerFunc { return Body(code, "", headers...) }
 
-// Body answers with a status and a body.
+// Body responds with a status and a body.
 func Body(code int, body string, headers ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		for i := 0; i < len(headers); i += 2 {
@@ -169,10 +171,10 @@ func Body(code int, body string, headers ...string) http.HandlerFunc {
 	}
 }
 
-// Hang never answers.
+// Hang never responds.
 func Hang() http.HandlerFunc { return Hold(nil, nil) }
 
-// Hold answers once release is closed.
+// Hold waits until release is closed and then calls then.
 func Hold(release <-chan struct{}, then http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		select {
@@ -184,7 +186,7 @@ func Hold(release <-chan struct{}, then http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// Slow answers after a delay.
+// Slow waits for delay and then calls then.
 func Slow(delay time.Duration, then http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		release := make(chan struct{})
@@ -193,16 +195,16 @@ func Slow(delay time.Duration, then http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// PerDelivery follows the script for each webhook-id on its own.
+// PerDelivery follows the script separately for each webhook-id.
 func PerDelivery(script ...http.HandlerFunc) http.HandlerFunc {
 	var mu sync.Mutex
 	seen := map[string]int{}
 	return func(w http.ResponseWriter, request *http.Request) {
 		id := request.Header.Get("Webhook-Id")
 		mu.Lock()
-		answer := script[min(seen[id], len(script)-1)]
+		handler := script[min(seen[id], len(script)-1)]
 		seen[id]++
 		mu.Unlock()
-		answer(w, request)
+		handler(w, request)
 	}
 }

@@ -19,29 +19,30 @@ import (
 func NewRedis(t testing.TB, args ...string) *Process {
 	t.Helper()
 	addr := Addr(t)
-	p := NewProcess(t, "redis", "redis-server", append([]string{"--bind", "127.0.0.1", "--port", Port(addr), "--save", ""}, args...)...)
+	p := NewProcess(t, "redis", "redis-server",
+		append([]string{"--bind", "127.0.0.1", "--port", Port(addr), "--save", ""}, args...)...)
 	p.Addr = addr
 	p.ready = func() error {
-		answer, err := exchange(addr, "PING\r\n")
-		if err == nil && strings.HasPrefix(answer, "-LOADING") {
-			return errors.New(answer)
+		response, err := exchange(addr, "PING\r\n")
+		if err == nil && strings.HasPrefix(response, "-LOADING") {
+			return errors.New(response)
 		}
 		return err
 	}
 	return p
 }
 
-// Do sends Redis one inline command, such as FLUSHALL or SAVE, and returns the first line of the answer.
+// Do sends Redis one inline command, such as FLUSHALL or SAVE, and returns the first line of the response.
 func (p *Process) Do(t testing.TB, command string) string {
 	t.Helper()
-	answer, err := exchange(p.Addr, command+"\r\n")
+	response, err := exchange(p.Addr, command+"\r\n")
 	require.NoError(t, err)
-	require.False(t, strings.HasPrefix(answer, "-"), "%s: %s", command, answer)
-	return answer
+	require.False(t, strings.HasPrefix(response, "-"), "%s: %s", command, response)
+	return response
 }
 
-// NewBroker prepares `ringback nats`. With a config, which is in nats-server's format, the listener and the store's
-// folder are added to it.
+// NewBroker prepares `ringback nats`. config is optional and in nats-server's format; the listen address and the store
+// directory are added to it.
 func NewBroker(t testing.TB, config string) *Process {
 	t.Helper()
 	p := NewProcess(t, "nats", brokerBinary(t), "nats")
@@ -72,7 +73,8 @@ func NewBrokers(t testing.TB, n int) []*Process {
 	for i, addr := range addrs {
 		name := fmt.Sprint("nats-", i+1)
 		broker := NewBroker(t, fmt.Sprintf(
-			"server_name: %s\njetstream { sync_interval: always }\ncluster { name: test, listen: %q, no_advertise: true, routes: [%s] }",
+			"server_name: %s\njetstream { sync_interval: always }\n"+
+				"cluster { name: test, listen: %q, no_advertise: true, routes: [%s] }",
 			name, addr, strings.Join(routes, ", ")))
 		broker.Name = name
 		brokers = append(brokers, broker)

@@ -27,8 +27,8 @@ import (
 type System struct {
 	AdminKey  string
 	MasterKey string
-	Admin     *Client // Calls with the admin key.
-	URL       string  // The first gateway's, and the public URL.
+	Admin     *Client // Authenticates with the admin key.
+	URL       string  // The URL of the first gateway, which is also the public URL.
 	CA        *CA
 	DataDir   string     // Only for Up.
 	Redis     *Process   // Nil for Up without Redis.
@@ -78,7 +78,7 @@ func Both(t *testing.T, test func(*testing.T, *System), options ...Option) {
 		t.Parallel()
 		test(t, Up(t, options...))
 	})
-	t.Run("apart", func(t *testing.T) {
+	t.Run("separate", func(t *testing.T) {
 		t.Parallel()
 		test(t, Separate(t, append([]Option{Replicas(Dispatcher, 2)}, options...)...))
 	})
@@ -108,8 +108,8 @@ func (s *System) open() *System {
 	return s
 }
 
-// Add prepares one more replica of a service of Separate, and does not start it. Clients and gateways that exist do not
-// learn of it.
+// Add prepares one more replica of a service in a system created by Separate, without starting it. Existing clients and
+// gateways do not use the new replica.
 func (s *System) Add(service Service) *Process {
 	s.t.Helper()
 	name := fmt.Sprintf("%s-%d", service, len(s.services[service])+1)
@@ -154,7 +154,7 @@ func (s *System) configure(p *Process) {
 	p.Env = append(p.Env, s.setup.env...)
 }
 
-// NATSURL lists the brokers, with commas.
+// NATSURL returns the brokers' URLs, separated by commas.
 func (s *System) NATSURL() string {
 	var urls []string
 	for _, broker := range s.Brokers {
@@ -171,10 +171,11 @@ func (s *System) grpcAddrs(service Service) []string {
 	return addrs
 }
 
-// Process is the first process that runs a service. For Up it is the same for all.
+// Process returns the first process that runs a service. With Up, one process runs them all.
 func (s *System) Process(service Service) *Process { return s.services[service][0] }
 
-// Processes are those that run the services, or any service if none is named. Redis and brokers are not among them.
+// Processes returns the processes of the given services, or of all services if none is given. It excludes Redis and the
+// brokers.
 func (s *System) Processes(services ...Service) []*Process {
 	if len(services) == 0 {
 		services = Services()
@@ -215,14 +216,14 @@ func (s *System) Stop(t testing.TB) {
 	}
 }
 
-// Restart is Stop and Start.
+// Restart calls Stop and then Start.
 func (s *System) Restart(t testing.TB) {
 	t.Helper()
 	s.Stop(t)
 	s.Start(t)
 }
 
-// Kill is kill -9 for the services and the brokers. Redis stays.
+// Kill sends SIGKILL to the services and the brokers. Redis keeps running.
 func (s *System) Kill(t testing.TB) {
 	t.Helper()
 	for _, p := range append(s.Processes(), s.Brokers...) {
@@ -232,7 +233,7 @@ func (s *System) Kill(t testing.TB) {
 	}
 }
 
-// Log is all that the services have written.
+// Log returns the combined output of the services.
 func (s *System) Log() string {
 	var log strings.Builder
 	for _, p := range s.Processes() {
@@ -241,7 +242,7 @@ func (s *System) Log() string {
 	return log.String()
 }
 
-// Metric is the sum of Process.Metric over the running services.
+// Metric returns the sum of Process.Metric over the running services.
 func (s *System) Metric(t testing.TB, name string, labels ...string) float64 {
 	t.Helper()
 	var sum float64
@@ -253,18 +254,18 @@ func (s *System) Metric(t testing.TB, name string, labels ...string) float64 {
 	return sum
 }
 
-// Status is the installation's, as GetStatus reports it.
+// Status calls GetStatus with the admin key.
 func (s *System) Status(t testing.TB) (*pb.Status, error) {
 	return s.Admin.GetStatus(t.Context(), &pb.GetStatusRequest{})
 }
 
-// AwaitIdle waits until no work is left in the broker, not even a retry for later, and the history has caught up.
+// AwaitIdle waits until the broker holds no queued or scheduled deliveries and the history has caught up.
 func (s *System) AwaitIdle(t testing.TB) {
 	t.Helper()
 	Eventually(t, func() error {
 		status, err := s.Status(t)
 		if status.GetReady()+status.GetInLanes()+status.GetScheduled()+status.GetHistoryLag() > 0 {
-			return fmt.Errorf("there is work left: %v", status)
+			return fmt.Errorf("the system is not idle: %v", status)
 		}
 		return err
 	})

@@ -28,12 +28,12 @@ const (
 // EventType is the type of the events that a Tenant publishes without one.
 const EventType = "test.event"
 
-// A Tenant is a tenant of one test's own. Its methods fail that test on any error; to see an error, use API.
+// A Tenant is a tenant created for one test. Its methods fail that test on any error. To test an error, use API.
 type Tenant struct {
 	ID     string
 	Path   string  // /v1/tenants/ID
-	Secret string  // Of a key that may publish and manage.
-	API    *Client // Calls with that key.
+	Secret string  // The secret of a key with the publish and manage scopes.
+	API    *Client // Authenticates with that key.
 
 	t      testing.TB
 	system *System
@@ -50,10 +50,11 @@ func (s *System) NamedTenant(t testing.TB, id string) *Tenant {
 	t.Helper()
 	_, err := s.Admin.CreateTenant(t.Context(), &pb.CreateTenantRequest{Tenant: &pb.Tenant{Id: id}})
 	require.NoError(t, err)
-	return s.ExistingTenant(t, id, s.ExistingTenant(t, id, "").Key(pb.Scope_SCOPE_PUBLISH, pb.Scope_SCOPE_MANAGE).GetSecret())
+	return s.ExistingTenant(t, id, s.ExistingTenant(t, id, "").Key(pb.Scope_SCOPE_PUBLISH,
+		pb.Scope_SCOPE_MANAGE).GetSecret())
 }
 
-// ExistingTenant is a tenant that is there already, with the secret of one of its keys.
+// ExistingTenant returns a Tenant for an existing tenant, given the secret of one of its keys.
 func (s *System) ExistingTenant(t testing.TB, id, secret string) *Tenant {
 	return &Tenant{ID: id, Path: "/v1/tenants/" + id, Secret: secret, API: s.Client(Bearer(secret)), t: t, system: s}
 }
@@ -61,7 +62,9 @@ func (s *System) ExistingTenant(t testing.TB, id, secret string) *Tenant {
 // Key creates another key.
 func (tn *Tenant) Key(scopes ...pb.Scope) *pb.Key {
 	tn.t.Helper()
-	key, err := tn.system.Admin.CreateKey(tn.t.Context(), &pb.CreateKeyRequest{TenantId: tn.ID, Key: &pb.Key{Scopes: scopes}})
+	key, err := tn.system.Admin.CreateKey(tn.t.Context(), &pb.CreateKeyRequest{
+		TenantId: tn.ID, Key: &pb.Key{Scopes: scopes},
+	})
 	require.NoError(tn.t, err)
 	return key
 }
@@ -77,7 +80,9 @@ func (tn *Tenant) Endpoint(endpoint *pb.Endpoint) *pb.Endpoint {
 // Update changes the fields of an endpoint that are set in changes.
 func (tn *Tenant) Update(endpointID string, changes *pb.Endpoint) *pb.Endpoint {
 	tn.t.Helper()
-	updated, err := tn.API.UpdateEndpoint(tn.t.Context(), &pb.UpdateEndpointRequest{TenantId: tn.ID, Id: endpointID, Endpoint: changes})
+	updated, err := tn.API.UpdateEndpoint(tn.t.Context(), &pb.UpdateEndpointRequest{
+		TenantId: tn.ID, Id: endpointID, Endpoint: changes,
+	})
 	require.NoError(tn.t, err)
 	return updated
 }
@@ -96,7 +101,7 @@ func (tn *Tenant) Resume(endpointID string) {
 	require.NoError(tn.t, err)
 }
 
-// Retries is a policy with exactly these delays and no jitter. With none there is one attempt.
+// Retries returns a policy with exactly these retry delays and no jitter. With no delays there is one attempt.
 func Retries(delays ...time.Duration) *pb.Policy {
 	policy := &pb.Policy{MaxAttempts: new(int32(len(delays) + 1)), RepeatLastDelay: new(false), Jitter: new(0.0)}
 	for _, delay := range delays {
@@ -125,13 +130,15 @@ func (tn *Tenant) Send(body string) string {
 	return ids[0]
 }
 
-// SendMany publishes n events of a type in batches, with the bodies {"n":0} and up, and returns the deliveries' ids.
-// Like any careful producer it calls again, with the same keys, when a busy machine makes the broker answer too late.
+// SendMany publishes n events of one type in batches, with the bodies {"n":0}, {"n":1} and so on, and returns the
+// delivery ids. If the broker times out on a busy machine, it retries with the same idempotency keys.
 func (tn *Tenant) SendMany(eventType string, n int) []string {
 	tn.t.Helper()
 	events := make([]*pb.Event, n)
 	for i := range events {
-		events[i] = &pb.Event{Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), ContentType: "application/json", IdempotencyKey: rand.Text()}
+		events[i] = &pb.Event{
+			Type: eventType, Body: fmt.Appendf(nil, `{"n":%d}`, i), ContentType: "application/json", IdempotencyKey: rand.Text(),
+		}
 	}
 	var ids []string
 	for batch := range slices.Chunk(events, 250) {
@@ -150,7 +157,7 @@ func (tn *Tenant) SendMany(eventType string, n int) []string {
 	return ids
 }
 
-// AwaitDelivery waits until the history shows the delivery and done is true of it.
+// AwaitDelivery waits until the history has the delivery and done returns true for it.
 func (tn *Tenant) AwaitDelivery(id string, done func(*pb.Delivery) bool) *pb.Delivery {
 	tn.t.Helper()
 	var delivery *pb.Delivery
@@ -170,14 +177,14 @@ func (tn *Tenant) AwaitState(id string, state pb.DeliveryState) *pb.Delivery {
 	return tn.AwaitDelivery(id, func(d *pb.Delivery) bool { return d.GetState() == state })
 }
 
-// AwaitAttempts waits until the history has n attempts of the delivery at least, and returns all that it has.
+// AwaitAttempts waits until the history has at least n attempts of the delivery, and returns all of them.
 func (tn *Tenant) AwaitAttempts(id string, n int) []*pb.Attempt {
 	tn.t.Helper()
 	tn.AwaitDelivery(id, func(d *pb.Delivery) bool { return int(d.GetAttemptCount()) >= n })
 	return tn.Attempts(id)
 }
 
-// AwaitCount waits until the history has n of the tenant's deliveries in a state at least, and returns them.
+// AwaitCount waits until at least n of the tenant's deliveries are in the given state, and returns them.
 func (tn *Tenant) AwaitCount(state pb.DeliveryState, n int) []*pb.Delivery {
 	tn.t.Helper()
 	var deliveries []*pb.Delivery
@@ -185,7 +192,7 @@ func (tn *Tenant) AwaitCount(state pb.DeliveryState, n int) []*pb.Delivery {
 		started := time.Now()
 		deliveries, err = tn.list(&pb.ListDeliveriesRequest{States: []pb.DeliveryState{state}})
 		if err == nil && len(deliveries) < n {
-			<-time.After(time.Since(started)) // A long listing must leave time for the work that it waits for.
+			<-time.After(time.Since(started)) // Pause as long as the listing took, so polling does not starve the system.
 			return fmt.Errorf("%d of %d deliveries are %v", len(deliveries), n, state)
 		}
 		return err
@@ -193,7 +200,7 @@ func (tn *Tenant) AwaitCount(state pb.DeliveryState, n int) []*pb.Delivery {
 	return deliveries
 }
 
-// Deliveries reads every page of the tenant's deliveries that pass the filter, which may be nil.
+// Deliveries returns all of the tenant's deliveries that match the filter, which may be nil.
 func (tn *Tenant) Deliveries(filter *pb.ListDeliveriesRequest) []*pb.Delivery {
 	tn.t.Helper()
 	deliveries, err := tn.list(filter)
@@ -208,7 +215,8 @@ func (tn *Tenant) list(filter *pb.ListDeliveriesRequest) ([]*pb.Delivery, error)
 	for {
 		page, err := tn.API.ListDeliveries(tn.t.Context(), request)
 		all = append(all, page.GetDeliveries()...)
-		if request.PageToken = page.GetNextPageToken(); request.GetPageToken() == "" {
+		request.PageToken = page.GetNextPageToken()
+		if request.GetPageToken() == "" {
 			return all, err
 		}
 	}
@@ -223,7 +231,8 @@ func (tn *Tenant) Attempts(id string) []*pb.Attempt {
 		page, err := tn.API.ListAttempts(tn.t.Context(), request)
 		require.NoError(tn.t, err)
 		all = append(all, page.GetAttempts()...)
-		if request.PageToken = page.GetNextPageToken(); request.GetPageToken() == "" {
+		request.PageToken = page.GetNextPageToken()
+		if request.GetPageToken() == "" {
 			return all
 		}
 	}

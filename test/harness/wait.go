@@ -9,7 +9,7 @@ import (
 // WaitTimeout is how long any one wait or call may take. It is long so that a busy machine fails no test.
 const WaitTimeout = 90 * time.Second
 
-// Await polls until done is true, and fails the test with the formatted words if it never is.
+// Await polls until done returns true. After WaitTimeout it fails the test with the formatted message.
 func Await(t testing.TB, done func() bool, format string, args ...any) {
 	t.Helper()
 	Eventually(t, func() error {
@@ -24,11 +24,11 @@ func Await(t testing.TB, done func() bool, format string, args ...any) {
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	if err := Poll(WaitTimeout, check); err != nil {
-		t.Fatalf("waited %v in vain: %v", WaitTimeout, err)
+		t.Fatalf("timed out after %v: %v", WaitTimeout, err)
 	}
 }
 
-// Poll calls check, less and less often, until it passes or the time is up. It returns the last error.
+// Poll calls check at growing intervals until it returns nil or the limit has passed. It returns the last error.
 func Poll(limit time.Duration, check func() error) error {
 	deadline := time.Now().Add(limit)
 	for pause := 2 * time.Millisecond; ; pause = min(pause*3/2, 200*time.Millisecond) {

@@ -1,4 +1,4 @@
-// Package history tests what query answers, through the built binary.
+// Package history tests the responses of the query service on the real binary.
 package history
 
 import (
@@ -36,7 +36,7 @@ func TestQuery(t *testing.T) {
 				test(t, sys)
 			})
 		}
-		if sys.Redis == nil { // It is costly, and the store has no part in it.
+		if sys.Redis == nil { // This test is slow and does not depend on the store, so run it only once.
 			t.Run("a page fits a client's limit", func(t *testing.T) { testLargePage(t, sys) })
 		}
 	})
@@ -55,9 +55,12 @@ func testReadAtOnce(t *testing.T, sys *harness.System) {
 	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL, Subjects: []string{"doi"}})
 	later := timestamppb.New(time.Now().Add(time.Hour))
 	published := tenant.Publish(&pb.Event{
-		Body: []byte("<a/>"), ContentType: "text/xml;charset=UTF-8", Subjects: []string{"doi"}, Reference: "r", SourceId: "s", DeliverAt: later,
+		Body: []byte("<a/>"), ContentType: "text/xml;charset=UTF-8", Subjects: []string{"doi"}, Reference: "r",
+		SourceId: "s", DeliverAt: later,
 	})
-	d, err := tenant.API.GetDelivery(t.Context(), &pb.GetDeliveryRequest{TenantId: tenant.ID, Id: published.GetDeliveryIds()[0]})
+	d, err := tenant.API.GetDelivery(t.Context(), &pb.GetDeliveryRequest{
+		TenantId: tenant.ID, Id: published.GetDeliveryIds()[0],
+	})
 	require.NoError(t, err)
 	require.Equal(t, []any{tenant.ID, published.GetId(), harness.Pending, later.AsTime()},
 		[]any{d.GetTenantId(), d.GetEventId(), d.GetState(), d.GetNextAttemptAt().AsTime()})
@@ -65,7 +68,10 @@ func testReadAtOnce(t *testing.T, sys *harness.System) {
 	event, err := sys.Admin.GetEvent(t.Context(), &pb.GetEventRequest{TenantId: "-", Id: published.GetId()})
 	require.NoError(t, err)
 	require.Equal(t, []any{tenant.ID, "text/xml;charset=UTF-8", "r", "s", int64(4), published.GetDeliveryIds()},
-		[]any{event.GetTenantId(), event.GetContentType(), event.GetReference(), event.GetSourceId(), event.GetSize(), event.GetDeliveryIds()})
+		[]any{
+			event.GetTenantId(), event.GetContentType(), event.GetReference(), event.GetSourceId(), event.GetSize(),
+			event.GetDeliveryIds(),
+		})
 
 	unmatched := tenant.Publish(&pb.Event{})
 	require.Empty(t, unmatched.GetDeliveryIds())
@@ -81,10 +87,13 @@ func testReadAtOnce(t *testing.T, sys *harness.System) {
 func testFilters(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Id: "good", Url: harness.NewReceiver(t).URL})
-	tenant.Endpoint(&pb.Endpoint{Id: "bad", Url: harness.NewReceiver(t, harness.Body(500, "no")).URL, Policy: harness.Retries()})
+	tenant.Endpoint(&pb.Endpoint{
+		Id: "bad", Url: harness.NewReceiver(t, harness.Body(500, "no")).URL, Policy: harness.Retries(),
+	})
 	var events []string
 	for i := range 12 {
-		events = append(events, tenant.Publish(&pb.Event{Type: fmt.Sprint(tenant.ID, ".", i%3), Reference: fmt.Sprint("ref-", i%4)}).GetId())
+		events = append(events, tenant.Publish(&pb.Event{Type: fmt.Sprint(tenant.ID, ".", i%3),
+			Reference: fmt.Sprint("ref-", i%4)}).GetId())
 	}
 	tenant.AwaitCount(harness.Delivered, 12)
 	failed := tenant.AwaitCount(harness.Expired, 12)[0]
@@ -92,19 +101,27 @@ func testFilters(t *testing.T, sys *harness.System) {
 	require.Contains(t, failed.GetStateReason(), "attempts")
 
 	all := tenant.Deliveries(nil)
-	require.True(t, slices.IsSortedFunc(idsOf(all), func(a, b string) int { return strings.Compare(b, a) }), "newest first")
+	require.True(t, slices.IsSortedFunc(idsOf(all), func(a, b string) int { return strings.Compare(b, a) }),
+		"newest first")
 	middle, kind := all[12].GetCreatedAt(), tenant.ID+".1"
 	for filter, passes := range map[*pb.ListDeliveriesRequest]func(*pb.Delivery) bool{
 		{EndpointIds: []string{"bad", "unknown"}}:     func(d *pb.Delivery) bool { return d.GetEndpointId() == "bad" },
 		{EventId: events[5]}:                          func(d *pb.Delivery) bool { return d.GetEventId() == events[5] },
 		{Reference: "ref-1"}:                          func(d *pb.Delivery) bool { return d.GetReference() == "ref-1" },
 		{States: []pb.DeliveryState{harness.Expired}}: func(d *pb.Delivery) bool { return d.GetState() == harness.Expired },
-		{From: middle}:                                func(d *pb.Delivery) bool { return !d.GetCreatedAt().AsTime().Before(middle.AsTime()) },
-		{Until: middle}:                               func(d *pb.Delivery) bool { return d.GetCreatedAt().AsTime().Before(middle.AsTime()) },
-		{TenantId: "-", Type: kind}:                   func(d *pb.Delivery) bool { return d.GetType() == kind },
-		{Type: kind, EndpointIds: []string{"good"}}:   func(d *pb.Delivery) bool { return d.GetType() == kind && d.GetEndpointId() == "good" },
+		{From: middle}: func(d *pb.Delivery) bool {
+			return !d.GetCreatedAt().AsTime().Before(middle.AsTime())
+		},
+		{Until: middle}: func(d *pb.Delivery) bool {
+			return d.GetCreatedAt().AsTime().Before(middle.AsTime())
+		},
+		{TenantId: "-", Type: kind}: func(d *pb.Delivery) bool { return d.GetType() == kind },
+		{Type: kind, EndpointIds: []string{"good"}}: func(d *pb.Delivery) bool {
+			return d.GetType() == kind && d.GetEndpointId() == "good"
+		},
 	} {
-		if filter.PageSize = 5; filter.TenantId == "" {
+		filter.PageSize = 5
+		if filter.TenantId == "" {
 			filter.TenantId = tenant.ID
 		}
 		var found []*pb.Delivery
@@ -134,14 +151,20 @@ func testBadRequests(t *testing.T, sys *harness.System) {
 		require.Equal(t, http.StatusBadRequest, response.Status, path)
 		require.Contains(t, string(response.Body), field+":")
 	}
-	for _, path := range []string{"/deliveries/nonsense", "/deliveries/dlv_01ARZ3NDEKTSV4RRFFQ69G5FAV/attempts", "/events/evt_01ARZ3NDEKTSV4RRFFQ69G5FAV", "/endpoints/none/stats"} {
+	for _, path := range []string{
+		"/deliveries/nonsense", "/deliveries/dlv_01ARZ3NDEKTSV4RRFFQ69G5FAV/attempts",
+		"/events/evt_01ARZ3NDEKTSV4RRFFQ69G5FAV", "/endpoints/none/stats",
+	} {
 		require.Equal(t, http.StatusNotFound, tenant.API.REST(t, "GET", tenant.Path+path, "").Status, path)
 	}
 }
 
 func testAttemptPages(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(501), harness.Status(500), harness.Status(400), harness.Status(404), harness.Status(200))
-	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL + "/hook", Policy: harness.Retries(slices.Repeat([]time.Duration{time.Millisecond}, 4)...)})
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(501), harness.Status(500),
+		harness.Status(400), harness.Status(404), harness.Status(200))
+	tenant.Endpoint(&pb.Endpoint{
+		Url: receiver.URL + "/hook", Policy: harness.Retries(slices.Repeat([]time.Duration{time.Millisecond}, 4)...),
+	})
 	request := &pb.ListAttemptsRequest{TenantId: tenant.ID, Id: tenant.Send(`{}`), PageSize: 2}
 	tenant.AwaitAttempts(request.Id, 5)
 	var pages []string
@@ -194,10 +217,14 @@ func testStats(t *testing.T, sys *harness.System) {
 	tenant.SendMany(harness.EventType, 3)
 	tenant.AwaitCount(harness.Delivered, 3)
 
-	request := &pb.GetEndpointStatsRequest{TenantId: tenant.ID, Id: "main", Window: durationpb.New(time.Hour), Step: durationpb.New(10 * time.Minute)}
+	request := &pb.GetEndpointStatsRequest{
+		TenantId: tenant.ID, Id: "main", Window: durationpb.New(time.Hour), Step: durationpb.New(10 * time.Minute),
+	}
 	stats, err := tenant.API.GetEndpointStats(t.Context(), request)
 	require.NoError(t, err)
-	require.Equal(t, []any{int64(1), int64(4), int64(1), 0.75}, []any{stats.GetBacklog(), stats.GetAttempts(), stats.GetFailures(), stats.GetSuccessRate()})
+	require.Equal(t, []any{int64(1), int64(4), int64(1), 0.75}, []any{
+		stats.GetBacklog(), stats.GetAttempts(), stats.GetFailures(), stats.GetSuccessRate(),
+	})
 	require.GreaterOrEqual(t, stats.GetBacklogAge().AsDuration(), 20*time.Millisecond)
 	require.GreaterOrEqual(t, stats.GetMeanLatency().AsDuration(), 5*time.Millisecond)
 	require.Len(t, stats.GetBuckets(), 7)
@@ -215,11 +242,14 @@ func testStats(t *testing.T, sys *harness.System) {
 
 func testWatch(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	receiver := harness.NewReceiver(t, harness.PerDelivery(harness.Body(500, strings.Repeat("x", 4096)), harness.Status(200)))
+	receiver := harness.NewReceiver(t,
+		harness.PerDelivery(harness.Body(500, strings.Repeat("x", 4096)), harness.Status(200)))
 	tenant.Endpoint(&pb.Endpoint{Id: "watched", Url: receiver.URL, Policy: harness.Retries(time.Millisecond)})
 	tenant.Endpoint(&pb.Endpoint{Id: "other", Url: harness.NewReceiver(t).URL})
 	watch := func() pb.QueryService_WatchAttemptsClient {
-		stream, err := tenant.API.WatchAttempts(t.Context(), &pb.WatchAttemptsRequest{TenantId: tenant.ID, EndpointIds: []string{"watched"}})
+		stream, err := tenant.API.WatchAttempts(t.Context(), &pb.WatchAttemptsRequest{
+			TenantId: tenant.ID, EndpointIds: []string{"watched"},
+		})
 		require.NoError(t, err)
 		_, err = stream.Header()
 		require.NoError(t, err)
@@ -228,34 +258,38 @@ func testWatch(t *testing.T, sys *harness.System) {
 	slow, quick := watch(), watch()
 	tenant.SendMany(harness.EventType, 100)
 
-	for _, stream := range []pb.QueryService_WatchAttemptsClient{quick, slow} { // The second reads once the first has it all.
+	// The slow stream is read only after the quick one has received everything.
+	for _, stream := range []pb.QueryService_WatchAttemptsClient{quick, slow} {
 		seen := map[string]int{}
 		for range 200 {
 			got, err := stream.Recv()
 			require.NoError(t, err)
-			seen[fmt.Sprint(got.GetDelivery().GetEndpointId(), " ", got.GetAttempt().GetNumber(), got.GetAttempt().GetStatusCode(), got.GetDelivery().GetState())]++
+			seen[fmt.Sprint(got.GetDelivery().GetEndpointId(), " ", got.GetAttempt().GetNumber(),
+				got.GetAttempt().GetStatusCode(), got.GetDelivery().GetState())]++
 		}
-		require.Equal(t, map[string]int{"watched 1 500 DELIVERY_STATE_PENDING": 100, "watched 2 200 DELIVERY_STATE_DELIVERED": 100}, seen)
+		require.Equal(t, map[string]int{"watched 1 500 DELIVERY_STATE_PENDING": 100,
+			"watched 2 200 DELIVERY_STATE_DELIVERED": 100}, seen)
 	}
 }
 
-func TestWhatIsPastTheRetentionLeaves(t *testing.T) {
+func TestDataExpiresAfterRetention(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.Set("retention", "8s"), harness.Set("idempotency-window", "1s"))
 	tenant, receiver, policy := sys.Tenant(t), harness.NewReceiver(t), harness.Retries()
 	policy.Timeout = durationpb.New(5 * time.Second)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: policy})
 	began, published := time.Now(), tenant.Publish(&pb.Event{Body: []byte(`1`)})
-	gone := func(path string) bool {
+	notFound := func(path string) bool {
 		return tenant.API.REST(t, "GET", tenant.Path+path, "").Status == http.StatusNotFound
 	}
-	harness.Await(t, func() bool { return gone("/deliveries/" + published.GetDeliveryIds()[0]) }, "the delivery to leave")
+	harness.Await(t, func() bool { return notFound("/deliveries/" + published.GetDeliveryIds()[0]) },
+		"the delivery to leave")
 	require.Greater(t, time.Since(began), 7900*time.Millisecond)
-	require.True(t, gone("/events/"+published.GetId()) && gone("/events/"+published.GetId()+"/payload"))
+	require.True(t, notFound("/events/"+published.GetId()) && notFound("/events/"+published.GetId()+"/payload"))
 	require.Empty(t, tenant.Deliveries(nil))
 }
 
-func TestWhileRedisIsAway(t *testing.T) {
+func TestWhileRedisIsUnavailable(t *testing.T) {
 	t.Parallel()
 	sys := harness.Up(t, harness.WithRedis())
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)

@@ -1,4 +1,6 @@
-// Package historytest is the conformance suite that every store of the history passes.
+// Package historytest is the conformance suite for implementations of packed.Store. The tests of packages sqlite and
+// redis run it. It applies generated stream messages to a history and compares query results with a simple in-memory
+// model.
 package historytest
 
 import (
@@ -18,7 +20,7 @@ import (
 
 // Run runs the suite. Each test begins by emptying the store.
 func Run(t *testing.T, store packed.Store) {
-	for name, test := range map[string]func(*rig){
+	for name, test := range map[string]func(*fixture){
 		"every filter, in pages":        testFilters,
 		"any order and any repeats":     testOrder,
 		"pages while states change":     testPagesUnderWrites,
@@ -32,22 +34,22 @@ func Run(t *testing.T, store packed.Store) {
 		"tenants see nothing of others": testTenants,
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := &rig{T: t, world: newWorld(1), store: store, history: history.New(store, retention)}
+			r := &fixture{T: t, generator: newGenerator(1), store: store, history: history.New(store, retention)}
 			r.reset()
 			test(r)
 		})
 	}
 }
 
-type rig struct {
+type fixture struct {
 	*testing.T
-	*world
+	*generator
 	store   packed.Store
 	history *history.History
 	writer  *history.Writer
 }
 
-func (r *rig) reset() {
+func (r *fixture) reset() {
 	var err error
 	r.writer, err = r.history.Writer(r.Context())
 	require.NoError(r, err)
@@ -65,17 +67,17 @@ func batchOf(messages []message) *history.Batch {
 	return batch
 }
 
-// fold takes in the world's new messages, and returns them.
-func (r *rig) fold() []message {
+// apply writes the generator's new messages to the history and returns them.
+func (r *fixture) apply() []message {
 	messages := r.messages
 	for some := range slices.Chunk(messages, 400) {
-		require.NoError(r, r.writer.Fold(r.Context(), batchOf(some)))
+		require.NoError(r, r.writer.Apply(r.Context(), batchOf(some)))
 	}
 	r.messages = nil
 	return messages
 }
 
-func (r *rig) list(f history.Filter, pageSize int) []id.ID {
+func (r *fixture) list(f history.Filter, pageSize int) []id.ID {
 	var ids []id.ID
 	for {
 		page, err := r.history.List(r.Context(), f, pageSize)
@@ -90,26 +92,26 @@ func (r *rig) list(f history.Filter, pageSize int) []id.ID {
 	}
 }
 
-func (r *rig) get(d *expected) history.Delivery {
+func (r *fixture) get(d *expected) history.Delivery {
 	found, err := r.history.Delivery(r.Context(), d.tenant, d.id)
 	require.NoError(r, err)
 	return found
 }
 
-// dump is every entry of the store.
-func (r *rig) dump() []packed.Entry {
+// dump returns every entry of the store.
+func (r *fixture) dump() []packed.Entry {
 	var all []packed.Entry
-	for part := range r.store.Parts() {
-		entries, err := packed.Map{Store: r.store, Part: part}.First(r.Context(), packed.Span{From: "A", Until: "{"}, 1<<30)
+	for shard := range r.store.Shards() {
+		entries, err := packed.Map{Store: r.store, Shard: shard}.First(r.Context(), packed.Span{From: "A", Until: "{"}, 1<<30)
 		require.NoError(r, err)
 		all = append(all, entries...)
 	}
 	return all
 }
 
-func testFilters(r *rig) {
+func testFilters(r *fixture) {
 	r.populate(1000)
-	r.fold()
+	r.apply()
 	rows, err := r.history.List(r.Context(), history.Filter{OldestFirst: true}, 1<<20)
 	require.NoError(r, err)
 	require.Len(r, rows, len(r.expected))
@@ -117,11 +119,13 @@ func testFilters(r *rig) {
 		i, _ := slices.BinarySearchFunc(rows, want.id, func(d history.Delivery, i id.ID) int { return d.ID.Compare(i) })
 		state, next := want.outcome()
 		got := rows[i]
-		require.Equal(r, []any{want.Origin, state, next, len(want.attempts())}, []any{got.Origin, got.State(), got.NextAttempt(), got.Attempts})
+		require.Equal(r, []any{want.Origin, state, next, len(want.attempts())}, []any{
+			got.Origin, got.State(), got.NextAttempt(), got.Attempts,
+		})
 	}
 
-	for fields := range 1 << 7 { // Every combination, with the values of some delivery.
-		d, f := pick(r.world, r.expected...), history.Filter{OldestFirst: r.IntN(2) == 0}
+	for fields := range 1 << 7 { // Every combination of filter fields, with values from a random delivery.
+		d, f := pick(r.generator, r.expected...), history.Filter{OldestFirst: r.IntN(2) == 0}
 		state, _ := d.outcome()
 		for bit, set := range []func(){
 			func() { f.Tenant = d.tenant },
@@ -131,50 +135,50 @@ func testFilters(r *rig) {
 			func() { f.Type = d.Type },
 			func() { f.States = []pb.DeliveryState{state, pb.DeliveryState(1 + r.IntN(6))} },
 			func() {
-				f.From = d.id.Time().Add(pick(r.world, 0, time.Nanosecond-time.Minute))
-				f.Until = d.id.Time().Add(pick(r.world, time.Nanosecond, time.Minute))
+				f.From = d.id.Time().Add(pick(r.generator, 0, time.Nanosecond-time.Minute))
+				f.Until = d.id.Time().Add(pick(r.generator, time.Nanosecond, time.Minute))
 			},
 		} {
 			if fields>>bit&1 == 1 {
 				set()
 			}
 		}
-		want := r.choose(f)
+		want := r.matching(f)
 		require.Contains(r, want, d.id)
 		require.Equal(r, want, r.list(f, 1+len(want)/(1+r.IntN(4))), "%+v", f)
 	}
 }
 
-func testOrder(r *rig) {
+func testOrder(r *fixture) {
 	for seed := range uint64(3) {
-		r.world = newWorld(seed)
+		r.generator = newGenerator(seed)
 		r.populate(150)
 		r.reset()
-		messages := r.fold()
+		messages := r.apply()
 		want := r.dump()
 
 		for range len(messages) / 2 {
-			messages = append(messages, pick(r.world, messages...))
+			messages = append(messages, pick(r.generator, messages...))
 		}
 		r.Shuffle(len(messages), func(i, j int) { messages[i], messages[j] = messages[j], messages[i] })
 		r.reset()
 		for some := range slices.Chunk(messages, 50) {
-			require.NoError(r, r.writer.Fold(r.Context(), batchOf(some)))
+			require.NoError(r, r.writer.Apply(r.Context(), batchOf(some)))
 		}
 		require.Equal(r, want, r.dump(), "seed %d", seed)
 	}
 }
 
-func testPagesUnderWrites(r *rig) {
+func testPagesUnderWrites(r *fixture) {
 	for range 1000 {
 		r.publish(acme, "t", "", "main")
 	}
-	r.fold()
+	r.apply()
 	filter := history.Filter{Tenant: acme, Until: r.now.Add(time.Millisecond)}
-	want := r.choose(filter)
+	want := r.matching(filter)
 	r.now = r.now.Add(time.Second)
 	for _, i := range r.Perm(len(want)) {
-		r.record(r.expected[i], 1, pick(r.world, delivered, shelved), 200)
+		r.record(r.expected[i], 1, pick(r.generator, delivered, shelved), 200)
 		r.publish(acme, "t", "", "main")
 	}
 
@@ -183,7 +187,7 @@ func testPagesUnderWrites(r *rig) {
 		var err error
 		for some := range slices.Chunk(r.messages, 100) {
 			if err == nil {
-				err = r.writer.Fold(r.Context(), batchOf(some))
+				err = r.writer.Apply(r.Context(), batchOf(some))
 			}
 		}
 		written <- err
@@ -195,31 +199,31 @@ func testPagesUnderWrites(r *rig) {
 	require.NoError(r, <-written)
 }
 
-func testEarlyRecord(r *rig) {
-	_, made := r.publish(acme, "t", "", "main")
+func testEarlyRecord(r *fixture) {
+	_, created := r.publish(acme, "t", "", "main")
 	event := r.messages
 	r.messages = nil
-	r.record(made[0], 1, delivered, 200)
-	r.fold()
-	_, err := r.history.Delivery(r.Context(), acme, made[0].id)
+	r.record(created[0], 1, delivered, 200)
+	r.apply()
+	_, err := r.history.Delivery(r.Context(), acme, created[0].id)
 	require.ErrorIs(r, err, history.ErrNotFound)
-	require.Empty(r, r.list(history.Filter{Event: made[0].Event}, 10))
+	require.Empty(r, r.list(history.Filter{Event: created[0].Event}, 10))
 
 	r.messages = event
-	r.fold()
-	got := r.get(made[0])
+	r.apply()
+	got := r.get(created[0])
 	require.Equal(r, delivered, got.State())
 	require.Equal(r, int32(200), got.Last.StatusCode)
 }
 
-func testManyAttempts(r *rig) {
-	_, made := r.publish(acme, "t", "", "main", "spare")
+func testManyAttempts(r *fixture) {
+	_, created := r.publish(acme, "t", "", "main", "spare")
 	for _, second := range r.Perm(1200) {
-		r.record(made[0], second, pending, int32(1000+second))
+		r.record(created[0], second, pending, int32(1000+second))
 	}
-	r.record(made[1], 1, pending, 500)
-	r.fold()
-	d := r.get(made[0])
+	r.record(created[1], 1, pending, 500)
+	r.apply()
+	d := r.get(created[0])
 	require.Equal(r, 1200, d.Attempts)
 	require.Equal(r, int32(2199), d.Last.StatusCode)
 
@@ -235,37 +239,41 @@ func testManyAttempts(r *rig) {
 	}
 }
 
-func testTombstone(r *rig) {
-	event, made := r.publish(acme, "t", "ref", "ep_0", "ep_1", "ep_2")
-	r.record(made[0], 1, delivered, 200)
-	r.record(made[1], 1, coalesced, 0).Carrier = made[0].id.Bytes()
-	replayed := r.replay(made[0])
-	published := r.fold()
+func testTombstone(r *fixture) {
+	event, created := r.publish(acme, "t", "ref", "ep_0", "ep_1", "ep_2")
+	r.record(created[0], 1, delivered, 200)
+	r.record(created[1], 1, coalesced, 0).Carrier = created[0].id.Bytes()
+	replayed := r.replay(created[0])
+	published := r.apply()
 	r.addEntry(acme, &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
 		Id: event.Id, Type: "t", Reference: "ref", Targets: event.Targets, ErasedAt: r.now.Add(time.Minute).UnixNano(),
 	}}})
-	tombstone := r.fold()
+	tombstone := r.apply()
 
-	for _, messages := range [][]message{nil, append(published[1:], tombstone...)} { // The second is a rebuild.
+	// The second case rebuilds the history.
+	for _, messages := range [][]message{nil, append(published[1:], tombstone...)} {
 		if messages != nil {
 			r.reset()
 			r.messages = messages
-			r.fold()
+			r.apply()
 		}
 		found, err := r.history.Events(r.Context(), acme, []id.ID{replayed.Event})
 		require.NoError(r, err)
 		require.Equal(r, history.Event{ID: replayed.Event, Owner: acme, Seq: r.seq, Erased: true}, found[replayed.Event])
-		require.Equal(r, []id.ID{replayed.id, made[2].id}, r.list(history.Filter{States: []pb.DeliveryState{cancelled}}, 10))
-		require.Equal(r, storedpb.Reason_REASON_ERASED, r.get(made[2]).Reason)
-		require.Equal(r, made[0].id, r.get(made[1]).Carrier)
+		require.Equal(r, []id.ID{replayed.id, created[2].id},
+			r.list(history.Filter{States: []pb.DeliveryState{cancelled}}, 10))
+		require.Equal(r, storedpb.Reason_REASON_ERASED, r.get(created[2]).Reason)
+		require.Equal(r, created[0].id, r.get(created[1]).Carrier)
 	}
 }
 
-func testStats(r *rig) {
+func testStats(r *fixture) {
 	r.populate(400)
-	r.fold()
-	for _, scope := range []history.Scope{{}, {Tenant: globex}, {Tenant: acme, Endpoint: endpointUID(acme, "main"), EndpointID: "main"}} {
-		want, got := map[int64]history.Tally{}, map[int64]history.Tally{}
+	r.apply()
+	for _, scope := range []history.Scope{
+		{}, {Tenant: globex}, {Tenant: acme, Endpoint: endpointUID(acme, "main"), EndpointID: "main"},
+	} {
+		want, got := map[int64]history.Totals{}, map[int64]history.Totals{}
 		filter := history.Filter{Tenant: scope.Tenant, States: []pb.DeliveryState{pending}, OldestFirst: true}
 		if scope.Endpoint != 0 {
 			filter.EndpointIDs = []string{scope.EndpointID}
@@ -276,7 +284,7 @@ func testStats(r *rig) {
 			}
 			for _, record := range d.attempts() {
 				took := time.Duration(record.Attempt.Duration)
-				one := history.Tally{Count: 1, Failures: 1, Total: took, Longest: took}
+				one := history.Totals{Count: 1, Failures: 1, Total: took, Longest: took}
 				if record.State == delivered {
 					one.Failures = 0
 				}
@@ -287,20 +295,20 @@ func testStats(r *rig) {
 		buckets, err := r.history.Buckets(r.Context(), scope, r.now.Add(-retention))
 		require.NoError(r, err)
 		for _, bucket := range buckets {
-			got[bucket.Start.Unix()] = got[bucket.Start.Unix()].Plus(bucket.Tally)
+			got[bucket.Start.Unix()] = got[bucket.Start.Unix()].Plus(bucket.Totals)
 		}
 		require.NotEmpty(r, want)
 		require.Equal(r, want, got)
 
 		count, oldest, err := r.history.Backlog(r.Context(), scope)
 		require.NoError(r, err)
-		waiting := r.choose(filter)
+		waiting := r.matching(filter)
 		require.Len(r, waiting, int(count))
 		require.Equal(r, waiting[0].Time(), oldest)
 	}
 }
 
-func (r *rig) keys() []string {
+func (r *fixture) keys() []string {
 	var keys []string
 	for _, entry := range r.dump() {
 		keys = append(keys, fmt.Sprintf("%q", entry.Key))
@@ -308,16 +316,16 @@ func (r *rig) keys() []string {
 	return keys
 }
 
-func testRetention(r *rig) {
+func testRetention(r *fixture) {
 	r.populate(300)
 	old := r.expected[0]
-	r.fold()
+	r.apply()
 	r.now, r.expected = time.Now().Add(-time.Hour), nil
 	r.populate(100)
-	recent := r.fold()
+	recent := r.apply()
 
 	r.history = history.New(r.store, 2*time.Hour)
-	require.Equal(r, r.choose(history.Filter{}), r.list(history.Filter{}, 1000), "hidden before it is pruned")
+	require.Equal(r, r.matching(history.Filter{}), r.list(history.Filter{}, 1000), "hidden before it is pruned")
 	_, err := r.history.Delivery(r.Context(), old.tenant, old.id)
 	require.ErrorIs(r, err, history.ErrNotFound)
 
@@ -330,30 +338,30 @@ func testRetention(r *rig) {
 	pruned := r.dump()
 	r.reset()
 	r.messages = recent
-	r.fold()
+	r.apply()
 	require.Equal(r, r.dump(), pruned, "as if the old had never been")
 }
 
-func testErase(r *rig) {
+func testErase(r *fixture) {
 	for range 50 {
-		_, made := r.publish(globex, r.eventType(), r.reference(), "main")
-		r.record(made[0], 1, pending, 500)
+		_, created := r.publish(globex, r.eventType(), r.reference(), "main")
+		r.record(created[0], 1, pending, 500)
 	}
-	r.fold()
+	r.apply()
 	want := r.keys()
 
-	for i := range 1500 { // More than one write removes.
-		_, made := r.publish(acme, r.eventType(), r.reference(), "main", "ep_0", "ep_1")
+	for i := range 1500 { // More than a single write can remove.
+		_, created := r.publish(acme, r.eventType(), r.reference(), "main", "ep_0", "ep_1")
 		if i%100 == 0 {
-			r.messages = r.messages[:len(r.messages)-1] // Its records wait for an event that never comes.
+			r.messages = r.messages[:len(r.messages)-1] // Drop the event, so that its records never get an origin.
 		}
 		if i%10 == 0 {
-			r.record(r.replay(made[0]), 1, delivered, 200)
-			r.record(made[1], 1, pending, 500)
-			r.record(made[1], 2, pending, 500)
+			r.record(r.replay(created[0]), 1, delivered, 200)
+			r.record(created[1], 1, pending, 500)
+			r.record(created[1], 2, pending, 500)
 		}
 	}
-	r.fold()
+	r.apply()
 	tenants, err := r.writer.Tenants(r.Context())
 	require.NoError(r, err)
 	require.ElementsMatch(r, []id.UID{acme, globex}, tenants)
@@ -364,18 +372,18 @@ func testErase(r *rig) {
 	require.Equal(r, want, r.keys())
 }
 
-func testWriters(r *rig) {
-	rival, err := r.history.Writer(r.Context())
+func testWriters(r *fixture) {
+	competitor, err := r.history.Writer(r.Context())
 	require.NoError(r, err)
-	require.NoError(r, rival.Check(r.Context()))
+	require.NoError(r, competitor.Check(r.Context()))
 	r.publish(acme, "t", "", "main")
-	r.fold()
+	r.apply()
 	want := r.dump()
 
 	r.publish(acme, "t", "", "main")
-	require.ErrorIs(r, rival.Check(r.Context()), packed.ErrConflict)
-	require.ErrorIs(r, rival.Fold(r.Context(), batchOf(r.messages)), packed.ErrConflict)
-	_, err = rival.Reset(r.Context(), "other", always)
+	require.ErrorIs(r, competitor.Check(r.Context()), packed.ErrConflict)
+	require.ErrorIs(r, competitor.Apply(r.Context(), batchOf(r.messages)), packed.ErrConflict)
+	_, err = competitor.Reset(r.Context(), "other", always)
 	require.ErrorIs(r, err, packed.ErrConflict)
 	require.Equal(r, want, r.dump())
 
@@ -386,11 +394,11 @@ func testWriters(r *rig) {
 	}
 }
 
-func testTenants(r *rig) {
-	_, made := r.publish(acme, "t", "ref", "main")
-	d := made[0]
+func testTenants(r *fixture) {
+	_, created := r.publish(acme, "t", "ref", "main")
+	d := created[0]
 	r.record(&expected{id: d.id, tenant: globex}, 1, cancelled, 500)
-	r.fold()
+	r.apply()
 	got := r.get(d)
 	require.Equal(r, pending, got.State())
 
@@ -399,7 +407,9 @@ func testTenants(r *rig) {
 	found, err := r.history.Events(r.Context(), globex, []id.ID{d.Event})
 	require.NoError(r, err)
 	require.Empty(r, found)
-	for _, f := range []history.Filter{{}, {Event: d.Event}, {Reference: "ref"}, {Type: "t"}, {EndpointIDs: []string{"main"}}} {
+	for _, f := range []history.Filter{
+		{}, {Event: d.Event}, {Reference: "ref"}, {Type: "t"}, {EndpointIDs: []string{"main"}},
+	} {
 		require.Len(r, r.list(f, 10), 1)
 		f.Tenant = globex
 		require.Empty(r, r.list(f, 10))

@@ -26,11 +26,11 @@ func (a *Reader) Stats(ctx context.Context, of history.Scope, window, step time.
 		return nil, away(ctx, err)
 	}
 
-	var all history.Tally
-	steps := make([]history.Tally, now.Sub(start)/step+1)
+	var all history.Totals
+	steps := make([]history.Totals, now.Sub(start)/step+1)
 	for _, bucket := range buckets {
 		i := min(int(bucket.Start.Sub(start)/step), len(steps)-1) // A dispatcher's clock may be ahead.
-		all, steps[i] = all.Plus(bucket.Tally), steps[i].Plus(bucket.Tally)
+		all, steps[i] = all.Plus(bucket.Totals), steps[i].Plus(bucket.Totals)
 	}
 	stats := &pb.Stats{Backlog: backlog, Attempts: all.Count, Failures: all.Failures, MeanLatency: mean(all)}
 	if backlog > 0 {
@@ -49,6 +49,6 @@ func (a *Reader) Stats(ctx context.Context, of history.Scope, window, step time.
 	return stats, nil
 }
 
-func mean(t history.Tally) *durationpb.Duration {
+func mean(t history.Totals) *durationpb.Duration {
 	return durationpb.New(t.Total / time.Duration(max(t.Count, 1)))
 }

@@ -80,7 +80,7 @@ func (a *Reader) asLeftBy(ctx context.Context, tenant id.UID, records []*storedp
 			}
 			number = max(slices.IndexFunc(all, func(attempt history.Attempt) bool { return attempt.Time == record.GetTime() })+1, 1)
 		}
-		d := a.summary(row.AsLeftBy(record, history.Summarise(record, 0, 0), number))
+		d := a.summary(row.AsOfAttempt(record, history.Summarise(record, 0, 0), number))
 		complete(d.GetLastAttempt(), record.GetAttempt(), true)
 		shown = append(shown, d)
 	}

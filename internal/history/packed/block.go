@@ -3,17 +3,21 @@ package packed
 import "encoding/binary"
 
 const (
-	// blockSize is the most that a block is meant to hold. With its key it just fits a 2 KiB allocation in Redis.
+	// blockSize is the target maximum size of a block. With its key, a block just fits a 2 KiB allocation in Redis.
 	blockSize = 1900
 	// end is the Last of the final block, and beyond sorts after it.
 	end, beyond = "\xfe", "\xff"
 )
 
-// A reader walks the entries of a block. An entry is how many bytes its key shares with the one before, the length of
-// the rest of the key, the length of the value, that rest, and the value.
+// A reader iterates over the entries of a block. Keys are prefix-compressed. Each entry consists of:
+//
+//   - the number of bytes that its key shares with the previous key (one byte)
+//   - the length of the rest of the key (one byte)
+//   - the length of the value (uvarint)
+//   - the rest of the key, and then the value
 type reader struct {
 	data       []byte
-	key, value []byte // The current entry. The next one overwrites key.
+	key, value []byte // The current entry. Calling next overwrites key.
 	err        error
 }
 
@@ -35,9 +39,9 @@ func (r *reader) next() bool {
 	return false
 }
 
-// A builder packs entries, given in order, into blocks.
+// A builder packs entries into blocks. They must be added in key order.
 type builder struct {
-	limit  int // The size at which a block is closed; 0 for never.
+	limit  int // The size at which a new block is started, or 0 for no limit.
 	blocks []Block
 	data   []byte
 	key    []byte
@@ -64,8 +68,8 @@ func (b *builder) close(last string) {
 	b.data, b.key = nil, b.key[:0]
 }
 
-// rewrite is what becomes of block after the edits, which are sorted.
-// The result is one block, which may be empty, or several of about one size.
+// rewrite applies sorted edits to a block. It returns a single block, which may be empty, or several blocks of similar
+// size if the result exceeds blockSize.
 func rewrite(block Block, edits []edit) ([]Block, error) {
 	var whole builder
 	var scratch []byte

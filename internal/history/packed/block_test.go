@@ -16,7 +16,8 @@ func TestRewriteAgreesWithAMap(t *testing.T) {
 		changes := map[string][]byte{}
 		for range random.IntN(40) {
 			key := string([]byte{'k', byte(random.IntN(4)), byte(random.IntN(50))})
-			if changes[key] = nil; random.IntN(3) > 0 {
+			changes[key] = nil
+			if random.IntN(3) > 0 {
 				changes[key] = make([]byte, random.IntN(1<<random.IntN(13)))
 			}
 		}

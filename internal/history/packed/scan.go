@@ -2,13 +2,14 @@ package packed
 
 import (
 	"context"
+	"fmt"
 	"slices"
 )
 
-// A Map is one part of a store.
+// A Map is the ordered map held in one shard of a store.
 type Map struct {
 	Store Store
-	Part  int
+	Shard int
 }
 
 // An Entry is a key with its value.
@@ -17,29 +18,30 @@ type Entry struct {
 	Value []byte
 }
 
-// A Span is the keys in [From, Until).
+// A Span is the key range [From, Until).
 type Span struct{ From, Until string }
 
-// Prefix is the span of the keys that start with prefix.
+// Prefix returns the span of all keys that start with prefix.
 func Prefix(prefix string) Span { return Span{prefix, Next(prefix)} }
 
-// A Run is the first entries of a span.
+// A Run holds the entries that Scan read from the start of a span.
 type Run struct {
 	Entries []Entry
-	More    bool // The span may go on after them, and then there is at least one.
+	More    bool // The span may have more entries. If set, Entries is not empty.
 }
 
-// Scan reads the first few blocks of each span, from the top down if back is set, all as they were at one moment.
-func (m Map) Scan(ctx context.Context, spans []Span, back bool, blocks int) ([]Run, error) {
-	blocks = max(blocks, 2) // One alone may hold nothing of the span.
+// Scan reads about the given number of blocks from each span, in descending key order if reverse is set. All spans are
+// read from one snapshot.
+func (m Map) Scan(ctx context.Context, spans []Span, reverse bool, blocks int) ([]Run, error) {
+	blocks = max(blocks, 2) // A single block might contain no key of the span.
 	ranges := make([]Range, 0, 2*len(spans))
 	for _, span := range spans {
-		// The span's highest keys are in the first block that ends above it.
-		ranges = append(ranges, Range{span.From, span.Until, back, blocks}, Range{span.Until, beyond, false, 1})
+		// The span's highest keys are in the first block whose Last is at or above Until, so read that block too.
+		ranges = append(ranges, Range{span.From, span.Until, reverse, blocks}, Range{span.Until, beyond, false, 1})
 	}
-	found, err := m.Store.Read(ctx, m.Part, ranges)
+	found, err := m.Store.Read(ctx, m.Shard, ranges)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read blocks: %w", err)
 	}
 
 	runs := make([]Run, len(spans))
@@ -47,21 +49,22 @@ func (m Map) Scan(ctx context.Context, spans []Span, back bool, blocks int) ([]R
 		inside, top := found[2*i], found[2*i+1]
 		run := &runs[i]
 		run.More = len(inside) == blocks
-		if back {
+		if reverse {
 			slices.Reverse(inside)
 		}
-		if back || !run.More {
+		if reverse || !run.More {
 			inside = append(inside, top...)
 		}
 		for _, block := range inside {
-			if run.Entries, err = appendWithin(run.Entries, block, span); err != nil {
+			run.Entries, err = appendWithin(run.Entries, block, span)
+			if err != nil {
 				return nil, err
 			}
 		}
 		if run.More && len(run.Entries) == 0 {
 			return nil, ErrDamaged
 		}
-		if back {
+		if reverse {
 			slices.Reverse(run.Entries)
 		}
 	}
@@ -78,7 +81,7 @@ func appendWithin(entries []Entry, block Block, span Span) ([]Entry, error) {
 	return entries, r.err
 }
 
-// First returns the first limit entries of span, in rising order.
+// First returns the first limit entries of span in ascending key order.
 func (m Map) First(ctx context.Context, span Span, limit int) ([]Entry, error) {
 	var entries []Entry
 	for blocks := 2; len(entries) < limit; blocks = min(4*blocks, 128) {
@@ -86,7 +89,8 @@ func (m Map) First(ctx context.Context, span Span, limit int) ([]Entry, error) {
 		if err != nil {
 			return nil, err
 		}
-		if entries = append(entries, runs[0].Entries...); !runs[0].More {
+		entries = append(entries, runs[0].Entries...)
+		if !runs[0].More {
 			break
 		}
 		span.From = Next(entries[len(entries)-1].Key)

@@ -1,9 +1,16 @@
-// Package packed keeps an ordered map in a database, as blocks of neighbouring entries.
+// Package packed stores an ordered key-value map in a database as blocks of adjacent, prefix-compressed entries.
+// Package history reads it through Map and writes it through Tx. Packages sqlite and redis implement Store, which holds
+// the blocks.
 //
-// A row of SQLite costs microseconds, and a member of a Redis sorted set some 115 bytes, however little it holds.
-// Most of the history's entries are 20 bytes, and arrive next to each other, so a block shares that cost among many.
+// The entries are packed because most are about 20 bytes and are written next to each other, while a row in SQLite
+// costs microseconds and a member of a Redis sorted set costs about 115 bytes, however small it is. A block spreads
+// that cost over many entries.
 //
-// A key starts with a letter, and neither a key nor the bound of a span may be a longer form of another key.
+// No library replaces this package. Embedded stores such as Pebble, Badger and bbolt manage their own local files, so
+// they cannot keep the history in a Redis that several processes share. Sorted-table libraries write immutable files,
+// whereas these blocks are updated and split individually, in one compare-and-set with the head.
+//
+// Every key must start with a letter, and no key may be a proper prefix of another key or of a span's bound.
 package packed
 
 import (
@@ -12,51 +19,52 @@ import (
 )
 
 var (
-	// ErrConflict says that a part is no longer as its writer last saw it.
+	// ErrConflict is returned when a shard has changed since its writer last saw it.
 	ErrConflict = errors.New("the history was changed by another writer")
-	// ErrDamaged says that what is stored cannot be decoded.
+	// ErrDamaged is returned when stored data cannot be decoded.
 	ErrDamaged = errors.New("the history is damaged")
 )
 
-// A Store holds the blocks of one or more parts, which are independent maps. It is safe for concurrent use.
+// A Store holds the blocks of one or more shards, each of which is an independent map. It is safe for concurrent use.
 type Store interface {
-	// Parts is how many parts there are. It never changes.
-	Parts() int
-	// Head is what the part's last Change set it to, or empty.
-	Head(ctx context.Context, part int) (string, error)
-	// Read returns the blocks of each range, all as they were at one moment.
-	Read(ctx context.Context, part int, ranges []Range) ([][]Block, error)
-	// Write makes the whole change or none of it. It returns ErrConflict unless the head is change.Was.
-	Write(ctx context.Context, part int, change Change) error
-	// Scrub removes what is left, in the store's files, of all that has been deleted.
+	// Shards returns the number of shards, which never changes.
+	Shards() int
+	// Head returns the head that the shard's last Change set, or "" if there was none.
+	Head(ctx context.Context, shard int) (string, error)
+	// Read returns the blocks of each range, all from one snapshot.
+	Read(ctx context.Context, shard int, ranges []Range) ([][]Block, error)
+	// Write applies the change atomically. It returns ErrConflict unless the current head is change.OldHead.
+	Write(ctx context.Context, shard int, change Change) error
+	// Scrub removes all remnants of deleted data from the store's files.
 	Scrub(ctx context.Context) error
 }
 
-// A Block holds the entries whose keys are at most Last, and above the Last of the block before it.
+// A Block holds the entries whose keys are greater than the previous block's Last and at most its own Last.
 type Block struct {
 	Last string
 	Data []byte
 }
 
-// A Range is the first Limit blocks whose Last is in [From, Until), counted from the top if Back is set.
+// A Range selects the first Limit blocks whose Last is in [From, Until), in descending order if Reverse is set.
 type Range struct {
 	From, Until string
-	Back        bool
+	Reverse     bool
 	Limit       int
 }
 
-// A Change is one write to a part.
+// A Change is one atomic write to a shard. It replaces the head OldHead with Head.
 type Change struct {
-	Was, Head string
-	Clear     bool    // Every block goes first.
-	Blocks    []Block // Each replaces the block with the same Last. One without data only removes it.
+	OldHead, Head string
+	Clear         bool    // Delete all existing blocks first.
+	Blocks        []Block // Each replaces the block with the same Last, or deletes it if Data is empty.
 }
 
-// Next is the least key that sorts after all those that start with prefix.
+// Next returns the smallest key that sorts after every key that starts with prefix.
 func Next(prefix string) string {
 	key := []byte(prefix)
 	for i := len(key) - 1; i >= 0; i-- {
-		if key[i]++; key[i] != 0 {
+		key[i]++
+		if key[i] != 0 {
 			return string(key[:i+1])
 		}
 	}

@@ -3,37 +3,38 @@ package packed
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 )
 
-// A Tx gathers changes to a map, and remembers the blocks that it has read. It takes no lock: Commit fails if another
-// writer came between.
+// A Tx is an optimistic transaction on a Map. It buffers edits and caches the blocks that it has read. It takes no
+// lock; instead, Commit fails if another writer has written in the meantime.
 type Tx struct {
 	Map
-	known []known // Sorted by Last.
-	edits []edit
+	loaded []loadedBlock // Sorted by Last.
+	edits  []edit
 }
 
 // An edit sets a key, or deletes it if the value is nil.
 type edit struct {
 	Entry
-	turn int // Of two edits of one key, the later stands.
+	order int // Of two edits of one key, the one with the higher order wins.
 }
 
-// A known block is where every key from low to its Last belongs.
-type known struct {
+// A loadedBlock is a cached block. Every key from low to its Last is known to belong in it.
+type loadedBlock struct {
 	Block
 	low string
 }
 
-// Begin starts a Tx. One that only reads needs no end.
+// Begin starts a transaction. A transaction that only reads does not have to be committed or closed.
 func (m Map) Begin() *Tx { return &Tx{Map: m} }
 
 // Grow makes room for n more edits.
 func (t *Tx) Grow(n int) { t.edits = slices.Grow(t.edits, n) }
 
-// Put sets a key. The Tx keeps value.
+// Put sets a key. The caller must not modify value afterwards.
 func (t *Tx) Put(key string, value []byte) {
 	if value == nil {
 		value = []byte{}
@@ -44,7 +45,8 @@ func (t *Tx) Put(key string, value []byte) {
 // Delete removes a key, if it is there.
 func (t *Tx) Delete(key string) { t.edits = append(t.edits, edit{Entry{key, nil}, len(t.edits)}) }
 
-// Get returns the stored values of those of the keys that have one. Like Scan, it does not see the Tx's own changes.
+// Get returns the stored values of the keys, omitting keys that do not exist. Like Scan, it does not see the
+// transaction's own edits.
 func (t *Tx) Get(ctx context.Context, keys ...string) (map[string][]byte, error) {
 	values := map[string][]byte{}
 	keys = slices.Clone(keys)
@@ -65,14 +67,14 @@ func (t *Tx) Get(ctx context.Context, keys ...string) (map[string][]byte, error)
 	return values, err
 }
 
-// Commit stores the changes and moves the head from was to head, or returns ErrConflict.
-func (t *Tx) Commit(ctx context.Context, was, head string) error {
-	change := Change{Was: was, Head: head}
+// Commit stores the edits and replaces oldHead with head. It returns ErrConflict if the stored head is not oldHead.
+func (t *Tx) Commit(ctx context.Context, oldHead, head string) error {
+	change := Change{OldHead: oldHead, Head: head}
 	slices.SortFunc(t.edits, func(a, b edit) int {
-		if order := strings.Compare(a.Key, b.Key); order != 0 {
-			return order
+		if byKey := strings.Compare(a.Key, b.Key); byKey != 0 {
+			return byKey
 		}
-		return b.turn - a.turn
+		return b.order - a.order
 	})
 	edits := slices.CompactFunc(t.edits, func(a, b edit) bool { return a.Key == b.Key })
 	keys := make([]string, len(edits))
@@ -90,17 +92,19 @@ func (t *Tx) Commit(ctx context.Context, was, head string) error {
 	if err != nil {
 		return err
 	}
-	return t.Store.Write(ctx, t.Part, change)
+	return t.Store.Write(ctx, t.Shard, change)
 }
 
-// eachBlock visits the blocks that the sorted keys belong in, each with its keys.
+// eachBlock calls visit for each block in which some of the sorted keys belong, passing those keys.
 func (t *Tx) eachBlock(ctx context.Context, keys []string, visit func(Block, []string) error) error {
 	if err := t.load(ctx, keys); err != nil {
 		return err
 	}
 	for len(keys) > 0 {
-		i, _ := slices.BinarySearchFunc(t.known, keys[0], func(k known, key string) int { return strings.Compare(k.Last, key) })
-		block, n := t.known[i].Block, 1
+		i, _ := slices.BinarySearchFunc(t.loaded, keys[0], func(k loadedBlock, key string) int {
+			return strings.Compare(k.Last, key)
+		})
+		block, n := t.loaded[i].Block, 1
 		for n < len(keys) && keys[n] <= block.Last {
 			n++
 		}
@@ -112,12 +116,14 @@ func (t *Tx) eachBlock(ctx context.Context, keys []string, visit func(Block, []s
 	return nil
 }
 
-// load reads the blocks of the sorted keys. Neighbours mostly share a block, so it asks for a sample of them first, and
-// then for ever more of those that are left: few round trips, and few blocks that are read twice.
+// load reads and caches the blocks of the sorted keys. Adjacent keys usually share a block, so it first requests a
+// sparse sample of the keys and then ever denser samples of those still missing. This needs few round trips and rarely
+// reads a block twice.
 func (t *Tx) load(ctx context.Context, keys []string) error {
 	keys = slices.Clone(keys)
 	for stride := 256; ; stride = max(stride/4, 1) {
-		if keys = t.dropKnown(keys); len(keys) == 0 {
+		keys = t.dropLoaded(keys)
+		if len(keys) == 0 {
 			return nil
 		}
 		stride = min(stride, max(len(keys)/4, 1))
@@ -125,33 +131,33 @@ func (t *Tx) load(ctx context.Context, keys []string) error {
 		for i := 0; i < len(keys); i += stride {
 			ranges = append(ranges, Range{From: keys[i], Until: beyond, Limit: 1})
 		}
-		found, err := t.Store.Read(ctx, t.Part, ranges)
+		found, err := t.Store.Read(ctx, t.Shard, ranges)
 		if err != nil {
-			return err
+			return fmt.Errorf("read blocks: %w", err)
 		}
 		for i, blocks := range found {
-			k := known{Block{Last: end}, ranges[i].From}
+			k := loadedBlock{Block{Last: end}, ranges[i].From}
 			if len(blocks) > 0 {
 				k.Block = blocks[0]
 			}
 			if r := (reader{data: k.Data}); r.next() {
 				k.low = min(k.low, string(r.key))
 			}
-			t.known = append(t.known, k)
+			t.loaded = append(t.loaded, k)
 		}
-		slices.SortFunc(t.known, func(a, b known) int { return strings.Compare(a.Last, b.Last) })
-		// A write between two reads can give blocks that overlap. Each key then goes to one that it was once in.
-		for i := len(t.known) - 2; i >= 0; i-- {
-			if above := t.known[i+1]; above.low <= t.known[i].low {
-				t.known[i] = above
+		slices.SortFunc(t.loaded, func(a, b loadedBlock) int { return strings.Compare(a.Last, b.Last) })
+		// A write between two reads can produce overlapping blocks. Assign each key to a block that once held it.
+		for i := len(t.loaded) - 2; i >= 0; i-- {
+			if above := t.loaded[i+1]; above.low <= t.loaded[i].low {
+				t.loaded[i] = above
 			}
 		}
 	}
 }
 
-// dropKnown removes those of the sorted keys whose block has been read.
-func (t *Tx) dropKnown(keys []string) []string {
-	left, blocks := keys[:0], t.known
+// dropLoaded returns the sorted keys without those whose block is already cached. It modifies keys.
+func (t *Tx) dropLoaded(keys []string) []string {
+	left, blocks := keys[:0], t.loaded
 	for _, key := range keys {
 		for len(blocks) > 0 && blocks[0].Last < key {
 			blocks = blocks[1:]

@@ -1,7 +1,9 @@
-// Package redis keeps the history's blocks in Redis: single, Sentinel or Cluster.
+// Package redis stores the history's blocks in Redis: a single server, Sentinel or Cluster. It is used whenever a Redis
+// URL is configured, and lets several audit and query processes share one history.
 //
-// A part is one sorted set, ordered by its members' bytes. Its head is a member too, so whatever takes the blocks away
-// or turns them back (eviction, a flush, a failover, an old snapshot) does the same to the position.
+// Each shard is one sorted set in lexicographic order. The shard's head is a member of the same set, so anything that
+// loses or rolls back the blocks (eviction, a flush, a failover, an old snapshot) does the same to the stream position,
+// and the missing data is applied again.
 package redis
 
 import (
@@ -14,14 +16,16 @@ import (
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
 
-// clusterParts is how many hash slots a Cluster spreads the tenants over.
-const clusterParts = 16
+// clusterShards is the number of shards, and so of hash slots, over which tenants are spread in a Cluster.
+const clusterShards = 16
 
-// The head's member is a zero byte and the head. A block's is its Last, its data, and the length of its Last.
-const headMark, afterHead = "\x00", "\x01"
+// The head is stored as the member headPrefix + head. A block is stored as its Last, its data, and one byte with the
+// length of its Last.
+const headPrefix, afterHead = "\x00", "\x01"
 
-// writeScript takes the old and the new head, whether to clear, and for each block two bounds and its new member.
-// The first write decides whether a full Redis lets a script run, so removals come first: pruning then still works.
+// writeScript applies a packed.Change. Its arguments are the old head, the new head, the clear flag, and for each block
+// two range bounds and the new member. When Redis is out of memory, a script's first write decides whether it may run,
+// so deletions come first to keep pruning possible.
 const writeScript = `
 local key = KEYS[1]
 if (redis.call('ZRANGEBYLEX', key, '[\0', '(\1')[1] or '\0') ~= ARGV[1] then return 0 end
@@ -39,60 +43,60 @@ for i = 4, #ARGV, 3 do
 end
 return 1`
 
-// A Store is a packed.Store.
+// Store implements packed.Store on Redis.
 type Store struct {
 	client redis.UniversalClient
-	keys   []string // Of each part.
+	keys   []string // The key of each shard's sorted set.
 	write  *redis.Script
 }
 
-// New is the store behind client, which stays the caller's to close.
+// New returns a Store that uses client. The caller remains responsible for closing the client.
 func New(client redis.UniversalClient) *Store {
-	parts := 1
+	shards := 1
 	if _, ok := client.(*redis.ClusterClient); ok {
-		parts = clusterParts
+		shards = clusterShards
 	}
 	s := &Store{client: client, write: redis.NewScript(writeScript)}
-	for part := range parts {
-		s.keys = append(s.keys, fmt.Sprintf("ringback:history:v%d:{%d/%d}", history.Format, part+1, parts))
+	for shard := range shards {
+		s.keys = append(s.keys, fmt.Sprintf("ringback:history:v%d:{%d/%d}", history.Format, shard+1, shards))
 	}
 	return s
 }
 
-// Parts implements packed.Store.
-func (s *Store) Parts() int { return len(s.keys) }
+// Shards implements packed.Store.
+func (s *Store) Shards() int { return len(s.keys) }
 
 // Head implements packed.Store.
-func (s *Store) Head(ctx context.Context, part int) (string, error) {
+func (s *Store) Head(ctx context.Context, shard int) (string, error) {
 	members, err := s.client.ZRangeArgs(ctx, redis.ZRangeArgs{
-		Key: s.keys[part], ByLex: true, Start: "[" + headMark, Stop: "(" + afterHead,
+		Key: s.keys[shard], ByLex: true, Start: "[" + headPrefix, Stop: "(" + afterHead,
 	}).Result()
 	if len(members) == 0 {
 		return "", wrap(err)
 	}
-	return members[0][len(headMark):], nil
+	return members[0][len(headPrefix):], nil
 }
 
 // Read implements packed.Store.
-func (s *Store) Read(ctx context.Context, part int, ranges []packed.Range) ([][]packed.Block, error) {
+func (s *Store) Read(ctx context.Context, shard int, ranges []packed.Range) ([][]packed.Block, error) {
 	pipe := s.client.TxPipeline()
-	answers := make([]*redis.StringSliceCmd, len(ranges))
+	replies := make([]*redis.StringSliceCmd, len(ranges))
 	for i, r := range ranges {
 		command, first, last := "ZRANGEBYLEX", "["+r.From, "("+r.Until
-		if r.Back {
+		if r.Reverse {
 			command, first, last = "ZREVRANGEBYLEX", last, first
 		}
-		answers[i] = redis.NewStringSliceCmd(ctx, command, s.keys[part], first, last, "LIMIT", 0, r.Limit)
-		answers[i].SetFirstKeyPos(1)
-		_ = pipe.Process(ctx, answers[i]) // It only queues.
+		replies[i] = redis.NewStringSliceCmd(ctx, command, s.keys[shard], first, last, "LIMIT", 0, r.Limit)
+		replies[i].SetFirstKeyPos(1)
+		_ = pipe.Process(ctx, replies[i]) // This only queues the command. Exec returns any error.
 	}
 	if _, err := pipe.Exec(ctx); err != nil {
 		return nil, wrap(err)
 	}
 
 	found := make([][]packed.Block, len(ranges))
-	for i, answer := range answers {
-		for _, member := range answer.Val() {
+	for i, reply := range replies {
+		for _, member := range reply.Val() {
 			end := len(member) - 1
 			size := int(member[end])
 			if size > end || member[:size] < ranges[i].From {
@@ -105,8 +109,8 @@ func (s *Store) Read(ctx context.Context, part int, ranges []packed.Range) ([][]
 }
 
 // Write implements packed.Store.
-func (s *Store) Write(ctx context.Context, part int, change packed.Change) error {
-	args := append(make([]any, 0, 3+3*len(change.Blocks)), headMark+change.Was, headMark+change.Head, change.Clear)
+func (s *Store) Write(ctx context.Context, shard int, change packed.Change) error {
+	args := append(make([]any, 0, 3+3*len(change.Blocks)), headPrefix+change.OldHead, headPrefix+change.Head, change.Clear)
 	for _, block := range change.Blocks {
 		member := ""
 		if len(block.Data) > 0 {
@@ -114,14 +118,14 @@ func (s *Store) Write(ctx context.Context, part int, change packed.Change) error
 		}
 		args = append(args, "["+block.Last, "("+packed.Next(block.Last), member)
 	}
-	written, err := s.write.Run(ctx, s.client, s.keys[part:part+1], args...).Bool()
+	written, err := s.write.Run(ctx, s.client, s.keys[shard:shard+1], args...).Bool()
 	if err == nil && !written {
 		return packed.ErrConflict
 	}
 	return wrap(err)
 }
 
-// Scrub does nothing: Redis's snapshots and its append-only file are the operator's.
+// Scrub does nothing, because Redis's snapshots and append-only file are under the operator's control.
 func (s *Store) Scrub(context.Context) error { return nil }
 
 func wrap(err error) error {

@@ -39,28 +39,30 @@ func TestConformance(t *testing.T) {
 		watched.Master.Stop()
 		require.Eventually(t, func() bool {
 			head, err := store.Head(t.Context(), 0)
-			return err == nil && store.Write(t.Context(), 0, packed.Change{Was: head, Head: "after"}) == nil
+			return err == nil && store.Write(t.Context(), 0, packed.Change{OldHead: head, Head: "after"}) == nil
 		}, time.Minute, 50*time.Millisecond)
 		historytest.Run(t, store)
 	})
 }
 
-func TestAnOldSnapshotTurnsTheHeadBack(t *testing.T) {
+func TestRestoringASnapshotRestoresItsHead(t *testing.T) {
 	server := redistest.Start(t)
 	store := open(t, server.URL(), "")
 	require.NoError(t, store.Write(t.Context(), 0, packed.Change{Head: "one"}))
 	require.NoError(t, server.Client().Save(t.Context()).Err())
-	require.NoError(t, store.Write(t.Context(), 0, packed.Change{Was: "one", Head: "two"}))
+	require.NoError(t, store.Write(t.Context(), 0, packed.Change{OldHead: "one", Head: "two"}))
 	server.Restart()
-	require.ErrorIs(t, store.Write(t.Context(), 0, packed.Change{Was: "two", Head: "three"}), packed.ErrConflict)
+	require.ErrorIs(t, store.Write(t.Context(), 0, packed.Change{OldHead: "two", Head: "three"}), packed.ErrConflict)
 }
 
-func TestAFullRedisRefusesAWriteWholeButLetsBlocksGo(t *testing.T) {
+func TestFullRedisRejectsWritesButAllowsDeletes(t *testing.T) {
 	server := redistest.Start(t)
 	store := open(t, server.URL(), "")
 	block := []packed.Block{{Last: "k", Data: []byte("data")}}
 	require.NoError(t, store.Write(t.Context(), 0, packed.Change{Head: "one", Blocks: block}))
 	require.NoError(t, server.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
-	require.ErrorContains(t, store.Write(t.Context(), 0, packed.Change{Was: "one", Head: "two", Blocks: block}), "OOM")
-	require.NoError(t, store.Write(t.Context(), 0, packed.Change{Was: "one", Head: "two", Blocks: []packed.Block{{Last: "k"}}}))
+	require.ErrorContains(t, store.Write(t.Context(), 0, packed.Change{OldHead: "one", Head: "two", Blocks: block}), "OOM")
+	require.NoError(t, store.Write(t.Context(), 0, packed.Change{
+		OldHead: "one", Head: "two", Blocks: []packed.Block{{Last: "k"}},
+	}))
 }

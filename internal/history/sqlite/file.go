@@ -25,16 +25,18 @@ CREATE TABLE blocks (last BLOB NOT NULL UNIQUE, data BLOB NOT NULL);
 PRAGMA user_version = %d;
 COMMIT;`
 
-// A power cut may lose the last writes, which are folded again. NORMAL syncs only at checkpoints, which keeps the file whole.
+// settings configures each connection. synchronous(NORMAL) syncs only at WAL checkpoints. A power failure can then lose
+// the latest writes, which are applied again from the streams, but cannot corrupt the file.
 const settings = "_pragma=busy_timeout(5000)&_pragma=journal_mode(WAL)&_pragma=synchronous(NORMAL)" +
 	"&_pragma=wal_autocheckpoint(4000)&_pragma=journal_size_limit(33554432)"
 
-// connections is the writer's and the readers'. Each has a page cache of 2 MB.
+// connections is the size of the pool that the writer and the readers share. Each has a 2 MB page cache.
 const connections = 4
 
-var errForeign = errors.New("it was written by another version")
+var errOtherFormat = errors.New("it was written by another version")
 
-// A Store is a packed.Store. A file that is deleted, corrupt or of another format gives way to an empty one.
+// Store implements packed.Store on an SQLite file. If the file is deleted, corrupt or of another format, the Store
+// replaces it with an empty one.
 type Store struct {
 	path    string
 	log     *slog.Logger
@@ -44,23 +46,24 @@ type Store struct {
 }
 
 type file struct {
-	db                                *sql.DB
-	info                              fs.FileInfo
-	head, move, up, down, put, remove *sql.Stmt
+	db                                                *sql.DB
+	info                                              fs.FileInfo
+	head, setHead, ascending, descending, put, remove *sql.Stmt
 }
 
 // Open opens or creates the file at path.
 func Open(path string, log *slog.Logger) (*Store, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("resolve history path: %w", err)
 	}
 	s := &Store{path: path, log: log}
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-		s.removeFiles() // A log that was left behind belongs to another file.
+		s.removeFiles() // A leftover write-ahead log belongs to a different database.
 	}
-	if s.file, err = openFile(path); corrupt(err) || errors.Is(err, errForeign) {
-		s.file, err = s.startOver(err)
+	s.file, err = openFile(path)
+	if isCorrupt(err) || errors.Is(err, errOtherFormat) {
+		s.file, err = s.recreate(err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
@@ -76,7 +79,7 @@ func (s *Store) Close() error {
 }
 
 func openFile(path string) (*file, error) {
-	created, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600) // SQLite would let everyone read it.
+	created, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600) // SQLite would create it world-readable.
 	if err == nil {
 		_ = created.Close()
 	}
@@ -99,14 +102,15 @@ func openFile(path string) (*file, error) {
 
 func (f *file) prepare() error {
 	var version, tables int
-	err := f.db.QueryRow(`SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version`).Scan(&version, &tables)
+	err := f.db.QueryRow(
+		`SELECT user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_user_version`).Scan(&version, &tables)
 	switch {
 	case err != nil:
-		return err
+		return fmt.Errorf("read format version: %w", err)
 	case tables == 0:
 		_, err = f.db.Exec(fmt.Sprintf(schema, history.Format))
 	case version != history.Format:
-		return errForeign
+		return errOtherFormat
 	}
 	prepare := func(query string) (statement *sql.Stmt) {
 		if err == nil {
@@ -115,20 +119,20 @@ func (f *file) prepare() error {
 		return statement
 	}
 	f.head = prepare(`SELECT head FROM head`)
-	f.move = prepare(`UPDATE head SET head = ? WHERE head = ?`)
-	f.up = prepare(`SELECT last, data FROM blocks WHERE last >= ? AND last < ? ORDER BY last`)
-	f.down = prepare(`SELECT last, data FROM blocks WHERE last >= ? AND last < ? ORDER BY last DESC`)
+	f.setHead = prepare(`UPDATE head SET head = ? WHERE head = ?`)
+	f.ascending = prepare(`SELECT last, data FROM blocks WHERE last >= ? AND last < ? ORDER BY last`)
+	f.descending = prepare(`SELECT last, data FROM blocks WHERE last >= ? AND last < ? ORDER BY last DESC`)
 	f.put = prepare(`INSERT INTO blocks VALUES (?, ?) ON CONFLICT (last) DO UPDATE SET data = excluded.data`)
 	f.remove = prepare(`DELETE FROM blocks WHERE last = ?`)
 	return err
 }
 
-func corrupt(err error) bool {
+func isCorrupt(err error) bool {
 	failure, ok := errors.AsType[*sqlite.Error](err)
 	return ok && (failure.Code()&0xff == codes.SQLITE_CORRUPT || failure.Code() == codes.SQLITE_NOTADB)
 }
 
-func (s *Store) replaceIfGone() error {
+func (s *Store) replaceIfDeleted() error {
 	s.mu.RLock()
 	f := s.file
 	s.mu.RUnlock()
@@ -138,31 +142,31 @@ func (s *Store) replaceIfGone() error {
 	return nil
 }
 
-// replace puts an empty file in the place of old, unless another call has done so.
-func (s *Store) replace(old *file, why error) error {
+// replace replaces old with an empty file, unless a concurrent call has already done so.
+func (s *Store) replace(old *file, cause error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.file != old {
 		return nil
 	}
 	_ = old.db.Close()
-	fresh, err := s.startOver(why)
+	fresh, err := s.recreate(cause)
 	if err != nil {
-		s.removeFiles() // The next Head then tries again.
-		return err
+		s.removeFiles() // The next call of Head finds the file missing and tries again.
+		return fmt.Errorf("recreate history file: %w", err)
 	}
 	s.file = fresh
 	return nil
 }
 
-func (s *Store) startOver(why error) (*file, error) {
-	s.log.Warn("starting a new history file", "path", s.path, "because", why)
+func (s *Store) recreate(cause error) (*file, error) {
+	s.log.Warn("starting a new history file", "path", s.path, "because", cause)
 	s.removeFiles()
 	return openFile(s.path)
 }
 
 func (s *Store) removeFiles() {
 	for _, suffix := range []string{"-wal", "-shm", ""} {
-		_ = os.Remove(s.path + suffix) // If one stays, opening it says why.
+		_ = os.Remove(s.path + suffix) // If this fails, opening the file reports the problem.
 	}
 }

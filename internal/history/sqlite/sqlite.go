@@ -1,4 +1,5 @@
-// Package sqlite keeps the history's blocks in an SQLite file, which one process has to itself.
+// Package sqlite stores the history's blocks in an SQLite file with a single shard. Only one process may use the file.
+// It is the store of `ringback up` when no Redis URL is configured.
 package sqlite
 
 import (
@@ -10,12 +11,12 @@ import (
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
 
-// Parts implements packed.Store.
-func (s *Store) Parts() int { return 1 }
+// Shards implements packed.Store.
+func (s *Store) Shards() int { return 1 }
 
-// Head implements packed.Store. It also notices that the file has been deleted.
+// Head implements packed.Store. It also recreates the file if it has been deleted.
 func (s *Store) Head(ctx context.Context, _ int) (head string, err error) {
-	if err := s.replaceIfGone(); err != nil {
+	if err := s.replaceIfDeleted(); err != nil {
 		return "", err
 	}
 	err = s.transact(ctx, func(f *file, tx *sql.Tx) error { return tx.Stmt(f.head).QueryRow().Scan(&head) })
@@ -26,13 +27,14 @@ func (s *Store) Head(ctx context.Context, _ int) (head string, err error) {
 func (s *Store) Read(ctx context.Context, _ int, ranges []packed.Range) ([][]packed.Block, error) {
 	found := make([][]packed.Block, len(ranges))
 	return found, s.transact(ctx, func(f *file, tx *sql.Tx) (err error) {
-		up, down := tx.Stmt(f.up), tx.Stmt(f.down)
+		ascending, descending := tx.Stmt(f.ascending), tx.Stmt(f.descending)
 		for i, r := range ranges {
-			query := up
-			if r.Back {
-				query = down
+			query := ascending
+			if r.Reverse {
+				query = descending
 			}
-			if found[i], err = readRange(query, r); err != nil {
+			found[i], err = readRange(query, r)
+			if err != nil {
 				return err
 			}
 		}
@@ -40,7 +42,7 @@ func (s *Store) Read(ctx context.Context, _ int, ranges []packed.Range) ([][]pac
 	})
 }
 
-// readRange stops at the limit itself: SQLite compiles a statement again whenever a bound LIMIT is set.
+// readRange applies the limit itself, because SQLite recompiles a statement each time a LIMIT parameter is bound.
 func readRange(query *sql.Stmt, r packed.Range) ([]packed.Block, error) {
 	rows, err := query.Query([]byte(r.From), []byte(r.Until))
 	if err != nil {
@@ -63,16 +65,16 @@ func (s *Store) Write(ctx context.Context, _ int, change packed.Change) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.transact(ctx, func(f *file, tx *sql.Tx) error {
-		result, err := tx.Stmt(f.move).Exec(change.Head, change.Was)
+		result, err := tx.Stmt(f.setHead).Exec(change.Head, change.OldHead)
 		if err != nil {
-			return err
+			return fmt.Errorf("update head: %w", err)
 		}
 		if moved, _ := result.RowsAffected(); moved == 0 {
 			return packed.ErrConflict
 		}
 		if change.Clear {
 			if _, err := tx.Exec(`DELETE FROM blocks`); err != nil {
-				return err
+				return fmt.Errorf("delete all blocks: %w", err)
 			}
 		}
 		put, remove := tx.Stmt(f.put), tx.Stmt(f.remove)
@@ -83,21 +85,21 @@ func (s *Store) Write(ctx context.Context, _ int, change packed.Change) error {
 				_, err = put.Exec([]byte(block.Last), block.Data)
 			}
 			if err != nil {
-				return err
+				return fmt.Errorf("write block: %w", err)
 			}
 		}
 		return nil
 	})
 }
 
-// Scrub writes the file anew, and empties the write-ahead log. SQLite's secure_delete would not do: it misses the
-// copies of rows that splitting a page leaves behind.
+// Scrub rewrites the file with VACUUM and truncates the write-ahead log. SQLite's secure_delete is not enough, because
+// it misses the copies of rows that page splits leave behind.
 func (s *Store) Scrub(ctx context.Context) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.use(func(f *file) error {
 		if _, err := f.db.ExecContext(ctx, `VACUUM`); err != nil {
-			return err
+			return fmt.Errorf("vacuum: %w", err)
 		}
 		var busy, frames, copied int
 		err := f.db.QueryRowContext(ctx, `PRAGMA wal_checkpoint(TRUNCATE)`).Scan(&busy, &frames, &copied)
@@ -108,18 +110,18 @@ func (s *Store) Scrub(ctx context.Context) error {
 	})
 }
 
-// transact runs work in a transaction. Its statements are brief, so ctx is heeded only until it begins, which saves a
-// goroutine for each.
-func (s *Store) transact(ctx context.Context, work func(*file, *sql.Tx) error) error {
+// transact runs fn in a transaction. The statements are short, so ctx is checked only at the start. This saves the
+// goroutine that database/sql would start to watch it.
+func (s *Store) transact(ctx context.Context, fn func(*file, *sql.Tx) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
 	return s.use(func(f *file) error {
 		tx, err := f.db.Begin()
 		if err != nil {
-			return err
+			return fmt.Errorf("begin transaction: %w", err)
 		}
-		if err := work(f, tx); err != nil {
+		if err := fn(f, tx); err != nil {
 			_ = tx.Rollback()
 			return err
 		}
@@ -127,16 +129,16 @@ func (s *Store) transact(ctx context.Context, work func(*file, *sql.Tx) error) e
 	})
 }
 
-// use runs work on the file, and replaces the file if that finds it corrupt.
-func (s *Store) use(work func(*file) error) error {
+// use calls fn with the current file, and replaces the file if fn's error shows that it is corrupt.
+func (s *Store) use(fn func(*file) error) error {
 	s.mu.RLock()
 	f := s.file
-	err := work(f)
+	err := fn(f)
 	s.mu.RUnlock()
 	if err == nil {
 		return nil
 	}
-	if corrupt(err) {
+	if isCorrupt(err) {
 		err = errors.Join(err, s.replace(f, err))
 	}
 	return fmt.Errorf("sqlite: %w", err)

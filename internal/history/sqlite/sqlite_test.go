@@ -31,7 +31,7 @@ func head(t *testing.T, store packed.Store) string {
 	return head
 }
 
-// written is the path of a closed file with some blocks and the head "one".
+// written returns the path of a closed file that has some blocks and the head "one".
 func written(t *testing.T) string {
 	path := filepath.Join(t.TempDir(), "a ?#%20 history.db")
 	store := open(t, path)
@@ -53,7 +53,7 @@ func TestAFileIsKept(t *testing.T) {
 }
 
 func TestAFileThatCannotBeUsedIsReplaced(t *testing.T) {
-	for name, spoil := range map[string]func(path string) error{
+	for name, damage := range map[string]func(path string) error{
 		"garbage": func(path string) error { return os.WriteFile(path, bytes.Repeat([]byte("junk"), 5000), 0o600) },
 		"cut off": func(path string) error { return os.Truncate(path, 5000) },
 		"another format": func(path string) error {
@@ -66,7 +66,7 @@ func TestAFileThatCannotBeUsedIsReplaced(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := written(t)
-			require.NoError(t, spoil(path))
+			require.NoError(t, damage(path))
 			require.Empty(t, head(t, open(t, path)))
 		})
 	}
@@ -93,7 +93,7 @@ func TestAFileThatIsDeletedWhileOpen(t *testing.T) {
 	require.FileExists(t, path)
 }
 
-// Pages are split and joined many times here, which is when SQLite leaves copies of rows in their unused middles.
+// This test splits and merges pages many times, which makes SQLite leave copies of rows in their free space.
 func TestScrubLeavesNothingOfWhatWasDeleted(t *testing.T) {
 	dir := t.TempDir()
 	store := open(t, filepath.Join(dir, "history.db"))
@@ -102,7 +102,9 @@ func TestScrubLeavesNothingOfWhatWasDeleted(t *testing.T) {
 		var change packed.Change
 		for i := range 1500 {
 			if text := value(); text != "" {
-				change.Blocks = append(change.Blocks, packed.Block{Last: fmt.Sprintf("k%04d", i), Data: bytes.Repeat([]byte(text), 1+random.IntN(250))})
+				change.Blocks = append(change.Blocks, packed.Block{
+					Last: fmt.Sprintf("k%04d", i), Data: bytes.Repeat([]byte(text), 1+random.IntN(250)),
+				})
 			}
 		}
 		require.NoError(t, store.Write(t.Context(), 0, change))

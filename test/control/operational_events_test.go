@@ -13,15 +13,15 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// An operator gets the operational events.
+// An operator is a tenant that receives the operational events.
 type operator struct {
 	*harness.Tenant
 	receiver *harness.Receiver
 	verifier *standardwebhooks.Webhook
 }
 
-// told is the types that have come about a tenant, less their prefix.
-func (o operator) told(t *testing.T, about *harness.Tenant) (types []string) {
+// received returns the types, without their prefix, of the operational events received about a tenant.
+func (o operator) received(t *testing.T, about *harness.Tenant) (types []string) {
 	for _, request := range o.receiver.Requests() {
 		require.NoError(t, o.verifier.Verify(request.Body, request.Header))
 		require.NotContains(t, string(request.Body), "private")
@@ -43,23 +43,30 @@ func (o operator) told(t *testing.T, about *harness.Tenant) (types []string) {
 
 func (o operator) await(t *testing.T, about *harness.Tenant, want ...string) {
 	t.Helper()
-	harness.Await(t, func() bool { return len(o.told(t, about)) >= len(want) }, "the operator has not been told %v", want)
-	require.ElementsMatch(t, want, o.told(t, about))
+	harness.Await(t, func() bool { return len(o.received(t, about)) >= len(want) }, "the operator has not received %v",
+		want)
+	require.ElementsMatch(t, want, o.received(t, about))
 }
 
 func TestOperationalEvents(t *testing.T) {
 	t.Parallel()
-	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 2), harness.Set("failing-after", "300ms"), harness.Set("disable-after", "2s"))
+	sys := harness.Separate(t, harness.Replicas(harness.Dispatcher, 2), harness.Set("failing-after", "300ms"),
+		harness.Set("disable-after", "2s"))
 	o := operator{Tenant: sys.NamedTenant(t, "_operator"), receiver: harness.NewReceiver(t)}
 	var err error
 	o.verifier, err = standardwebhooks.NewWebhook(o.Endpoint(&pb.Endpoint{Url: o.receiver.URL}).GetSecret())
 	require.NoError(t, err)
-	// If its failures were told too, each would cause another.
-	o.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t, harness.Status(500)).URL, Profile: pb.Profile_PROFILE_DPS, Policy: harness.Retries()})
-	failing := func(t *testing.T, profile pb.Profile, policy *pb.Policy, status int) (*harness.Tenant, *pb.Endpoint, *harness.Receiver) {
+	// This endpoint always fails. If its failures caused operational events, each would cause another.
+	o.Endpoint(&pb.Endpoint{
+		Url: harness.NewReceiver(t, harness.Status(500)).URL, Profile: pb.Profile_PROFILE_DPS, Policy: harness.Retries(),
+	})
+	failing := func(
+		t *testing.T, profile pb.Profile, policy *pb.Policy, status int,
+	) (*harness.Tenant, *pb.Endpoint, *harness.Receiver) {
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Body(status, "a private answer"))
 		endpoint := tenant.Endpoint(&pb.Endpoint{
-			Url: receiver.URL + "/?token=private", Profile: profile, Policy: policy, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-private-token"}},
+			Url: receiver.URL + "/?token=private", Profile: profile, Policy: policy,
+			Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-private-token"}},
 		})
 		tenant.Send(`"a private payload"`)
 		return tenant, endpoint, receiver
@@ -75,7 +82,7 @@ func TestOperationalEvents(t *testing.T) {
 			o.await(t, tenant, "delivery.shelved", "endpoint.disabled")
 		},
 		"standard is disabled by nothing but failure": func(t *testing.T) {
-			tenant, endpoint, receiver := failing(t, pb.Profile_PROFILE_STANDARD, persistent(), 500)
+			tenant, endpoint, receiver := failing(t, pb.Profile_PROFILE_STANDARD, frequentRetries(), 500)
 			o.await(t, tenant, "endpoint.failing", "endpoint.disabled")
 			require.Equal(t, pb.EndpointState_ENDPOINT_STATE_DISABLED, get(t, tenant, endpoint).GetState())
 			tenant.AwaitCount(harness.Pending, 1)
@@ -86,9 +93,11 @@ func TestOperationalEvents(t *testing.T) {
 			o.await(t, tenant, "endpoint.failing", "endpoint.disabled", "endpoint.recovered")
 		},
 	}
-	for _, profile := range []pb.Profile{pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID, pb.Profile_PROFILE_NOTIFY} {
+	for _, profile := range []pb.Profile{
+		pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID, pb.Profile_PROFILE_NOTIFY,
+	} {
 		all[profile.String()+" is not"] = func(t *testing.T) {
-			tenant, endpoint, receiver := failing(t, profile, persistent(), 502)
+			tenant, endpoint, receiver := failing(t, profile, frequentRetries(), 502)
 			o.await(t, tenant, "endpoint.failing")
 			since := get(t, tenant, endpoint).GetFailingSince().AsTime()
 			harness.Await(t, func() bool {
@@ -111,6 +120,6 @@ func TestOperationalEvents(t *testing.T) {
 	})
 
 	sys.AwaitIdle(t)
-	require.Empty(t, o.told(t, o.Tenant))
+	require.Empty(t, o.received(t, o.Tenant))
 	require.Len(t, o.Deliveries(nil), 2*o.receiver.Count())
 }

@@ -22,15 +22,15 @@ const (
 
 	retention = 24 * time.Hour
 	epoch     = "epoch"
-	// The tenants. In a Cluster the first two share a part.
+	// The test tenants. In a Redis Cluster the first two share a shard.
 	acme, globex, initech id.UID = 1<<62 + 2, 1<<62 + 18, 1<<62 + 3
 )
 
-// A message is one of EVENTS or of ATTEMPTS.
+// A message adds one EVENTS or ATTEMPTS message to a batch.
 type message func(*history.Batch)
 
-// A world makes up messages from a seed, and keeps a plain account of what they should come to.
-type world struct {
+// A generator creates random messages from a seed and tracks the deliveries that they should produce.
+type generator struct {
 	*rand.Rand
 	now      time.Time
 	seq      uint64
@@ -38,7 +38,7 @@ type world struct {
 	expected []*expected
 }
 
-// expected is what is known of a delivery without a fold.
+// expected is the model of one delivery, computed without package history.
 type expected struct {
 	history.Origin
 	id      id.ID
@@ -46,20 +46,20 @@ type expected struct {
 	records []*storedpb.Record
 }
 
-func newWorld(seed uint64) *world {
-	return &world{Rand: rand.New(rand.NewPCG(seed, 0)), now: time.Now().Add(-12 * time.Hour)}
+func newGenerator(seed uint64) *generator {
+	return &generator{Rand: rand.New(rand.NewPCG(seed, 0)), now: time.Now().Add(-12 * time.Hour)}
 }
 
-func pick[T any](w *world, choices ...T) T { return choices[w.IntN(len(choices))] }
+func pick[T any](w *generator, choices ...T) T { return choices[w.IntN(len(choices))] }
 
-func (w *world) newID() id.ID {
+func (w *generator) newID() id.ID {
 	w.now = w.now.Add(time.Duration(w.IntN(3)) * time.Second)
-	made := id.Floor(w.now)
-	binary.BigEndian.PutUint64(made[6:], w.Uint64())
-	return made
+	created := id.Floor(w.now)
+	binary.BigEndian.PutUint64(created[6:], w.Uint64())
+	return created
 }
 
-func (w *world) addEntry(owner id.UID, entry *storedpb.Entry) {
+func (w *generator) addEntry(owner id.UID, entry *storedpb.Entry) {
 	w.seq++
 	seq := w.seq
 	w.messages = append(w.messages, func(b *history.Batch) {
@@ -68,8 +68,10 @@ func (w *world) addEntry(owner id.UID, entry *storedpb.Entry) {
 	})
 }
 
-// publish adds an event to the endpoints of the owner's, or for a broadcast of any tenant's.
-func (w *world) publish(owner id.UID, eventType, reference string, endpoints ...string) (*storedpb.Event, []*expected) {
+// publish adds an event for the owner's endpoints. For a broadcast, each endpoint belongs to a random tenant.
+func (w *generator) publish(
+	owner id.UID, eventType, reference string, endpoints ...string,
+) (*storedpb.Event, []*expected) {
 	eventID := w.newID()
 	event := &storedpb.Event{Id: eventID.Bytes(), Type: eventType, Reference: reference}
 	for i, endpoint := range endpoints {
@@ -92,18 +94,21 @@ func endpointUID(tenant id.UID, endpoint string) id.UID {
 	return tenant<<8 | id.UID(endpoint[len(endpoint)-1])
 }
 
-func (w *world) replay(of *expected) *expected {
+func (w *generator) replay(of *expected) *expected {
 	d := &expected{id: w.newID(), tenant: of.tenant, Origin: of.Origin}
 	w.expected = append(w.expected, d)
 	w.addEntry(d.tenant, &storedpb.Entry{Kind: &storedpb.Entry_ReplayPage{ReplayPage: &storedpb.ReplayPage{
-		Tickets:    []*storedpb.QueuedDelivery{{Delivery: d.id.Bytes(), Event: d.Event.Bytes(), Endpoint: uint64(d.Endpoint)}},
+		Tickets: []*storedpb.QueuedDelivery{
+			{Delivery: d.id.Bytes(), Event: d.Event.Bytes(), Endpoint: uint64(d.Endpoint)},
+		},
 		EndpointId: d.EndpointID, Types: []string{d.Type}, References: []string{d.Reference},
 	}}})
 	return d
 }
 
-// record adds a record of some seconds after the delivery was made. It holds an attempt unless status is 0.
-func (w *world) record(d *expected, seconds int, state pb.DeliveryState, status int32) *storedpb.Record {
+// record adds a record dated the given number of seconds after the delivery's creation. It contains an attempt unless
+// status is 0.
+func (w *generator) record(d *expected, seconds int, state pb.DeliveryState, status int32) *storedpb.Record {
 	r := &storedpb.Record{Delivery: d.id.Bytes(), Time: d.id.Time().UnixNano() + int64(seconds)*1e9, State: state}
 	if state == pending {
 		r.NextAttemptAt = r.Time + int64(time.Minute)
@@ -121,25 +126,26 @@ func (w *world) record(d *expected, seconds int, state pb.DeliveryState, status 
 	return r
 }
 
-func (w *world) eventType() string { return pick(w, "a.b", "a.*", "' OR 1=1 --") }
-func (w *world) endpoint() string  { return pick(w, "main", "{spare}", "ep_0", "ep_1") }
-func (w *world) reference() string {
+func (w *generator) eventType() string { return pick(w, "a.b", "a.*", "' OR 1=1 --") }
+func (w *generator) endpoint() string  { return pick(w, "main", "{spare}", "ep_0", "ep_1") }
+func (w *generator) reference() string {
 	return pick(w, "", "", "\x00", "x", fmt.Sprint("order-", w.IntN(150)))
 }
 
-// populate adds events of every sort, with records of every sort.
-func (w *world) populate(events int) {
+// populate adds random events, replays and records of every kind.
+func (w *generator) populate(events int) {
 	for range events {
 		var endpoints []string
 		for range w.IntN(4) {
 			endpoints = append(endpoints, w.endpoint())
 		}
-		_, made := w.publish(pick(w, acme, acme, acme, globex, initech, id.System), w.eventType(), w.reference(), endpoints...)
-		made = slices.Clone(made)
+		_, created := w.publish(pick(w, acme, acme, acme, globex, initech, id.System), w.eventType(), w.reference(),
+			endpoints...)
+		created = slices.Clone(created)
 		if len(w.expected) > 0 && w.IntN(10) == 0 {
-			made = append(made, w.replay(pick(w, w.expected...)))
+			created = append(created, w.replay(pick(w, w.expected...)))
 		}
-		for _, d := range made {
+		for _, d := range created {
 			for _, second := range w.Perm(900)[:w.IntN(4)] {
 				w.record(d, second, pb.DeliveryState(w.IntN(7)), pick[int32](w, 0, 200, 500))
 			}
@@ -147,7 +153,7 @@ func (w *world) populate(events int) {
 	}
 }
 
-// outcome works out the state and the next attempt the plain way: by going through the records in order of time.
+// outcome computes the expected state and next attempt time by going through the records in time order.
 func (d *expected) outcome() (state pb.DeliveryState, next int64) {
 	state, next = pending, d.id.Time().UnixNano()
 	for _, r := range d.inOrder() {
@@ -166,8 +172,8 @@ func (d *expected) attempts() []*storedpb.Record {
 	return slices.DeleteFunc(d.inOrder(), func(r *storedpb.Record) bool { return r.Attempt == nil })
 }
 
-// choose lists what a filter should find, by looking at everything.
-func (w *world) choose(f history.Filter) []id.ID {
+// matching returns the ids that a filter should find, by testing every delivery.
+func (w *generator) matching(f history.Filter) []id.ID {
 	var ids []id.ID
 	for _, d := range w.expected {
 		state, _ := d.outcome()
@@ -179,7 +185,8 @@ func (w *world) choose(f history.Filter) []id.ID {
 			ids = append(ids, d.id)
 		}
 	}
-	if slices.SortFunc(ids, id.ID.Compare); !f.OldestFirst {
+	slices.SortFunc(ids, id.ID.Compare)
+	if !f.OldestFirst {
 		slices.Reverse(ids)
 	}
 	return ids
