@@ -10,7 +10,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Outcome is what came of an attempt, in two or three words: "503 Service Unavailable", "Timed out".
+// Outcome returns the result of an attempt in a few words, such as "503 Service Unavailable" or "Timed out".
 func Outcome(attempt *pb.Attempt) string {
 	if attempt == nil {
 		return ""
@@ -18,25 +18,27 @@ func Outcome(attempt *pb.Attempt) string {
 	if code := int(attempt.GetStatusCode()); code != 0 {
 		return strings.TrimSpace(fmt.Sprintf("%d %s", code, http.StatusText(code)))
 	}
-	outcome, _ := noAnswer(attempt.GetError().GetKind())
+	outcome, _ := describeErrorKind(attempt.GetError().GetKind())
 	return outcome
 }
 
-// Cause is why an attempt failed and what to check, or "" if it did not.
+// Cause explains why an attempt failed and what to check. It returns "" if the attempt did not fail.
 func Cause(attempt *pb.Attempt) string {
 	if attempt == nil || attempt.GetSucceeded() {
 		return ""
 	}
 	switch code := attempt.GetStatusCode(); {
 	case code == 0:
-		_, cause := noAnswer(attempt.GetError().GetKind())
+		_, cause := describeErrorKind(attempt.GetError().GetKind())
 		return cause
 	case code < 300:
-		return "The receiver answered with a status that this endpoint's profile does not count as delivered. Have it answer 200."
+		return "The receiver answered with a status that this endpoint's profile does not count as delivered. " +
+			"Have it answer 200."
 	case code < 400:
 		return "The receiver answered with a redirect, and redirects are never followed. Give the endpoint the final URL."
 	case code == http.StatusUnauthorized, code == http.StatusForbidden:
-		return "The receiver turned the request away. Check the endpoint's credentials, and the signing secret that the receiver uses."
+		return "The receiver turned the request away. " +
+			"Check the endpoint's credentials, and the signing secret that the receiver uses."
 	case code == http.StatusNotFound:
 		return "The receiver has nothing at this address. Check the path in the endpoint's URL."
 	case code == http.StatusMethodNotAllowed:
@@ -56,22 +58,33 @@ func Cause(attempt *pb.Attempt) string {
 	}
 }
 
-func noAnswer(kind pb.ErrorKind) (outcome, cause string) {
+// describeErrorKind returns the outcome and the cause for an attempt that received no HTTP response.
+func describeErrorKind(kind pb.ErrorKind) (outcome, cause string) {
 	switch kind {
 	case pb.ErrorKind_ERROR_KIND_DNS:
-		return "Host not found", "The host's name could not be looked up. Check its spelling in the endpoint's URL, and its DNS records."
+		return "Host not found",
+			"The host's name could not be looked up. Check its spelling in the endpoint's URL, and its DNS records."
 	case pb.ErrorKind_ERROR_KIND_TLS:
-		return "TLS failed", "No secure connection could be made. Check that the receiver's certificate is current, trusted and made out to this host."
+		return "TLS failed",
+			"No secure connection could be made. " +
+				"Check that the receiver's certificate is current, trusted and made out to this host."
 	case pb.ErrorKind_ERROR_KIND_TIMEOUT:
-		return "Timed out", "The receiver did not answer in time. Have it answer first and do its work afterwards, or raise the endpoint's timeout."
+		return "Timed out",
+			"The receiver did not answer in time. " +
+				"Have it answer first and do its work afterwards, or raise the endpoint's timeout."
 	case pb.ErrorKind_ERROR_KIND_REFUSED:
-		return "Connection refused", "Nothing is listening at this address. Check that the receiver is running, and the port in the endpoint's URL."
+		return "Connection refused",
+			"Nothing is listening at this address. Check that the receiver is running, and the port in the endpoint's URL."
 	case pb.ErrorKind_ERROR_KIND_BLOCKED:
-		return "Address blocked", "The URL leads to a private or reserved address, which may not be called. Use a public one, or ask the operator to allow it."
+		return "Address blocked",
+			"The URL leads to a private or reserved address, which may not be called. " +
+				"Use a public one, or ask the operator to allow it."
 	case pb.ErrorKind_ERROR_KIND_CONNECTION:
-		return "Connection broke", "The connection broke before there was an answer. Check the receiver, and any firewall or proxy in front of it."
+		return "Connection broke",
+			"The connection broke before there was an answer. Check the receiver, and any firewall or proxy in front of it."
 	case pb.ErrorKind_ERROR_KIND_AUTH:
-		return "Credentials failed", "The endpoint's credentials could not be used. Check its OAuth2 settings or its client certificate."
+		return "Credentials failed",
+			"The endpoint's credentials could not be used. Check its OAuth2 settings or its client certificate."
 	case pb.ErrorKind_ERROR_KIND_PROXY:
 		return "Proxy failed", "The sender's outgoing proxy failed, or refused this address. The operator can tell which."
 	case pb.ErrorKind_ERROR_KIND_PAYLOAD:
@@ -81,7 +94,7 @@ func noAnswer(kind pb.ErrorKind) (outcome, cause string) {
 	}
 }
 
-// Next is what happens next to a delivery, and when. The endpoint may be nil.
+// Next describes what happens next to a delivery, and when. endpoint may be nil.
 func Next(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) string {
 	switch delivery.GetState() {
 	case pb.DeliveryState_DELIVERY_STATE_PENDING:
@@ -99,7 +112,8 @@ func Next(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) string {
 func nextAttempt(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) string {
 	switch endpoint.GetState() {
 	case pb.EndpointState_ENDPOINT_STATE_PAUSED, pb.EndpointState_ENDPOINT_STATE_DISABLED:
-		return "It is held while the endpoint is " + Enum(endpoint.GetState()) + ", and goes out once the endpoint is resumed."
+		return "It is held while the endpoint is " + Enum(endpoint.GetState()) +
+			", and goes out once the endpoint is resumed."
 	}
 	attempt := fmt.Sprintf("Attempt %d", delivery.GetAttemptCount()+1)
 	due := delivery.GetNextAttemptAt().AsTime()
@@ -109,10 +123,10 @@ func nextAttempt(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) st
 	return fmt.Sprintf("%s is due %s, at %s.", attempt, Relative(due, now), Time(due))
 }
 
-// Time is t to the second, in UTC.
+// Time formats t in UTC, to the second.
 func Time(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
 
-// Sentence gives a message a capital letter and a full stop.
+// Sentence capitalizes message and ends it with a full stop.
 func Sentence(message string) string {
 	if message == "" {
 		return ""

@@ -1,5 +1,6 @@
-// Package describe puts the API's values into plain words, so that the command line and the console say the same.
-// Time is an argument.
+// Package describe formats API values, such as attempts, endpoints and durations, as text for people. The CLI and the
+// console both use it, so that their wording is the same. Functions that depend on the current time take it as an
+// argument.
 package describe
 
 import (
@@ -14,7 +15,7 @@ import (
 
 const day = 24 * time.Hour
 
-// Enum is a value's name in small letters, without the enum's prefix: "pending".
+// Enum returns the lower-case name of an enum value without its prefix, such as "pending".
 func Enum(value protoreflect.Enum) string {
 	values := value.Descriptor().Values()
 	named := values.ByNumber(value.Number())
@@ -25,7 +26,7 @@ func Enum(value protoreflect.Enum) string {
 	return strings.ToLower(strings.TrimPrefix(string(named.Name()), prefix))
 }
 
-// Count is a number with its noun: "1 attempt", "1,200 deliveries".
+// Count formats a number with a singular or plural noun, such as "1 attempt" or "1,200 deliveries".
 func Count[N int | int32 | int64](n N, noun string) string {
 	if n != 1 {
 		if stem, ok := strings.CutSuffix(noun, "ry"); ok {
@@ -36,12 +37,12 @@ func Count[N int | int32 | int64](n N, noun string) string {
 	return humanize.Comma(int64(n)) + " " + noun
 }
 
-// Percent is a share from 0 to 1. It rounds down, so that 100% means all.
+// Percent formats a fraction from 0 to 1 as a percentage. It rounds down, so that only 1 becomes 100%.
 func Percent(share float64) string {
 	return strconv.FormatFloat(float64(int(share*1000+1e-9))/10, 'f', -1, 64) + "%"
 }
 
-// ApproxDuration is roughly how long d is: "120 ms", "1.5 s", "12 min", "3 days".
+// ApproxDuration formats d rounded to a readable unit, such as "120 ms", "1.5 s", "12 min" or "3 days".
 func ApproxDuration(d time.Duration) string {
 	switch {
 	case d < 999500*time.Microsecond:
@@ -59,7 +60,7 @@ func ApproxDuration(d time.Duration) string {
 	}
 }
 
-// Relative is roughly when t is, seen from now: "12 min ago", "in 5 s".
+// Relative formats t relative to now, such as "12 min ago" or "in 5 s".
 func Relative(t, now time.Time) string {
 	switch d := t.Sub(now).Round(time.Second); {
 	case d > 0:
@@ -71,7 +72,7 @@ func Relative(t, now time.Time) string {
 	}
 }
 
-// Duration is exactly d, as one would type it: "30s", "1h30m", "7d".
+// Duration formats d exactly, in the syntax that flags accept, such as "30s", "1h30m" or "7d".
 func Duration(d time.Duration) string {
 	if d > day && d%day == 0 {
 		return fmt.Sprintf("%dd", d/day)

@@ -12,15 +12,16 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-func TestDurationsReadBackExactly(t *testing.T) {
-	for _, text := range []string{"0s", "250ms", "1.5s", "10s", "1m30s", "10m", "1h", "1h0m10s", "1h30m", "24h", "25h", "7d"} {
+func TestDurationRoundTrips(t *testing.T) {
+	for _, text := range []string{"0s", "250ms", "1.5s", "10s", "1m30s", "10m", "1h", "1h0m10s", "1h30m", "24h", "25h",
+		"7d"} {
 		d, err := lenient.Duration(text)
 		assert.NoError(t, err)
 		assert.Equal(t, text, describe.Duration(d))
 	}
 }
 
-func TestRoughFigures(t *testing.T) {
+func TestApproximateFormats(t *testing.T) {
 	for d, want := range map[time.Duration]string{
 		0: "0 ms", 999600 * time.Microsecond: "1 s", 1500 * time.Millisecond: "1.5 s", 89 * time.Second: "89 s",
 		time.Hour: "60 min", 47 * time.Hour: "47 h", 72 * time.Hour: "3 days",
@@ -45,11 +46,16 @@ func TestEveryKindOfFailureHasItsOwnCause(t *testing.T) {
 
 func TestNext(t *testing.T) {
 	now := time.Date(2026, 3, 3, 8, 0, 0, 0, time.UTC)
-	pending := &pb.Delivery{State: pb.DeliveryState_DELIVERY_STATE_PENDING, AttemptCount: 2, NextAttemptAt: timestamppb.New(now.Add(5 * time.Minute))}
+	pending := &pb.Delivery{
+		State: pb.DeliveryState_DELIVERY_STATE_PENDING, AttemptCount: 2,
+		NextAttemptAt: timestamppb.New(now.Add(5 * time.Minute)),
+	}
 	assert.Equal(t, "Attempt 3 is due in 5 min, at 2026-03-03 08:05:00 UTC.", describe.Next(pending, nil, now))
 	assert.Contains(t, describe.Next(pending, nil, now.Add(time.Hour)), "as soon as the endpoint has room")
-	assert.Contains(t, describe.Next(pending, &pb.Endpoint{State: pb.EndpointState_ENDPOINT_STATE_DISABLED}, now), "held while the endpoint is disabled")
+	assert.Contains(t, describe.Next(pending, &pb.Endpoint{State: pb.EndpointState_ENDPOINT_STATE_DISABLED}, now),
+		"held while the endpoint is disabled")
 
 	expired := &pb.Delivery{State: pb.DeliveryState_DELIVERY_STATE_EXPIRED, StateReason: "its attempts ran out"}
-	assert.Equal(t, "Its attempts ran out. Nothing more will be sent unless you retry it.", describe.Next(expired, nil, now))
+	assert.Equal(t, "Its attempts ran out. Nothing more will be sent unless you retry it.",
+		describe.Next(expired, nil, now))
 }

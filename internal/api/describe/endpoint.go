@@ -10,7 +10,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Health is one of "active", "failing", "paused" and "disabled".
+// Health returns the endpoint's health: "active", "failing", "paused" or "disabled".
 func Health(endpoint *pb.Endpoint) string {
 	if endpoint.GetState() == pb.EndpointState_ENDPOINT_STATE_ACTIVE && endpoint.GetFailingSince() != nil {
 		return "failing"
@@ -18,7 +18,7 @@ func Health(endpoint *pb.Endpoint) string {
 	return Enum(endpoint.GetState())
 }
 
-// Diagnosis is why an endpoint needs attention, or "" if it does not.
+// Diagnosis explains why an endpoint needs attention. It returns "" if the endpoint is healthy.
 func Diagnosis(endpoint *pb.Endpoint, now time.Time) string {
 	switch Health(endpoint) {
 	case "failing":
@@ -32,7 +32,7 @@ func Diagnosis(endpoint *pb.Endpoint, now time.Time) string {
 	}
 }
 
-// Auth names the way in which Ringback proves itself to a receiver, without the credentials.
+// Auth names the method by which Ringback authenticates to a receiver. It never includes secrets.
 func Auth(auth *pb.Auth) string {
 	switch auth.GetMethod().(type) {
 	case *pb.Auth_Bearer:
@@ -48,7 +48,7 @@ func Auth(auth *pb.Auth) string {
 	}
 }
 
-// Delays lists durations as one would type them: "5s, 5m, 2h".
+// Delays formats a list of durations, such as "5s, 5m, 2h".
 func Delays(delays []*durationpb.Duration) string {
 	texts := make([]string, len(delays))
 	for i, delay := range delays {
@@ -57,7 +57,7 @@ func Delays(delays []*durationpb.Duration) string {
 	return strings.Join(texts, ", ")
 }
 
-// Retries is an effective policy's retry plan.
+// Retries describes the retry plan of an effective policy.
 func Retries(policy *pb.Policy) string {
 	if policy.GetMaxAttempts() == 1 || len(policy.GetRetryDelays()) == 0 {
 		return "Never"
@@ -66,26 +66,26 @@ func Retries(policy *pb.Policy) string {
 	if policy.GetRepeatLastDelay() {
 		plan += ", the last repeated"
 	}
-	if most := policy.GetMaxAttempts(); most > 0 {
-		plan += "; " + Count(most, "attempt") + " at most"
+	if maxAttempts := policy.GetMaxAttempts(); maxAttempts > 0 {
+		plan += "; " + Count(maxAttempts, "attempt") + " at most"
 	}
-	if life := policy.GetExpireAfter().AsDuration(); life > 0 {
-		plan += "; for up to " + Duration(life)
+	if lifetime := policy.GetExpireAfter().AsDuration(); lifetime > 0 {
+		plan += "; for up to " + Duration(lifetime)
 	}
 	return plan
 }
 
-// Limits is how fast an effective policy lets requests go out.
+// Limits describes the concurrency, rate and coalescing settings of an effective policy.
 func Limits(policy *pb.Policy) string {
-	pace := fmt.Sprintf("Up to %d at once", policy.GetMaxInFlight())
+	limits := fmt.Sprintf("Up to %d at once", policy.GetMaxInFlight())
 	if policy.GetOrdered() {
-		pace = "One at a time, in order"
+		limits = "One at a time, in order"
 	}
 	if rate := policy.GetRatePerSecond(); rate > 0 {
-		pace += fmt.Sprintf("; %g a second", rate)
+		limits += fmt.Sprintf("; %g a second", rate)
 	}
 	if window := policy.GetCoalesceWindow().AsDuration(); window > 0 {
-		pace += "; coalesced over " + Duration(window)
+		limits += "; coalesced over " + Duration(window)
 	}
-	return pace
+	return limits
 }

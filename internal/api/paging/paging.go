@@ -1,4 +1,4 @@
-// Package paging walks the API's lists, for its clients.
+// Package paging turns the API's paginated List RPCs into iterators. The CLI and the console use it.
 package paging
 
 import (
@@ -10,11 +10,13 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// All yields the items of every page of a list, and ends at the first error. It changes the request's page token.
+// All returns an iterator over the items of every page of a list. It stops after the first error. It modifies the
+// page token of request.
 //
-//	pages.All(ctx, admin.ListKeys, &pb.ListKeysRequest{TenantId: "acme"}, (*pb.ListKeysResponse).GetKeys)
+//	paging.All(ctx, admin.ListKeys, &pb.ListKeysRequest{TenantId: "acme"}, (*pb.ListKeysResponse).GetKeys)
 func All[Request proto.Message, Page interface{ GetNextPageToken() string }, Item any](
-	ctx context.Context, list func(context.Context, Request, ...grpc.CallOption) (Page, error), request Request, items func(Page) []Item,
+	ctx context.Context, list func(context.Context, Request, ...grpc.CallOption) (Page, error),
+	request Request, items func(Page) []Item,
 ) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		fields := request.ProtoReflect()
@@ -37,19 +39,20 @@ func All[Request proto.Message, Page interface{ GetNextPageToken() string }, Ite
 	}
 }
 
-// First yields the first n items, or all if n is 0.
+// First returns an iterator over the first n items, or over all items if n is 0.
 func First[Item any](n int, items iter.Seq2[Item, error]) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		count := 0
 		for item, err := range items {
-			if count++; !yield(item, err) || count == n {
+			count++
+			if !yield(item, err) || count == n {
 				return
 			}
 		}
 	}
 }
 
-// Collect gathers the items.
+// Collect returns the items as a slice, or the first error.
 func Collect[Item any](items iter.Seq2[Item, error]) ([]Item, error) {
 	var all []Item
 	for item, err := range items {

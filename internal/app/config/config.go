@@ -1,5 +1,11 @@
-// Package config fills a command's flags from its RINGBACK_* variables and from a YAML file.
-// Flags beat variables, which beat the file.
+// Package config fills a command's flags from RINGBACK_* environment variables and from a YAML file, and reads secrets
+// from variables or files. A flag takes precedence over a variable, and a variable over the file. Package cli calls
+// FromEnv and then FromFile after it has parsed the command line.
+//
+// The merge does not use koanf or viper. Both decode the file into a map before merging, which discards what this
+// package needs from the YAML nodes: the line number that every error reports, the original text of a value (`010` must
+// mean ten, not octal eight), and keys that are given twice in different forms (`data-dir` and `DATA_DIR`). The
+// precedence rule, which is the part they would replace, is a single check of pflag.Flag.Changed.
 package config
 
 import (
@@ -16,14 +22,15 @@ import (
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
-// The files in the data folder by which the command line finds a running `ringback up`.
+// These files in the data directory tell the CLI how to reach a running `ringback up`.
 const (
 	AdminKeyFile  = "admin.key"
 	GRPCAddrFile  = "grpc.addr"
 	PublicURLFile = "public.url"
 )
 
-// DefaultDataDir is the same from every working folder, so the command line finds it wherever it is run.
+// DefaultDataDir returns the default data directory. It does not depend on the working directory, unless the user has
+// no home directory, so the CLI finds it from anywhere.
 func DefaultDataDir() string {
 	if base := os.Getenv("XDG_DATA_HOME"); base != "" {
 		return filepath.Join(base, "ringback")
@@ -34,12 +41,12 @@ func DefaultDataDir() string {
 	return "ringback-data"
 }
 
-// Variable is the name of a flag's variable.
+// Variable returns the name of the environment variable for a flag.
 func Variable(flag string) string {
 	return "RINGBACK_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
-// FromEnv sets each flag that has not been set, and whose variable is not empty.
+// FromEnv sets each flag that is not yet set from its environment variable. Empty variables are ignored.
 func FromEnv(flags *pflag.FlagSet) error {
 	var errs []error
 	flags.VisitAll(func(flag *pflag.Flag) {
@@ -54,7 +61,8 @@ func FromEnv(flags *pflag.FlagSet) error {
 	return errors.Join(errs...)
 }
 
-// assign reads booleans and whole numbers itself: pflag would refuse `yes`, and take 010 for eight.
+// assign sets a flag and marks it as changed. It parses booleans and integers itself, because pflag rejects `yes` and
+// reads 010 as octal.
 func assign(flag *pflag.Flag, value string) error {
 	switch flag.Value.Type() {
 	case "bool":
@@ -74,7 +82,8 @@ func assign(flag *pflag.Flag, value string) error {
 	return flag.Value.Set(value)
 }
 
-// Secret is a variable's value, or what is in the file that its _FILE form names. It is empty if neither is set.
+// Secret returns the value of an environment variable, or the content of the file that the variable with the suffix
+// _FILE names. It returns an empty secret if neither is set.
 func Secret(variable string) (secret.Text, error) {
 	value, path := strings.TrimSpace(os.Getenv(variable)), strings.TrimSpace(os.Getenv(variable+"_FILE"))
 	switch {
@@ -90,7 +99,7 @@ func Secret(variable string) (secret.Text, error) {
 	return text, nil
 }
 
-// SecretFile is a file's one line, however it was saved.
+// SecretFile returns the single line in a file. It accepts UTF-8 and UTF-16, with any line ending.
 func SecretFile(path string) (secret.Text, error) {
 	text, err := readText(path)
 	line := strings.TrimSpace(string(text))

@@ -55,9 +55,9 @@ func write(t *testing.T, content string) string {
 	return path
 }
 
-// saved is a text as editors and shells save it.
-func saved(text string) map[string]string {
-	wide := func(order binary.ByteOrder, text string) string {
+// encodings returns text in the encodings and line endings that editors and shells produce.
+func encodings(text string) map[string]string {
+	encodeUTF16 := func(order binary.ByteOrder, text string) string {
 		data, _ := binary.Append(nil, order, utf16.Encode([]rune(text)))
 		return string(data)
 	}
@@ -65,16 +65,17 @@ func saved(text string) map[string]string {
 	return map[string]string{
 		"plain": text, "CRLF": crlf, "CR": strings.ReplaceAll(text, "\n", "\r"), "no last newline": strings.TrimSpace(text),
 		"blank lines and spaces": "\n" + strings.ReplaceAll(text, "\n", "  \n\n"), "a byte-order mark": "\uFEFF" + text,
-		"UTF-16": wide(binary.LittleEndian, "\uFEFF"+crlf), "UTF-16BE": wide(binary.BigEndian, "\uFEFF"+text),
-		"UTF-16 without a mark": wide(binary.LittleEndian, text),
+		"UTF-16": encodeUTF16(binary.LittleEndian, "\uFEFF"+crlf), "UTF-16BE": encodeUTF16(binary.BigEndian, "\uFEFF"+text),
+		"UTF-16 without a mark": encodeUTF16(binary.LittleEndian, text),
 	}
 }
 
-func TestAFileMeansTheSameHoweverItIsSavedOrSpelled(t *testing.T) {
-	files := saved(sample)
+func TestFileAcceptsAnyEncodingAndKeyStyle(t *testing.T) {
+	files := encodings(sample)
 	files["markers"] = "---\n" + sample + "---\n"
 	files["spellings"] = strings.NewReplacer(
-		"7d", `"168h"`, "max-storage", "MAX_STORAGE", "1.5GiB", "1536 mib", "true", "Yes", ": 10\n", ": 010\n", "notify", "PROFILE_Notify",
+		"7d", `"168h"`, "max-storage", "MAX_STORAGE", "1.5GiB", "1536 mib", "true", "Yes", ": 10\n", ": 010\n",
+		"notify", "PROFILE_Notify",
 		"retry_delays", "retryDelays", "profiles", "Profiles", "\n  - 10.1.2.3/8\n  -", " 10.0.0.0/8,").Replace(sample)
 	for name, content := range files {
 		own, all := newFlags()
@@ -86,7 +87,7 @@ func TestAFileMeansTheSameHoweverItIsSavedOrSpelled(t *testing.T) {
 	}
 }
 
-func TestAFaultInAFileIsNamedWithItsLine(t *testing.T) {
+func TestFileErrorsIncludeLineNumber(t *testing.T) {
 	for content, words := range map[string][]string{
 		"\nretension: 7d":                         {"line 2", `"retension"`},
 		"\nretention: 7":                          {"line 2", "retention", "unit"},
@@ -116,7 +117,7 @@ func TestAFaultInAFileIsNamedWithItsLine(t *testing.T) {
 	}
 }
 
-func TestAFileWithNothingInItChangesNothing(t *testing.T) {
+func TestEmptyFileChangesNothing(t *testing.T) {
 	for _, content := range []string{"", "\uFEFF", "# retention: 7d\n", "---\n", "retention:\nprofiles:\n"} {
 		own, all := newFlags()
 		defaults, err := FromFile(write(t, content), own, all)
@@ -126,7 +127,7 @@ func TestAFileWithNothingInItChangesNothing(t *testing.T) {
 	}
 }
 
-func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
+func TestPrecedenceIsFlagsThenVariablesThenFile(t *testing.T) {
 	t.Setenv("RINGBACK_RETENTION", "2d")
 	t.Setenv("RINGBACK_ALLOW_NET", " 172.16.0.0/12\r")
 	t.Setenv("RINGBACK_DEMO", "off")
@@ -143,14 +144,15 @@ func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
 	require.ErrorContains(t, FromEnv(own), "RINGBACK_MAX_STORAGE")
 }
 
-func TestASecretFileHoldsOneLineHoweverItIsSaved(t *testing.T) {
-	for name, content := range saved("a secret=\n") {
+func TestSecretFileAcceptsOneLineInAnyEncoding(t *testing.T) {
+	for name, content := range encodings("a secret=\n") {
 		t.Setenv("KEY_FILE", write(t, content))
 		text, err := Secret("KEY")
 		require.NoError(t, err, name)
 		require.Equal(t, "a secret=", text.Reveal(), name)
 	}
-	for content, words := range map[string]string{"\n": "one line", "private\nprivate\n": "one line", "private\xe9": "UTF-8"} {
+	for content, words := range map[string]string{"\n": "one line", "private\nprivate\n": "one line",
+		"private\xe9": "UTF-8"} {
 		t.Setenv("KEY_FILE", write(t, content))
 		_, err := Secret("KEY")
 		require.ErrorContains(t, err, "KEY_FILE")
@@ -180,7 +182,8 @@ func FuzzValues(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		for _, pair := range [][2]pflag.Value{{new(Duration), new(Duration)}, {new(Size), new(Size)}, {new(Nets), new(Nets)}} {
+		for _, pair := range [][2]pflag.Value{{new(Duration), new(Duration)}, {new(Size), new(Size)},
+			{new(Nets), new(Nets)}} {
 			if pair[0].Set(text) == nil {
 				require.NoError(t, pair[1].Set(pair[0].String()))
 				require.Equal(t, pair[0], pair[1])

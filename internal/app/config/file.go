@@ -14,11 +14,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Defaults are the changes that a file makes to the profiles' policies.
+// Defaults holds the policy overrides for each profile, from the `profiles` section of the file.
 type Defaults map[pb.Profile]*pb.Policy
 
-// FromFile sets each flag that has not been set and has a key in the file. One file serves every command, so a key
-// that names a flag of all, but not of flags, is passed over.
+// FromFile sets each flag that is not yet set from the YAML file at path, and returns the file's policy overrides.
+// flags holds the flags of the running command, and all those of every command. All commands can share one file, so a
+// key that belongs to another command is ignored.
 func FromFile(path string, flags, all *pflag.FlagSet) (Defaults, error) {
 	text, err := readText(path)
 	if err != nil {
@@ -34,14 +35,18 @@ func FromFile(path string, flags, all *pflag.FlagSet) (Defaults, error) {
 func apply(text []byte, flags, all *pflag.FlagSet) (Defaults, error) {
 	var document, second yaml.Node
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+	err := decoder.Decode(&document)
+	if errors.Is(err, io.EOF) {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, lenient.ExplainYAML(text, err)
 	}
-	if err := decoder.Decode(&second); err == nil && !empty(second.Content[0]) {
+	err = decoder.Decode(&second)
+	if err == nil && !isNull(second.Content[0]) {
 		return nil, fmt.Errorf("line %d: a second document; the settings must be in one", second.Line)
-	} else if err != nil && !errors.Is(err, io.EOF) {
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, lenient.ExplainYAML(text, err)
 	}
 	defaults := Defaults{}
@@ -62,10 +67,11 @@ func apply(text []byte, flags, all *pflag.FlagSet) (Defaults, error) {
 	})
 }
 
-func empty(node *yaml.Node) bool { return node.Tag == "!!null" }
+func isNull(node *yaml.Node) bool { return node.Tag == "!!null" }
 
-func eachKey(node *yaml.Node, take func(key string, line int, value *yaml.Node) error) error {
-	if empty(node) {
+// eachKey calls visit for each key of a YAML mapping. It rejects duplicate keys and resolves aliases.
+func eachKey(node *yaml.Node, visit func(key string, line int, value *yaml.Node) error) error {
+	if isNull(node) {
 		return nil
 	}
 	if node.Kind != yaml.MappingNode {
@@ -74,14 +80,15 @@ func eachKey(node *yaml.Node, take func(key string, line int, value *yaml.Node) 
 	seen := map[string]bool{}
 	for i := 0; i < len(node.Content); i += 2 {
 		key, value := node.Content[i], node.Content[i+1]
-		plain := strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
-		if seen[plain] {
+		normalized := strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
+		if seen[normalized] {
 			return fmt.Errorf("line %d: %q is given twice", key.Line, key.Value)
 		}
-		if seen[plain] = true; value.Alias != nil {
+		seen[normalized] = true
+		if value.Alias != nil {
 			value = value.Alias
 		}
-		if err := take(key.Value, key.Line, value); err != nil {
+		if err := visit(key.Value, key.Line, value); err != nil {
 			return err
 		}
 	}
@@ -89,7 +96,7 @@ func eachKey(node *yaml.Node, take func(key string, line int, value *yaml.Node) 
 }
 
 func set(flag *pflag.Flag, node *yaml.Node) error {
-	if empty(node) {
+	if isNull(node) {
 		return nil
 	}
 	items := []*yaml.Node{node}
@@ -115,7 +122,8 @@ func (d Defaults) read(node *yaml.Node) error {
 		if d[pb.Profile(kind)] != nil {
 			return fmt.Errorf("line %d: %q is given twice", line, name)
 		}
-		if d[pb.Profile(kind)] = new(pb.Policy); empty(value) {
+		d[pb.Profile(kind)] = new(pb.Policy)
+		if isNull(value) {
 			return nil
 		}
 		return lenient.YAML(value, d[pb.Profile(kind)])

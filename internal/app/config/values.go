@@ -13,7 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// A Duration is a flag such as 90s, 5m or 7d.
+// Duration is a flag value for a duration such as 90s, 5m or 7d.
 type Duration time.Duration
 
 // Set implements pflag.Value.
@@ -36,7 +36,7 @@ func (d *Duration) String() string {
 	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(time.Duration(*d).String())
 }
 
-// A Size is a flag such as 500MB or 10GiB.
+// Size is a flag value for a number of bytes, such as 500MB or 10GiB.
 type Size int64
 
 // Set implements pflag.Value.
@@ -58,7 +58,8 @@ func (*Size) Type() string { return "size" }
 
 func (s *Size) String() string { return strconv.FormatInt(int64(*s), 10) }
 
-// Nets is a flag of address ranges, repeated or with commas. An address alone is a range of one.
+// Nets is a flag value for CIDR ranges, given by repeating the flag or separated by commas. A bare address is a range
+// that contains only that address.
 type Nets []netip.Prefix
 
 // Set implements pflag.Value.
