@@ -9,38 +9,39 @@ import (
 	"google.golang.org/grpc/codes"
 )
 
-// maxBuffered bounds the long bodies that one family of routes has in memory. Each takes several times its size there.
+// maxBuffered limits the total size of the large request bodies that one group of routes holds in memory. Decoding a
+// body takes several times its size.
 const maxBuffered = 48 << 20
 
-// isLong is also true of a body that does not say how long it is.
-func isLong(r *http.Request) bool { return r.ContentLength < 0 || r.ContentLength > stride }
+// hasLargeBody reports whether the body of r is larger than chunkSize or has an unknown length.
+func hasLargeBody(r *http.Request) bool { return r.ContentLength < 0 || r.ContentLength > chunkSize }
 
-// An account is one request's part of a budget.
-type account struct {
+// budgetReader reads one request's body and counts the bytes against a budget that is shared with other requests.
+type budgetReader struct {
 	io.Reader
 	budget *atomic.Int64
 	used   int64
 }
 
-type accountKey struct{}
+type budgetKey struct{}
 
-// budgeted gives a handler a budget of its own, so that routes which read before they know their caller cannot use up
-// that of the others.
-func budgeted(next http.Handler) http.Handler {
+// withBodyBudget gives next its own budget of maxBuffered bytes. Budgets are separate so that routes which read the
+// body before they authenticate the caller cannot exhaust the budget of the other routes.
+func withBodyBudget(next http.Handler) http.Handler {
 	var budget atomic.Int64
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if isLong(r) {
-			own := &account{budget: &budget}
+		if hasLargeBody(r) {
+			own := &budgetReader{budget: &budget}
 			defer func() { budget.Add(-own.used) }()
-			r = r.WithContext(context.WithValue(r.Context(), accountKey{}, own))
+			r = r.WithContext(context.WithValue(r.Context(), budgetKey{}, own))
 		}
 		next.ServeHTTP(w, r)
 	})
 }
 
-// charged counts a body against its request's budget as it arrives.
-func charged(r *http.Request, body io.Reader) io.Reader {
-	own, ok := r.Context().Value(accountKey{}).(*account)
+// chargeToBudget returns a reader that counts body against the budget of r, if r has one.
+func chargeToBudget(r *http.Request, body io.Reader) io.Reader {
+	own, ok := r.Context().Value(budgetKey{}).(*budgetReader)
 	if !ok {
 		return body
 	}
@@ -48,12 +49,17 @@ func charged(r *http.Request, body io.Reader) io.Reader {
 	return own
 }
 
-func (a *account) Read(p []byte) (int, error) {
+func (a *budgetReader) Read(p []byte) (int, error) {
 	n, err := a.Reader.Read(p)
-	if a.used += int64(n); a.budget.Add(int64(n)) > maxBuffered {
-		a.budget.Add(-a.used) // At once, so that the others can finish.
+	a.used += int64(n)
+	total := a.budget.Add(int64(n))
+	if total > maxBuffered {
+		a.budget.Add(-a.used) // Release this request's share now, so that the other requests can finish.
 		a.used = 0
-		return n, refusal{http.StatusTooManyRequests, codes.ResourceExhausted, "overloaded: the limit of 48 MiB of unanswered requests is reached; try again shortly"}
+		return n, httpError{
+			http.StatusTooManyRequests, codes.ResourceExhausted,
+			"overloaded: the limit of 48 MiB of unanswered requests is reached; try again shortly",
+		}
 	}
 	return n, err
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestLongBodiesShareABudget(t *testing.T) {
+func TestLargeBodiesShareABudget(t *testing.T) {
 	var handler http.Handler
 	post := func(size int) int {
 		w := httptest.NewRecorder()
@@ -17,17 +17,17 @@ func TestLongBodiesShareABudget(t *testing.T) {
 		return w.Code
 	}
 	meanwhile := func() {}
-	handler = budgeted(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if _, err := (limit{"body", "enough", maxBuffered}).read(r); err != nil {
+	handler = withBodyBudget(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, err := (bodyLimit{"body", "enough", maxBuffered}).read(r); err != nil {
 			writeJSONError(w, err)
 		} else if r.ContentLength == maxBuffered {
 			meanwhile()
 		}
 	}))
 	meanwhile = func() {
-		require.Equal(t, http.StatusTooManyRequests, post(stride+1))
-		require.Equal(t, http.StatusOK, post(stride))
+		require.Equal(t, http.StatusTooManyRequests, post(chunkSize+1))
+		require.Equal(t, http.StatusOK, post(chunkSize))
 	}
 	require.Equal(t, http.StatusOK, post(maxBuffered))
-	require.Equal(t, http.StatusOK, post(stride+1))
+	require.Equal(t, http.StatusOK, post(chunkSize+1))
 }

@@ -17,7 +17,7 @@ import (
 
 const crossrefPrefix = "/notification-callback/exec/"
 
-// crossrefRoutes are those that Crossref's members manage their callbacks with.
+// crossrefRoutes serves the Crossref-compatible routes, with which Crossref members manage their callbacks.
 type crossrefRoutes struct {
 	hooks     pb.HookServiceClient
 	callbacks pb.CallbackServiceClient
@@ -25,7 +25,7 @@ type crossrefRoutes struct {
 
 func (routes crossrefRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	if !allowed(w, r, http.MethodGet, http.MethodPost) {
+	if !checkMethod(w, r, http.MethodGet, http.MethodPost) {
 		return
 	}
 	if err := routes.serve(w, r); err != nil {
@@ -43,24 +43,26 @@ func (routes crossrefRoutes) serve(w http.ResponseWriter, r *http.Request) error
 	case "findNotificationCallbackAttempts":
 		route = routes.findAttempts
 	default:
-		return refusal{http.StatusNotFound, codes.NotFound, "there is no such route"}
+		return httpError{http.StatusNotFound, codes.NotFound, "there is no such route"}
 	}
-	params, err := readForm(r, limit{"form", "4 MiB", 4 << 20}) // A body of 1 MiB, percent-encoded.
+	params, err := readForm(r, bodyLimit{"form", "4 MiB", 4 << 20}) // A body of 1 MiB, percent-encoded.
 	if err != nil {
 		return err
 	}
 	credentials := params.credentials(r)
 	if credentials == "" {
-		return refusal{http.StatusUnauthorized, codes.Unauthenticated, "usr and pwd are required"}
+		return httpError{http.StatusUnauthorized, codes.Unauthenticated, "usr and pwd are required"}
 	}
-	return route(callAs(r, credentials), w, params)
+	return route(callContext(r, credentials), w, params)
 }
 
 func (routes crossrefRoutes) setEndpoint(ctx context.Context, w http.ResponseWriter, params form) error {
 	if err := params.require("endpoint", "url"); err != nil {
 		return err
 	}
-	_, err := routes.hooks.SetNotifyEndpoint(ctx, &pb.SetNotifyEndpointRequest{Endpoint: params.Get("endpoint"), Url: params.Get("url")})
+	_, err := routes.hooks.SetNotifyEndpoint(ctx, &pb.SetNotifyEndpointRequest{
+		Endpoint: params.Get("endpoint"), Url: params.Get("url"),
+	})
 	if err != nil {
 		return err
 	}
@@ -83,18 +85,18 @@ func (routes crossrefRoutes) createCallback(ctx context.Context, w http.Response
 		Reference:   params.Get("externalTrackingId"),
 	})
 	if err != nil {
-		return renamed(err, map[string]string{
+		return renameField(err, map[string]string{
 			"content_type": "notifyPayloadContentType", "body": "notifyPayloadContent", "reference": "externalTrackingId",
 		})
 	}
 	w.Header().Set("Content-Type", jsonType)
-	_ = encodeJSON(w, recordOf(callback))
+	_ = encodeJSON(w, newCrossrefCallback(callback))
 	return nil
 }
 
-// findAttempts writes each callback as it comes, since their number has no cap.
+// findAttempts streams the matching callbacks as a JSON array, because there is no limit on their number.
 func (routes crossrefRoutes) findAttempts(ctx context.Context, w http.ResponseWriter, params form) error {
-	request, err := searchOf(params)
+	request, err := parseSearch(params)
 	if err != nil {
 		return err
 	}
@@ -104,29 +106,31 @@ func (routes crossrefRoutes) findAttempts(ctx context.Context, w http.ResponseWr
 	}
 	callback, err := stream.Recv()
 	if err != nil && !errors.Is(err, io.EOF) {
-		return renamed(err, map[string]string{"endpoint_ids": "notifyEndpoints"})
+		return renameField(err, map[string]string{"endpoint_ids": "notifyEndpoints"})
 	}
 	w.Header().Set("Content-Type", jsonType)
 	_, _ = io.WriteString(w, "[")
 	for comma := ""; err == nil; comma = "," {
 		_, _ = io.WriteString(w, comma)
-		if err = encodeJSON(w, findingOf(callback)); err == nil {
+		err = encodeJSON(w, newCrossrefSearchResult(callback))
+		if err == nil {
 			callback, err = stream.Recv()
 		}
 	}
 	if !errors.Is(err, io.EOF) {
-		panic(http.ErrAbortHandler) // Breaks the connection, so that a part is not taken for the whole.
+		panic(http.ErrAbortHandler) // Drop the connection, so that the client sees that the list is incomplete.
 	}
 	_, _ = io.WriteString(w, "]\n")
 	return nil
 }
 
-func searchOf(params form) (request *pb.FindCallbacksRequest, err error) {
+func parseSearch(params form) (request *pb.FindCallbacksRequest, err error) {
 	if err := params.require("notifyEndpoints"); err != nil {
 		return nil, err
 	}
 	request = &pb.FindCallbacksRequest{EndpointIds: strings.Fields(params.Get("notifyEndpoints"))}
-	if request.From, err = optionalTime(params, "from"); err != nil {
+	request.From, err = optionalTime(params, "from")
+	if err != nil {
 		return nil, err
 	}
 	request.Until, err = optionalTime(params, "until")
@@ -144,11 +148,12 @@ func optionalTime(params form, name string) (*timestamppb.Timestamp, error) {
 	return timestamppb.New(t), nil
 }
 
-// renamed has a service's refusal name the parameter that the member sent, and not the field that it became.
-func renamed(err error, parameters map[string]string) error {
-	f := refusalOf(err)
-	if field, fault, _ := strings.Cut(f.message, ": "); parameters[field] != "" {
-		f.message = parameters[field] + ": " + fault
+// renameField rewrites a service's error so that it names the Crossref parameter that the client sent instead of the
+// proto field. parameters maps field names to parameter names.
+func renameField(err error, parameters map[string]string) error {
+	httpErr := toHTTPError(err)
+	if field, detail, _ := strings.Cut(httpErr.message, ": "); parameters[field] != "" {
+		httpErr.message = parameters[field] + ": " + detail
 	}
-	return f
+	return httpErr
 }

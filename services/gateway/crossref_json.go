@@ -10,8 +10,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A record is Crossref's answer to createNotificationCallback.
-type record struct {
+// crossrefCallback is the response to createNotificationCallback.
+type crossrefCallback struct {
 	ID                      int64   `json:"id"`
 	Status                  string  `json:"status"`
 	Completed               *string `json:"completed"`
@@ -25,24 +25,25 @@ type record struct {
 	RecordUpdated           *string `json:"recordUpdated"`
 }
 
-func recordOf(c *pb.Callback) record {
-	spell := func(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.DateTime) + ".0" }
-	return record{
-		// No route takes this number. It rises with time, and is small enough for a JSON number to hold exactly.
-		ID:                      c.GetCreatedAt().AsTime().UnixMilli()*1000 + int64(crc32.ChecksumIEEE([]byte(c.GetDeliveryId()))%1000),
+func newCrossrefCallback(c *pb.Callback) crossrefCallback {
+	format := func(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.DateTime) + ".0" }
+	return crossrefCallback{
+		// No route accepts this id as input. It increases with time and is small enough to be exact as a JSON number.
+		ID: c.GetCreatedAt().AsTime().UnixMilli()*1000 +
+			int64(crc32.ChecksumIEEE([]byte(c.GetDeliveryId()))%1000),
 		Status:                  "N",
-		Serviced:                spell(c.GetOccurredAt()),
+		Serviced:                format(c.GetOccurredAt()),
 		NotifyEndpoint:          c.GetEndpointId(),
 		NotifyPayloadID:         c.GetRetrieveToken(),
-		NotifyPayloadExpiration: spell(c.GetExpiresAt()),
+		NotifyPayloadExpiration: format(c.GetExpiresAt()),
 		InternalTrackingID:      orNull(c.GetSourceId()),
 		ExternalTrackingID:      orNull(c.GetReference()),
-		RecordCreated:           spell(c.GetCreatedAt()),
+		RecordCreated:           format(c.GetCreatedAt()),
 	}
 }
 
-// A finding is one element of Crossref's answer to findNotificationCallbackAttempts.
-type finding struct {
+// crossrefSearchResult is one element of the response to findNotificationCallbackAttempts.
+type crossrefSearchResult struct {
 	NotifyEndpoint string      `json:"notify-endpoint"`
 	ExternalID     *string     `json:"external-id"`
 	ServiceDate    string      `json:"service-date"`
@@ -57,16 +58,19 @@ type auditLine struct {
 	Explanation string `json:"explanation"`
 }
 
-func findingOf(c *pb.Callback) finding {
-	spell := func(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.RFC3339) }
+func newCrossrefSearchResult(c *pb.Callback) crossrefSearchResult {
+	format := func(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.RFC3339) }
 	audit := make([]auditLine, len(c.GetAttempts()))
 	for i, attempt := range c.GetAttempts() {
-		audit[i] = auditLine{attempt.GetUrl(), spell(attempt.GetStartedAt()), attempt.GetError().GetMessage()}
+		audit[i] = auditLine{attempt.GetUrl(), format(attempt.GetStartedAt()), attempt.GetError().GetMessage()}
 		if status := int(attempt.GetStatusCode()); status != 0 {
 			audit[i].Explanation = "http status " + strconv.Itoa(status)
 		}
 	}
-	return finding{c.GetEndpointId(), orNull(c.GetReference()), spell(c.GetOccurredAt()), c.GetRetrieveUrl(), spell(c.GetExpiresAt()), audit}
+	return crossrefSearchResult{
+		c.GetEndpointId(), orNull(c.GetReference()), format(c.GetOccurredAt()), c.GetRetrieveUrl(),
+		format(c.GetExpiresAt()), audit,
+	}
 }
 
 func orNull(s string) *string {

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// FuzzRequest gives one request to all that reads paths, queries and forms.
+// FuzzRequest passes one request to every function that parses paths, queries or forms.
 func FuzzRequest(f *testing.F) {
 	f.Add("/0000-0002-1825-0097/webhook/https%3A%2F%2Fexample.org%2F?a=b;c", "", "usr=u&pwd=p%40\r\n")
 	f.Add("/v1/tenants/a/events?type=t&subjects=s&occurred_at=2026-03-03", "multipart/form-data; boundary=b",
@@ -28,14 +28,14 @@ func FuzzRequest(f *testing.F) {
 		if orcid, hook, ok := splitHookPath(r.URL); ok {
 			require.True(t, strings.HasSuffix(pathAsSent(r.URL), orcid+"/webhook/"+hook))
 		}
-		if event, err := describeEvent(r); err == nil {
+		if event, err := eventFromQuery(r); err == nil {
 			_, err = proto.Marshal(event)
 			require.NoError(t, err)
 		}
-		if params, err := readForm(r, limit{"form", "1 KiB", 1 << 10}); err == nil {
+		if params, err := readForm(r, bodyLimit{"form", "1 KiB", 1 << 10}); err == nil {
 			require.LessOrEqual(t, len(body), 1<<10)
 			for _, values := range metadataOf(r, params.credentials(r)) {
-				require.True(t, fitsMetadata(values[0]))
+				require.True(t, isValidMetadata(values[0]))
 			}
 		}
 	})

@@ -1,7 +1,11 @@
-// Package gateway serves all inbound HTTP: REST, the Crossref and ORCID routes, retrieve URLs and the console.
-// It is only a gRPC client of ingest and query, and passes the caller's credentials on without judging them.
+// Package gateway serves all inbound HTTP: the REST API, the Crossref- and ORCID-compatible routes, retrieve URLs (from
+// which receivers download payloads) and the web console. Package app runs it.
 //
-// Nothing here logs a URL or a form, since those of the Crossref and ORCID routes hold passwords and tokens.
+// The gateway has no state. It translates each request into gRPC calls to the ingest and query services and forwards
+// the caller's credentials, which those services check. It protects itself with limits on body size (input.go),
+// buffered memory (budget.go) and slow clients (server.go).
+//
+// The gateway never logs a URL or a form, because those of the Crossref and ORCID routes contain passwords and tokens.
 package gateway
 
 import (
@@ -10,6 +14,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 
 	"github.com/ringback-dev/ringback/proto/openapi"
@@ -17,28 +22,33 @@ import (
 	"github.com/ringback-dev/ringback/services/gateway/console"
 )
 
-// Config is what the gateway needs.
+// Config holds the gateway's dependencies and settings.
 type Config struct {
 	Ingest, Query grpc.ClientConnInterface
-	PublicURL     string // Where callers find the gateway.
+	PublicURL     string // The base URL at which clients reach the gateway.
 	Logger        *slog.Logger
+	Panics        prometheus.Counter // Counts the panics that were recovered in requests.
 }
 
-// New is the handler of every route. Serve it with NewServer.
+// New returns the handler for all routes. Serve it with NewServer.
 func New(config Config) http.Handler {
 	ingest, query := backend{config.Ingest}, backend{config.Query}
 	hooks, callbacks := pb.NewHookServiceClient(ingest), pb.NewCallbackServiceClient(query)
-	return &router{
-		rest:     budgeted(newREST(ingest, query)),
-		crossref: budgeted(crossrefRoutes{hooks, callbacks}),
+	routes := &router{
+		rest:     withBodyBudget(newREST(ingest, query)),
+		crossref: withBodyBudget(crossrefRoutes{hooks, callbacks}),
 		retrieve: retrieveRoute{callbacks},
 		token:    tokenRoute{hooks},
 		orcid:    orcidRoutes{hooks, strings.TrimSuffix(config.PublicURL, "/")},
-		console:  console.New(console.Config{Ingest: config.Ingest, Query: config.Query, PublicURL: config.PublicURL, Logger: config.Logger}),
+		console: console.New(console.Config{
+			Ingest: config.Ingest, Query: config.Query, PublicURL: config.PublicURL, Logger: config.Logger,
+		}),
 	}
+	return recoverPanics(routes, config.Logger, config.Panics)
 }
 
-// A router is not an http.ServeMux, because that cleans paths, and an ORCID route has a URL in its path.
+// router picks the handler for a request. http.ServeMux cannot be used, because it cleans paths and the ORCID routes
+// have a URL inside their path.
 type router struct {
 	rest, crossref, retrieve, token, orcid, console http.Handler
 }
@@ -67,7 +77,7 @@ func (rt *router) find(r *http.Request) http.Handler {
 }
 
 func serveOpenAPI(w http.ResponseWriter, r *http.Request) {
-	if allowed(w, r, http.MethodGet, http.MethodHead) {
+	if checkMethod(w, r, http.MethodGet, http.MethodHead) {
 		w.Header().Set("Content-Type", jsonType)
 		_, _ = io.WriteString(w, openapi.Document)
 	}

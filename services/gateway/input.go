@@ -19,16 +19,20 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// A limit is the most bytes that a request's body may have, and how a refusal names that.
-type limit struct {
-	field, name string
-	bytes       int64
+// bodyLimit is the maximum size of a request body.
+type bodyLimit struct {
+	field string // What the error calls the body, such as "form".
+	name  string // The limit as the error states it, such as "1 MiB".
+	bytes int64
 }
 
-// open gives the body, which fails once it is past the limit. A length that is declared to be is refused unread.
-func (l limit) open(r *http.Request) (io.Reader, error) {
+// open returns a reader of the body that fails once the limit is exceeded. If Content-Length already exceeds the limit,
+// open returns an error without reading.
+func (l bodyLimit) open(r *http.Request) (io.Reader, error) {
 	if coding := r.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
-		return nil, refusal{http.StatusUnsupportedMediaType, codes.InvalidArgument, "Content-Encoding: send the body uncompressed"}
+		return nil, httpError{
+			http.StatusUnsupportedMediaType, codes.InvalidArgument, "Content-Encoding: send the body uncompressed",
+		}
 	}
 	if r.ContentLength > l.bytes {
 		return nil, apierr.TooLarge(l.field, l.name)
@@ -36,40 +40,41 @@ func (l limit) open(r *http.Request) (io.Reader, error) {
 	return http.MaxBytesReader(nil, r.Body, l.bytes), nil
 }
 
-func (l limit) read(r *http.Request) ([]byte, error) {
+func (l bodyLimit) read(r *http.Request) ([]byte, error) {
 	body, err := l.open(r)
 	if err != nil || r.ContentLength == 0 {
 		return nil, err
 	}
 	var b []byte
-	if r.ContentLength > 0 && r.ContentLength <= stride { // A longer claim gets its memory as the bytes arrive.
+	// Allocate up front only for a small body. A large one gets memory as its bytes arrive.
+	if r.ContentLength > 0 && r.ContentLength <= chunkSize {
 		b = make([]byte, r.ContentLength)
 		_, err = io.ReadFull(body, b)
 	} else {
-		b, err = io.ReadAll(charged(r, body))
+		b, err = io.ReadAll(chargeToBudget(r, body))
 	}
 	if err != nil {
-		return nil, l.explain(err)
+		return nil, l.classifyError(err)
 	}
 	return b, nil
 }
 
-// explain words an error from reading the body.
-func (l limit) explain(err error) error {
-	if _, worded := errors.AsType[refusal](err); worded {
+// classifyError converts an error from reading the body into the error to send to the client.
+func (l bodyLimit) classifyError(err error) error {
+	if _, classified := errors.AsType[httpError](err); classified {
 		return err
 	}
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return apierr.TooLarge(l.field, l.name)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return refusal{http.StatusRequestTimeout, codes.DeadlineExceeded, l.field + ": it came too slowly"}
+		return httpError{http.StatusRequestTimeout, codes.DeadlineExceeded, l.field + ": it came too slowly"}
 	}
 	return apierr.Invalid(l.field, "it was cut short")
 }
 
-// parseQuery takes a semicolon as text, as in `text/xml;charset=UTF-8`. Its error repeats nothing, since a query may
-// hold a password.
+// parseQuery parses a query string, treating a semicolon as ordinary text, as in `text/xml;charset=UTF-8`. Its error
+// does not quote the input, which may contain a password.
 func parseQuery(raw string) (url.Values, error) {
 	values, err := url.ParseQuery(strings.ReplaceAll(raw, ";", "%3B"))
 	if err != nil {
@@ -78,15 +83,15 @@ func parseQuery(raw string) (url.Values, error) {
 	return values, nil
 }
 
-// A form is the parameters of a request, from its body and its query.
+// form holds the parameters of a request, from both its body and its query string.
 type form struct{ url.Values }
 
-func readForm(r *http.Request, most limit) (form, error) {
+func readForm(r *http.Request, limit bodyLimit) (form, error) {
 	query, err := parseQuery(r.URL.RawQuery)
 	if err != nil {
 		return form{}, err
 	}
-	body, err := most.read(r)
+	body, err := limit.read(r)
 	if err != nil {
 		return form{}, err
 	}
@@ -105,7 +110,7 @@ func readForm(r *http.Request, most limit) (form, error) {
 	return form{values}, nil
 }
 
-// parseMultipart takes a file as the value of its field.
+// parseMultipart parses a multipart form. The content of an uploaded file becomes the value of its field.
 func parseMultipart(body []byte, boundary string) (url.Values, error) {
 	values, parts := make(url.Values), multipart.NewReader(bytes.NewReader(body), boundary)
 	for {
@@ -124,7 +129,7 @@ func parseMultipart(body []byte, boundary string) (url.Values, error) {
 	}
 }
 
-// require refuses a form in which any of these parameters is missing.
+// require returns an error if any of the named parameters is missing or is not UTF-8.
 func (f form) require(names ...string) error {
 	for _, name := range names {
 		if strings.TrimSpace(f.Get(name)) == "" {
@@ -134,7 +139,7 @@ func (f form) require(names ...string) error {
 	return f.checkText(names...)
 }
 
-// checkText refuses parameters that could not travel in a protobuf string.
+// checkText returns an error if any of the named parameters is not UTF-8, which protobuf strings must be.
 func (f form) checkText(names ...string) error {
 	for _, name := range names {
 		if !utf8.ValidString(f.Get(name)) {
@@ -144,15 +149,16 @@ func (f form) checkText(names ...string) error {
 	return nil
 }
 
-// credentials are Crossref's `usr` and `pwd` or, without them, the request's own.
+// credentials returns an Authorization value made from Crossref's `usr` and `pwd` parameters. If both are absent, it
+// returns the request's Authorization header.
 func (f form) credentials(r *http.Request) string {
 	if f.Has("usr") || f.Has("pwd") {
-		return basic(f.Get("usr"), f.Get("pwd"))
+		return basicAuth(f.Get("usr"), f.Get("pwd"))
 	}
 	return r.Header.Get("Authorization")
 }
 
-// readQuery sets the fields of a message from the request's query, and refuses any other parameter.
+// readQuery sets the fields of a message from the query string and rejects unknown parameters.
 func readQuery(r *http.Request, into proto.Message) error {
 	query, err := parseQuery(r.URL.RawQuery)
 	if err != nil {

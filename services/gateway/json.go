@@ -3,6 +3,7 @@ package gateway
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"reflect"
@@ -19,11 +20,11 @@ const (
 	textType = "text/plain; charset=utf-8"
 )
 
-// marshal writes a message as one line, with the proto names and with empty values spelled out.
+// marshal encodes a message as one line of JSON, with proto field names and with default values included.
 func marshal(m proto.Message) ([]byte, error) {
 	b, err := protojson.MarshalOptions{UseProtoNames: true, EmitDefaultValues: true}.Marshal(m)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("encode response: %w", err)
 	}
 	line := bytes.NewBuffer(make([]byte, 0, len(b)+1))
 	err = json.Compact(line, b) // protojson varies its spaces from build to build.
@@ -39,14 +40,14 @@ func writeMessage(w http.ResponseWriter, m proto.Message) error {
 	return err
 }
 
-// encodeJSON leaves the ampersands of URLs readable.
+// encodeJSON writes value as JSON without HTML escaping, so that the ampersands in URLs stay readable.
 func encodeJSON(w io.Writer, value any) error {
 	encoder := json.NewEncoder(w)
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(value)
 }
 
-// A marshaler gives the generated routes the gateway's JSON, whatever Content-Type a request claims.
+// marshaler makes the generated routes use the gateway's JSON encoding, regardless of the request's Content-Type.
 type marshaler struct{ runtime.JSONPb }
 
 func (*marshaler) Marshal(v any) ([]byte, error) { return marshal(v.(proto.Message)) }

@@ -10,17 +10,17 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A pipe stands for a socket, which would not follow a test's clock.
+// pipe replaces a real socket, whose deadlines would not follow the fake clock of synctest.
 type pipe struct{ net.Conn }
 
 func (pipe) CloseWrite() error { return nil }
 
-func TestOnlyAConnectionInARequestLingersAndNotForEver(t *testing.T) {
+func TestConnectionLingersOnlyDuringRequestAndUntilTimeout(t *testing.T) {
 	const pause = 7 * time.Second
-	for state, lasts := range map[http.ConnState]time.Duration{http.StateIdle: 0, http.StateActive: patience} {
+	for state, lasts := range map[http.ConnState]time.Duration{http.StateIdle: 0, http.StateActive: clientTimeout} {
 		synctest.Test(t, func(t *testing.T) {
 			client, server := net.Pipe()
-			conn, began := &lingeringConn{duplex: pipe{server}}, time.Now()
+			conn, began := &lingeringConn{halfCloser: pipe{server}}, time.Now()
 			trackRequests(conn, http.StateActive)
 			trackRequests(conn, state)
 			require.NoError(t, conn.Close())

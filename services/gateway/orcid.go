@@ -18,13 +18,14 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// orcidRoutes are PUT and DELETE /{iD}/webhook/{URL}.
+// orcidRoutes serves the ORCID-compatible routes, PUT and DELETE /{iD}/webhook/{URL}.
 type orcidRoutes struct {
 	hooks     pb.HookServiceClient
 	publicURL string
 }
 
-// pathAsSent is still percent-encoded. EscapedPath alone may encode it anew, and so lose which slashes were escaped.
+// pathAsSent returns the path with the client's own percent-encoding. EscapedPath alone may re-encode the path and lose
+// which slashes were escaped.
 func pathAsSent(u *url.URL) string { return cmp.Or(u.RawPath, u.EscapedPath()) }
 
 func splitHookPath(u *url.URL) (orcid, target string, ok bool) {
@@ -39,17 +40,21 @@ func isHookPath(u *url.URL) bool {
 }
 
 func (routes orcidRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if !allowed(w, r, http.MethodPut, http.MethodDelete) {
+	if !checkMethod(w, r, http.MethodPut, http.MethodDelete) {
 		return
 	}
-	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); !strings.EqualFold(scheme, "Bearer") || token == "" {
-		writeOAuthError(w, oauthError{http.StatusForbidden, "access_denied", "send an access token, as `Authorization: Bearer TOKEN`"}, "")
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") || token == "" {
+		writeOAuthError(w, oauthError{
+			http.StatusForbidden, "access_denied", "send an access token, as `Authorization: Bearer TOKEN`",
+		}, "")
 		return
 	}
 	orcid, target, _ := splitHookPath(r.URL)
-	switch created, err := routes.change(r, orcid, target); {
+	created, err := routes.change(r, orcid, target)
+	switch {
 	case err != nil:
-		writeHookError(w, r, orcid, refusalOf(err))
+		writeHookError(w, r, orcid, toHTTPError(err))
 	case created:
 		w.Header().Set("Location", routes.origin(r)+pathAsSent(r.URL))
 		w.WriteHeader(http.StatusCreated)
@@ -58,12 +63,13 @@ func (routes orcidRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// change registers the webhook for PUT, or unregisters it for DELETE.
 func (routes orcidRoutes) change(r *http.Request, orcid, segment string) (created bool, err error) {
 	target, err := url.PathUnescape(segment)
 	if err != nil || !utf8.ValidString(target) || strings.Contains(segment, "/") || r.URL.RawQuery != "" {
 		return false, apierr.Invalid("url", "must be UTF-8, percent-encoded as one segment of the path")
 	}
-	ctx := callAs(r, r.Header.Get("Authorization"))
+	ctx := callContext(r, r.Header.Get("Authorization"))
 	orcid = strings.ToValidUTF8(orcid, "?")
 	if r.Method == http.MethodDelete {
 		_, err := routes.hooks.UnregisterHook(ctx, &pb.UnregisterHookRequest{Orcid: orcid, Url: target})
@@ -73,7 +79,8 @@ func (routes orcidRoutes) change(r *http.Request, orcid, segment string) (create
 	return response.GetCreated(), err
 }
 
-// origin is the start of the URL that the client asked for. Only the public URL can tell that it was HTTPS.
+// origin returns the base URL that the client used. The gateway itself serves plain HTTP, so only the configured public
+// URL can show that the client used HTTPS.
 func (routes orcidRoutes) origin(r *http.Request) string {
 	if public, err := url.Parse(routes.publicURL); err == nil && strings.EqualFold(public.Host, r.Host) {
 		return routes.publicURL
@@ -81,7 +88,7 @@ func (routes orcidRoutes) origin(r *http.Request) string {
 	return "http://" + r.Host
 }
 
-// An orcidError is a refusal that ORCID has a code for.
+// orcidError is an error response in ORCID's format, for the errors that have an ORCID error code.
 type orcidError struct {
 	XMLName          xml.Name `json:"-" xml:"http://www.orcid.org/ns/error error"`
 	ResponseCode     int      `json:"response-code" xml:"response-code"`
@@ -91,22 +98,25 @@ type orcidError struct {
 	MoreInfo         string   `json:"more-info" xml:"more-info"`
 }
 
-func writeHookError(w http.ResponseWriter, r *http.Request, orcid string, f refusal) {
-	coded := func(status, code int, words string) {
-		orcidError{ResponseCode: status, DeveloperMessage: f.message, UserMessage: words, ErrorCode: code, MoreInfo: orcidHelp}.write(w, r)
+func writeHookError(w http.ResponseWriter, r *http.Request, orcid string, httpErr httpError) {
+	coded := func(status, code int, userMessage string) {
+		orcidError{
+			ResponseCode: status, DeveloperMessage: httpErr.message, UserMessage: userMessage,
+			ErrorCode: code, MoreInfo: orcidHelp,
+		}.write(w, r)
 	}
 	switch _, wellFormed := profile.ParseORCID(orcid); {
-	case f.code == codes.InvalidArgument:
+	case httpErr.code == codes.InvalidArgument:
 		coded(http.StatusBadRequest, 9012, "The webhook's URL cannot be used.")
-	case f.code == codes.NotFound && !wellFormed:
+	case httpErr.code == codes.NotFound && !wellFormed:
 		coded(http.StatusNotFound, 9011, "There is no such ORCID iD.")
-	case f.code == codes.NotFound:
+	case httpErr.code == codes.NotFound:
 		coded(http.StatusNotFound, 9028, "There is no such webhook.")
-	case f.code == codes.Unauthenticated, f.code == codes.PermissionDenied:
+	case httpErr.code == codes.Unauthenticated, httpErr.code == codes.PermissionDenied:
 		unknown := oauthError{http.StatusUnauthorized, "invalid_token", "this is not an access token, or its key was deleted"}
 		writeOAuthError(w, unknown, bearerChallenge+`, error="invalid_token"`)
 	default:
-		writeOAuthError(w, f, "")
+		writeOAuthError(w, httpErr, "")
 	}
 }
 
@@ -126,8 +136,8 @@ func (e orcidError) write(w http.ResponseWriter, r *http.Request) {
 	_ = xml.NewEncoder(w).Encode(e)
 }
 
-// wantsJSON is true if Accept prefers a JSON type, such as application/vnd.orcid+json, to every XML type. Of two with
-// the same weight it prefers the first.
+// wantsJSON reports whether an Accept header prefers a JSON type, such as application/vnd.orcid+json, to every XML
+// type. If two types have the same weight, the first one wins.
 func wantsJSON(accept string) (json bool) {
 	var best float64
 	for choice := range strings.SplitSeq(accept, ",") {

@@ -15,7 +15,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// upload streams the request's body to ingest, holding one piece at a time.
+// upload streams the request body to ingest, holding one chunk in memory at a time.
 func (routes restRoutes) upload(w http.ResponseWriter, r *http.Request, path map[string]string) error {
 	if err := readQuery(r, new(emptypb.Empty)); err != nil {
 		return err
@@ -24,20 +24,23 @@ func (routes restRoutes) upload(w http.ResponseWriter, r *http.Request, path map
 	if err != nil {
 		return err
 	}
-	most := limit{"payload", "64 MiB", 64 << 20}
-	body, err := most.open(r)
+	limit := bodyLimit{"payload", "64 MiB", 64 << 20}
+	body, err := limit.open(r)
 	if err != nil {
 		return err
 	}
-	ctx, abandon := context.WithCancel(restCall(r)) // So that half a payload is never stored as a whole one.
-	defer abandon()
+	// Cancelling the stream on an early return keeps ingest from storing a partial payload.
+	ctx, cancel := context.WithCancel(restContext(r))
+	defer cancel()
 	stream, err := routes.ingest.UploadPayload(ctx)
 	if err != nil {
 		return err
 	}
-	if stream.Send(&pb.UploadPayloadRequest{TenantId: path["tenant_id"], ContentType: contentType}) == nil {
-		if _, err := io.CopyBuffer(uploadWriter{stream}, body, make([]byte, stride)); err != nil && !errors.Is(err, errStreamEnded) {
-			return most.explain(err)
+	// If a Send fails, CloseAndRecv returns the reason.
+	if err := stream.Send(&pb.UploadPayloadRequest{TenantId: path["tenant_id"], ContentType: contentType}); err == nil {
+		_, err := io.CopyBuffer(uploadWriter{stream}, body, make([]byte, chunkSize))
+		if err != nil && !errors.Is(err, errStreamEnded) {
+			return limit.classifyError(err)
 		}
 	}
 	response, err := stream.CloseAndRecv()
@@ -47,7 +50,7 @@ func (routes restRoutes) upload(w http.ResponseWriter, r *http.Request, path map
 	return writeMessage(w, response)
 }
 
-// errStreamEnded says that CloseAndRecv has the reason.
+// errStreamEnded means that the server ended the upload stream. CloseAndRecv returns the reason.
 var errStreamEnded = errors.New("the stream has ended")
 
 type uploadWriter struct {
@@ -55,7 +58,7 @@ type uploadWriter struct {
 }
 
 func (u uploadWriter) Write(b []byte) (int, error) {
-	if u.stream.Send(&pb.UploadPayloadRequest{Data: append([]byte(nil), b...)}) != nil {
+	if err := u.stream.Send(&pb.UploadPayloadRequest{Data: append([]byte(nil), b...)}); err != nil {
 		return 0, errStreamEnded
 	}
 	return len(b), nil
@@ -66,31 +69,32 @@ func (routes restRoutes) getPayload(w http.ResponseWriter, r *http.Request, path
 	if err := readQuery(r, request); err != nil {
 		return err
 	}
-	stream, err := routes.query.GetPayload(restCall(r), request)
+	stream, err := routes.query.GetPayload(restContext(r), request)
 	if err != nil {
 		return err
 	}
 	return writePayload(w, r, stream)
 }
 
-// writePayload serves published bytes so that a browser gives them no power over the console's origin. It returns an
-// error only if it has written nothing.
+// writePayload streams a payload to the client, with headers that stop a browser from running it in the console's
+// origin. It returns an error only if it has written nothing.
 func writePayload(w http.ResponseWriter, r *http.Request, stream grpc.ServerStreamingClient[pb.PayloadChunk]) error {
 	chunk, err := stream.Recv()
 	if err != nil {
-		f := refusalOf(err)
-		if f.code == codes.FailedPrecondition {
-			f.status = http.StatusGone
+		httpErr := toHTTPError(err)
+		if httpErr.code == codes.FailedPrecondition {
+			httpErr.status = http.StatusGone
 		}
-		return f
+		return httpErr
 	}
 	w.Header().Set("Content-Type", cmp.Or(chunk.GetContentType(), "application/octet-stream"))
 	w.Header().Set("Content-Length", strconv.FormatInt(chunk.GetSize(), 10))
 	w.Header().Set("Content-Security-Policy", "sandbox; default-src 'none'; frame-ancestors 'none'")
 	w.Header().Set("Referrer-Policy", "no-referrer")
-	// A stream that breaks leaves the answer short of its length, which is how the client can tell.
+	// If the stream fails, the response is shorter than its Content-Length, so the client can detect the failure.
 	for err == nil && r.Method != http.MethodHead {
-		if _, err = w.Write(chunk.GetData()); err == nil {
+		_, err = w.Write(chunk.GetData())
+		if err == nil {
 			chunk, err = stream.Recv()
 		}
 	}

@@ -20,75 +20,92 @@ import (
 	generated "github.com/ringback-dev/ringback/services/gateway/internal/rest"
 )
 
-// restRoutes are those of proto/rest.yaml.
+// restRoutes serves the REST routes that proto/rest.yaml defines.
 type restRoutes struct {
 	ingest pb.IngestServiceClient
 	admin  pb.AdminServiceClient
 	query  pb.QueryServiceClient
 }
 
-// A restHandler writes the answer, or returns the error to write.
+// restHandler either writes a response or returns the error to send. path holds the path parameters.
 type restHandler func(w http.ResponseWriter, r *http.Request, path map[string]string) error
 
-// newREST tries the few routes that are written by hand, Publish first, and then the generated ones.
+// newREST returns the handler for the REST API. It tries the custom routes, which handle raw bodies and streams, before
+// the generated ones. A mux tries the route that was added last first, so Publish is matched first.
 func newREST(ingest, query backend) http.Handler {
-	routes := restRoutes{pb.NewIngestServiceClient(ingest), pb.NewAdminServiceClient(ingest), pb.NewQueryServiceClient(query)}
-	rest := newMux(refuseRoute, runtime.WithMiddlewares(routes.prepare))
-	byHand := newMux(func(w http.ResponseWriter, r *http.Request, _ int) { rest.ServeHTTP(w, r) })
+	routes := restRoutes{
+		pb.NewIngestServiceClient(ingest), pb.NewAdminServiceClient(ingest), pb.NewQueryServiceClient(query),
+	}
+	rest := newMux(writeRoutingError, runtime.WithMiddlewares(routes.prepare))
+	custom := newMux(func(w http.ResponseWriter, r *http.Request, _ int) { rest.ServeHTTP(w, r) })
 	const tenant = "/v1/tenants/{tenant_id}"
 	if err := errors.Join(
 		generated.RegisterAdminServiceHandlerClient(context.Background(), rest, routes.admin),
 		generated.RegisterIngestServiceHandlerClient(context.Background(), rest, routes.ingest),
 		generated.RegisterQueryServiceHandlerClient(context.Background(), rest, routes.query),
-		byHand.HandlePath(http.MethodGet, tenant+"/attempts:watch", guarded(routes.watch)),
-		byHand.HandlePath(http.MethodGet, tenant+"/events/{id}/payload", guarded(routes.getPayload)),
-		byHand.HandlePath(http.MethodPost, tenant+"/payloads", guarded(routes.upload)),
-		byHand.HandlePath(http.MethodPost, tenant+"/events", guarded(routes.publish)),
+		custom.HandlePath(http.MethodGet, tenant+"/attempts:watch", wrapREST(routes.watch)),
+		custom.HandlePath(http.MethodGet, tenant+"/events/{id}/payload", wrapREST(routes.getPayload)),
+		custom.HandlePath(http.MethodPost, tenant+"/payloads", wrapREST(routes.upload)),
+		custom.HandlePath(http.MethodPost, tenant+"/events", wrapREST(routes.publish)),
 	); err != nil {
 		panic(err) // Only a mistyped pattern fails.
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r.Header[declaredType] = r.Header["Content-Type"]
 		delete(r.Header, "Content-Type")
-		byHand.ServeHTTP(w, r)
+		custom.ServeHTTP(w, r)
 	})
 }
 
-// declaredType is where a request's Content-Type is kept from the muxes, which would read a form by it, and log an
-// error for each one that they cannot parse.
+// declaredType is the header to which a request's Content-Type is moved. If the muxes saw the Content-Type, they would
+// parse form bodies themselves and log an error for each type that they cannot parse.
 const declaredType = "Declared-Content-Type"
 
-func newMux(noRoute func(w http.ResponseWriter, r *http.Request, status int), more ...runtime.ServeMuxOption) *runtime.ServeMux {
+func newMux(
+	noRoute func(w http.ResponseWriter, r *http.Request, status int), more ...runtime.ServeMuxOption,
+) *runtime.ServeMux {
 	return runtime.NewServeMux(append(more,
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, new(marshaler)),
 		runtime.WithUnescapingMode(runtime.UnescapingModeAllExceptReserved), // An id may hold %2F.
 		runtime.WithDisablePathLengthFallback(),                             // A POST from `curl -d` is never a GET.
 		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
-		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
+		runtime.WithErrorHandler(func(
+			_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request,
+			err error,
+		) {
 			writeJSONError(w, err)
 		}),
-		runtime.WithRoutingErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, status int) {
+		runtime.WithRoutingErrorHandler(func(
+			_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request,
+			status int,
+		) {
 			noRoute(w, r, status)
 		}),
 	)...)
 }
 
-func refuseRoute(w http.ResponseWriter, r *http.Request, status int) {
+func writeRoutingError(w http.ResponseWriter, r *http.Request, status int) {
 	if status == http.StatusMethodNotAllowed {
-		writeJSONError(w, refusal{status, codes.Unimplemented, "this route does not take " + r.Method + ": see /openapi.json"})
+		writeJSONError(w, httpError{
+			status, codes.Unimplemented, "this route does not take " + r.Method + ": see /openapi.json",
+		})
 		return
 	}
-	writeJSONError(w, refusal{http.StatusNotFound, codes.NotFound, "there is no such route: see /openapi.json"})
+	writeJSONError(w, httpError{http.StatusNotFound, codes.NotFound, "there is no such route: see /openapi.json"})
 }
 
-// guarded does what every route begins and ends with. A call without credentials is refused before its body is read.
-func guarded(handle restHandler) runtime.HandlerFunc {
+// wrapREST adds what all REST routes share: it rejects a request without credentials before the body is read, validates
+// the path, and writes the handler's error.
+func wrapREST(handle restHandler) runtime.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request, path map[string]string) {
 		w.Header().Set("Cache-Control", "no-store")
 		var err error
 		switch {
-		case !fitsMetadata(r.Header.Get("Authorization")):
-			err = refusal{http.StatusUnauthorized, codes.Unauthenticated, "send a key, as `Authorization: Bearer SECRET` or as Basic id:secret"}
+		case !isValidMetadata(r.Header.Get("Authorization")):
+			err = httpError{
+				http.StatusUnauthorized, codes.Unauthenticated,
+				"send a key, as `Authorization: Bearer SECRET` or as Basic id:secret",
+			}
 		case !utf8.ValidString(r.URL.Path):
 			err = apierr.Invalid("", "the path is not UTF-8")
 		default:
@@ -100,12 +117,14 @@ func guarded(handle restHandler) runtime.HandlerFunc {
 	}
 }
 
-func restCall(r *http.Request) context.Context { return callAs(r, r.Header.Get("Authorization")) }
+func restContext(r *http.Request) context.Context {
+	return callContext(r, r.Header.Get("Authorization"))
+}
 
-// prepare takes the query and the body out of a generated route's hands: its own reading has no limit, passes over
-// unknown parameters, and knows one spelling of each value.
+// prepare is middleware that reads the query and the body before a generated handler can. The generated code has no
+// size limit, ignores unknown parameters and accepts only one format for each value.
 func (routes restRoutes) prepare(next runtime.HandlerFunc) runtime.HandlerFunc {
-	return guarded(func(w http.ResponseWriter, r *http.Request, path map[string]string) error {
+	return wrapREST(func(w http.ResponseWriter, r *http.Request, path map[string]string) error {
 		query, err := parseQuery(r.URL.RawQuery)
 		if err != nil {
 			return err
@@ -114,51 +133,55 @@ func (routes restRoutes) prepare(next runtime.HandlerFunc) runtime.HandlerFunc {
 		if err != nil {
 			return err
 		}
-		r = r.Clone(context.WithValue(r.Context(), callKey{}, call{metadataOf(r, r.Header.Get("Authorization")), query}))
+		data := callData{metadataOf(r, r.Header.Get("Authorization")), query}
+		r = r.Clone(context.WithValue(r.Context(), callKey{}, data))
 		r.URL.RawQuery, r.Body = "", io.NopCloser(bytes.NewReader(body))
 		next(w, r, path)
 		return nil
 	})
 }
 
-// read gives the memory for a long body only to a caller with a key, and for events only to one that may publish.
-func (routes restRoutes) read(r *http.Request, most limit, events bool) ([]byte, error) {
-	long := r.ContentLength > stride && r.ContentLength <= most.bytes
+// read returns the request body. Before it buffers a large body, it checks that the caller has a valid key and, if
+// needsPublish is set, that the key may publish.
+func (routes restRoutes) read(r *http.Request, limit bodyLimit, needsPublish bool) ([]byte, error) {
+	large := r.ContentLength > chunkSize && r.ContentLength <= limit.bytes
 	if r.ContentLength < 0 {
-		ahead := bufio.NewReaderSize(r.Body, stride+1)
-		_, err := ahead.Peek(stride + 1)
-		if long = err == nil; !long && !errors.Is(err, io.EOF) {
-			return nil, most.explain(err)
+		ahead := bufio.NewReaderSize(r.Body, chunkSize+1)
+		_, err := ahead.Peek(chunkSize + 1)
+		large = err == nil
+		if !large && !errors.Is(err, io.EOF) {
+			return nil, limit.classifyError(err)
 		}
 		r = r.WithContext(r.Context())
 		r.Body = io.NopCloser(ahead)
 	}
-	if long {
-		caller, err := routes.admin.GetCaller(restCall(r), new(pb.GetCallerRequest))
+	if large {
+		caller, err := routes.admin.GetCaller(restContext(r), new(pb.GetCallerRequest))
 		if err != nil {
 			return nil, err
 		}
-		if events && !caller.GetAdmin() && !slices.Contains(caller.GetScopes(), pb.Scope_SCOPE_PUBLISH) {
-			return nil, refusal{http.StatusForbidden, codes.PermissionDenied, `this call needs a key with the scope "publish"`}
+		if needsPublish && !caller.GetAdmin() && !slices.Contains(caller.GetScopes(), pb.Scope_SCOPE_PUBLISH) {
+			return nil, httpError{http.StatusForbidden, codes.PermissionDenied, `this call needs a key with the scope "publish"`}
 		}
 	}
-	return most.read(r)
+	return limit.read(r)
 }
 
 func (routes restRoutes) readJSON(r *http.Request) ([]byte, error) {
-	most := limit{"body", "1 MiB", 1 << 20}
+	limit := bodyLimit{"body", "1 MiB", 1 << 20}
 	batch := strings.HasSuffix(r.URL.Path, "/events:batch")
 	if batch {
-		most = limit{"events", "16 MiB, or 24 MiB as JSON", 24 << 20}
+		limit = bodyLimit{"events", "16 MiB, or 24 MiB as JSON", 24 << 20}
 	}
-	body, err := routes.read(r, most, batch)
+	body, err := routes.read(r, limit, batch)
 	if err != nil {
 		return nil, err
 	}
-	if body, err = lenient.Text(body); err != nil {
+	body, err = lenient.Text(body)
+	if err != nil {
 		return nil, apierr.Invalid("body", "%v", err)
 	}
-	// Most likely a file that failed to be written, which must not wipe what is stored.
+	// An empty PUT body is most likely a mistake, such as an empty file, and must not erase the stored entry.
 	if r.Method == http.MethodPut && len(bytes.TrimSpace(body)) == 0 {
 		return nil, apierr.Invalid("body", "is empty: send {} for an entry with nothing in it")
 	}

@@ -9,26 +9,27 @@ import (
 	"time"
 )
 
-// A client has a patience to send its request, and another for each further stride of a long body. It must take each
-// write of the answer within one too.
+// A client has clientTimeout to send its request, and the deadline is renewed after each chunkSize bytes of a large
+// body. The client must also accept each write of the response within clientTimeout.
 const (
-	patience = 30 * time.Second
-	stride   = 64 << 10
+	clientTimeout = 30 * time.Second
+	chunkSize     = 64 << 10
 )
 
 type shutdownKey struct{}
 
-// NewServer serves a handler within the limits on headers and slow clients. Its Shutdown ends the watches that are open.
+// NewServer returns a server for handler that limits header size and disconnects slow clients. Its Shutdown method also
+// ends open watch streams.
 func NewServer(handler http.Handler, logger *slog.Logger) *http.Server {
-	return newServer(handler, logger, patience)
+	return newServer(handler, logger, clientTimeout)
 }
 
-func newServer(handler http.Handler, logger *slog.Logger, patience time.Duration) *http.Server {
-	shutdown, begin := context.WithCancel(context.Background())
+func newServer(handler http.Handler, logger *slog.Logger, timeout time.Duration) *http.Server {
+	shutdown, beginShutdown := context.WithCancel(context.Background())
 	server := &http.Server{
-		Handler:           paced(handler, patience),
-		ReadHeaderTimeout: patience / 3,
-		ReadTimeout:       patience,
+		Handler:           extendDeadlines(handler, timeout),
+		ReadHeaderTimeout: timeout / 3,
+		ReadTimeout:       timeout,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
@@ -37,11 +38,12 @@ func newServer(handler http.Handler, logger *slog.Logger, patience time.Duration
 			return context.WithValue(context.Background(), shutdownKey{}, shutdown)
 		},
 	}
-	server.RegisterOnShutdown(begin)
+	server.RegisterOnShutdown(beginShutdown)
 	return server
 }
 
-// untilShutdown is for a request that would never end by itself.
+// untilShutdown returns a context that is also cancelled when the server starts to shut down. It is for streaming
+// requests, which never end by themselves.
 func untilShutdown(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(ctx)
 	shutdown, ok := ctx.Value(shutdownKey{}).(context.Context)
@@ -52,46 +54,48 @@ func untilShutdown(ctx context.Context) (context.Context, context.CancelFunc) {
 	return ctx, func() { stop(); cancel() }
 }
 
-// paced moves a connection's deadlines on as the client makes progress, which the server's own timeouts cannot.
-func paced(next http.Handler, patience time.Duration) http.Handler {
+// extendDeadlines extends a connection's read and write deadlines whenever the client makes progress. The timeouts of
+// http.Server cannot do this, because they apply to the whole request.
+func extendDeadlines(next http.Handler, timeout time.Duration) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		writer := &pacedWriter{ResponseWriter: w, control: http.NewResponseController(w), patience: patience}
-		if isLong(r) {
-			r = r.WithContext(r.Context()) // The server must still find its own Body in the original.
-			r.Body = &pacedBody{ReadCloser: r.Body, control: writer.control, patience: patience}
+		writer := &deadlineWriter{ResponseWriter: w, control: http.NewResponseController(w), timeout: timeout}
+		if hasLargeBody(r) {
+			r = r.WithContext(r.Context()) // Copy the request, because the server needs the original Body.
+			r.Body = &deadlineBody{ReadCloser: r.Body, control: writer.control, timeout: timeout}
 		}
 		next.ServeHTTP(writer, r)
-		writer.extend() // For what is still buffered.
+		writer.extend() // Allow time to flush buffered output.
 	})
 }
 
-type pacedWriter struct {
+type deadlineWriter struct {
 	http.ResponseWriter
-	control  *http.ResponseController
-	patience time.Duration
+	control *http.ResponseController
+	timeout time.Duration
 }
 
-func (w *pacedWriter) extend() { _ = w.control.SetWriteDeadline(time.Now().Add(w.patience)) }
+func (w *deadlineWriter) extend() { _ = w.control.SetWriteDeadline(time.Now().Add(w.timeout)) }
 
-func (w *pacedWriter) Write(b []byte) (int, error) {
+func (w *deadlineWriter) Write(b []byte) (int, error) {
 	w.extend()
 	return w.ResponseWriter.Write(b)
 }
 
-func (w *pacedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+func (w *deadlineWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
-type pacedBody struct {
+type deadlineBody struct {
 	io.ReadCloser
 	control  *http.ResponseController
-	patience time.Duration
-	progress int // Since the deadline was last moved.
+	timeout  time.Duration
+	progress int // Bytes read since the deadline was last extended.
 }
 
-func (b *pacedBody) Read(p []byte) (int, error) {
+func (b *deadlineBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	if b.progress += n; b.progress >= stride && err == nil {
+	b.progress += n
+	if b.progress >= chunkSize && err == nil {
 		b.progress = 0
-		_ = b.control.SetReadDeadline(time.Now().Add(b.patience))
+		_ = b.control.SetReadDeadline(time.Now().Add(b.timeout))
 	}
 	return n, err
 }

@@ -14,20 +14,20 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 )
 
-func TestASlowBodyLastsAsLongAsItMakesProgress(t *testing.T) {
+func TestSlowBodyIsAcceptedWhileItMakesProgress(t *testing.T) {
 	const pieces = 4
 	for name, c := range map[string]struct {
-		piece int
-		pause time.Duration
-		taken bool
+		piece    int
+		pause    time.Duration
+		accepted bool
 	}{
-		"steady":   {stride, patience - time.Second, true},
-		"stalled":  {stride, patience + time.Second, false},
-		"dripping": {stride / pieces, patience / 2, false},
+		"steady":   {chunkSize, clientTimeout - time.Second, true},
+		"stalled":  {chunkSize, clientTimeout + time.Second, false},
+		"dripping": {chunkSize / pieces, clientTimeout / 2, false},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			server, listener := NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				if _, err := (limit{"body", "1 MiB", 1 << 20}).read(r); err != nil {
+				if _, err := (bodyLimit{"body", "1 MiB", 1 << 20}).read(r); err != nil {
 					writeJSONError(w, err)
 				}
 			}), slog.New(slog.DiscardHandler)), bufconn.Listen(1<<20)
@@ -46,7 +46,7 @@ func TestASlowBodyLastsAsLongAsItMakesProgress(t *testing.T) {
 			require.NoError(t, err, name)
 			defer response.Body.Close()
 			body, _ := io.ReadAll(response.Body)
-			require.Equal(t, c.taken, response.StatusCode == http.StatusOK, "%s: %s", name, body)
+			require.Equal(t, c.accepted, response.StatusCode == http.StatusOK, "%s: %s", name, body)
 		})
 	}
 }

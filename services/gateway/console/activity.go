@@ -10,10 +10,10 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A window is a stretch of the past that the chart can show.
+// window is a time range that the activity chart can show.
 type window struct {
 	Key, Label   string
-	length, each time.Duration
+	length, each time.Duration // The whole range, and the range of one bar.
 	tickLayout   string
 }
 
@@ -37,7 +37,7 @@ func chooseWindow(key string) window {
 func (w window) span() *durationpb.Duration { return durationpb.New(w.length) }
 func (w window) step() *durationpb.Duration { return durationpb.New(w.each) }
 
-// An activity is the figures and the chart of a tenant or an endpoint.
+// activity holds the statistics and the chart for a tenant or an endpoint.
 type activity struct {
 	Stats     *pb.Stats
 	Delivered int64
@@ -48,13 +48,13 @@ type activity struct {
 	Ticks     []tick
 }
 
-// A choice is one of a row of links, of which one is current.
+// choice is one link in a row of alternatives, of which one is selected.
 type choice struct {
 	Label, Link string
 	Current     bool
 }
 
-// A bar is one bucket, in percent of the chart. The failures stand on top of the successes.
+// bar is one bucket of the chart, measured in percent of the chart's size. Failures are stacked on top of successes.
 type bar struct {
 	X, Width                    float64
 	DeliveredY, DeliveredHeight float64
@@ -67,7 +67,7 @@ type tick struct {
 	Label string
 }
 
-// newActivity is nil if there are no stats.
+// newActivity lays out the chart for stats. It returns nil if stats is nil.
 func newActivity(stats *pb.Stats, shown window, link func(key string) string) *activity {
 	if stats == nil {
 		return nil
@@ -78,11 +78,11 @@ func newActivity(stats *pb.Stats, shown window, link func(key string) string) *a
 	}
 
 	buckets := stats.GetBuckets()
-	var most int64
+	var peak int64
 	for _, bucket := range buckets {
-		most = max(most, bucket.GetAttempts())
+		peak = max(peak, bucket.GetAttempts())
 	}
-	a.Half = roundUp((most + 1) / 2)
+	a.Half = roundUp((peak + 1) / 2)
 	a.Top = 2 * a.Half
 
 	height := func(n int64) float64 {
@@ -108,7 +108,7 @@ func newActivity(stats *pb.Stats, shown window, link func(key string) string) *a
 	return a
 }
 
-// roundUp is the least round number that is n or more.
+// roundUp returns the smallest round number that is at least n, for the chart's scale.
 func roundUp(n int64) int64 {
 	for power := int64(1); ; power *= 10 {
 		for _, digit := range []int64{2, 3, 4, 5, 6, 8, 10, 12, 15} {

@@ -1,5 +1,9 @@
-// Package console is the web console. It is a gRPC client and keeps no state, so any replica can serve any request.
-// It decides nothing about access either: each call carries the visitor's session, and the services judge it.
+// Package console serves the web console, in which operators and tenants manage endpoints and inspect deliveries.
+// Package gateway mounts it.
+//
+// Pages are rendered on the server from the templates directory. The console is a gRPC client and keeps no state, so
+// any replica can serve any request. It makes no access decisions: each call carries the user's session token, which
+// the ingest and query services check.
 package console
 
 import (
@@ -18,11 +22,13 @@ import (
 //go:embed templates static
 var files embed.FS
 
-// Config is what the console needs.
+// Config holds the console's dependencies and settings.
 type Config struct {
 	Ingest, Query grpc.ClientConnInterface
-	PublicURL     string // Where browsers find the gateway. Its path prefixes every link; HTTPS makes the cookie Secure.
-	Logger        *slog.Logger
+	// PublicURL is the base URL at which browsers reach the gateway. Its path is the prefix of every link. If it is
+	// an HTTPS URL, the session cookie is marked Secure.
+	PublicURL string
+	Logger    *slog.Logger
 }
 
 type console struct {
@@ -35,9 +41,9 @@ type console struct {
 	pages  map[string]*template.Template
 }
 
-// New is the handler of `/` and of everything below `/console/`.
+// New returns the handler for `/` and for everything below `/console/`.
 //
-// Tenants and ids travel in the query, not the path: a browser would rewrite an id such as `..` in a path.
+// Tenants and ids are passed in the query string, because a browser would rewrite an id such as `..` in a path.
 func New(config Config) http.Handler {
 	c := &console{
 		admin:  pb.NewAdminServiceClient(config.Ingest),
@@ -54,8 +60,8 @@ func New(config Config) http.Handler {
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /console/static/{file}", serveStatic)
-	mux.Handle("GET /console/enter", c.anyone(c.enter))
-	mux.Handle("POST /console/sign-in", c.anyone(c.signIn))
+	mux.Handle("GET /console/enter", c.public(c.enter))
+	mux.Handle("POST /console/sign-in", c.public(c.signIn))
 	for pattern, handle := range map[string]handler{
 		"GET /{$}":                      c.overview,
 		"GET /console/{$}":              c.overview,
@@ -88,7 +94,8 @@ func New(config Config) http.Handler {
 	return protect(mux, origin)
 }
 
-// link is the address of a page, such as "endpoints", with pairs of query names and values. Empty values are left out.
+// link returns the URL of a page, such as "endpoints". pairs holds alternating query names and values. Empty values are
+// omitted.
 func (c *console) link(page string, pairs ...string) string {
 	address := c.base + "/"
 	if page != "" {

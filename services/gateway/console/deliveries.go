@@ -16,7 +16,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A search is the filters above the list of deliveries.
+// search holds the filters above the list of deliveries.
 type search struct{ Text, State, Endpoint, Type, Since string }
 
 type deliveriesPage struct {
@@ -26,35 +26,42 @@ type deliveriesPage struct {
 	Deliveries []*pb.Delivery
 	Pager      pager
 
-	// What the filters suggest.
+	// Suggestions for the filter fields.
 	Endpoints []*pb.Endpoint
 	Catalogue []*pb.EventType
 }
 
-func (c *console) listDeliveries(v *visit) error {
-	s := search{strings.TrimSpace(v.param("q")), v.param("state"), strings.TrimSpace(v.param("endpoint")), strings.TrimSpace(v.param("type")), v.param("since")}
+func (c *console) listDeliveries(req *pageRequest) error {
+	s := search{
+		Text:     strings.TrimSpace(req.param("q")),
+		State:    req.param("state"),
+		Endpoint: strings.TrimSpace(req.param("endpoint")),
+		Type:     strings.TrimSpace(req.param("type")),
+		Since:    req.param("since"),
+	}
 	if _, ok := id.Delivery.Parse(s.Text); ok {
-		return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", s.Text))
+		return req.redirect(c.link("delivery", "tenant", req.Tenant, "id", s.Text))
 	}
 	request, err := s.request(time.Now())
 	if err != nil {
 		return err
 	}
-	request.TenantId, request.PageToken = v.Tenant, v.param("page")
-	list, err := c.query.ListDeliveries(v.ctx, request)
+	request.TenantId, request.PageToken = req.Tenant, req.param("page")
+	list, err := c.query.ListDeliveries(req.ctx, request)
 	if err != nil {
 		return err
 	}
 	page := deliveriesPage{
-		Search: s, Filtered: s != search{}, Live: v.param("live") != "",
-		Deliveries: list.GetDeliveries(), Pager: c.pager(v, list.GetNextPageToken()),
+		Search: s, Filtered: s != search{}, Live: req.param("live") != "",
+		Deliveries: list.GetDeliveries(), Pager: c.pager(req, list.GetNextPageToken()),
 	}
-	if !page.Live { // A live page is fetched again and again. Filters work without suggestions, so errors are passed over.
-		endpoints, _ := c.admin.ListEndpoints(v.ctx, &pb.ListEndpointsRequest{TenantId: v.Tenant})
+	// A live page is polled, so it skips the suggestions. They are optional, so their errors are ignored.
+	if !page.Live {
+		endpoints, _ := c.admin.ListEndpoints(req.ctx, &pb.ListEndpointsRequest{TenantId: req.Tenant})
 		page.Endpoints = endpoints.GetEndpoints()
-		page.Catalogue, _ = c.catalogue(v)
+		page.Catalogue, _ = c.catalogue(req)
 	}
-	return c.render(v, http.StatusOK, "deliveries", page)
+	return c.render(req, http.StatusOK, "deliveries", page)
 }
 
 func (s search) request(now time.Time) (*pb.ListDeliveriesRequest, error) {
@@ -88,17 +95,19 @@ type deliveryPage struct {
 	Delivery *pb.Delivery
 	Next     string
 	Endpoint *pb.Endpoint // Nil if it was deleted.
-	Event    *pb.Event    // Nil if it is gone, or is a broadcast that the tenant may not open.
+	Event    *pb.Event    // Nil if it no longer exists, or is a broadcast that the tenant may not read.
 	Payload  *excerpt     // Nil for the same reasons, or if it was erased.
 	Attempts []*pb.Attempt
 	Pager    pager
 }
 
-func (c *console) showDelivery(v *visit) error {
-	delivery, err := c.query.GetDelivery(v.ctx, &pb.GetDeliveryRequest{TenantId: v.Tenant, Id: v.param("id")})
-	if status.Code(err) == codes.NotFound && v.param("done") == "tested" {
-		v.w.Header().Set("Refresh", "1")
-		return c.render(v, http.StatusAccepted, "message", messagePage{"On its way", "The delivery shows here as soon as it is on record."})
+func (c *console) showDelivery(req *pageRequest) error {
+	delivery, err := c.query.GetDelivery(req.ctx, &pb.GetDeliveryRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if status.Code(err) == codes.NotFound && req.param("done") == "tested" {
+		req.w.Header().Set("Refresh", "1")
+		return c.render(req, http.StatusAccepted, "message", messagePage{
+			"On its way", "The delivery shows here as soon as it is on record.",
+		})
 	}
 	if err != nil {
 		return err
@@ -107,31 +116,35 @@ func (c *console) showDelivery(v *visit) error {
 
 	var calls errgroup.Group
 	calls.Go(func() error {
-		list, err := c.query.ListAttempts(v.ctx, &pb.ListAttemptsRequest{TenantId: tenant, Id: delivery.GetId(), PageToken: v.param("page")})
-		page.Attempts, page.Pager = list.GetAttempts(), c.pager(v, list.GetNextPageToken())
+		list, err := c.query.ListAttempts(req.ctx, &pb.ListAttemptsRequest{
+			TenantId: tenant, Id: delivery.GetId(), PageToken: req.param("page"),
+		})
+		page.Attempts, page.Pager = list.GetAttempts(), c.pager(req, list.GetNextPageToken())
 		return err
 	})
 	calls.Go(func() (err error) {
-		page.Endpoint, err = c.admin.GetEndpoint(v.ctx, &pb.GetEndpointRequest{TenantId: tenant, Id: delivery.GetEndpointId()})
-		return unlessAbsent(err)
+		page.Endpoint, err = c.admin.GetEndpoint(req.ctx, &pb.GetEndpointRequest{
+			TenantId: tenant, Id: delivery.GetEndpointId(),
+		})
+		return ignoreMissing(err)
 	})
 	calls.Go(func() (err error) {
-		page.Event, err = c.query.GetEvent(v.ctx, &pb.GetEventRequest{TenantId: tenant, Id: delivery.GetEventId()})
-		return unlessAbsent(err)
+		page.Event, err = c.query.GetEvent(req.ctx, &pb.GetEventRequest{TenantId: tenant, Id: delivery.GetEventId()})
+		return ignoreMissing(err)
 	})
 	calls.Go(func() (err error) {
-		page.Payload, err = c.payloadExcerpt(v.ctx, tenant, delivery.GetEventId())
-		return unlessAbsent(err)
+		page.Payload, err = c.payloadExcerpt(req.ctx, tenant, delivery.GetEventId())
+		return ignoreMissing(err)
 	})
 	if err := calls.Wait(); err != nil {
 		return err
 	}
 	page.Next = describe.Next(delivery, page.Endpoint, time.Now())
-	return c.render(v, http.StatusOK, "delivery", page)
+	return c.render(req, http.StatusOK, "delivery", page)
 }
 
-// unlessAbsent drops the errors that only say that a part of a page has nothing to show.
-func unlessAbsent(err error) error {
+// ignoreMissing returns nil for the errors that only mean that a section of a page has nothing to show.
+func ignoreMissing(err error) error {
 	switch status.Code(err) {
 	case codes.NotFound, codes.FailedPrecondition, codes.PermissionDenied:
 		return nil
@@ -140,16 +153,18 @@ func unlessAbsent(err error) error {
 	}
 }
 
-func (c *console) retryDelivery(v *visit) error {
-	if _, err := c.ingest.RetryDelivery(v.ctx, &pb.RetryDeliveryRequest{TenantId: v.Tenant, Id: v.param("id")}); err != nil {
+func (c *console) retryDelivery(req *pageRequest) error {
+	_, err := c.ingest.RetryDelivery(req.ctx, &pb.RetryDeliveryRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if err != nil {
 		return err
 	}
-	return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", v.param("id"), "done", "retried"))
+	return req.redirect(c.link("delivery", "tenant", req.Tenant, "id", req.param("id"), "done", "retried"))
 }
 
-func (c *console) cancelDelivery(v *visit) error {
-	if _, err := c.ingest.CancelDelivery(v.ctx, &pb.CancelDeliveryRequest{TenantId: v.Tenant, Id: v.param("id")}); err != nil {
+func (c *console) cancelDelivery(req *pageRequest) error {
+	_, err := c.ingest.CancelDelivery(req.ctx, &pb.CancelDeliveryRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if err != nil {
 		return err
 	}
-	return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", v.param("id"), "done", "cancelled"))
+	return req.redirect(c.link("delivery", "tenant", req.Tenant, "id", req.param("id"), "done", "cancelled"))
 }

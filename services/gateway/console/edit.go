@@ -12,80 +12,86 @@ import (
 )
 
 type editPage struct {
-	Existing   string // The endpoint's id, unless it is new.
+	Existing   string // The endpoint's id, or empty for a new endpoint.
 	Form       endpointForm
 	Catalogue  []*pb.EventType
-	OtherTypes string // The chosen types that the catalogue lacks, a line each.
-	Problem    string
+	OtherTypes string // The selected types that are not in the catalogue, one per line.
+	Error      string
 }
 
-// Chosen reports whether an entry of the catalogue is ticked.
+// Chosen reports whether the named event type is selected.
 func (p editPage) Chosen(name string) bool { return slices.Contains(p.Form.EventTypes, name) }
 
-// Faulty reports whether the problem names this field.
-func (p editPage) Faulty(field string) bool {
-	return strings.HasPrefix(strings.TrimPrefix(p.Problem, "endpoint."), field)
+// HasError reports whether the form's error is about the given field.
+func (p editPage) HasError(field string) bool {
+	return strings.HasPrefix(strings.TrimPrefix(p.Error, "endpoint."), field)
 }
 
-// Profiles are the names to choose from.
+// Profiles returns the profiles that the form offers.
 func (editPage) Profiles() []pb.Profile {
-	return []pb.Profile{pb.Profile_PROFILE_STANDARD, pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID, pb.Profile_PROFILE_NOTIFY}
-}
-
-func (c *console) newEndpoint(v *visit) error {
-	if v.AllTenants() {
-		return v.redirect(c.link("tenants", "done", "choose"))
+	return []pb.Profile{
+		pb.Profile_PROFILE_STANDARD, pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID,
+		pb.Profile_PROFILE_NOTIFY,
 	}
-	return c.renderEdit(v, editPage{}, nil)
 }
 
-func (c *console) createEndpoint(v *visit) error {
-	form := readEndpointForm(v.r.PostForm)
+func (c *console) newEndpoint(req *pageRequest) error {
+	if req.AllTenants() {
+		return req.redirect(c.link("tenants", "done", "choose"))
+	}
+	return c.renderEdit(req, editPage{}, nil)
+}
+
+func (c *console) createEndpoint(req *pageRequest) error {
+	form := readEndpointForm(req.r.PostForm)
 	endpoint, err := form.endpoint()
 	if err == nil {
-		endpoint, err = c.admin.CreateEndpoint(v.ctx, &pb.CreateEndpointRequest{TenantId: v.Tenant, Endpoint: endpoint})
+		endpoint, err = c.admin.CreateEndpoint(req.ctx, &pb.CreateEndpointRequest{TenantId: req.Tenant, Endpoint: endpoint})
 	}
 	if err != nil {
-		return c.renderEdit(v, editPage{Form: form}, err)
+		return c.renderEdit(req, editPage{Form: form}, err)
 	}
-	return v.redirect(c.link("endpoint", "tenant", v.Tenant, "id", endpoint.GetId(), "done", "created"))
+	return req.redirect(c.link("endpoint", "tenant", req.Tenant, "id", endpoint.GetId(), "done", "created"))
 }
 
-func (c *console) editEndpoint(v *visit) error {
-	endpoint, err := c.admin.GetEndpoint(v.ctx, &pb.GetEndpointRequest{TenantId: v.Tenant, Id: v.param("id")})
+func (c *console) editEndpoint(req *pageRequest) error {
+	endpoint, err := c.admin.GetEndpoint(req.ctx, &pb.GetEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
 	if err != nil {
 		return err
 	}
-	return c.renderEdit(v, editPage{Existing: endpoint.GetId(), Form: fillEndpointForm(endpoint)}, nil)
+	return c.renderEdit(req, editPage{Existing: endpoint.GetId(), Form: fillEndpointForm(endpoint)}, nil)
 }
 
-func (c *console) updateEndpoint(v *visit) error {
-	form := readEndpointForm(v.r.PostForm)
+func (c *console) updateEndpoint(req *pageRequest) error {
+	form := readEndpointForm(req.r.PostForm)
 	endpoint, err := form.endpoint()
 	if err == nil {
-		_, err = c.admin.UpdateEndpoint(v.ctx, &pb.UpdateEndpointRequest{
-			TenantId: v.Tenant, Id: v.param("id"), Endpoint: endpoint, UpdateMask: &fieldmaskpb.FieldMask{Paths: form.fields()},
+		_, err = c.admin.UpdateEndpoint(req.ctx, &pb.UpdateEndpointRequest{
+			TenantId: req.Tenant, Id: req.param("id"), Endpoint: endpoint,
+			UpdateMask: &fieldmaskpb.FieldMask{Paths: form.fields()},
 		})
 	}
 	if err != nil {
-		return c.renderEdit(v, editPage{Existing: v.param("id"), Form: form}, err)
+		return c.renderEdit(req, editPage{Existing: req.param("id"), Form: form}, err)
 	}
-	if delivery := v.param("for"); delivery != "" { // The visitor came to mend it, and will want to retry.
-		return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", delivery, "done", "saved"))
+	// The user came from a failed delivery to fix the endpoint. Go back there, so that they can retry it.
+	if delivery := req.param("for"); delivery != "" {
+		return req.redirect(c.link("delivery", "tenant", req.Tenant, "id", delivery, "done", "saved"))
 	}
-	return v.redirect(c.endpointLink(v, "done", "saved"))
+	return req.redirect(c.endpointLink(req, "done", "saved"))
 }
 
-// renderEdit shows the form, with the reason why it was refused if it was.
-func (c *console) renderEdit(v *visit, page editPage, refusal error) (err error) {
+// renderEdit renders the endpoint form. saveErr is the error from saving the form, or nil.
+func (c *console) renderEdit(req *pageRequest, page editPage, saveErr error) (err error) {
 	code := http.StatusOK
-	if refusal != nil {
-		if !mendable(refusal) {
-			return refusal
+	if saveErr != nil {
+		if !isInputError(saveErr) {
+			return saveErr
 		}
-		code, page.Problem = http.StatusUnprocessableEntity, status.Convert(refusal).Message()
+		code, page.Error = http.StatusUnprocessableEntity, status.Convert(saveErr).Message()
 	}
-	if page.Catalogue, err = c.catalogue(v); err != nil {
+	page.Catalogue, err = c.catalogue(req)
+	if err != nil {
 		return err
 	}
 	for _, name := range page.Form.EventTypes {
@@ -93,5 +99,5 @@ func (c *console) renderEdit(v *visit, page editPage, refusal error) (err error)
 			page.OtherTypes += name + "\n"
 		}
 	}
-	return c.render(v, code, "edit", page)
+	return c.render(req, code, "edit", page)
 }

@@ -15,41 +15,46 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// localTimeLayout is how an <input type="datetime-local"> spells its value.
+// localTimeLayout is the format of the value of an <input type="datetime-local">.
 const localTimeLayout = "2006-01-02T15:04"
 
 type endpointsPage struct {
 	Endpoints []*pb.Endpoint
-	Troubled  bool // Only those that need attention are listed.
+	Unhealthy bool // Only those that need attention are listed.
 	Pager     pager
 }
 
-func (c *console) listEndpoints(v *visit) error {
-	troubled := v.param("show") == "attention"
-	list, err := c.admin.ListEndpoints(v.ctx, &pb.ListEndpointsRequest{TenantId: v.Tenant, NeedsAttention: troubled, PageToken: v.param("page")})
+func (c *console) listEndpoints(req *pageRequest) error {
+	unhealthy := req.param("show") == "attention"
+	list, err := c.admin.ListEndpoints(req.ctx, &pb.ListEndpointsRequest{
+		TenantId: req.Tenant, NeedsAttention: unhealthy, PageToken: req.param("page"),
+	})
 	if err != nil {
 		return err
 	}
-	return c.render(v, http.StatusOK, "endpoints", endpointsPage{worstFirst(list.GetEndpoints()), troubled, c.pager(v, list.GetNextPageToken())})
+	return c.render(req, http.StatusOK, "endpoints", endpointsPage{
+		worstFirst(list.GetEndpoints()), unhealthy, c.pager(req, list.GetNextPageToken()),
+	})
 }
 
 type endpointPage struct {
-	trouble
+	endpointHealth
 	Reveal     bool
-	Activity   *activity // Nil while the history is away.
+	Activity   *activity // Nil while the history is unavailable.
 	Recent     []*pb.Delivery
 	Catalogue  []*pb.EventType
 	Replay     *pb.Replay
 	ReplayFrom string
 }
 
-func (c *console) showEndpoint(v *visit) error { return c.renderEndpoint(v, false) }
+func (c *console) showEndpoint(req *pageRequest) error { return c.renderEndpoint(req, false) }
 
-// revealSecret answers a form, not a link, so that no bookmark or history entry opens on the secret.
-func (c *console) revealSecret(v *visit) error { return c.renderEndpoint(v, true) }
+// revealSecret shows the endpoint with its secret. It handles a POST, so that no bookmark or browser history entry
+// reveals the secret.
+func (c *console) revealSecret(req *pageRequest) error { return c.renderEndpoint(req, true) }
 
-func (c *console) renderEndpoint(v *visit, reveal bool) error {
-	endpoint, err := c.admin.GetEndpoint(v.ctx, &pb.GetEndpointRequest{TenantId: v.Tenant, Id: v.param("id")})
+func (c *console) renderEndpoint(req *pageRequest, reveal bool) error {
+	endpoint, err := c.admin.GetEndpoint(req.ctx, &pb.GetEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
 	if err != nil {
 		return err
 	}
@@ -57,95 +62,105 @@ func (c *console) renderEndpoint(v *visit, reveal bool) error {
 
 	var calls errgroup.Group
 	calls.Go(func() error {
-		window := chooseWindow(v.param("window"))
-		stats, err := c.query.GetEndpointStats(v.ctx, &pb.GetEndpointStatsRequest{TenantId: v.Tenant, Id: endpoint.GetId(), Window: window.span(), Step: window.step()})
-		page.Activity = newActivity(stats, window, func(key string) string { return c.endpointLink(v, "window", key) })
-		return unlessAway(err)
+		window := chooseWindow(req.param("window"))
+		stats, err := c.query.GetEndpointStats(req.ctx, &pb.GetEndpointStatsRequest{
+			TenantId: req.Tenant, Id: endpoint.GetId(), Window: window.span(), Step: window.step(),
+		})
+		page.Activity = newActivity(stats, window, func(key string) string { return c.endpointLink(req, "window", key) })
+		return ignoreUnavailable(err)
 	})
 	calls.Go(func() (err error) {
-		page.Recent, err = c.recent(v, v.Tenant, endpoint.GetId())
-		page.trouble = newTrouble(endpoint, page.Recent)
+		page.Recent, err = c.recent(req, req.Tenant, endpoint.GetId())
+		page.endpointHealth = newEndpointHealth(endpoint, page.Recent)
 		return err
 	})
 	calls.Go(func() (err error) {
-		page.Catalogue, err = c.catalogue(v)
+		page.Catalogue, err = c.catalogue(req)
 		return err
 	})
-	if replay := v.param("replay"); replay != "" {
+	if replay := req.param("replay"); replay != "" {
 		calls.Go(func() (err error) {
-			page.Replay, err = c.ingest.GetReplay(v.ctx, &pb.GetReplayRequest{TenantId: v.Tenant, Id: replay})
+			page.Replay, err = c.ingest.GetReplay(req.ctx, &pb.GetReplayRequest{TenantId: req.Tenant, Id: replay})
 			return err
 		})
 	}
 	if err := calls.Wait(); err != nil {
 		return err
 	}
-	return c.render(v, http.StatusOK, "endpoint", page)
+	return c.render(req, http.StatusOK, "endpoint", page)
 }
 
-func (c *console) catalogue(v *visit) ([]*pb.EventType, error) {
-	return paging.Collect(paging.All(v.ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes))
+func (c *console) catalogue(req *pageRequest) ([]*pb.EventType, error) {
+	return paging.Collect(paging.All(req.ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{},
+		(*pb.ListEventTypesResponse).GetEventTypes))
 }
 
-func (c *console) pauseEndpoint(v *visit) error {
-	if _, err := c.admin.PauseEndpoint(v.ctx, &pb.PauseEndpointRequest{TenantId: v.Tenant, Id: v.param("id")}); err != nil {
+func (c *console) pauseEndpoint(req *pageRequest) error {
+	_, err := c.admin.PauseEndpoint(req.ctx, &pb.PauseEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if err != nil {
 		return err
 	}
-	return v.redirect(c.endpointLink(v, "done", "paused"))
+	return req.redirect(c.endpointLink(req, "done", "paused"))
 }
 
-func (c *console) resumeEndpoint(v *visit) error {
-	if _, err := c.admin.ResumeEndpoint(v.ctx, &pb.ResumeEndpointRequest{TenantId: v.Tenant, Id: v.param("id")}); err != nil {
+func (c *console) resumeEndpoint(req *pageRequest) error {
+	_, err := c.admin.ResumeEndpoint(req.ctx, &pb.ResumeEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if err != nil {
 		return err
 	}
-	return v.redirect(c.endpointLink(v, "done", "resumed"))
+	return req.redirect(c.endpointLink(req, "done", "resumed"))
 }
 
-func (c *console) rotateSecret(v *visit) error {
-	overlap, err := lenient.Duration(v.r.PostFormValue("overlap"))
+func (c *console) rotateSecret(req *pageRequest) error {
+	overlap, err := lenient.Duration(req.r.PostFormValue("overlap"))
 	if err != nil {
 		return invalid("overlap", err)
 	}
-	request := &pb.RotateSecretRequest{TenantId: v.Tenant, Id: v.param("id"), Overlap: durationpb.New(overlap)}
-	if _, err := c.admin.RotateSecret(v.ctx, request); err != nil {
+	request := &pb.RotateSecretRequest{TenantId: req.Tenant, Id: req.param("id"), Overlap: durationpb.New(overlap)}
+	if _, err := c.admin.RotateSecret(req.ctx, request); err != nil {
 		return err
 	}
-	return v.redirect(c.endpointLink(v, "done", "rotated"))
+	return req.redirect(c.endpointLink(req, "done", "rotated"))
 }
 
-func (c *console) testEndpoint(v *visit) error {
-	sent, err := c.admin.TestEndpoint(v.ctx, &pb.TestEndpointRequest{TenantId: v.Tenant, Id: v.param("id"), Type: v.r.PostFormValue("type")})
+func (c *console) testEndpoint(req *pageRequest) error {
+	sent, err := c.admin.TestEndpoint(req.ctx, &pb.TestEndpointRequest{
+		TenantId: req.Tenant, Id: req.param("id"), Type: req.r.PostFormValue("type"),
+	})
 	if err != nil {
 		return err
 	}
-	return v.redirect(c.link("delivery", "tenant", v.Tenant, "id", sent.GetDeliveryId(), "done", "tested"))
+	return req.redirect(c.link("delivery", "tenant", req.Tenant, "id", sent.GetDeliveryId(), "done", "tested"))
 }
 
-func (c *console) replayEndpoint(v *visit) error {
-	from, err := time.Parse(localTimeLayout, v.r.PostFormValue("from"))
+func (c *console) replayEndpoint(req *pageRequest) error {
+	from, err := time.Parse(localTimeLayout, req.r.PostFormValue("from"))
 	if err != nil {
 		return status.Error(codes.InvalidArgument, "choose the date and time to replay from")
 	}
-	replay, err := c.ingest.ReplayDeliveries(v.ctx, &pb.ReplayDeliveriesRequest{TenantId: v.Tenant, Id: v.param("id"), From: timestamppb.New(from)})
+	replay, err := c.ingest.ReplayDeliveries(req.ctx, &pb.ReplayDeliveriesRequest{
+		TenantId: req.Tenant, Id: req.param("id"), From: timestamppb.New(from),
+	})
 	if err != nil {
 		return err
 	}
-	return v.redirect(c.endpointLink(v, "replay", replay.GetId()))
+	return req.redirect(c.endpointLink(req, "replay", replay.GetId()))
 }
 
-func (c *console) deleteEndpoint(v *visit) error {
-	if _, err := c.admin.DeleteEndpoint(v.ctx, &pb.DeleteEndpointRequest{TenantId: v.Tenant, Id: v.param("id")}); err != nil {
+func (c *console) deleteEndpoint(req *pageRequest) error {
+	_, err := c.admin.DeleteEndpoint(req.ctx, &pb.DeleteEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+	if err != nil {
 		return err
 	}
-	return v.redirect(c.link("endpoints", "tenant", v.Tenant, "done", "deleted"))
+	return req.redirect(c.link("endpoints", "tenant", req.Tenant, "done", "deleted"))
 }
 
-// endpointLink is the page of the endpoint that the visit is about, with one more parameter.
-func (c *console) endpointLink(v *visit, name, value string) string {
-	return c.link("endpoint", "tenant", v.Tenant, "id", v.param("id"), name, value)
+// endpointLink returns the URL of the current endpoint's page, with one extra query parameter.
+func (c *console) endpointLink(req *pageRequest, name, value string) string {
+	return c.link("endpoint", "tenant", req.Tenant, "id", req.param("id"), name, value)
 }
 
-// invalid refuses a field of a form as the services would.
+// invalid returns an error for a form field, in the same format as the services use.
 func invalid(field string, err error) error {
 	return status.Errorf(codes.InvalidArgument, "%s: %v", field, err)
 }

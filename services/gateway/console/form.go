@@ -16,7 +16,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// An endpointForm is an endpoint as typed, so that a refused form comes back as it was sent.
+// endpointForm holds the fields of the endpoint form as the user typed them, so that a rejected form can be shown again
+// unchanged.
 type endpointForm struct {
 	ID, URL, Description, Profile           string
 	EventTypes                              []string // None means all.
@@ -26,7 +27,8 @@ type endpointForm struct {
 	Ordered, RawBody                        bool
 }
 
-// keepAuth stands for the methods that the form has no fields for: OAuth2 and client certificates.
+// keepAuth is the Auth value that leaves the credentials unchanged. It is used for the methods that the form has no
+// fields for: OAuth2 and client certificates.
 const keepAuth = "keep"
 
 func fillEndpointForm(e *pb.Endpoint) endpointForm {
@@ -34,8 +36,10 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 	f := endpointForm{
 		URL: e.GetUrl(), Description: e.GetDescription(), Profile: describe.Enum(e.GetProfile()),
 		Subjects: strings.Join(e.GetSubjects(), "\n"), Filter: e.GetFilter(),
-		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(), Password: e.GetAuth().GetBasic().GetPassword(),
-		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(), RawBody: e.GetRawBody(),
+		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(),
+		Password:    e.GetAuth().GetBasic().GetPassword(),
+		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(),
+		RawBody: e.GetRawBody(),
 	}
 	if !slices.Equal(e.GetEventTypes(), []string{"*"}) {
 		f.EventTypes = e.GetEventTypes()
@@ -55,8 +59,8 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 	if policy.GetTimeout() != nil {
 		f.Timeout = describe.Duration(policy.GetTimeout().AsDuration())
 	}
-	if most := policy.GetMaxInFlight(); most != 0 {
-		f.MaxInFlight = fmt.Sprint(most)
+	if maxInFlight := policy.GetMaxInFlight(); maxInFlight != 0 {
+		f.MaxInFlight = fmt.Sprint(maxInFlight)
 	}
 	if policy != nil && policy.RatePerSecond != nil {
 		f.Rate = fmt.Sprint(policy.GetRatePerSecond())
@@ -67,16 +71,18 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 func readEndpointForm(values url.Values) endpointForm {
 	get := func(name string) string { return strings.TrimSpace(values.Get(name)) }
 	return endpointForm{
-		ID: get("id"), URL: get("url"), Description: strings.ReplaceAll(get("description"), "\r\n", "\n"), Profile: get("profile"),
+		ID: get("id"), URL: get("url"), Description: strings.ReplaceAll(get("description"), "\r\n", "\n"),
+		Profile:    get("profile"),
 		EventTypes: slices.Concat(values["event_types"], lines(get("other_types"))),
 		Subjects:   get("subjects"), Filter: get("filter"), Headers: get("headers"),
 		Auth: get("auth"), Token: get("token"), Username: get("username"), Password: values.Get("password"),
-		Timeout: get("timeout"), RetryDelays: get("retry_delays"), MaxInFlight: get("max_in_flight"), Rate: get("rate_per_second"),
+		Timeout: get("timeout"), RetryDelays: get("retry_delays"), MaxInFlight: get("max_in_flight"),
+		Rate:    get("rate_per_second"),
 		Ordered: values.Has("ordered"), RawBody: values.Has("raw_body"),
 	}
 }
 
-// fields are what saving the form changes. All else stays as it is.
+// fields returns the update mask for saving the form. Other fields of the endpoint stay unchanged.
 func (f endpointForm) fields() []string {
 	fields := []string{
 		"url", "description", "profile", "event_types", "subjects", "filter", "headers", "raw_body",
@@ -138,11 +144,11 @@ func (f endpointForm) policy() (*pb.Policy, error) {
 		policy.RetryDelays = append(policy.RetryDelays, durationpb.New(delay))
 	}
 	if f.MaxInFlight != "" {
-		most, err := strconv.ParseInt(f.MaxInFlight, 10, 32)
+		maxInFlight, err := strconv.ParseInt(f.MaxInFlight, 10, 32)
 		if err != nil {
 			return nil, invalid("policy.max_in_flight", errors.New("must be a whole number"))
 		}
-		policy.MaxInFlight = new(int32(most))
+		policy.MaxInFlight = new(int32(maxInFlight))
 	}
 	if f.Rate != "" {
 		rate, err := strconv.ParseFloat(f.Rate, 64)
@@ -154,11 +160,12 @@ func (f endpointForm) policy() (*pb.Policy, error) {
 	return policy, nil
 }
 
-// lines are those of text that are not blank, trimmed.
+// lines returns the trimmed, non-blank lines of text.
 func lines(text string) []string {
 	var all []string
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			all = append(all, line)
 		}
 	}

@@ -16,85 +16,94 @@ import (
 const recentDeliveries = 8
 
 type overviewPage struct {
-	Problems     []string // Of the installation, for the operator.
-	HasEndpoints bool
-	Troubled     []trouble
-	MoreTroubled bool
-	Activity     *activity // Nil while the history is away.
-	Recent       []*pb.Delivery
+	Problems      []string // Health problems of the installation. Only the operator sees them.
+	HasEndpoints  bool
+	Unhealthy     []endpointHealth
+	MoreUnhealthy bool
+	Activity      *activity // Nil while the history is unavailable.
+	Recent        []*pb.Delivery
 }
 
-// A trouble is an endpoint that may need attention.
-type trouble struct {
+// endpointHealth is an endpoint together with the evidence that it needs attention, if any.
+type endpointHealth struct {
 	Endpoint *pb.Endpoint
-	Failed   *pb.Delivery // One that shows why, if it is failing or disabled.
+	Failed   *pb.Delivery // A recent failed delivery, if the endpoint is failing or disabled.
 }
 
-func (c *console) overview(v *visit) error {
+func (c *console) overview(req *pageRequest) error {
 	var page overviewPage
 	var calls errgroup.Group
 	calls.Go(func() error {
-		window := chooseWindow(v.param("window"))
-		stats, err := c.query.GetTenantStats(v.ctx, &pb.GetTenantStatsRequest{TenantId: v.Tenant, Window: window.span(), Step: window.step()})
-		page.Activity = newActivity(stats, window, func(key string) string { return c.link("", "tenant", v.Tenant, "window", key) })
-		return unlessAway(err)
+		window := chooseWindow(req.param("window"))
+		stats, err := c.query.GetTenantStats(req.ctx, &pb.GetTenantStatsRequest{
+			TenantId: req.Tenant, Window: window.span(), Step: window.step(),
+		})
+		page.Activity = newActivity(stats, window, func(key string) string {
+			return c.link("", "tenant", req.Tenant, "window", key)
+		})
+		return ignoreUnavailable(err)
 	})
 	calls.Go(func() (err error) {
-		page.Recent, err = c.recent(v, v.Tenant)
+		page.Recent, err = c.recent(req, req.Tenant)
 		return err
 	})
 	calls.Go(func() error {
-		list, err := c.admin.ListEndpoints(v.ctx, &pb.ListEndpointsRequest{TenantId: v.Tenant, PageSize: 1})
+		list, err := c.admin.ListEndpoints(req.ctx, &pb.ListEndpointsRequest{TenantId: req.Tenant, PageSize: 1})
 		page.HasEndpoints = len(list.GetEndpoints()) > 0
 		return err
 	})
 	calls.Go(func() error {
 		const shown = 5
-		list, err := c.admin.ListEndpoints(v.ctx, &pb.ListEndpointsRequest{TenantId: v.Tenant, NeedsAttention: true, PageSize: 200})
-		troubled := worstFirst(list.GetEndpoints())
-		page.Troubled, page.MoreTroubled = make([]trouble, min(shown, len(troubled))), len(troubled) > shown
-		for i, endpoint := range troubled[:len(page.Troubled)] {
+		list, err := c.admin.ListEndpoints(req.ctx, &pb.ListEndpointsRequest{
+			TenantId: req.Tenant, NeedsAttention: true, PageSize: 200,
+		})
+		unhealthy := worstFirst(list.GetEndpoints())
+		page.Unhealthy, page.MoreUnhealthy = make([]endpointHealth, min(shown, len(unhealthy))), len(unhealthy) > shown
+		for i, endpoint := range unhealthy[:len(page.Unhealthy)] {
 			calls.Go(func() error {
-				recent, err := c.recent(v, endpoint.GetTenantId(), endpoint.GetId())
-				page.Troubled[i] = newTrouble(endpoint, recent)
+				recent, err := c.recent(req, endpoint.GetTenantId(), endpoint.GetId())
+				page.Unhealthy[i] = newEndpointHealth(endpoint, recent)
 				return err
 			})
 		}
 		return err
 	})
-	if v.Caller.GetAdmin() {
+	if req.Caller.GetAdmin() {
 		calls.Go(func() error {
-			health, err := c.query.GetStatus(v.ctx, &pb.GetStatusRequest{})
+			health, err := c.query.GetStatus(req.ctx, &pb.GetStatusRequest{})
 			page.Problems = health.GetProblems()
-			return unlessAway(err)
+			return ignoreUnavailable(err)
 		})
 	}
 	if err := calls.Wait(); err != nil {
 		return err
 	}
-	return c.render(v, http.StatusOK, "overview", page)
+	return c.render(req, http.StatusOK, "overview", page)
 }
 
-// recent are the latest deliveries of a tenant, or of some of its endpoints.
-func (c *console) recent(v *visit, tenant string, endpoints ...string) ([]*pb.Delivery, error) {
-	list, err := c.query.ListDeliveries(v.ctx, &pb.ListDeliveriesRequest{TenantId: tenant, EndpointIds: endpoints, PageSize: recentDeliveries})
-	return list.GetDeliveries(), unlessAway(err)
+// recent returns the latest deliveries of a tenant, optionally limited to some endpoints.
+func (c *console) recent(req *pageRequest, tenant string, endpoints ...string) ([]*pb.Delivery, error) {
+	list, err := c.query.ListDeliveries(req.ctx, &pb.ListDeliveriesRequest{
+		TenantId: tenant, EndpointIds: endpoints, PageSize: recentDeliveries,
+	})
+	return list.GetDeliveries(), ignoreUnavailable(err)
 }
 
-// unlessAway lets a page go without the history. Delivery goes on meanwhile, so endpoints must stay within reach.
-func unlessAway(err error) error {
+// ignoreUnavailable returns nil if err means that the history is unavailable. Deliveries continue during such an
+// outage, so the pages that manage endpoints must keep working.
+func ignoreUnavailable(err error) error {
 	if status.Code(err) == codes.Unavailable {
 		return nil
 	}
 	return err
 }
 
-func newTrouble(endpoint *pb.Endpoint, recent []*pb.Delivery) trouble {
+func newEndpointHealth(endpoint *pb.Endpoint, recent []*pb.Delivery) endpointHealth {
 	failed := slices.IndexFunc(recent, func(d *pb.Delivery) bool { return describe.Cause(d.GetLastAttempt()) != "" })
 	if health := describe.Health(endpoint); failed < 0 || health != "failing" && health != "disabled" {
-		return trouble{Endpoint: endpoint}
+		return endpointHealth{Endpoint: endpoint}
 	}
-	return trouble{endpoint, recent[failed]}
+	return endpointHealth{endpoint, recent[failed]}
 }
 
 // worstFirst sorts endpoints by how badly they need attention.

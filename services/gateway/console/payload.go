@@ -17,7 +17,7 @@ import (
 
 const maxExcerpt = 64 << 10
 
-// An excerpt is as much of a payload or an answer as a page shows.
+// excerpt is the part of a payload or response body that a page shows.
 type excerpt struct {
 	Text   string
 	Size   int64
@@ -25,7 +25,7 @@ type excerpt struct {
 	Binary bool
 }
 
-// newExcerpt is made from the first bytes of size in all.
+// newExcerpt returns the excerpt of a body, given its first bytes and its total size.
 func newExcerpt(head []byte, size int64) excerpt {
 	head = head[:min(len(head), maxExcerpt)]
 	e := excerpt{Size: size, Cut: int64(len(head)) < size}
@@ -33,7 +33,7 @@ func newExcerpt(head []byte, size int64) excerpt {
 	switch {
 	case bytes.IndexByte(head, 0) >= 0:
 		e.Binary = true
-	case shallow(head) && utf8.Valid(head) && json.Indent(&indented, head, "", "  ") == nil:
+	case isShallowJSON(head) && utf8.Valid(head) && json.Indent(&indented, head, "", "  ") == nil:
 		e.Text = indented.String()
 	default:
 		e.Text = strings.ToValidUTF8(string(head), "\uFFFD")
@@ -41,8 +41,9 @@ func newExcerpt(head []byte, size int64) excerpt {
 	return e
 }
 
-// shallow reports whether JSON can be indented without growing out of bounds, as it does with the square of its depth.
-func shallow(data []byte) bool {
+// isShallowJSON reports whether data is JSON that is nested at most 20 levels deep. Deeper JSON is not indented,
+// because the output grows with the square of the depth.
+func isShallowJSON(data []byte) bool {
 	depth := 0
 	for tokens := json.NewDecoder(bytes.NewReader(data)); depth <= 20; {
 		tokens.UseNumber()
@@ -81,11 +82,11 @@ func (c *console) payloadExcerpt(ctx context.Context, tenant, event string) (*ex
 	return new(newExcerpt(head, size)), nil
 }
 
-// downloadPayload serves the bytes as a file to save, whatever their type, so that they never act on this origin.
-// It may take longer than a page.
-func (c *console) downloadPayload(v *visit) error {
-	ctx := withBearer(forwarded(v.r.Context(), v.r), v.session)
-	chunks, err := c.query.GetPayload(ctx, &pb.GetPayloadRequest{TenantId: v.Tenant, Id: v.param("id")})
+// downloadPayload serves a payload as an attachment, whatever its type, so that a browser never runs it in the
+// console's origin. pageTimeout does not apply to it.
+func (c *console) downloadPayload(req *pageRequest) error {
+	ctx := withBearer(withClientIP(req.r.Context(), req.r), req.session)
+	chunks, err := c.query.GetPayload(ctx, &pb.GetPayloadRequest{TenantId: req.Tenant, Id: req.param("id")})
 	if err != nil {
 		return err
 	}
@@ -93,16 +94,16 @@ func (c *console) downloadPayload(v *visit) error {
 	if err != nil {
 		return err
 	}
-	header := v.w.Header()
+	header := req.w.Header()
 	header.Set("Content-Type", "application/octet-stream")
 	header.Set("Content-Length", strconv.FormatInt(chunk.GetSize(), 10))
-	header.Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": v.param("id")}))
+	header.Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": req.param("id")}))
 	header.Set("Content-Security-Policy", "sandbox; default-src 'none'")
-	v.w.WriteHeader(http.StatusOK)
+	req.w.WriteHeader(http.StatusOK)
 	for ; err == nil; chunk, err = chunks.Recv() {
-		if _, err := v.w.Write(chunk.GetData()); err != nil {
+		if _, err := req.w.Write(chunk.GetData()); err != nil {
 			break
 		}
 	}
-	return nil // A download that broke off is shorter than its Content-Length, which the browser reports.
+	return nil // An interrupted download is shorter than its Content-Length, which the browser reports.
 }

@@ -13,10 +13,11 @@ const (
 	maxFormBytes = 1 << 20
 )
 
-// protect sets the headers that confine a page, and refuses a form that the browser says came from another origin.
+// protect sets the security headers, limits the size of forms, and rejects cross-origin form submissions.
 func protect(next http.Handler, publicOrigin string) http.Handler {
 	origins := http.NewCrossOriginProtection()
-	_ = origins.AddTrustedOrigin(publicOrigin) // For a proxy that rewrites Host. Without a public URL there is none to add.
+	// Trust the public origin in case a proxy rewrites Host. This fails only if there is no public URL.
+	_ = origins.AddTrustedOrigin(publicOrigin)
 	next = origins.Handler(http.MaxBytesHandler(next, maxFormBytes))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
@@ -29,7 +30,8 @@ func protect(next http.Handler, publicOrigin string) http.Handler {
 	})
 }
 
-// formToken is what each form of a session must send back. Making it takes the cookie, which no other site can read.
+// formToken returns the CSRF token that every form of a session must send back. It is derived from the session cookie,
+// which other sites cannot read.
 func formToken(session string) string {
 	mac := hmac.New(sha256.New, []byte(session))
 	mac.Write([]byte("ringback console form"))

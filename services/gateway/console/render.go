@@ -2,6 +2,7 @@ package console
 
 import (
 	"bytes"
+	"fmt"
 	"html/template"
 	"io/fs"
 	"net/http"
@@ -20,75 +21,76 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A view is what a template sees: the visit, and the data of its page or part.
+// view is the value passed to a template: the request, and the data of the page or partial template.
 type view struct {
-	*visit
+	*pageRequest
 	Data any
 }
 
-// With hands other data to a part.
-func (v view) With(data any) view { return view{v.visit, data} }
+// With returns a view of the same request with other data, to pass to a partial template.
+func (req view) With(data any) view { return view{req.pageRequest, data} }
 
-// parsePages joins each page with the layout and the parts that pages share.
+// parsePages parses each page template together with the layout and the shared partial templates.
 func (c *console) parsePages() map[string]*template.Template {
 	shared := template.Must(template.New("layout.html").Funcs(c.functions()).ParseFS(files, "templates/*.html"))
 	names, _ := fs.Glob(files, "templates/pages/*.html") // Only a bad pattern fails.
 	pages := map[string]*template.Template{}
 	for _, name := range names {
-		pages[strings.TrimSuffix(path.Base(name), ".html")] = template.Must(template.Must(shared.Clone()).ParseFS(files, name))
+		page := template.Must(template.Must(shared.Clone()).ParseFS(files, name))
+		pages[strings.TrimSuffix(path.Base(name), ".html")] = page
 	}
 	return pages
 }
 
 func (c *console) functions() template.FuncMap {
 	return template.FuncMap{
-		"link":     c.link,
-		"join":     strings.Join,
-		"number":   humanize.Comma,
-		"size":     func(n int64) string { return humanize.IBytes(uint64(n)) },
-		"excerpt":  func(b []byte) excerpt { return newExcerpt(b, int64(len(b))) },
-		"enum":     describe.Enum,
-		"percent":  describe.Percent,
-		"sentence": describe.Sentence,
-		"outcome":  describe.Outcome,
-		"cause":    describe.Cause,
-		"health":   describe.Health,
-		"auth":     describe.Auth,
-		"retries":  describe.Retries,
-		"pace":     describe.Limits,
-		"trouble":  func(e *pb.Endpoint) string { return describe.Diagnosis(e, time.Now()) },
-		"span":     func(d *durationpb.Duration) string { return describe.ApproxDuration(d.AsDuration()) },
-		"relative": func(t *timestamppb.Timestamp) string { return describe.Relative(t.AsTime(), time.Now()) },
-		"time":     func(t *timestamppb.Timestamp) string { return describe.Time(t.AsTime()) },
+		"link":      c.link,
+		"join":      strings.Join,
+		"number":    humanize.Comma,
+		"size":      func(n int64) string { return humanize.IBytes(uint64(n)) },
+		"excerpt":   func(b []byte) excerpt { return newExcerpt(b, int64(len(b))) },
+		"enum":      describe.Enum,
+		"percent":   describe.Percent,
+		"sentence":  describe.Sentence,
+		"outcome":   describe.Outcome,
+		"cause":     describe.Cause,
+		"health":    describe.Health,
+		"auth":      describe.Auth,
+		"retries":   describe.Retries,
+		"limits":    describe.Limits,
+		"diagnosis": func(e *pb.Endpoint) string { return describe.Diagnosis(e, time.Now()) },
+		"span":      func(d *durationpb.Duration) string { return describe.ApproxDuration(d.AsDuration()) },
+		"relative":  func(t *timestamppb.Timestamp) string { return describe.Relative(t.AsTime(), time.Now()) },
+		"time":      func(t *timestamppb.Timestamp) string { return describe.Time(t.AsTime()) },
 	}
 }
 
-func (c *console) render(v *visit, code int, page string, data any) error {
+func (c *console) render(req *pageRequest, code int, page string, data any) error {
 	var html bytes.Buffer
-	if err := c.pages[page].Execute(&html, view{v, data}); err != nil {
-		return err
+	if err := c.pages[page].Execute(&html, view{req, data}); err != nil {
+		return fmt.Errorf("render page %s: %w", page, err)
 	}
-	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	v.w.WriteHeader(code)
-	_, _ = html.WriteTo(v.w) // The visitor has left.
+	req.w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	req.w.WriteHeader(code)
+	_, _ = html.WriteTo(req.w) // This fails only if the client has disconnected.
 	return nil
 }
 
 type messagePage struct{ Title, Text string }
 
-func (c *console) notFound(*visit) error {
+func (c *console) notFound(*pageRequest) error {
 	return status.Error(codes.NotFound, "there is no page at this address")
 }
 
-// fail shows an error as a page.
-func (c *console) fail(v *visit, err error) {
-	refusal := status.Convert(err)
-	page := messagePage{Text: describe.Sentence(refusal.Message())}
-	switch refusal.Code() {
+// renderError renders err as an error page, or as the sign-in page if the session is not valid.
+func (c *console) renderError(req *pageRequest, err error) {
+	st := status.Convert(err)
+	page := messagePage{Text: describe.Sentence(st.Message())}
+	switch st.Code() {
 	case codes.Canceled:
 		return
 	case codes.Unauthenticated:
-		if c.askToSignIn(v) == nil {
+		if c.askToSignIn(req) == nil {
 			return
 		}
 	case codes.NotFound:
@@ -98,16 +100,18 @@ func (c *console) fail(v *visit, err error) {
 	case codes.InvalidArgument, codes.AlreadyExists, codes.FailedPrecondition, codes.ResourceExhausted:
 		page.Title = "That did not work"
 	default:
-		c.log.Error("console page failed", "path", v.r.URL.Path, "error", err)
-		page = messagePage{"This page cannot be shown right now", "A service that it needs did not answer. Try again in a moment."}
+		c.log.Error("console page failed", "path", req.r.URL.Path, "error", err)
+		page = messagePage{
+			"This page cannot be shown right now", "A service that it needs did not answer. Try again in a moment.",
+		}
 	}
-	if err := c.render(v, runtime.HTTPStatusFromCode(refusal.Code()), "message", page); err != nil {
-		http.Error(v.w, page.Text, http.StatusInternalServerError)
+	if err := c.render(req, runtime.HTTPStatusFromCode(st.Code()), "message", page); err != nil {
+		http.Error(req.w, page.Text, http.StatusInternalServerError)
 	}
 }
 
-// mendable reports whether the visitor can get past err by changing what is in the form.
-func mendable(err error) bool {
+// isInputError reports whether the user can fix err by changing the form's input.
+func isInputError(err error) bool {
 	switch status.Code(err) {
 	case codes.InvalidArgument, codes.AlreadyExists, codes.FailedPrecondition, codes.ResourceExhausted:
 		return true
@@ -116,20 +120,20 @@ func mendable(err error) bool {
 	}
 }
 
-// A pager leads through a list.
+// pager holds the links to the first and the next page of a list. A link is empty if it does not apply.
 type pager struct{ First, Next string }
 
-func (c *console) pager(v *visit, nextToken string) pager {
+func (c *console) pager(req *pageRequest, nextToken string) pager {
 	var p pager
-	query := v.r.URL.Query()
+	query := req.r.URL.Query()
 	query.Del("done")
 	if query.Has("page") {
 		query.Del("page")
-		p.First = c.base + v.r.URL.Path + "?" + query.Encode()
+		p.First = c.base + req.r.URL.Path + "?" + query.Encode()
 	}
 	if nextToken != "" {
 		query.Set("page", nextToken)
-		p.Next = c.base + v.r.URL.Path + "?" + query.Encode()
+		p.Next = c.base + req.r.URL.Path + "?" + query.Encode()
 	}
 	return p
 }

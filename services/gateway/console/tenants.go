@@ -12,31 +12,35 @@ import (
 type tenantsPage struct {
 	Tenants []*pb.Tenant
 	Pager   pager
-	Draft   *pb.Tenant // What is in the form.
-	Problem string
+	Draft   *pb.Tenant // The values in the form for a new tenant.
+	Error   string
 }
 
-func (c *console) listTenants(v *visit) error {
-	return c.renderTenants(v, http.StatusOK, tenantsPage{Draft: &pb.Tenant{}})
+func (c *console) listTenants(req *pageRequest) error {
+	return c.renderTenants(req, http.StatusOK, tenantsPage{Draft: &pb.Tenant{}})
 }
 
-func (c *console) createTenant(v *visit) error {
-	draft := &pb.Tenant{Id: strings.TrimSpace(v.r.PostFormValue("id")), Name: strings.TrimSpace(v.r.PostFormValue("name"))}
-	tenant, err := c.admin.CreateTenant(v.ctx, &pb.CreateTenantRequest{Tenant: draft})
-	if mendable(err) {
-		return c.renderTenants(v, http.StatusUnprocessableEntity, tenantsPage{Draft: draft, Problem: status.Convert(err).Message()})
+func (c *console) createTenant(req *pageRequest) error {
+	draft := &pb.Tenant{
+		Id: strings.TrimSpace(req.r.PostFormValue("id")), Name: strings.TrimSpace(req.r.PostFormValue("name")),
+	}
+	tenant, err := c.admin.CreateTenant(req.ctx, &pb.CreateTenantRequest{Tenant: draft})
+	if isInputError(err) {
+		return c.renderTenants(req, http.StatusUnprocessableEntity, tenantsPage{
+			Draft: draft, Error: status.Convert(err).Message(),
+		})
 	}
 	if err != nil {
 		return err
 	}
-	return v.redirect(c.link("", "tenant", tenant.GetId()))
+	return req.redirect(c.link("", "tenant", tenant.GetId()))
 }
 
-func (c *console) renderTenants(v *visit, code int, page tenantsPage) error {
-	list, err := c.admin.ListTenants(v.ctx, &pb.ListTenantsRequest{PageToken: v.param("page")})
+func (c *console) renderTenants(req *pageRequest, code int, page tenantsPage) error {
+	list, err := c.admin.ListTenants(req.ctx, &pb.ListTenantsRequest{PageToken: req.param("page")})
 	if err != nil {
 		return err
 	}
-	page.Tenants, page.Pager = list.GetTenants(), c.pager(v, list.GetNextPageToken())
-	return c.render(v, code, "tenants", page)
+	page.Tenants, page.Pager = list.GetTenants(), c.pager(req, list.GetNextPageToken())
+	return c.render(req, code, "tenants", page)
 }

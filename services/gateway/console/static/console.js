@@ -1,9 +1,9 @@
-// The console works without this file. It adds two things: parts of a page that keep themselves current, and Copy.
+// The console works without JavaScript. This file adds live updates of parts of a page, and the Copy buttons.
 "use strict";
 
 const refreshEvery = 2000;
 
-// refresh loads the page again and swaps in the parts that are marked data-live, for as long as there are any.
+// refresh reloads the page in the background and replaces the elements marked data-live, until there are none.
 async function refresh() {
   const parts = document.querySelectorAll("[data-live]");
   if (parts.length === 0) return;
@@ -16,13 +16,13 @@ async function refresh() {
         parts.forEach((part) => swap(part, page.getElementById(part.id)));
       }
     } catch {
-      // The gateway is away. The next round tries again.
+      // The gateway is unavailable. The next iteration tries again.
     }
   }
   setTimeout(refresh, refreshEvery);
 }
 
-// swap leaves a part alone while text in it is selected, and keeps the keyboard's place.
+// swap replaces an element unless text in it is selected, and preserves the keyboard focus.
 function swap(part, fresh) {
   const selection = getSelection();
   if (!fresh || part.isEqualNode(fresh) || (!selection.isCollapsed && part.contains(selection.anchorNode))) return;
