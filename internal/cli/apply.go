@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/cli/manifest"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 )
 
 func applyCommand() *cobra.Command {
@@ -17,9 +18,11 @@ func applyCommand() *cobra.Command {
 	file := cmd.Flags().StringP("file", "f", "", "the YAML `file`, or - for standard input")
 	dryRun := cmd.Flags().Bool("dry-run", false, "show what would change, and change nothing")
 	var options manifest.Options
-	cmd.Flags().BoolVar(&options.Prune, "prune", false, "delete the keys, endpoints and event types that the file's lists leave out, and replace keys that differ")
-	cmd.Flags().BoolVar(&options.PruneTenants, "prune-tenants", false, "erase the tenants that the file leaves out, with all their history")
-	return remote(cmd, func(ctx context.Context, c *client, _ []string) error {
+	cmd.Flags().BoolVar(&options.Prune, "prune", false,
+		"delete the keys, endpoints and event types that the file's lists leave out, and replace keys that differ")
+	cmd.Flags().BoolVar(&options.PruneTenants, "prune-tenants", false,
+		"erase the tenants that the file leaves out, with all their history")
+	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
 		if *file == "" {
 			return usagef("give the file with -f")
 		}
@@ -29,7 +32,7 @@ func applyCommand() *cobra.Command {
 		}
 		wanted, err := manifest.Parse(text)
 		if err != nil {
-			return refused("%s: %v", fileName(*file), err)
+			return invalidInputf("%s: %v", fileName(*file), err)
 		}
 		options.SignIn = c.signIn
 		steps, err := manifest.Plan(ctx, c.admin, wanted, options)
@@ -40,19 +43,23 @@ func applyCommand() *cobra.Command {
 	})
 }
 
-// apply reports each step as it is taken, so that a generated secret is shown even if a later step fails.
+// apply runs the steps and prints each one as it completes, so that a generated secret is shown even if a later step
+// fails.
 func (c *client) apply(ctx context.Context, steps []*manifest.Step, dryRun bool) error {
 	count := map[manifest.Action]int{}
 	for _, step := range steps {
 		if !dryRun {
-			if err := step.Take(ctx); err != nil {
-				return advisedError{fmt.Errorf("%s: %w", step, err), "The steps before this one were taken. Mend the cause, and apply the file again."}
+			if err := step.Run(ctx); err != nil {
+				return advisedError{
+					fmt.Errorf("%s: %w", step, err),
+					"The steps before this one were taken. Fix the cause, and apply the file again.",
+				}
 			}
 		}
 		count[step.Action]++
 		if !c.json {
 			c.printStep(step, dryRun)
-		} else if err := c.out.json(step); err != nil {
+		} else if err := c.out.JSON(step); err != nil {
 			return err
 		}
 	}
@@ -61,9 +68,9 @@ func (c *client) apply(ctx context.Context, steps []*manifest.Step, dryRun bool)
 	}
 	changes := count[manifest.Create] + count[manifest.Update] + count[manifest.Replace] + count[manifest.Delete]
 	if dryRun {
-		c.out.say("Dry run: %s to make, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
+		c.out.Linef("Dry run: %s to make, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
 	} else {
-		c.out.say("Made %s, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
+		c.out.Linef("Made %s, %d unchanged.", describe.Count(changes, "change"), count[manifest.Keep])
 	}
 	return nil
 }
@@ -71,19 +78,19 @@ func (c *client) apply(ctx context.Context, steps []*manifest.Step, dryRun bool)
 func (c *client) printStep(step *manifest.Step, dryRun bool) {
 	switch step.Action {
 	case manifest.Create:
-		c.out.say("%s %s", green("+ create "), step)
+		c.out.Linef("%s %s", output.Green("+ create "), step)
 	case manifest.Update:
-		c.out.say("%s %s: %s", yellow("~ update "), step, strings.Join(step.Fields, ", "))
+		c.out.Linef("%s %s: %s", output.Yellow("~ update "), step, strings.Join(step.Fields, ", "))
 	case manifest.Replace:
-		c.out.say("%s %s: %s", red("± replace"), step, strings.Join(step.Fields, ", "))
+		c.out.Linef("%s %s: %s", output.Red("± replace"), step, strings.Join(step.Fields, ", "))
 	case manifest.Delete:
-		c.out.say("%s %s", red("- delete "), step)
+		c.out.Linef("%s %s", output.Red("- delete "), step)
 	case manifest.Keep:
 		if dryRun && step.Masked {
-			c.out.say("%s %s: its credentials cannot be read back, and are set if they differ", dim("? check  "), step)
+			c.out.Linef("%s %s: its credentials cannot be read back, and are set if they differ", output.Dim("? check  "), step)
 		}
 	}
 	if step.Secret != "" {
-		c.out.say("          secret, shown only now: %s", step.Secret)
+		c.out.Linef("          secret, shown only now: %s", step.Secret)
 	}
 }

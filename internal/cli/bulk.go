@@ -13,17 +13,19 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 const (
 	batchLines = 500
 	batchBytes = 2 << 20
-	mostInVain = 3
+	// maxStalledTries is how many tries in a row may have every event throttled before the batch is given up.
+	maxStalledTries = 3
 )
 
-// A bulk is the publishing of one file of JSON Lines.
-type bulk struct {
+// bulkPublisher publishes one JSON Lines file in batches, and counts the results.
+type bulkPublisher struct {
 	*client
 	tenant string
 	bar    *progressbar.ProgressBar
@@ -31,11 +33,11 @@ type bulk struct {
 	batch []bulkLine
 	bytes int
 
-	published, duplicates, refusals int
-	firstRefusal                    codes.Code
+	published, duplicates, rejected int
+	firstErrorCode                  codes.Code
 }
 
-// A bulkLine has an event, or the reason why it has none.
+// bulkLine is one input line. It holds either the parsed event or the parse error.
 type bulkLine struct {
 	number int
 	event  *pb.Event
@@ -43,12 +45,12 @@ type bulkLine struct {
 }
 
 func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Event, source io.Reader) error {
-	bar := c.progress("Publishing", sizeOf(source))
+	bar := c.errOut.ProgressBar("Publishing", sizeOf(source))
 	lines, err := newLineReader(new(progressbar.NewReader(source, bar)))
 	if err != nil {
 		return err
 	}
-	b := &bulk{client: c, tenant: tenant, bar: bar}
+	b := &bulkPublisher{client: c, tenant: tenant, bar: bar}
 	err = b.run(ctx, flags, lines)
 	_ = bar.Finish()
 
@@ -57,19 +59,20 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 		if b.duplicates > 0 {
 			summary += fmt.Sprintf("; %d more had been published before", b.duplicates)
 		}
-		c.out.say("%s.", summary)
+		c.out.Linef("%s.", summary)
 	}
-	if err == nil && b.refusals > 0 {
+	if err == nil && b.rejected > 0 {
 		advice := "The other lines were published, so send only these again."
 		if flags.GetIdempotencyKey() != "" {
-			advice = "The other lines were published. Mend these where they stand, and send the whole file again under the same key."
+			advice = "The other lines were published. " +
+				"Fix these where they stand, and send the whole file again under the same key."
 		}
-		return advisedError{status.Errorf(b.firstRefusal, "refused %s", describe.Count(b.refusals, "line")), advice}
+		return advisedError{status.Errorf(b.firstErrorCode, "refused %s", describe.Count(b.rejected, "line")), advice}
 	}
 	return err
 }
 
-// sizeOf is a file's length, or -1 for a pipe.
+// sizeOf returns the size of a regular file, or -1 if the size is unknown, as for a pipe.
 func sizeOf(source io.Reader) int64 {
 	if file, ok := source.(interface{ Stat() (fs.FileInfo, error) }); ok {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
@@ -79,7 +82,7 @@ func sizeOf(source io.Reader) int64 {
 	return -1
 }
 
-func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) error {
+func (b *bulkPublisher) run(ctx context.Context, flags *pb.Event, lines *lineReader) error {
 	for first := true; ; {
 		text, err := lines.next()
 		if errors.Is(err, io.EOF) {
@@ -89,8 +92,11 @@ func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) erro
 			return err
 		}
 		if len(text) > 0 {
-			if first && opensDocument(text) {
-				return advisedError{refused("line %d begins JSON that goes on over several lines", lines.number), "Put each event on a line of its own; `jq -c '.[]'` does that for a list."}
+			if first && startsMultilineJSON(text) {
+				return advisedError{
+					invalidInputf("line %d begins JSON that goes on over several lines", lines.number),
+					"Put each event on a line of its own; `jq -c '.[]'` does that for a list.",
+				}
 			}
 			first = false
 			event, err := eventOfLine(flags, text, lines.number)
@@ -104,8 +110,8 @@ func (b *bulk) run(ctx context.Context, flags *pb.Event, lines *lineReader) erro
 	}
 }
 
-// send publishes the batch, and reports on its lines in their order.
-func (b *bulk) send(ctx context.Context) error {
+// send publishes the current batch and reports the result of each line, in input order.
+func (b *bulkPublisher) send(ctx context.Context) error {
 	var events []*pb.Event
 	for _, line := range b.batch {
 		if line.err == nil {
@@ -132,41 +138,44 @@ func (b *bulk) send(ctx context.Context) error {
 	return nil
 }
 
-// publish sends again what a quota or an overload turned away, until that has been in vain several times running.
-func (b *bulk) publish(ctx context.Context, events []*pb.Event, inVain int) ([]*pb.PublishResult, error) {
+// publish publishes events and retries those that were throttled by a quota or by overload. stalled counts the
+// consecutive tries in which every event was throttled.
+func (b *bulkPublisher) publish(ctx context.Context, events []*pb.Event, stalled int) ([]*pb.PublishResult, error) {
 	if len(events) == 0 {
 		return nil, nil
 	}
 	response, err := b.ingest.PublishBatch(ctx, &pb.PublishBatchRequest{TenantId: b.tenant, Events: events})
 	results := response.GetResults()
-	var again []*pb.Event
-	var places []int
+	var throttled []*pb.Event
+	var indexes []int
 	for i, result := range results {
 		if codes.Code(result.GetError().GetCode()) == codes.ResourceExhausted {
-			again, places = append(again, events[i]), append(places, i)
+			throttled, indexes = append(throttled, events[i]), append(indexes, i)
 		}
 	}
-	if inVain++; len(again) < len(events) {
-		inVain = 0
+	stalled++
+	if len(throttled) < len(events) {
+		stalled = 0
 	}
-	if len(again) == 0 || inVain == mostInVain || pause(ctx, time.Second) != nil {
+	if len(throttled) == 0 || stalled == maxStalledTries || sleep(ctx, time.Second) != nil {
 		return results, err
 	}
-	later, _ := b.publish(ctx, again, inVain) // If that fails, the refusals stand.
-	for i, result := range later {
-		results[places[i]] = result
+	retried, _ := b.publish(ctx, throttled, stalled) // If the retry fails, the earlier results are reported.
+	for i, result := range retried {
+		results[indexes[i]] = result
 	}
 	return results, nil
 }
 
-func (b *bulk) record(number int, result *pb.PublishResult) error {
-	switch refusal := result.GetError(); {
-	case refusal != nil:
-		if b.refusals++; b.refusals == 1 {
-			b.firstRefusal = codes.Code(refusal.GetCode())
+func (b *bulkPublisher) record(number int, result *pb.PublishResult) error {
+	switch publishErr := result.GetError(); {
+	case publishErr != nil:
+		b.rejected++
+		if b.rejected == 1 {
+			b.firstErrorCode = codes.Code(publishErr.GetCode())
 		}
 		_ = b.bar.Clear()
-		b.notes.say("%s %s", red(fmt.Sprintf("line %d:", number)), refusal.GetMessage())
+		b.errOut.Linef("%s %s", output.Red(fmt.Sprintf("line %d:", number)), publishErr.GetMessage())
 	case result.GetDuplicate():
 		b.duplicates++
 	default:
@@ -175,8 +184,8 @@ func (b *bulk) record(number int, result *pb.PublishResult) error {
 	if !b.json {
 		return nil
 	}
-	return b.out.json(struct {
-		Line   int     `json:"line"`
-		Result apiJSON `json:"result"`
-	}{number, apiJSON{result}})
+	return b.out.JSON(struct {
+		Line   int              `json:"line"`
+		Result output.ProtoJSON `json:"result"`
+	}{number, output.ProtoJSON{Message: result}})
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/app/config"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -24,7 +25,7 @@ const (
 	pageSize   = 500
 )
 
-// A client is what a command has once it is connected.
+// client holds the gRPC clients, shared flags and standard streams of a command that calls Ringback.
 type client struct {
 	admin  pb.AdminServiceClient
 	ingest pb.IngestServiceClient
@@ -33,23 +34,24 @@ type client struct {
 	chosenTenant string
 	json         bool
 	in           stdin
-	out          printer // The result.
-	notes        printer // All else: progress, advice, refusals.
+	out          output.Printer // Standard output, for the command's result.
+	errOut       output.Printer // Standard error, for progress, advice and errors.
 }
 
-// An action is the body of a command that calls Ringback.
+// action is the body of a command that calls Ringback.
 type action func(ctx context.Context, c *client, args []string) error
 
-// A tenantAction is one that needs one tenant, or a span of them.
+// tenantAction is an action that also receives a tenant id, which may be allTenants.
 type tenantAction func(ctx context.Context, c *client, tenant string, args []string) error
 
-// remote makes cmd a client: it adds the shared flags after the command's own, and connects before it runs.
-// Only the shared flags have variables, so that nothing in the environment can confirm or widen a deletion.
-func remote(cmd *cobra.Command, run action) *cobra.Command {
+// clientCommand makes cmd connect to Ringback and then call run. It adds the flags that all client commands share. Only
+// those flags can be set by environment variables, so that the environment cannot confirm or widen a deletion.
+func clientCommand(cmd *cobra.Command, run action) *cobra.Command {
 	c, conn := &client{}, &connection{}
 	shared := pflag.NewFlagSet("shared", pflag.ContinueOnError)
 	shared.SortFlags, cmd.Flags().SortFlags = false, false
-	shared.StringVarP(&c.chosenTenant, "tenant", "t", "", "the tenant's `id`; by default the key's own, or the only one, or all for a query")
+	shared.StringVarP(&c.chosenTenant, "tenant", "t", "",
+		"the tenant's `id`; by default the key's own, or the only one, or all for a query")
 	shared.BoolVar(&c.json, "json", false, "print JSON, for scripts")
 	conn.addFlags(shared)
 	cmd.Flags().AddFlagSet(shared)
@@ -58,12 +60,13 @@ func remote(cmd *cobra.Command, run action) *cobra.Command {
 		if err := config.FromEnv(shared); err != nil {
 			return usageError{err}
 		}
-		hangUp, err := conn.open(c)
+		disconnect, err := conn.open(c)
 		if err != nil {
 			return err
 		}
-		defer hangUp()
-		c.in, c.out, c.notes = stdin{os.Stdin, cmd.Context().Done()}, newPrinter(cmd.OutOrStdout()), newPrinter(cmd.ErrOrStderr())
+		defer disconnect()
+		c.in = stdin{os.Stdin, cmd.Context().Done()}
+		c.out, c.errOut = output.NewPrinter(cmd.OutOrStdout()), output.NewPrinter(cmd.ErrOrStderr())
 		return run(cmd.Context(), c, args)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return connected(cmd, args, run) }
@@ -71,7 +74,7 @@ func remote(cmd *cobra.Command, run action) *cobra.Command {
 	return cmd
 }
 
-// inTenant is for commands that act on one tenant.
+// inTenant adapts an action that needs exactly one tenant. See client.tenant for how it is chosen.
 func inTenant(run tenantAction) action {
 	return func(ctx context.Context, c *client, args []string) error {
 		tenant, err := c.tenant(ctx)
@@ -82,7 +85,7 @@ func inTenant(run tenantAction) action {
 	}
 }
 
-// inScope is for queries, which span all tenants when the operator names none.
+// inScope adapts a query that covers all tenants if the operator names none. See client.scope.
 func inScope(run tenantAction) action {
 	return func(ctx context.Context, c *client, args []string) error {
 		tenant, err := c.scope(ctx)
@@ -93,7 +96,8 @@ func inScope(run tenantAction) action {
 	}
 }
 
-// scope is --tenant, else the key's own tenant, else all of them.
+// scope returns the value of --tenant if it is set. Otherwise it returns the key's tenant, or allTenants for the admin
+// key.
 func (c *client) scope(ctx context.Context) (string, error) {
 	if c.chosenTenant != "" {
 		return c.chosenTenant, nil
@@ -105,7 +109,8 @@ func (c *client) scope(ctx context.Context) (string, error) {
 	return caller.GetTenantId(), err
 }
 
-// tenant is --tenant, else the key's own tenant, else the only one there is.
+// tenant returns the value of --tenant if it is set. Otherwise it returns the key's tenant or, for the admin key, the
+// only tenant that exists.
 func (c *client) tenant(ctx context.Context) (string, error) {
 	if scope, err := c.scope(ctx); err != nil || scope != allTenants || c.chosenTenant != "" {
 		return scope, err
@@ -118,37 +123,49 @@ func (c *client) tenant(ctx context.Context) (string, error) {
 	ids := slices.DeleteFunc(idsOf(list.GetTenants()), func(name string) bool { return name == id.Operator })
 	switch {
 	case len(ids) == 0:
-		return "", advisedError{status.Error(codes.NotFound, "there is no tenant yet"), "Make one with `ringback tenants create acme`."}
+		return "", advisedError{
+			status.Error(codes.NotFound, "there is no tenant yet"), "Make one with `ringback tenants create acme`.",
+		}
 	case len(ids) == 1:
 		return ids[0], nil
 	case len(ids) > named:
 		ids = append(ids[:named], "…")
 	}
-	return "", usagef("there are several tenants (%s): choose one with --tenant or RINGBACK_TENANT", strings.Join(ids, ", "))
+	return "", usagef("there are several tenants (%s): choose one with --tenant or RINGBACK_TENANT",
+		strings.Join(ids, ", "))
 }
 
-func idsOf[M interface{ GetId() string }](things []M) []string {
-	ids := make([]string, len(things))
-	for i, thing := range things {
-		ids[i] = thing.GetId()
+func idsOf[M interface{ GetId() string }](items []M) []string {
+	ids := make([]string, len(items))
+	for i, item := range items {
+		ids[i] = item.GetId()
 	}
 	return ids
 }
 
-// done reports a change: the result as JSON, or else a sentence.
-func (c *client) done(result proto.Message, format string, args ...any) error {
+// printResult prints result as JSON if --json is set, and the formatted message otherwise.
+func (c *client) printResult(result proto.Message, format string, args ...any) error {
 	if c.json {
-		return c.out.json(result)
+		return c.out.JSON(result)
 	}
-	c.out.say(format, args...)
+	c.out.Linef(format, args...)
 	return nil
 }
 
 func (c *client) tenants(ctx context.Context) iter.Seq2[*pb.Tenant, error] {
-	return paging.All(ctx, c.admin.ListTenants, &pb.ListTenantsRequest{PageSize: pageSize}, (*pb.ListTenantsResponse).GetTenants)
+	return paging.All(ctx, c.admin.ListTenants, &pb.ListTenantsRequest{PageSize: pageSize},
+		(*pb.ListTenantsResponse).GetTenants)
 }
 
-func (c *client) endpoints(ctx context.Context, tenant string, troubled bool) iter.Seq2[*pb.Endpoint, error] {
-	request := &pb.ListEndpointsRequest{TenantId: tenant, NeedsAttention: troubled, PageSize: pageSize}
+func (c *client) endpoints(ctx context.Context, tenant string, needsAttention bool) iter.Seq2[*pb.Endpoint, error] {
+	request := &pb.ListEndpointsRequest{TenantId: tenant, NeedsAttention: needsAttention, PageSize: pageSize}
 	return paging.All(ctx, c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
+}
+
+// printList prints items as a JSON array if --json is set, and as a table otherwise.
+func printList[M proto.Message](c *client, items iter.Seq2[M, error], l output.Layout[M]) error {
+	if c.json {
+		return output.PrintArray(c.out, items)
+	}
+	return output.PrintTable(c.out, c.errOut, items, l)
 }

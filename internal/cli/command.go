@@ -6,9 +6,13 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// command makes a command that takes the arguments which its usage line shows: "show EVENT", "create [URL]", "retry DELIVERY...".
+// command returns a command that accepts the arguments shown in its usage line, such as "show EVENT", "create [URL]" or
+// "retry DELIVERY...".
 func command(use, short string, examples ...string) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Example: "  " + strings.Join(examples, "\n  "), ValidArgsFunction: cobra.NoFileCompletions}
+	cmd := &cobra.Command{
+		Use: use, Short: short, Example: "  " + strings.Join(examples, "\n  "),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
 	wanted := strings.Fields(use)[1:]
 	cmd.Args = func(_ *cobra.Command, args []string) error {
 		switch {
@@ -31,25 +35,26 @@ func command(use, short string, examples ...string) *cobra.Command {
 	return cmd
 }
 
-// family makes a noun that holds its verbs.
-func family(noun, short string, verbs ...*cobra.Command) *cobra.Command {
+// parentCommand returns a command, such as "endpoints", that only groups subcommands. It needs at least two.
+func parentCommand(name, short string, subcommands ...*cobra.Command) *cobra.Command {
 	firstExample := func(cmd *cobra.Command) string { return strings.SplitN(cmd.Example, "\n", 2)[0] }
 	cmd := &cobra.Command{
-		Use:                        noun,
-		Short:                      short,
-		Example:                    firstExample(verbs[0]) + "\n" + firstExample(verbs[1]),
-		FParseErrWhitelist:         cobra.FParseErrWhitelist{UnknownFlags: true}, // They belong to the verb that was mistyped.
+		Use:     name,
+		Short:   short,
+		Example: firstExample(subcommands[0]) + "\n" + firstExample(subcommands[1]),
+		// Ignore unknown flags, so that a mistyped subcommand is reported instead of its flags.
+		FParseErrWhitelist:         cobra.FParseErrWhitelist{UnknownFlags: true},
 		SuggestionsMinimumDistance: 2,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return cmd.Help()
 			}
 			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-				return usagef("%s has no command %q: did you mean %s?", noun, args[0], near[0])
+				return usagef("%s has no command %q: did you mean %s?", name, args[0], near[0])
 			}
-			return usagef("%s has no command %q", noun, args[0])
+			return usagef("%s has no command %q", name, args[0])
 		},
 	}
-	cmd.AddCommand(verbs...)
+	cmd.AddCommand(subcommands...)
 	return cmd
 }

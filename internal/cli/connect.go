@@ -22,7 +22,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A connection is where Ringback is, and how to reach it.
+// connection holds the flags that say where Ringback is and how to authenticate to it.
 type connection struct {
 	dataDir, addr, ingestAddr, queryAddr string
 	keyFile                              string
@@ -31,7 +31,8 @@ type connection struct {
 }
 
 func (c *connection) addFlags(flags *pflag.FlagSet) {
-	flags.StringVar(&c.dataDir, "data-dir", "", "the data `folder` of a running ringback up, which gives its address and admin key")
+	flags.StringVar(&c.dataDir, "data-dir", "",
+		"the data `folder` of a running ringback up, which gives its address and admin key")
 	flags.StringVar(&c.addr, "grpc-addr", "", "the `address` of ringback up, or of a proxy for both ingest and query")
 	flags.StringVar(&c.ingestAddr, "ingest-addr", "", "the `address` of ingest")
 	flags.StringVar(&c.queryAddr, "query-addr", "", "the `address` of query")
@@ -42,8 +43,8 @@ func (c *connection) addFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.tls.KeyFile, "grpc-key-file", "", "a `file` with that certificate's key")
 }
 
-// open connects a client, and returns the way to hang up.
-func (c *connection) open(into *client) (hangUp func(), err error) {
+// open sets the gRPC clients of into, and returns a function that closes their connections.
+func (c *connection) open(into *client) (disconnect func(), err error) {
 	dir := cmp.Or(c.dataDir, config.DefaultDataDir())
 	local, localErr := config.SecretFile(filepath.Join(dir, config.GRPCAddrFile))
 	ingestAddr, queryAddr := cmp.Or(c.ingestAddr, c.addr), cmp.Or(c.queryAddr, c.addr)
@@ -59,10 +60,10 @@ func (c *connection) open(into *client) (hangUp func(), err error) {
 		ingestAddr, queryAddr = local.Reveal(), local.Reveal()
 	}
 
-	// The folder's admin key opens everything, so it goes to the folder's own address and nowhere else.
+	// The admin key in the data directory grants full access, so it is sent only to the address in that directory.
 	auth, err := c.givenKey()
 	if err == nil && auth == "" && ingestAddr == local.Reveal() && queryAddr == local.Reveal() {
-		auth, err = folderKey(dir)
+		auth, err = dataDirKey(dir)
 	}
 	if err != nil {
 		return nil, err
@@ -90,11 +91,13 @@ func (c *connection) open(into *client) (hangUp func(), err error) {
 	if err != nil {
 		return nil, usageError{errors.Join(err, ingest.Close())}
 	}
-	into.admin, into.ingest, into.query = pb.NewAdminServiceClient(ingest), pb.NewIngestServiceClient(ingest), pb.NewQueryServiceClient(query)
+	into.admin, into.ingest = pb.NewAdminServiceClient(ingest), pb.NewIngestServiceClient(ingest)
+	into.query = pb.NewQueryServiceClient(query)
 	return func() { _, _ = ingest.Close(), query.Close() }, nil
 }
 
-// givenKey is the Authorization value for the key that the user gave, if any. A tenant's key beats the admin key.
+// givenKey returns the Authorization value for the key that the user supplied, or "" if there is none. A tenant's key
+// takes precedence over the admin key.
 func (c *connection) givenKey() (key secret.Text, err error) {
 	if c.keyFile != "" {
 		key, err = config.SecretFile(c.keyFile)
@@ -108,7 +111,8 @@ func (c *connection) givenKey() (key secret.Text, err error) {
 		return basic(id, password), nil
 	}
 	if key == "" {
-		if key, err = config.Secret("RINGBACK_ADMIN_KEY"); err != nil {
+		key, err = config.Secret("RINGBACK_ADMIN_KEY")
+		if err != nil {
 			return "", usageError{err}
 		}
 	}
@@ -118,8 +122,9 @@ func (c *connection) givenKey() (key secret.Text, err error) {
 	return "Bearer " + key, nil
 }
 
-// folderKey is empty if `up` was given its admin key, and so keeps none.
-func folderKey(dir string) (secret.Text, error) {
+// dataDirKey returns the Authorization value for the admin key in the data directory. It returns "" if there is no key
+// file, which is the case when `ringback up` was given its admin key.
+func dataDirKey(dir string) (secret.Text, error) {
 	switch key, err := config.SecretFile(filepath.Join(dir, config.AdminKeyFile)); {
 	case errors.Is(err, fs.ErrNotExist):
 		return "", nil
@@ -134,7 +139,7 @@ func basic(id, password string) secret.Text {
 	return secret.Text("Basic " + base64.StdEncoding.EncodeToString([]byte(id+":"+password)))
 }
 
-// An authorization goes with every call that has none of its own.
+// authorization is a gRPC credential that adds an Authorization value to every call that does not already have one.
 type authorization secret.Text
 
 func (a authorization) GetRequestMetadata(ctx context.Context, _ ...string) (map[string]string, error) {
@@ -146,8 +151,9 @@ func (a authorization) GetRequestMetadata(ctx context.Context, _ ...string) (map
 
 func (authorization) RequireTransportSecurity() bool { return false }
 
-// signIn makes one call as another key.
+// signIn checks a key's id and secret by making one call with them.
 func (c *client) signIn(ctx context.Context, id, password string) error {
-	_, err := c.admin.GetCaller(metadata.AppendToOutgoingContext(ctx, "authorization", basic(id, password).Reveal()), &pb.GetCallerRequest{})
+	_, err := c.admin.GetCaller(metadata.AppendToOutgoingContext(ctx, "authorization", basic(id, password).Reveal()),
+		&pb.GetCallerRequest{})
 	return err
 }

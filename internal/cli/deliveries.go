@@ -12,35 +12,36 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/paging"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func deliveriesCommand() *cobra.Command {
-	return family("deliveries", "Find out what became of a webhook, and send it again",
+	return parentCommand("deliveries", "Find out what became of a webhook, and send it again",
 		listDeliveries(), showDelivery(), retryDelivery(), cancelDelivery(), replayDeliveries())
 }
 
-// addSpan adds the flags that choose deliveries by state and time.
-func addSpan(f *form, stateUsage string) {
+// addDeliveryFilters adds the flags that select deliveries by state and time.
+func addDeliveryFilters(f *fieldFlags, stateUsage string) {
 	f.list("state", "states", stateUsage)
 	f.choices("state", pb.DeliveryState(0))
-	f.moment("since", "from", -1, "made at this `time` or later: 1h, 7d, 2026-03-03 or 2026-03-03T08:05:09Z")
-	f.moment("until", "until", -1, "made before this `time`")
+	f.timestamp("since", "from", -1, "made at this `time` or later: 1h, 7d, 2026-03-03 or 2026-03-03T08:05:09Z")
+	f.timestamp("until", "until", -1, "made before this `time`")
 }
 
 func listDeliveries() *cobra.Command {
 	cmd := command("list", "List deliveries, newest first",
 		"ringback deliveries list --since 1h --state shelved,expired",
 		"ringback deliveries list --reference order-1042")
-	f := newForm(cmd)
-	addSpan(f, "in these states: pending, delivered, shelved, expired, cancelled or coalesced")
+	f := newFieldFlags(cmd)
+	addDeliveryFilters(f, "in these states: pending, delivered, shelved, expired, cancelled or coalesced")
 	f.list("endpoint", "endpoint_ids", "to these endpoints")
 	f.text("event", "event_id", "of the event with this `id`")
 	f.text("reference", "reference", "of events with this reference")
 	f.text("type", "type", "of events of this type")
 	limit := cmd.Flags().UintP("limit", "n", 0, "list no more than this `number`; all by default")
-	return remote(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
+	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
 		request := &pb.ListDeliveriesRequest{TenantId: tenant, PageSize: pageSize}
 		if *limit > 0 {
 			request.PageSize = int32(min(*limit, pageSize))
@@ -49,20 +50,22 @@ func listDeliveries() *cobra.Command {
 			return err
 		}
 		deliveries := paging.All(ctx, c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
-		return printList(c, paging.First(int(*limit), deliveries), layout[*pb.Delivery]{
-			columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST ANSWER,REFERENCE",
-			row: func(d *pb.Delivery) row {
-				return row{
-					plain(d.GetId()), byState(describe.Enum(d.GetState())), plain(d.GetType()), plain(endpointName(d, tenant)),
-					ago(d.GetCreatedAt()), plain(fmt.Sprint(d.GetAttemptCount())), plain(describe.Outcome(d.GetLastAttempt())), plain(d.GetReference()),
+		return printList(c, paging.First(int(*limit), deliveries), output.Layout[*pb.Delivery]{
+			Columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST ANSWER,REFERENCE",
+			Row: func(d *pb.Delivery) output.Row {
+				return output.Row{
+					output.Plain(d.GetId()), output.State(describe.Enum(d.GetState())), output.Plain(d.GetType()),
+					output.Plain(endpointName(d, tenant)),
+					output.Ago(d.GetCreatedAt()), output.Plain(fmt.Sprint(d.GetAttemptCount())),
+					output.Plain(describe.Outcome(d.GetLastAttempt())), output.Plain(d.GetReference()),
 				}
 			},
-			empty: "No delivery matches. An event that no endpoint asked for has none: see `ringback events show`.",
+			Empty: "No delivery matches. An event that no endpoint asked for has none: see `ringback events show`.",
 		})
 	}))
 }
 
-// endpointName has the tenant in front when several are shown together.
+// endpointName returns the delivery's endpoint id, prefixed with the tenant if the output covers all tenants.
 func endpointName(d *pb.Delivery, scope string) string {
 	if scope == allTenants {
 		return d.GetTenantId() + "/" + d.GetEndpointId()
@@ -71,50 +74,55 @@ func endpointName(d *pb.Delivery, scope string) string {
 }
 
 func showDelivery() *cobra.Command {
-	cmd := command("show DELIVERY", "Show a delivery's attempts, and what happens next", "ringback deliveries show dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
-	return remote(cmd, inScope(func(ctx context.Context, c *client, tenant string, args []string) error {
+	cmd := command("show DELIVERY", "Show a delivery's attempts, and what happens next",
+		"ringback deliveries show dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
+	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, args []string) error {
 		d, err := c.delivery(ctx, tenant, args[0])
 		if err != nil {
 			return err
 		}
 		request := &pb.ListAttemptsRequest{TenantId: d.GetTenantId(), Id: d.GetId(), PageSize: pageSize}
-		attempts, err := paging.Collect(paging.All(ctx, c.query.ListAttempts, request, (*pb.ListAttemptsResponse).GetAttempts))
+		attempts, err := paging.Collect(paging.All(ctx, c.query.ListAttempts, request,
+			(*pb.ListAttemptsResponse).GetAttempts))
 		if err != nil {
 			return err
 		}
 		if c.json {
-			return c.out.json(struct {
-				Delivery apiJSON   `json:"delivery"`
-				Attempts []apiJSON `json:"attempts"`
-			}{apiJSON{d}, asJSON(attempts)})
+			return c.out.JSON(struct {
+				Delivery output.ProtoJSON   `json:"delivery"`
+				Attempts []output.ProtoJSON `json:"attempts"`
+			}{output.ProtoJSON{Message: d}, output.ProtoJSONList(attempts)})
 		}
 
-		facts := table{out: c.out}
-		facts.fact("Delivery", d.GetId())
-		facts.add(row{dim("State"), byState(describe.Enum(d.GetState()))})
-		facts.fact("Event", d.GetType()+" "+d.GetEventId())
-		facts.fact("Reference", d.GetReference())
-		facts.fact("Endpoint", endpointName(d, allTenants))
-		facts.fact("Created", when(d.GetCreatedAt()))
-		facts.flush()
+		details := output.NewTable(c.out)
+		details.AddField("Delivery", d.GetId())
+		details.Add(output.Row{output.Dim("State"), output.State(describe.Enum(d.GetState()))})
+		details.AddField("Event", d.GetType()+" "+d.GetEventId())
+		details.AddField("Reference", d.GetReference())
+		details.AddField("Endpoint", endpointName(d, allTenants))
+		details.AddField("Created", output.Timestamp(d.GetCreatedAt()))
+		details.Flush()
 		for _, attempt := range attempts {
-			c.out.say("")
+			c.out.Linef("")
 			c.printAttempt(attempt)
 		}
-		c.out.say("")
+		c.out.Linef("")
 		c.printNext(ctx, d)
 		return nil
 	}))
 }
 
-// delivery reads a delivery. The history is a moment behind, so one that was just made is waited for.
+// delivery returns the delivery with the given id. The history lags slightly, so it waits for one that was just
+// created.
 func (c *client) delivery(ctx context.Context, tenant, name string) (d *pb.Delivery, err error) {
 	err = untilRecorded(ctx, name, func() error {
 		d, err = c.query.GetDelivery(ctx, &pb.GetDeliveryRequest{TenantId: tenant, Id: name})
 		return err
 	})
 	if status.Code(err) == codes.NotFound && !strings.HasPrefix(name, string(id.Delivery)) {
-		return nil, advisedError{err, "A delivery's id begins with dlv_. `ringback deliveries list` finds it by --event or --reference."}
+		return nil, advisedError{
+			err, "A delivery's id begins with dlv_. `ringback deliveries list` finds it by --event or --reference.",
+		}
 	}
 	return d, err
 }
@@ -124,62 +132,68 @@ func (c *client) printAttempt(a *pb.Attempt) {
 	if a.GetTrigger() == pb.Trigger_TRIGGER_MANUAL {
 		trigger = ", by hand"
 	}
-	c.out.say("%s  %s  %s %s", bold(fmt.Sprintf("%3d", a.GetNumber())), describe.Time(a.GetStartedAt().AsTime()), outcome(a),
-		dim("("+describe.ApproxDuration(a.GetDuration().AsDuration())+trigger+")"))
-	c.out.say("     %s", dim("POST "+a.GetUrl()))
+	c.out.Linef("%s  %s  %s %s", output.Bold(fmt.Sprintf("%3d", a.GetNumber())),
+		describe.Time(a.GetStartedAt().AsTime()), outcome(a),
+		output.Dim("("+describe.ApproxDuration(a.GetDuration().AsDuration())+trigger+")"))
+	c.out.Linef("     %s", output.Dim("POST "+a.GetUrl()))
 	if message := a.GetError().GetMessage(); message != "" {
-		c.out.say("     %s", message)
+		c.out.Linef("     %s", message)
 	}
-	c.out.quote("     ", a.GetResponseBody())
+	c.out.Quote("     ", a.GetResponseBody())
 }
 
-func outcome(a *pb.Attempt) styled {
+func outcome(a *pb.Attempt) output.Styled {
 	if a.GetSucceeded() {
-		return green(describe.Outcome(a))
+		return output.Green(describe.Outcome(a))
 	}
-	return red(describe.Outcome(a))
+	return output.Red(describe.Outcome(a))
 }
 
 func (c *client) printNext(ctx context.Context, d *pb.Delivery) {
-	if cause := describe.Cause(d.GetLastAttempt()); cause != "" && d.GetState() != pb.DeliveryState_DELIVERY_STATE_DELIVERED {
-		c.out.say("%s   %s", bold("Why"), cause)
+	cause := describe.Cause(d.GetLastAttempt())
+	if cause != "" && d.GetState() != pb.DeliveryState_DELIVERY_STATE_DELIVERED {
+		c.out.Linef("%s   %s", output.Bold("Why"), cause)
 	}
-	c.out.say("%s  %s", bold("Next"), describe.Next(d, c.endpointOf(ctx, d), time.Now()))
+	c.out.Linef("%s  %s", output.Bold("Next"), describe.Next(d, c.endpointOf(ctx, d), time.Now()))
 }
 
-// endpointOf is nil if the endpoint cannot be read. It only refines what is said of the delivery.
+// endpointOf returns the delivery's endpoint, or nil if it cannot be read. Callers use it only to add detail to their
+// output.
 func (c *client) endpointOf(ctx context.Context, d *pb.Delivery) *pb.Endpoint {
 	endpoint, _ := c.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: d.GetTenantId(), Id: d.GetEndpointId()})
 	return endpoint
 }
 
 func retryDelivery() *cobra.Command {
-	cmd := command("retry DELIVERY...", "Make one more attempt now, and show its answer", "ringback deliveries retry dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
+	cmd := command("retry DELIVERY...", "Make one more attempt now, and show its answer",
+		"ringback deliveries retry dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
 	noWait := cmd.Flags().Bool("no-wait", false, "do not wait for the attempt")
-	return remote(cmd, eachDelivery(func(ctx context.Context, c *client, d *pb.Delivery) error {
+	return clientCommand(cmd, eachDelivery(func(ctx context.Context, c *client, d *pb.Delivery) error {
 		retried, err := c.ingest.RetryDelivery(ctx, &pb.RetryDeliveryRequest{TenantId: d.GetTenantId(), Id: d.GetId()})
 		if err != nil {
 			return err
 		}
 		if *noWait {
-			return c.done(retried, "Asked for one more attempt of %s.", bold(d.GetId()))
+			return c.printResult(retried, "Asked for one more attempt of %s.", output.Bold(d.GetId()))
 		}
 		return c.awaitAttempt(ctx, d)
 	}))
 }
 
 func cancelDelivery() *cobra.Command {
-	cmd := command("cancel DELIVERY...", "End a pending delivery", "ringback deliveries cancel dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
-	return remote(cmd, eachDelivery(func(ctx context.Context, c *client, d *pb.Delivery) error {
+	cmd := command("cancel DELIVERY...", "End a pending delivery",
+		"ringback deliveries cancel dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
+	return clientCommand(cmd, eachDelivery(func(ctx context.Context, c *client, d *pb.Delivery) error {
 		d, err := c.ingest.CancelDelivery(ctx, &pb.CancelDeliveryRequest{TenantId: d.GetTenantId(), Id: d.GetId()})
 		if err != nil {
 			return err
 		}
-		return c.done(d, "Cancelled %s. A request that is in flight cannot be recalled.", bold(d.GetId()))
+		return c.printResult(d, "Cancelled %s. A request that is in flight cannot be recalled.", output.Bold(d.GetId()))
 	}))
 }
 
-// eachDelivery acts on every argument, whichever tenant's it is, and goes on past those that fail.
+// eachDelivery returns an action that calls act for each delivery id in the arguments. It continues after a failure,
+// unless Ringback is unavailable or the command is interrupted.
 func eachDelivery(act func(context.Context, *client, *pb.Delivery) error) action {
 	return inScope(func(ctx context.Context, c *client, tenant string, ids []string) error {
 		var failures []error
@@ -192,7 +206,7 @@ func eachDelivery(act func(context.Context, *client, *pb.Delivery) error) action
 				return err
 			}
 			if err != nil && len(ids) > 1 {
-				c.notes.say("%s: %s", name, plainly(err))
+				c.errOut.Linef("%s: %s", name, errorMessage(err))
 			}
 			if err != nil {
 				failures = append(failures, err)

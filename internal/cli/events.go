@@ -9,14 +9,16 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func eventsCommand() *cobra.Command {
-	return family("events", "Read an event and its payload, or erase the payload", showEvent(), showPayload(), erasePayload())
+	return parentCommand("events",
+		"Read an event and its payload, or erase the payload", showEvent(), showPayload(), erasePayload())
 }
 
-// withEvent is for commands whose argument is an event, whichever tenant's it is.
+// withEvent returns an action that looks up the event named by the first argument and passes it to run.
 func withEvent(run func(ctx context.Context, c *client, scope string, event *pb.Event) error) action {
 	return inScope(func(ctx context.Context, c *client, scope string, args []string) error {
 		var event *pb.Event
@@ -32,30 +34,31 @@ func withEvent(run func(ctx context.Context, c *client, scope string, event *pb.
 }
 
 func showEvent() *cobra.Command {
-	cmd := command("show EVENT", "Show an event, and the deliveries that it made", "ringback events show evt_01JB8ZQ4T5M2X7K9R3W6YV0000")
-	return remote(cmd, withEvent(func(_ context.Context, c *client, _ string, e *pb.Event) error {
+	cmd := command("show EVENT", "Show an event, and the deliveries that it made",
+		"ringback events show evt_01JB8ZQ4T5M2X7K9R3W6YV0000")
+	return clientCommand(cmd, withEvent(func(_ context.Context, c *client, _ string, e *pb.Event) error {
 		if c.json {
-			return c.out.json(e)
+			return c.out.JSON(e)
 		}
-		facts := table{out: c.out}
-		facts.fact("Event", e.GetId())
-		facts.fact("Tenant", e.GetTenantId())
-		facts.fact("Type", e.GetType())
-		facts.fact("Subjects", strings.Join(e.GetSubjects(), ", "))
-		facts.fact("Reference", e.GetReference())
-		facts.fact("Source id", e.GetSourceId())
-		facts.fact("Occurred", when(e.GetOccurredAt()))
-		facts.fact("Accepted", when(e.GetCreatedAt()))
-		facts.fact("Deliver at", when(e.GetDeliverAt()))
-		facts.fact("Payload", humanize.IBytes(uint64(e.GetSize()))+" "+e.GetContentType())
-		facts.fact("Erased", when(e.GetErasedAt()))
+		details := output.NewTable(c.out)
+		details.AddField("Event", e.GetId())
+		details.AddField("Tenant", e.GetTenantId())
+		details.AddField("Type", e.GetType())
+		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
+		details.AddField("Reference", e.GetReference())
+		details.AddField("Source id", e.GetSourceId())
+		details.AddField("Occurred", output.Timestamp(e.GetOccurredAt()))
+		details.AddField("Accepted", output.Timestamp(e.GetCreatedAt()))
+		details.AddField("Deliver at", output.Timestamp(e.GetDeliverAt()))
+		details.AddField("Payload", humanize.IBytes(uint64(e.GetSize()))+" "+e.GetContentType())
+		details.AddField("Erased", output.Timestamp(e.GetErasedAt()))
 		for _, id := range e.GetDeliveryIds() {
-			facts.fact("Delivery", id)
+			details.AddField("Delivery", id)
 		}
 		if len(e.GetDeliveryIds()) == 0 {
-			facts.fact("Deliveries", "none: no endpoint asked for it")
+			details.AddField("Deliveries", "none: no endpoint asked for it")
 		}
-		facts.flush()
+		details.Flush()
 		return nil
 	}))
 }
@@ -63,15 +66,15 @@ func showEvent() *cobra.Command {
 func showPayload() *cobra.Command {
 	cmd := command("payload EVENT", "Print an event's payload: byte for byte, unless to a terminal",
 		"ringback events payload evt_01JB8ZQ4T5M2X7K9R3W6YV0000 > payload.json")
-	return remote(cmd, withEvent(func(ctx context.Context, c *client, scope string, e *pb.Event) error {
-		if !isTerminal(c.out.w) {
-			return c.copyPayload(ctx, c.out.w, scope, e.GetId())
+	return clientCommand(cmd, withEvent(func(ctx context.Context, c *client, scope string, e *pb.Event) error {
+		if !output.IsTerminal(c.out.Writer()) {
+			return c.copyPayload(ctx, c.out.Writer(), scope, e.GetId())
 		}
 		var payload strings.Builder
 		if err := c.copyPayload(ctx, &payload, scope, e.GetId()); err != nil {
 			return err
 		}
-		c.out.say("%s", block(strings.TrimSuffix(payload.String(), "\n")))
+		c.out.Linef("%s", output.Block(strings.TrimSuffix(payload.String(), "\n")))
 		return nil
 	}))
 }
@@ -80,7 +83,8 @@ func (c *client) copyPayload(ctx context.Context, to io.Writer, tenant, event st
 	chunks, err := c.query.GetPayload(ctx, &pb.GetPayloadRequest{TenantId: tenant, Id: event})
 	for err == nil {
 		var chunk *pb.PayloadChunk
-		if chunk, err = chunks.Recv(); err == nil {
+		chunk, err = chunks.Recv()
+		if err == nil {
 			_, err = to.Write(chunk.GetData())
 		}
 	}
@@ -94,7 +98,7 @@ func erasePayload() *cobra.Command {
 	cmd := command("erase EVENT", "Erase an event's payload, and cancel what is pending; the history stays",
 		"ringback events erase evt_01JB8ZQ4T5M2X7K9R3W6YV0000 --yes")
 	yes := cmd.Flags().BoolP("yes", "y", false, "confirm that it is to be erased for good")
-	return remote(cmd, withEvent(func(ctx context.Context, c *client, _ string, e *pb.Event) error {
+	return clientCommand(cmd, withEvent(func(ctx context.Context, c *client, _ string, e *pb.Event) error {
 		if !*yes {
 			return usagef("this erases the payload of %s for good: add --yes to go ahead", e.GetId())
 		}
@@ -102,6 +106,6 @@ func erasePayload() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.done(result, "Erased the payload of %s.", bold(e.GetId()))
+		return c.printResult(result, "Erased the payload of %s.", output.Bold(e.GetId()))
 	}))
 }

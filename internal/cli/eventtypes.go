@@ -10,11 +10,12 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/ringback-dev/ringback/internal/api/paging"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func eventTypesCommand() *cobra.Command {
-	return family("event-types", "Keep the catalogue of event types",
+	return parentCommand("event-types", "Keep the catalogue of event types",
 		putEventType(command("create NAME", "Add a type to the catalogue",
 			`ringback event-types create invoice.paid --description "An invoice was paid" --schema paid.schema.json`)),
 		listEventTypes(),
@@ -24,18 +25,22 @@ func eventTypesCommand() *cobra.Command {
 		deleteEventType())
 }
 
-// putEventType serves create and update, which differ in whether the type may be there already.
+// putEventType implements both create and update. Create requires that the type does not exist, and update that it
+// does.
 func putEventType(cmd *cobra.Command) *cobra.Command {
 	creating := cmd.Name() == "create"
 	flags := cmd.Flags()
 	description := flags.String("description", "", "what the event means, for those who choose what to receive")
 	schema := flags.String("schema", "", "a `file` with the JSON Schema that bodies must fit")
 	example := flags.String("example", "", "a `file` with a body that fits, which tests send")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: args[0]})
 		switch {
 		case creating && err == nil:
-			return advisedError{status.Errorf(codes.AlreadyExists, "event type %q exists", args[0]), "Change it with `ringback event-types update`."}
+			return advisedError{
+				status.Errorf(codes.AlreadyExists, "event type %q exists", args[0]),
+				"Change it with `ringback event-types update`.",
+			}
 		case creating && status.Code(err) == codes.NotFound:
 			entry = &pb.EventType{}
 		case err != nil:
@@ -45,23 +50,26 @@ func putEventType(cmd *cobra.Command) *cobra.Command {
 			entry.Description = *description
 		}
 		if flags.Changed("schema") {
-			if entry.Schema, err = optionalFile(c, *schema, &structpb.Struct{}); err != nil {
+			entry.Schema, err = optionalFile(c, *schema, &structpb.Struct{})
+			if err != nil {
 				return err
 			}
 		}
 		if flags.Changed("example") {
-			if entry.Example, err = optionalFile(c, *example, &structpb.Value{}); err != nil {
+			entry.Example, err = optionalFile(c, *example, &structpb.Value{})
+			if err != nil {
 				return err
 			}
 		}
-		if entry, err = c.admin.PutEventType(ctx, &pb.PutEventTypeRequest{Name: args[0], EventType: entry}); err != nil {
+		entry, err = c.admin.PutEventType(ctx, &pb.PutEventTypeRequest{Name: args[0], EventType: entry})
+		if err != nil {
 			return err
 		}
-		return c.done(entry, "Saved event type %s.", bold(entry.GetName()))
+		return c.printResult(entry, "Saved event type %s.", output.Bold(entry.GetName()))
 	})
 }
 
-// optionalFile is the message in a file, or nil if the path is empty.
+// optionalFile reads a message from the file at path. It returns nil if path is empty.
 func optionalFile[M proto.Message](c *client, path string, into M) (M, error) {
 	if path == "" {
 		return *new(M), nil
@@ -71,53 +79,55 @@ func optionalFile[M proto.Message](c *client, path string, into M) (M, error) {
 
 func listEventTypes() *cobra.Command {
 	cmd := command("list", "List the catalogue", "ringback event-types list")
-	return remote(cmd, func(ctx context.Context, c *client, _ []string) error {
-		entries := paging.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes)
-		return printList(c, entries, layout[*pb.EventType]{
-			columns: "NAME,SCHEMA,DESCRIPTION",
-			row: func(entry *pb.EventType) row {
-				schema := dim("no")
+	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
+		entries := paging.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{},
+			(*pb.ListEventTypesResponse).GetEventTypes)
+		return printList(c, entries, output.Layout[*pb.EventType]{
+			Columns: "NAME,SCHEMA,DESCRIPTION",
+			Row: func(entry *pb.EventType) output.Row {
+				schema := output.Dim("no")
 				if entry.GetSchema() != nil {
-					schema = plain("yes")
+					schema = output.Plain("yes")
 				}
-				return row{plain(entry.GetName()), schema, plain(entry.GetDescription())}
+				return output.Row{output.Plain(entry.GetName()), schema, output.Plain(entry.GetDescription())}
 			},
-			empty: "The catalogue is empty. Any type can be published; `ringback event-types create` describes one.",
+			Empty: "The catalogue is empty. Any type can be published; `ringback event-types create` describes one.",
 		})
 	})
 }
 
 func showEventType() *cobra.Command {
 	cmd := command("show NAME", "Show a type with its schema and example", "ringback event-types show invoice.paid")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: args[0]})
 		if err != nil {
 			return err
 		}
 		if c.json {
-			return c.out.json(entry)
+			return c.out.JSON(entry)
 		}
-		facts := table{out: c.out}
-		facts.fact("Type", entry.GetName())
-		facts.fact("Description", entry.GetDescription())
-		if schema, err := encodeJSON(entry.GetSchema()); err == nil && entry.GetSchema() != nil {
-			facts.fact("Schema", schema)
+		details := output.NewTable(c.out)
+		details.AddField("Type", entry.GetName())
+		details.AddField("Description", entry.GetDescription())
+		if schema, err := output.EncodeJSON(entry.GetSchema()); err == nil && entry.GetSchema() != nil {
+			details.AddField("Schema", schema)
 		}
-		if example, err := encodeJSON(entry.GetExample()); err == nil && entry.GetExample() != nil {
-			facts.fact("Example", example)
+		if example, err := output.EncodeJSON(entry.GetExample()); err == nil && entry.GetExample() != nil {
+			details.AddField("Example", example)
 		}
-		facts.flush()
+		details.Flush()
 		return nil
 	})
 }
 
 func deleteEventType() *cobra.Command {
-	cmd := command("delete NAME", "Take a type out of the catalogue; its events are no longer checked", "ringback event-types delete invoice.paid")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	cmd := command("delete NAME", "Take a type out of the catalogue; its events are no longer checked",
+		"ringback event-types delete invoice.paid")
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		result, err := c.admin.DeleteEventType(ctx, &pb.DeleteEventTypeRequest{Name: args[0]})
 		if err != nil {
 			return err
 		}
-		return c.done(result, "Deleted event type %s.", bold(args[0]))
+		return c.printResult(result, "Deleted event type %s.", output.Bold(args[0]))
 	})
 }

@@ -26,7 +26,7 @@ func (c *client) open(path string) (io.ReadCloser, error) {
 	return file, nil
 }
 
-// readText reads a file as UTF-8, however it was saved.
+// readText reads a UTF-8 or UTF-16 file and returns its content as UTF-8.
 func (c *client) readText(path string) ([]byte, error) {
 	file, err := c.open(path)
 	if err != nil {
@@ -37,14 +37,15 @@ func (c *client) readText(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if data, err = lenient.Text(data); err != nil {
-		return nil, refused("%s %v", fileName(path), err)
+	data, err = lenient.Text(data)
+	if err != nil {
+		return nil, invalidInputf("%s %v", fileName(path), err)
 	}
 	return data, nil
 }
 
-// readMessage reads a JSON or a YAML file into each of the messages. One named as JSON has to be JSON, as YAML would
-// take nearly any slip.
+// readMessage decodes a JSON or YAML file into each of the messages. A file named *.json must be valid JSON, because
+// the YAML parser would accept most JSON syntax errors.
 func (c *client) readMessage(path string, into ...proto.Message) error {
 	text, err := c.readText(path)
 	if err != nil {
@@ -56,7 +57,7 @@ func (c *client) readMessage(path string, into ...proto.Message) error {
 	}
 	for _, message := range into {
 		if err := read(text, message); err != nil {
-			return refused("%s: %v", fileName(path), err)
+			return invalidInputf("%s: %v", fileName(path), err)
 		}
 	}
 	return nil
@@ -80,7 +81,8 @@ func fileName(path string) string {
 	return path
 }
 
-// secretOrFile is a flag's value or, for @FILE, the secret in that file, which keeps it out of the list of processes.
+// secretOrFile returns value or, if value is @FILE, the secret in that file. The file form keeps secrets out of the
+// process list.
 func secretOrFile(value string) (string, error) {
 	if path, ok := strings.CutPrefix(value, "@"); ok {
 		text, err := config.SecretFile(path)

@@ -18,7 +18,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-func wide(order binary.AppendByteOrder, text string) string {
+func encodeUTF16(order binary.AppendByteOrder, text string) string {
 	var out []byte
 	for _, unit := range utf16.Encode([]rune(text)) {
 		out = order.AppendUint16(out, unit)
@@ -26,8 +26,9 @@ func wide(order binary.AppendByteOrder, text string) string {
 	return string(out)
 }
 
-// savings are the ways in which editors and shells save one text, none of which changes its meaning or moves a line.
-func savings(text string) map[string]string {
+// encodings returns text in the encodings and line endings that editors and shells produce. All variants have the same
+// meaning and the same line numbers.
+func encodings(text string) map[string]string {
 	crlf := strings.ReplaceAll(text, "\n", "\r\n")
 	return map[string]string{
 		"plain":                 text,
@@ -38,26 +39,26 @@ func savings(text string) map[string]string {
 		"no final newline":      strings.TrimSuffix(text, "\n"),
 		"blank lines after":     text + "\n  \n\n",
 		"trailing spaces":       strings.ReplaceAll(text, "\n", "  \n"),
-		"UTF-16":                wide(binary.LittleEndian, "\uFEFF"+crlf),
-		"UTF-16, big-endian":    wide(binary.BigEndian, "\uFEFF"+text),
-		"UTF-16 without a mark": wide(binary.LittleEndian, text),
+		"UTF-16":                encodeUTF16(binary.LittleEndian, "\uFEFF"+crlf),
+		"UTF-16, big-endian":    encodeUTF16(binary.BigEndian, "\uFEFF"+text),
+		"UTF-16 without a mark": encodeUTF16(binary.LittleEndian, text),
 	}
 }
 
-func saved(t *testing.T, name, content string) string {
+func writeTempFile(t *testing.T, name, content string) string {
 	path := filepath.Join(t.TempDir(), name)
 	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
 	return path
 }
 
-func eachSaving(t *testing.T, name, text string, check func(t *testing.T, path string)) {
-	for way, content := range savings(text) {
-		t.Run(name+"/"+way, func(t *testing.T) { check(t, saved(t, name, content)) })
+func forEachEncoding(t *testing.T, name, text string, check func(t *testing.T, path string)) {
+	for way, content := range encodings(text) {
+		t.Run(name+"/"+way, func(t *testing.T) { check(t, writeTempFile(t, name, content)) })
 	}
 }
 
-func TestASecretIsReadHoweverItWasSaved(t *testing.T) {
-	eachSaving(t, "key.txt", "a-long-secret\n", func(t *testing.T, path string) {
+func TestSecretFileAcceptsAnyEncoding(t *testing.T) {
+	forEachEncoding(t, "key.txt", "a-long-secret\n", func(t *testing.T, path string) {
 		text, err := secretOrFile("@" + path)
 		require.NoError(t, err)
 		require.Equal(t, "a-long-secret", text)
@@ -65,27 +66,28 @@ func TestASecretIsReadHoweverItWasSaved(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, "Bearer a-long-secret", key.Reveal())
 	})
-	_, err := secretOrFile("@" + saved(t, "two.txt", "one\ntwo\n"))
+	_, err := secretOrFile("@" + writeTempFile(t, "two.txt", "one\ntwo\n"))
 	require.ErrorContains(t, err, "must hold one line")
 }
 
-func TestSettingsAreReadHoweverTheyWereSaved(t *testing.T) {
+func TestSettingsFileAcceptsAnyEncoding(t *testing.T) {
 	for name, text := range map[string]string{
 		"endpoint.yaml": "description: blåbær 😀\nprofile: Notify\n",
 		"endpoint.json": "{\n\t\"description\": \"blåbær 😀\",\n\t\"profile\": \"notify\"\n}\n",
 	} {
-		eachSaving(t, name, text, func(t *testing.T, path string) {
+		forEachEncoding(t, name, text, func(t *testing.T, path string) {
 			got := &pb.Endpoint{}
 			require.NoError(t, new(client).readMessage(path, got))
-			require.True(t, proto.Equal(&pb.Endpoint{Description: "blåbær 😀", Profile: pb.Profile_PROFILE_NOTIFY}, got), "%v", got)
+			require.True(t, proto.Equal(&pb.Endpoint{Description: "blåbær 😀", Profile: pb.Profile_PROFILE_NOTIFY}, got),
+				"%v", got)
 		})
-		latin1 := saved(t, name, strings.ReplaceAll(text, "å", "\xe5"))
+		latin1 := writeTempFile(t, name, strings.ReplaceAll(text, "å", "\xe5"))
 		require.ErrorContains(t, new(client).readMessage(latin1, &pb.Endpoint{}), "save it as UTF-8")
 	}
 }
 
-func TestAManifestIsReadHoweverItWasSaved(t *testing.T) {
-	eachSaving(t, "ringback.yaml", "tenants:\n  - id: blåbær\n  - id: blåbær\n", func(t *testing.T, path string) {
+func TestManifestAcceptsAnyEncoding(t *testing.T) {
+	forEachEncoding(t, "ringback.yaml", "tenants:\n  - id: blåbær\n  - id: blåbær\n", func(t *testing.T, path string) {
 		text, err := new(client).readText(path)
 		require.NoError(t, err)
 		_, err = manifest.Parse(text)
@@ -93,9 +95,10 @@ func TestAManifestIsReadHoweverItWasSaved(t *testing.T) {
 	})
 }
 
-func TestLinesKeepTheirBytesAndNumbersHoweverTheyWereSaved(t *testing.T) {
-	text := `{"type": "a", "body": {"s": "æ😀", "n": 1.10}}` + "\n\n" + `{"body" : [ 9007199254740993 ] , "type": "a"}` + "\n"
-	eachSaving(t, "events.jsonl", text, func(t *testing.T, path string) {
+func TestLinesKeepBytesAndLineNumbersInAnyEncoding(t *testing.T) {
+	text := `{"type": "a", "body": {"s": "æ😀", "n": 1.10}}` + "\n\n" + `{"body" : [ 9007199254740993 ] , "type": "a"}` +
+		"\n"
+	forEachEncoding(t, "events.jsonl", text, func(t *testing.T, path string) {
 		file, err := new(client).open(path)
 		require.NoError(t, err)
 		defer file.Close()
@@ -114,7 +117,7 @@ func TestLinesKeepTheirBytesAndNumbersHoweverTheyWereSaved(t *testing.T) {
 	})
 }
 
-func TestADoubtfulLineIsRefusedWithItsCause(t *testing.T) {
+func TestInvalidLineIsRejectedWithReason(t *testing.T) {
 	for line, cause := range map[string]string{
 		"{\"type\": \"a\", \"content_type\": \"text/plain\", \"body\": \"bl\xe5\"}": "save the file as UTF-8",
 		`{"type": "a", "type": "b"}`:            "type: is given twice",
@@ -131,7 +134,7 @@ func TestADoubtfulLineIsRefusedWithItsCause(t *testing.T) {
 	}
 }
 
-func TestAnInterruptionEndsTheWaitForInput(t *testing.T) {
+func TestInterruptUnblocksStdin(t *testing.T) {
 	silent, writer, err := os.Pipe()
 	require.NoError(t, err)
 	defer silent.Close()

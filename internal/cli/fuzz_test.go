@@ -12,7 +12,8 @@ import (
 )
 
 func FuzzLines(f *testing.F) {
-	f.Add([]byte("\uFEFF{\"type\":\"t\",\"body\":{\"n\": 1}}\r\n\r{\"content_type\":\"text/plain\",\"body\":\"a\",\"subjects\":[\"s\"]}"))
+	f.Add([]byte("\uFEFF{\"type\":\"t\",\"body\":{\"n\": " +
+		"1}}\r\n\r{\"content_type\":\"text/plain\",\"body\":\"a\",\"subjects\":[\"s\"]}"))
 	f.Add([]byte("\xff\xfe{\x00}\x00\n\x00"))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		lines, err := newLineReader(bytes.NewReader(file))

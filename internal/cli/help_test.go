@@ -18,7 +18,7 @@ func everyCommand(cmd *cobra.Command) []*cobra.Command {
 	return all
 }
 
-// argumentsOf are those that a shell would hand to ringback.
+// argumentsOf returns the arguments that a shell would pass to ringback for an example command line.
 func argumentsOf(example string) []string {
 	_, line, _ := strings.Cut(example, "ringback ")
 	var args []string

@@ -18,11 +18,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A lineReader reads text line by line, however it was saved. UTF-8 is streamed; UTF-16 is read whole.
+// lineReader reads UTF-8 or UTF-16 text line by line, with any line ending. It streams UTF-8, but reads UTF-16 into
+// memory first.
 type lineReader struct {
 	in      *bufio.Reader
-	waiting [][]byte // Lines that ended in a bare carriage return.
-	number  int      // Of the last line read.
+	waiting [][]byte // Lines not yet returned. One read yields several if they end in a bare carriage return.
+	number  int      // The number of the last line returned.
 }
 
 func newLineReader(source io.Reader) (*lineReader, error) {
@@ -30,17 +31,18 @@ func newLineReader(source io.Reader) (*lineReader, error) {
 	if head, _ := in.Peek(2); len(head) == 2 && (head[0] == 0 || head[1] == 0 || head[0] >= 0xfe) {
 		data, err := io.ReadAll(in)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("read input: %w", err)
 		}
-		if data, err = lenient.Text(data); err != nil {
-			return nil, refused("the input %v", err)
+		data, err = lenient.Text(data)
+		if err != nil {
+			return nil, invalidInputf("the input %v", err)
 		}
 		in.Reset(bytes.NewReader(data))
 	}
 	return &lineReader{in: in}, nil
 }
 
-// next is the next line, trimmed, or io.EOF.
+// next returns the next line without surrounding white space, or io.EOF.
 func (r *lineReader) next() ([]byte, error) {
 	if len(r.waiting) == 0 {
 		line, err := r.in.ReadBytes('\n')
@@ -51,19 +53,21 @@ func (r *lineReader) next() ([]byte, error) {
 	}
 	line := r.waiting[0]
 	r.waiting, r.number = r.waiting[1:], r.number+1
-	return bytes.TrimSpace(bytes.TrimLeft(line, "\uFEFF")), nil // Files that were joined have a mark each.
+	// Concatenated files can have a byte-order mark at the start of any line.
+	return bytes.TrimSpace(bytes.TrimLeft(line, "\uFEFF")), nil
 }
 
-// drained reports whether next may have to wait, as it does on a slow pipe.
+// drained reports whether all buffered input has been returned, so that next may block on a slow pipe.
 func (r *lineReader) drained() bool { return len(r.waiting) == 0 && r.in.Buffered() == 0 }
 
-// opensDocument reports whether a line is the start of indented JSON, some of whose later lines would pass for events.
-func opensDocument(line []byte) bool {
+// startsMultilineJSON reports whether line starts a JSON document that spans several lines. Such input is rejected,
+// because some of its later lines could be mistaken for events.
+func startsMultilineJSON(line []byte) bool {
 	return string(line) == "{" || string(line) == "[" || bytes.HasPrefix(line, []byte("[{")) && !json.Valid(line)
 }
 
-// eventOfLine makes a line's event. With a type in the flags the line is the body; else it is an event, whose fields
-// beat the flags.
+// eventOfLine returns the event for one input line. If the flags give a type, the line is the event's body. Otherwise
+// the line is a whole event, whose fields override the flags.
 func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 	if len(line) > maxRead {
 		return nil, errors.New("is too long")
@@ -89,7 +93,7 @@ func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 	if err := lenient.JSON(rest, own); err != nil {
 		return nil, err
 	}
-	dropLists(event.ProtoReflect(), own.ProtoReflect())
+	clearReplacedLists(event.ProtoReflect(), own.ProtoReflect())
 	proto.Merge(event, own)
 	event.Body, err = bodyOfLine(body, event.GetContentType())
 	if body == nil {
@@ -98,7 +102,8 @@ func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 	return event, err
 }
 
-// cutBody takes the body out of a line, where the API's JSON would have base64, and leaves null in its place.
+// cutBody returns the line with its body replaced by null, and the raw body. The body is handled separately because a
+// line holds it as plain JSON, while the API's JSON expects base64.
 func cutBody(line []byte) (rest []byte, body json.RawMessage, err error) {
 	if err := json.Unmarshal(line, new(json.RawMessage)); err != nil {
 		return nil, nil, fmt.Errorf("is not a JSON object on one line: %w", err)
@@ -123,7 +128,8 @@ func cutBody(line []byte) (rest []byte, body json.RawMessage, err error) {
 	return rest, body, nil
 }
 
-// bodyOfLine keeps JSON byte for byte. A body of any other type is written as a string.
+// bodyOfLine returns the bytes to publish for a line's body. A JSON body is kept byte for byte. A body of another
+// content type is given as a JSON string, which is decoded.
 func bodyOfLine(body json.RawMessage, contentType string) ([]byte, error) {
 	var text string
 	isString := bytes.HasPrefix(body, []byte(`"`)) && json.Unmarshal(body, &text) == nil

@@ -9,11 +9,12 @@ import (
 )
 
 func consoleLinkCommand() *cobra.Command {
-	cmd := command("console-link", "Print a short-lived link into one tenant's console", "ringback console-link --tenant acme --ttl 1h --read-only")
-	f := newForm(cmd)
+	cmd := command("console-link", "Print a short-lived link into one tenant's console",
+		"ringback console-link --tenant acme --ttl 1h --read-only")
+	f := newFieldFlags(cmd)
 	f.text("ttl", "ttl", "the `duration` for which it can be opened; 15m by default")
 	f.toggle("read-only", "read_only", "let the visitor look, but change nothing and see no secret")
-	return remote(cmd, inTenant(func(ctx context.Context, c *client, tenant string, _ []string) error {
+	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, _ []string) error {
 		request := &pb.CreateConsoleLinkRequest{TenantId: tenant}
 		if err := f.fill(request); err != nil {
 			return err
@@ -22,6 +23,6 @@ func consoleLinkCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.done(link, "%s", link.GetUrl())
+		return c.printResult(link, "%s", link.GetUrl())
 	}))
 }

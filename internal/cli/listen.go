@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"net"
 	"net/http"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/cli/listen"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -26,7 +28,7 @@ func listenCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	addr := flags.String("addr", "127.0.0.1:7400", "where to listen")
-	f := newForm(cmd)
+	f := newFieldFlags(cmd)
 	f.text("profile", "profile", "the profile to check against; by default each request's own headers tell")
 	f.choices("profile", pb.Profile(0))
 	f.secret("secret", "secret", "verify signatures with this whsec_ secret or whpk_ key")
@@ -42,14 +44,16 @@ func listenCommand() *cobra.Command {
 		if err := f.fill(expected); err != nil {
 			return err
 		}
-		config.Profile, config.Key, config.Bearer = expected.GetProfile(), expected.GetSecret(), expected.GetAuth().GetBearer()
-		if config.Delay, err = lenient.Duration(*delay); err != nil {
+		config.Profile, config.Key = expected.GetProfile(), expected.GetSecret()
+		config.Bearer = expected.GetAuth().GetBearer()
+		config.Delay, err = lenient.Duration(*delay)
+		if err != nil {
 			return usagef("--delay: %w", err)
 		}
-		out := newPrinter(cmd.OutOrStdout())
+		out := output.NewPrinter(cmd.OutOrStdout())
 		config.Report = func(arrival listen.Arrival) {
 			if *asJSON {
-				_ = out.json(arrival) // The receiver goes on answering without its reader.
+				_ = out.JSON(arrival) // The receiver keeps serving even if standard output is closed.
 			} else {
 				printArrival(out, arrival, *headers)
 			}
@@ -58,41 +62,42 @@ func listenCommand() *cobra.Command {
 		if err != nil {
 			return usageError{err}
 		}
-		return serveReceiver(cmd.Context(), *addr, receiver, newPrinter(cmd.ErrOrStderr()))
+		return serveReceiver(cmd.Context(), *addr, receiver, output.NewPrinter(cmd.ErrOrStderr()))
 	}
 	return cmd
 }
 
-func serveReceiver(ctx context.Context, addr string, receiver http.Handler, notes printer) error {
+func serveReceiver(ctx context.Context, addr string, receiver http.Handler, errOut output.Printer) error {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		return advisedError{err, "Choose another address with --addr."}
 	}
-	notes.say("Listening on %s. Ctrl-C stops.", bold("http://"+listener.Addr().String()+"/"))
+	errOut.Linef("Listening on %s. Ctrl-C stops.", output.Bold("http://"+listener.Addr().String()+"/"))
 	server := &http.Server{Handler: receiver, ReadHeaderTimeout: time.Minute}
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
+		return fmt.Errorf("serve on %s: %w", addr, err)
 	}
 	return nil
 }
 
-func printArrival(out printer, a listen.Arrival, allHeaders bool) {
-	out.say("%s  %s  %s  answered %d", dim(a.Time.Format(time.TimeOnly)), bold(a.Method+" "+a.URI), a.Profile, a.Status)
+func printArrival(out output.Printer, a listen.Arrival, allHeaders bool) {
+	out.Linef("%s  %s  %s  answered %d", output.Dim(a.Time.Format(time.TimeOnly)), output.Bold(a.Method+" "+a.URI),
+		a.Profile, a.Status)
 	for _, name := range slices.Sorted(maps.Keys(a.Header)) {
 		if lower := strings.ToLower(name); allHeaders || lower == "webhook-id" || strings.HasPrefix(lower, "crossref-") {
-			out.say("  %s %s", dim(lower+":"), strings.Join(a.Header[name], ", "))
+			out.Linef("  %s %s", output.Dim(lower+":"), strings.Join(a.Header[name], ", "))
 		}
 	}
-	out.quote("  ", a.Body)
+	out.Quote("  ", a.Body)
 	for _, check := range a.Passed {
-		out.say("  %s %s", green("✓"), check)
+		out.Linef("  %s %s", output.Green("✓"), check)
 	}
 	for _, check := range a.Unchecked {
-		out.say("  %s %s", yellow("?"), check)
+		out.Linef("  %s %s", output.Yellow("?"), check)
 	}
 	for _, check := range a.Failed {
-		out.say("  %s %s", red("✗"), check)
+		out.Linef("  %s %s", output.Red("✗"), check)
 	}
-	out.say("")
+	out.Linef("")
 }

@@ -13,12 +13,14 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 const (
 	jsonType = "application/json"
-	// maxRead is well past the limit on a body, which is the server's to state, and short of that on a request.
+	// maxRead limits how much of a body the CLI reads. It is well above the server's limit for a body, so that the
+	// server reports that limit, and below the limit for a gRPC request.
 	maxRead = 8 << 20
 )
 
@@ -35,17 +37,19 @@ event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body"
 	file := cmd.Flags().StringP("file", "f", "", "read from this `file`, or - for standard input")
 	bulk := cmd.Flags().Bool("lines", false, "read JSON Lines; the default for a .jsonl or .ndjson file")
 	upload := cmd.Flags().Bool("upload", false, "store the body apart, up to 64 MiB, for receivers to fetch")
-	f := newForm(cmd)
+	f := newFieldFlags(cmd)
 	f.text("content-type", "content_type", "the body's media `type`; application/json by default")
 	f.text("reference", "reference", "the customer's own id, to find the deliveries by")
 	f.text("source-id", "source_id", "your own id")
 	f.list("subjects", "subjects", "what the event is about")
 	f.list("endpoint", "endpoint_ids", "deliver to these endpoints alone, whatever their filters")
-	f.text("idempotency-key", "idempotency_key", "makes the command safe to repeat; with --lines each line adds its number")
-	f.moment("occurred-at", "occurred_at", -1, "the `time` when it happened")
-	f.moment("deliver-at", "deliver_at", 1, "send nothing before this `time`, or until a duration such as 10m has passed")
+	f.text("idempotency-key", "idempotency_key",
+		"makes the command safe to repeat; with --lines each line adds its number")
+	f.timestamp("occurred-at", "occurred_at", -1, "the `time` when it happened")
+	f.timestamp("deliver-at", "deliver_at", 1,
+		"send nothing before this `time`, or until a duration such as 10m has passed")
 
-	return remote(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
+	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
 		event := &pb.Event{}
 		if err := f.fill(event); err != nil {
 			return err
@@ -82,14 +86,19 @@ event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body"
 		if err != nil {
 			return err
 		}
-		if spelledOut := len(args) > 1 && args[1] == ""; len(event.GetBody()) == 0 && !*upload && !spelledOut {
-			return advisedError{refused("%s is empty", fileName(cmp.Or(*file, "-"))), "To publish an event without a body, give '' as the BODY."}
+		explicitlyEmpty := len(args) > 1 && args[1] == ""
+		if len(event.GetBody()) == 0 && !*upload && !explicitlyEmpty {
+			return advisedError{
+				invalidInputf("%s is empty", fileName(cmp.Or(*file, "-"))),
+				"To publish an event without a body, give '' as the BODY.",
+			}
 		}
 		return c.publishOne(ctx, tenant, event)
 	}))
 }
 
-// bodySource is the argument, the file, or standard input unless that would wait for somebody to type.
+// bodySource returns the reader for the event's body: the BODY argument, --file, or standard input. It reads from a
+// terminal only if the user asks for that with "-".
 func (c *client) bodySource(args []string, file string) (io.ReadCloser, error) {
 	switch {
 	case len(args) > 1 && file != "":
@@ -98,7 +107,7 @@ func (c *client) bodySource(args []string, file string) (io.ReadCloser, error) {
 		return io.NopCloser(strings.NewReader(args[1])), nil
 	case file != "":
 		return c.open(file)
-	case len(args) < 2 && isTerminal(c.in):
+	case len(args) < 2 && output.IsTerminal(c.in):
 		return nil, usagef("give a BODY (which may be ''), or --file, or pipe one in")
 	default:
 		return c.open("-")
@@ -107,51 +116,61 @@ func (c *client) bodySource(args []string, file string) (io.ReadCloser, error) {
 
 func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event) error {
 	if len(event.GetBody()) == maxRead {
-		return advisedError{refused("the body is too large"), "Add --upload to store it apart, or --lines if it is many events."}
+		return advisedError{
+			invalidInputf("the body is too large"), "Add --upload to store it apart, or --lines if it is many events.",
+		}
 	}
-	// Left undeclared, JSON with a slip in it would be accepted as some other kind of file.
+	// Default to JSON, so that the server rejects malformed JSON instead of accepting it as another content type.
 	assumed := event.GetContentType() == "" && len(event.GetBody()) > 0
 	if assumed {
 		event.ContentType = jsonType
 	}
 	result, err := c.ingest.Publish(ctx, &pb.PublishRequest{TenantId: tenant, Event: event})
-	switch refusal := status.Convert(err).Message(); {
-	case strings.Contains(refusal, "body: over the limit"):
+	switch message := status.Convert(err).Message(); {
+	case strings.Contains(message, "body: over the limit"):
 		return advisedError{err, "Add --upload to store it apart, or --lines if it is many events."}
-	case assumed && strings.Contains(refusal, "body: ") && strings.Contains(refusal, "JSON"):
-		return advisedError{err, "If it is not meant to be JSON, give --content-type. If it is a file's name, use --file; if one event a line, --lines."}
+	case assumed && strings.Contains(message, "body: ") && strings.Contains(message, "JSON"):
+		return advisedError{
+			err,
+			"If it is not meant to be JSON, give --content-type. If it is a file's name, use --file; " +
+				"if one event a line, --lines.",
+		}
 	case err != nil:
 		return err
 	case c.json:
-		return c.out.json(result)
+		return c.out.JSON(result)
 	case result.GetDuplicate():
-		c.out.say("Published before under this idempotency key, as %s.", bold(result.GetId()))
+		c.out.Linef("Published before under this idempotency key, as %s.", output.Bold(result.GetId()))
 	case len(result.GetDeliveryIds()) == 0:
-		c.out.say("Published %s, but no endpoint asked for it. See `ringback endpoints list`.", bold(result.GetId()))
+		c.out.Linef("Published %s, but no endpoint asked for it. See `ringback endpoints list`.", output.Bold(result.GetId()))
 	default:
-		c.out.say("Published %s to %s:", bold(result.GetId()), describe.Count(len(result.GetDeliveryIds()), "endpoint"))
+		c.out.Linef("Published %s to %s:", output.Bold(result.GetId()),
+			describe.Count(len(result.GetDeliveryIds()), "endpoint"))
 	}
 	for _, id := range result.GetDeliveryIds() {
-		c.out.say("  %s", id)
+		c.out.Linef("  %s", id)
 	}
 	return nil
 }
 
-func (c *client) upload(ctx context.Context, tenant, contentType string, source io.Reader) (payloadID string, err error) {
-	ctx, abandon := context.WithCancel(ctx)
-	defer abandon()
+func (c *client) upload(
+	ctx context.Context, tenant, contentType string, source io.Reader,
+) (payloadID string, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	stream, err := c.ingest.UploadPayload(ctx)
 	if err != nil {
 		return "", err
 	}
 	for more := true; more; {
-		piece := make([]byte, 256<<10)
-		n, err := io.ReadFull(source, piece)
+		chunk := make([]byte, 256<<10)
+		n, err := io.ReadFull(source, chunk)
 		if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 			return "", err
 		}
-		// If the server has refused, Send fails and CloseAndRecv says why.
-		more = stream.Send(&pb.UploadPayloadRequest{TenantId: tenant, ContentType: contentType, Data: piece[:n]}) == nil && err == nil
+		// If the server has rejected the upload, Send fails and CloseAndRecv returns the reason.
+		sendErr := stream.Send(&pb.UploadPayloadRequest{TenantId: tenant, ContentType: contentType, Data: chunk[:n]})
+		more = sendErr == nil && err == nil
 	}
 	stored, err := stream.CloseAndRecv()
 	return stored.GetPayloadId(), err

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -14,10 +15,10 @@ func replayDeliveries() *cobra.Command {
 	cmd := command("replay ENDPOINT", "Send an endpoint's failures again, as new deliveries",
 		"ringback deliveries replay billing --since 24h",
 		"ringback deliveries replay billing --since 2026-03-03 --state delivered")
-	f := newForm(cmd)
-	addSpan(f, "those in these states; shelved and expired by default")
+	f := newFieldFlags(cmd)
+	addDeliveryFilters(f, "those in these states; shelved and expired by default")
 	noWait := cmd.Flags().Bool("no-wait", false, "do not wait for the replay")
-	return remote(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
+	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
 		request := &pb.ReplayDeliveriesRequest{TenantId: tenant, Id: args[0]}
 		if err := f.fill(request); err != nil {
 			return err
@@ -27,31 +28,36 @@ func replayDeliveries() *cobra.Command {
 			return err
 		}
 		if *noWait {
-			return c.done(replay, "Began replay %s.", bold(replay.GetId()))
+			return c.printResult(replay, "Began replay %s.", output.Bold(replay.GetId()))
 		}
-		if replay, err = c.followReplay(ctx, replay); err != nil {
+		replay, err = c.followReplay(ctx, replay)
+		if err != nil {
 			return advisedError{err, "The replay goes on without this command. `ringback tail` shows its attempts."}
 		}
 		switch {
 		case replay.GetTotal() == 0:
-			return c.done(replay, "There was nothing to replay. Pending deliveries are retried on their own; --state chooses others.")
+			return c.printResult(replay,
+				"There was nothing to replay. Pending deliveries are retried on their own; --state chooses others.")
 		case replay.GetSkipped() > 0:
-			return c.done(replay, "Replayed %s, and passed over %d whose payload is gone.", describe.Count(replay.GetReplayed(), "delivery"), replay.GetSkipped())
+			return c.printResult(replay, "Replayed %s, and passed over %d whose payload is gone.",
+				describe.Count(replay.GetReplayed(), "delivery"), replay.GetSkipped())
 		default:
-			return c.done(replay, "Replayed %s. `ringback tail` shows the attempts.", describe.Count(replay.GetReplayed(), "delivery"))
+			return c.printResult(replay, "Replayed %s. `ringback tail` shows the attempts.",
+				describe.Count(replay.GetReplayed(), "delivery"))
 		}
 	}))
 }
 
 func (c *client) followReplay(ctx context.Context, replay *pb.Replay) (_ *pb.Replay, err error) {
 	const whole = 100
-	bar := c.progress("Replaying", whole)
-	defer bar.Finish() //nolint:errcheck // A bar that cannot be drawn is no failure.
+	bar := c.errOut.ProgressBar("Replaying", whole)
+	defer bar.Finish() //nolint:errcheck // Failing to draw the bar does not fail the command.
 	for !replay.GetDone() {
-		if err := pause(ctx, pollEvery); err != nil {
+		if err := sleep(ctx, pollInterval); err != nil {
 			return nil, err
 		}
-		if replay, err = c.ingest.GetReplay(ctx, &pb.GetReplayRequest{TenantId: replay.GetTenantId(), Id: replay.GetId()}); err != nil {
+		replay, err = c.ingest.GetReplay(ctx, &pb.GetReplayRequest{TenantId: replay.GetTenantId(), Id: replay.GetId()})
+		if err != nil {
 			return nil, err
 		}
 		if total, past := replay.GetTotal(), replay.GetReplayed()+replay.GetSkipped(); total > 0 {

@@ -1,4 +1,11 @@
-// Package cli is the `ringback` command: the services, and a gRPC client for people and scripts.
+// Package cli implements the `ringback` command, which cmd/ringback runs.
+//
+// There are two kinds of subcommand. Server commands, such as `up` and `dispatcher`, read their settings and call
+// package app (serve.go). Client commands, such as `publish` and `endpoints`, call a running Ringback over gRPC.
+//
+// A client command is built from three parts: command declares its usage and examples, fieldFlags binds its flags to
+// the fields of a request, and clientCommand connects and runs its action. Actions print through package output, and
+// exit.go turns their errors into advice and exit codes.
 package cli
 
 import (
@@ -13,15 +20,15 @@ import (
 	"github.com/ringback-dev/ringback/internal/app/version"
 )
 
-// The headings of the help text.
+// The ids of the command groups in the help text.
 const (
 	groupServe   = "serve"
 	groupDeliver = "deliver"
 	groupManage  = "manage"
 )
 
-// Main runs the command that the process's arguments name, and returns the exit code.
-// The first SIGINT or SIGTERM ends the command's context; a second one ends the process.
+// Main runs the command given by the process's arguments and returns the exit code. The first SIGINT or SIGTERM cancels
+// the command's context, and a second one terminates the process.
 func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
@@ -38,7 +45,7 @@ func newRoot() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
 		Use:           "ringback",
-		Short:         "Ringback delivers webhooks, retries until they arrive, and records every attempt.",
+		Short:         "Ringback delivers webhooks, retries those that fail, and records every attempt.",
 		Example:       "  ringback up --demo\n  ringback deliveries list --since 1h",
 		Version:       version.String(),
 		SilenceErrors: true,
@@ -51,8 +58,10 @@ func newRoot() *cobra.Command {
 		&cobra.Group{ID: groupManage, Title: "Set up:"},
 	)
 	addGroup(root, groupServe, serveCommands()...)
-	addGroup(root, groupDeliver, publishCommand(), deliveriesCommand(), eventsCommand(), tailCommand(), statusCommand(), statsCommand(), listenCommand())
-	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(), applyCommand(), changesCommand(), consoleLinkCommand())
+	addGroup(root, groupDeliver, publishCommand(), deliveriesCommand(), eventsCommand(), tailCommand(), statusCommand(),
+		statsCommand(), listenCommand())
+	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(),
+		applyCommand(), changesCommand(), consoleLinkCommand())
 	root.AddCommand(versionCommand())
 	addCompletion(root)
 	return root

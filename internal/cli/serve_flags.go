@@ -15,7 +15,8 @@ type serveSettings struct {
 	demo       bool
 }
 
-// flags sets the defaults, and gives the flags of the settings' roles and those of all roles.
+// flags defines the server flags with their defaults. own holds the flags that apply to the roles in s. all holds the
+// flags of every role, and is used to validate the keys of the configuration file.
 func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	own, all = pflag.NewFlagSet("own", pflag.ContinueOnError), pflag.NewFlagSet("all", pflag.ContinueOnError)
 	own.SortFlags = false
@@ -23,7 +24,8 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		flags := pflag.NewFlagSet("group", pflag.ContinueOnError)
 		flags.SortFlags = false
 		define(flags)
-		if all.AddFlagSet(flags); wanted {
+		all.AddFlagSet(flags)
+		if wanted {
 			own.AddFlagSet(flags)
 		}
 	}
@@ -49,7 +51,8 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	})
 	group(has(app.Ingest|app.Query), func(f *pflag.FlagSet) {
 		f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "the `address` to serve gRPC on")
-		f.StringVar(&s.GRPCClientCAFile, "grpc-client-ca-file", "", "require of gRPC clients a certificate from the roots in this `file`")
+		f.StringVar(&s.GRPCClientCAFile, "grpc-client-ca-file", "",
+			"require of gRPC clients a certificate from the roots in this `file`")
 	})
 	group(has(app.Ingest|app.Query|app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.GRPCCertFile, "grpc-cert-file", "", "use TLS for gRPC, with the certificate in this `file`")
@@ -57,14 +60,16 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	})
 	group(s.Roles == app.Gateway, func(f *pflag.FlagSet) {
 		f.StringVar(&s.GRPCCAFile, "grpc-ca-file", "", "use TLS towards ingest and query, and trust the roots in this `file`")
-		f.StringVar(&s.IngestAddr, "ingest-addr", "", "the `address` of ingest: host:port, several with commas, or dns:///name:port")
+		f.StringVar(&s.IngestAddr, "ingest-addr", "",
+			"the `address` of ingest: host:port, several with commas, or dns:///name:port")
 		f.StringVar(&s.QueryAddr, "query-addr", "", "the `address` of query, in the same forms")
 	})
 	group(has(app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.HTTPAddr, "http-addr", app.DefaultHTTPAddr, "the `address` to serve REST and the console on")
 	})
 	group(has(app.Ingest|app.Dispatcher|app.Query|app.Gateway), func(f *pflag.FlagSet) {
-		f.StringVar(&s.PublicURL, "public-url", "", "the `URL` at which others reach the gateway: the base of retrieve URLs and console links")
+		f.StringVar(&s.PublicURL, "public-url", "",
+			"the `URL` at which others reach the gateway: the base of retrieve URLs and console links")
 	})
 	group(has(app.Ingest|app.Dispatcher), func(f *pflag.FlagSet) {
 		f.Var(&s.AllowNets, "allow-net", "a private range that any tenant may deliver to; repeat it, or use commas")
@@ -73,11 +78,15 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		f.StringVar(&s.CAFile, "ca-file", "", "a `file` with more roots to trust for receivers")
 		f.StringVar(&s.EgressProxy, "egress-proxy", "", "send through the proxy at this http, https or socks5 `URL`")
 		f.StringVar(&s.SourceAddr, "source-addr", "", "the local IP `address` to send from")
-		f.StringVar(&s.DNSServer, "dns-server", "", "the `address` of a name server to ask for receivers, in place of the system's")
+		f.StringVar(&s.DNSServer, "dns-server", "",
+			"the `address` of a name server to ask for receivers, in place of the system's")
 		f.IntVar(&s.MaxInFlight, "max-in-flight", 4096, "the most requests that this process has out at once")
-		f.IntVar(&s.HostCap, "host-cap", 256, "the most requests at once for one tenant to one host and port, across all dispatchers")
-		duration(f, &s.FailingAfter, "failing-after", 5*time.Minute, "tell the operator of an endpoint after this long of nothing but failure")
-		duration(f, &s.DisableAfter, "disable-after", 5*day, "disable a standard endpoint after this long of nothing but failure; 0 is never")
+		f.IntVar(&s.HostCap, "host-cap", 256,
+			"the most requests at once for one tenant to one host and port, across all dispatchers")
+		duration(f, &s.FailingAfter, "failing-after", 5*time.Minute,
+			"tell the operator of an endpoint after this long of nothing but failure")
+		duration(f, &s.DisableAfter, "disable-after", 5*day,
+			"disable a standard endpoint after this long of nothing but failure; 0 is never")
 	})
 	group(has(app.Ingest), func(f *pflag.FlagSet) {
 		f.IntVar(&s.MaxUnanswered, "max-unanswered", 8192, "refuse publishes while this many are unanswered")
@@ -85,8 +94,10 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	group(has(app.Stateful), func(f *pflag.FlagSet) {
 		duration(f, &s.Retention, "retention", 14*day, "how long events and their history are kept")
 		duration(f, &s.IdempotencyWindow, "idempotency-window", 12*time.Hour, "how long an idempotency key is remembered")
-		duration(f, &s.TakeoverAfter, "takeover-after", 15*time.Second, "how long a silent dispatcher keeps its work and its slots")
-		f.Var(&s.MaxStorage, "max-storage", "refuse events once they take this much, such as 20GiB (default half of the broker's room)")
+		duration(f, &s.TakeoverAfter, "takeover-after", 15*time.Second,
+			"how long a silent dispatcher keeps its work and its slots")
+		f.Var(&s.MaxStorage, "max-storage",
+			"refuse events once they take this much, such as 20GiB (default half of the broker's room)")
 		f.StringVar(&s.NATSURL, "nats-url", "", "the `URL` of NATS; several with commas")
 		f.IntVar(&s.NATSReplicas, "nats-replicas", 1, "how many copies of each stream NATS keeps")
 		f.StringVar(&s.NATSMonitorURL, "nats-monitor-url", "", "the `URL` of NATS's monitoring port, to check that it fsyncs")

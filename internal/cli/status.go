@@ -12,27 +12,28 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/paging"
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A health is what `status` reports. Only the admin key sees the installation's.
+// health is the data that `ringback status` prints. installation is nil unless the caller has the admin key.
 type health struct {
-	installation *pb.Status
-	lastHour     *pb.Stats
-	troubled     []*pb.Endpoint
+	installation   *pb.Status
+	lastHour       *pb.Stats
+	needsAttention []*pb.Endpoint
 }
 
-const troubledShown = 20
+const maxEndpointsShown = 20
 
 func statusCommand() *cobra.Command {
 	cmd := command("status", "Show the health, the backlog and the endpoints that need attention", "ringback status")
-	return remote(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
+	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
 		h, err := c.health(ctx, tenant)
 		if err != nil {
 			return err
 		}
 		if c.json {
-			err = c.out.json(h.asJSON())
+			err = c.out.JSON(h.asJSON())
 		} else {
 			h.print(c.out)
 		}
@@ -51,77 +52,86 @@ func (c *client) health(ctx context.Context, tenant string) (h health, err error
 	if err != nil {
 		return h, err
 	}
-	h.lastHour, err = c.query.GetTenantStats(ctx, &pb.GetTenantStatsRequest{TenantId: tenant, Window: durationpb.New(time.Hour)})
-	if err != nil && len(h.installation.GetProblems()) == 0 { // Else the problems say why the history is away.
+	h.lastHour, err = c.query.GetTenantStats(ctx, &pb.GetTenantStatsRequest{
+		TenantId: tenant, Window: durationpb.New(time.Hour),
+	})
+	// If the installation reports problems, they explain why the history is unavailable, so print them instead.
+	if err != nil && len(h.installation.GetProblems()) == 0 {
 		return h, err
 	}
-	h.troubled, err = paging.Collect(paging.First(troubledShown, c.endpoints(ctx, tenant, true)))
+	h.needsAttention, err = paging.Collect(paging.First(maxEndpointsShown, c.endpoints(ctx, tenant, true)))
 	return h, err
 }
 
 func (h health) asJSON() map[string]any {
-	all := map[string]any{"needs_attention": asJSON(h.troubled)}
+	all := map[string]any{"needs_attention": output.ProtoJSONList(h.needsAttention)}
 	if h.installation != nil {
-		all["status"] = apiJSON{h.installation}
+		all["status"] = output.ProtoJSON{Message: h.installation}
 	}
 	if h.lastHour != nil {
-		all["last_hour"] = apiJSON{h.lastHour}
+		all["last_hour"] = output.ProtoJSON{Message: h.lastHour}
 	}
 	return all
 }
 
-func (h health) print(out printer) {
-	facts := table{out: out}
+func (h health) print(out output.Printer) {
+	details := output.NewTable(out)
 	if s := h.installation; s != nil {
 		if len(s.GetProblems()) == 0 {
-			facts.add(row{dim("Health"), green("all is well")})
+			details.Add(output.Row{output.Dim("Health"), output.Green("all is well")})
 		}
 		for _, problem := range s.GetProblems() {
-			facts.add(row{dim("Problem"), red(problem)})
+			details.Add(output.Row{output.Dim("Problem"), output.Red(problem)})
 		}
-		facts.fact("Version", s.GetVersion())
-		facts.fact("Dispatchers", fmt.Sprint(s.GetDispatchers()))
-		facts.fact("Queues", fmt.Sprintf("%d ready, %d behind their endpoints, %d scheduled", s.GetReady(), s.GetInLanes(), s.GetScheduled()))
-		facts.fact("History", describe.Count(s.GetHistoryLag(), "message")+" behind")
-		facts.fact("Stored", humanize.IBytes(uint64(s.GetStoredBytes())))
+		details.AddField("Version", s.GetVersion())
+		details.AddField("Dispatchers", fmt.Sprint(s.GetDispatchers()))
+		details.AddField("Queues",
+			fmt.Sprintf("%d ready, %d behind their endpoints, %d scheduled", s.GetReady(), s.GetInLanes(), s.GetScheduled()))
+		details.AddField("History", describe.Count(s.GetHistoryLag(), "message")+" behind")
+		details.AddField("Stored", humanize.IBytes(uint64(s.GetStoredBytes())))
 	}
 	if h.lastHour != nil {
-		statFacts(&facts, "Last hour", h.lastHour)
+		addStats(details, "Last hour", h.lastHour)
 	}
-	facts.flush()
+	details.Flush()
 
-	if len(h.troubled) > 0 {
-		out.say("\n%s", bold("Needs attention"))
+	if len(h.needsAttention) > 0 {
+		out.Linef("\n%s", output.Bold("Needs attention"))
 	}
-	endpoints := table{out: out}
-	for _, e := range h.troubled {
-		endpoints.add(row{plain(e.GetTenantId() + "/" + e.GetId()), byState(describe.Health(e)), plain(describe.Diagnosis(e, time.Now()))})
+	endpoints := output.NewTable(out)
+	for _, e := range h.needsAttention {
+		endpoints.Add(output.Row{
+			output.Plain(e.GetTenantId() + "/" + e.GetId()), output.State(describe.Health(e)),
+			output.Plain(describe.Diagnosis(e, time.Now())),
+		})
 	}
-	endpoints.flush()
-	if len(h.troubled) == troubledShown {
-		out.say("`ringback endpoints list --needs-attention` lists them all.")
+	endpoints.Flush()
+	if len(h.needsAttention) == maxEndpointsShown {
+		out.Linef("`ringback endpoints list --needs-attention` lists them all.")
 	}
 }
 
-func statFacts(facts *table, period string, stats *pb.Stats) {
+func addStats(details *output.Table, period string, stats *pb.Stats) {
 	backlog := describe.Count(stats.GetBacklog(), "delivery")
 	if stats.GetBacklog() > 0 {
 		backlog += ", the oldest for " + describe.ApproxDuration(stats.GetBacklogAge().AsDuration())
 	}
-	facts.fact("Backlog", backlog)
+	details.AddField("Backlog", backlog)
 	attempts := describe.Count(stats.GetAttempts(), "attempt")
 	if stats.GetAttempts() > 0 {
-		attempts += fmt.Sprintf(", %s succeeded, %s on average", describe.Percent(stats.GetSuccessRate()), describe.ApproxDuration(stats.GetMeanLatency().AsDuration()))
+		attempts += fmt.Sprintf(", %s succeeded, %s on average", describe.Percent(stats.GetSuccessRate()),
+			describe.ApproxDuration(stats.GetMeanLatency().AsDuration()))
 	}
-	facts.fact(period, attempts)
+	details.AddField(period, attempts)
 }
 
 func statsCommand() *cobra.Command {
-	cmd := command("stats [ENDPOINT]", "Show attempts, failures and response times over time", "ringback stats billing --window 7d --step 1d")
-	f := newForm(cmd)
+	cmd := command("stats [ENDPOINT]", "Show attempts, failures and response times over time",
+		"ringback stats billing --window 7d --step 1d")
+	f := newFieldFlags(cmd)
 	f.text("window", "window", "how far back to look, a `duration`; 24h by default")
 	f.text("step", "step", "the `duration` of one line, a multiple of 5m")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		request := &pb.GetTenantStatsRequest{}
 		if err := f.fill(request); err != nil {
 			return err
@@ -131,29 +141,36 @@ func statsCommand() *cobra.Command {
 			return err
 		}
 		if c.json {
-			return c.out.json(stats)
+			return c.out.JSON(stats)
 		}
-		steps := table{out: c.out}
-		steps.add(headings("FROM,ATTEMPTS,FAILED,MEAN,LONGEST"))
+		steps := output.NewTable(c.out)
+		steps.Add(output.Headings("FROM,ATTEMPTS,FAILED,MEAN,LONGEST"))
 		for _, b := range stats.GetBuckets() {
-			line := row{plain(describe.Time(b.GetStart().AsTime())), plain(fmt.Sprint(b.GetAttempts())), plain(fmt.Sprint(b.GetFailures()))}
-			if b.GetAttempts() > 0 {
-				line = append(line, plain(describe.ApproxDuration(b.GetMeanLatency().AsDuration())), plain(describe.ApproxDuration(b.GetMaxLatency().AsDuration())))
+			line := output.Row{
+				output.Plain(describe.Time(b.GetStart().AsTime())), output.Plain(fmt.Sprint(b.GetAttempts())),
+				output.Plain(fmt.Sprint(b.GetFailures())),
 			}
-			steps.add(line)
+			if b.GetAttempts() > 0 {
+				line = append(line, output.Plain(describe.ApproxDuration(b.GetMeanLatency().AsDuration())),
+					output.Plain(describe.ApproxDuration(b.GetMaxLatency().AsDuration())))
+			}
+			steps.Add(line)
 		}
-		steps.flush()
-		c.out.say("")
-		facts := table{out: c.out}
-		statFacts(&facts, "In all", stats)
-		facts.flush()
+		steps.Flush()
+		c.out.Linef("")
+		details := output.NewTable(c.out)
+		addStats(details, "In all", stats)
+		details.Flush()
 		return nil
 	})
 }
 
-func (c *client) stats(ctx context.Context, request *pb.GetTenantStatsRequest, endpoint []string) (_ *pb.Stats, err error) {
+func (c *client) stats(
+	ctx context.Context, request *pb.GetTenantStatsRequest, endpoint []string,
+) (_ *pb.Stats, err error) {
 	if len(endpoint) == 0 {
-		if request.TenantId, err = c.scope(ctx); err != nil {
+		request.TenantId, err = c.scope(ctx)
+		if err != nil {
 			return nil, err
 		}
 		return c.query.GetTenantStats(ctx, request)
@@ -162,5 +179,7 @@ func (c *client) stats(ctx context.Context, request *pb.GetTenantStatsRequest, e
 	if err != nil {
 		return nil, err
 	}
-	return c.query.GetEndpointStats(ctx, &pb.GetEndpointStatsRequest{TenantId: tenant, Id: endpoint[0], Window: request.GetWindow(), Step: request.GetStep()})
+	return c.query.GetEndpointStats(ctx, &pb.GetEndpointStatsRequest{
+		TenantId: tenant, Id: endpoint[0], Window: request.GetWindow(), Step: request.GetStep(),
+	})
 }

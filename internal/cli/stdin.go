@@ -5,7 +5,8 @@ import (
 	"os"
 )
 
-// A stdin is standard input that stops waiting once the command is interrupted. Closing the file would not wake a read.
+// stdin wraps standard input so that Read returns when the command is interrupted. Closing the file would not unblock a
+// pending read.
 type stdin struct {
 	*os.File
 	interrupted <-chan struct{}

@@ -6,15 +6,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func tenantsCommand() *cobra.Command {
-	return family("tenants", "Add and remove your customers", createTenant(), listTenants(), showTenant(), updateTenant(), deleteTenant())
+	return parentCommand("tenants", "Add and remove your customers", createTenant(), listTenants(), showTenant(),
+		updateTenant(), deleteTenant())
 }
 
-func tenantForm(cmd *cobra.Command) *form {
-	f := newForm(cmd)
+func tenantFlags(cmd *cobra.Command) *fieldFlags {
+	f := newFieldFlags(cmd)
 	f.text("name", "name", "a name for people")
 	f.text("publish-quota", "publish_quota", "the most events that it may publish in a second, a `number`; 0 is no limit")
 	return f
@@ -22,8 +24,8 @@ func tenantForm(cmd *cobra.Command) *form {
 
 func createTenant() *cobra.Command {
 	cmd := command("create TENANT", "Add a tenant", `ringback tenants create acme --name "Acme Ltd"`)
-	f := tenantForm(cmd)
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	f := tenantFlags(cmd)
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		tenant := &pb.Tenant{Id: args[0]}
 		if err := f.fill(tenant); err != nil {
 			return err
@@ -32,19 +34,22 @@ func createTenant() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.done(tenant, "Created tenant %s.", bold(tenant.GetId()))
+		return c.printResult(tenant, "Created tenant %s.", output.Bold(tenant.GetId()))
 	})
 }
 
 func listTenants() *cobra.Command {
 	cmd := command("list", "List the tenants", "ringback tenants list")
-	return remote(cmd, func(ctx context.Context, c *client, _ []string) error {
-		return printList(c, c.tenants(ctx), layout[*pb.Tenant]{
-			columns: "ID,NAME,QUOTA,CREATED",
-			row: func(t *pb.Tenant) row {
-				return row{plain(t.GetId()), plain(t.GetName()), plain(quota(t)), ago(t.GetCreatedAt())}
+	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
+		return printList(c, c.tenants(ctx), output.Layout[*pb.Tenant]{
+			Columns: "ID,NAME,QUOTA,CREATED",
+			Row: func(t *pb.Tenant) output.Row {
+				return output.Row{
+					output.Plain(t.GetId()), output.Plain(t.GetName()), output.Plain(quota(t)),
+					output.Ago(t.GetCreatedAt()),
+				}
 			},
-			empty: "No tenants yet. Add one with `ringback tenants create acme`.",
+			Empty: "No tenants yet. Add one with `ringback tenants create acme`.",
 		})
 	})
 }
@@ -58,28 +63,28 @@ func quota(tenant *pb.Tenant) string {
 
 func showTenant() *cobra.Command {
 	cmd := command("show TENANT", "Show a tenant", "ringback tenants show acme")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		tenant, err := c.admin.GetTenant(ctx, &pb.GetTenantRequest{TenantId: args[0]})
 		if err != nil {
 			return err
 		}
 		if c.json {
-			return c.out.json(tenant)
+			return c.out.JSON(tenant)
 		}
-		facts := table{out: c.out}
-		facts.fact("Tenant", tenant.GetId())
-		facts.fact("Name", tenant.GetName())
-		facts.fact("Quota", quota(tenant))
-		facts.fact("Created", when(tenant.GetCreatedAt()))
-		facts.flush()
+		details := output.NewTable(c.out)
+		details.AddField("Tenant", tenant.GetId())
+		details.AddField("Name", tenant.GetName())
+		details.AddField("Quota", quota(tenant))
+		details.AddField("Created", output.Timestamp(tenant.GetCreatedAt()))
+		details.Flush()
 		return nil
 	})
 }
 
 func updateTenant() *cobra.Command {
 	cmd := command("update TENANT", "Change a tenant's name or quota", "ringback tenants update acme --publish-quota 500")
-	f := tenantForm(cmd)
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	f := tenantFlags(cmd)
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		tenant := &pb.Tenant{}
 		if err := f.fill(tenant); err != nil {
 			return err
@@ -88,17 +93,19 @@ func updateTenant() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if tenant, err = c.admin.UpdateTenant(ctx, &pb.UpdateTenantRequest{TenantId: args[0], Tenant: tenant, UpdateMask: mask}); err != nil {
+		tenant, err = c.admin.UpdateTenant(ctx, &pb.UpdateTenantRequest{TenantId: args[0], Tenant: tenant, UpdateMask: mask})
+		if err != nil {
 			return err
 		}
-		return c.done(tenant, "Updated tenant %s.", bold(tenant.GetId()))
+		return c.printResult(tenant, "Updated tenant %s.", output.Bold(tenant.GetId()))
 	})
 }
 
 func deleteTenant() *cobra.Command {
-	cmd := command("delete TENANT", "Erase a tenant with its keys, endpoints, events and history", "ringback tenants delete acme --yes")
+	cmd := command("delete TENANT", "Erase a tenant with its keys, endpoints, events and history",
+		"ringback tenants delete acme --yes")
 	yes := cmd.Flags().BoolP("yes", "y", false, "confirm that it is to be erased for good")
-	return remote(cmd, func(ctx context.Context, c *client, args []string) error {
+	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		if !*yes {
 			return usagef("this erases %q with all its events and history, for good: add --yes to go ahead", args[0])
 		}
@@ -106,6 +113,6 @@ func deleteTenant() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.done(result, "Erased tenant %s.", bold(args[0]))
+		return c.printResult(result, "Erased tenant %s.", output.Bold(args[0]))
 	})
 }

@@ -12,11 +12,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// tolerance is how far a signed timestamp may be from this machine's clock.
+// tolerance is the maximum difference between a signed timestamp and the local clock.
 const tolerance = 5 * time.Minute
 
-// guess tells the profile from a request. On the wire dps is standard. With a key to verify, nothing unsigned will do.
-func (r *receiver) guess(header http.Header, body []byte) pb.Profile {
+// detectProfile infers the profile from a request. A dps request looks the same as a standard one. If a key is
+// configured, every request is treated as standard, so that an unsigned request fails its check.
+func (r *receiver) detectProfile(header http.Header, body []byte) pb.Profile {
 	switch {
 	case r.Key != "", header.Get("Webhook-Id") != "":
 		return pb.Profile_PROFILE_STANDARD
@@ -39,9 +40,11 @@ func (r *receiver) check(a *Arrival, kind pb.Profile) {
 	case pb.Profile_PROFILE_CROSSREF:
 		checkCrossref(a)
 	case pb.Profile_PROFILE_ORCID:
-		a.require(len(a.Body) == 0 && a.Header.Get("Content-Type") == "", "it is an empty POST", "it has a body or a Content-Type")
+		a.require(len(a.Body) == 0 && a.Header.Get("Content-Type") == "", "it is an empty POST",
+			"it has a body or a Content-Type")
 	case pb.Profile_PROFILE_NOTIFY:
-		a.require(strings.HasPrefix(a.Header.Get("Content-Type"), "application/json") && json.Valid(a.Body), "the body is JSON", "the body is not JSON")
+		a.require(strings.HasPrefix(a.Header.Get("Content-Type"), "application/json") && json.Valid(a.Body),
+			"the body is JSON", "the body is not JSON")
 		if r.Bearer == "" && a.require(hasBearer, "", "there is no bearer token") {
 			a.Unchecked = append(a.Unchecked, "the bearer token is not compared: give --bearer")
 		}
@@ -51,17 +54,21 @@ func (r *receiver) check(a *Arrival, kind pb.Profile) {
 }
 
 func checkSigned(a *Arrival, key string) {
-	id, timestamp, signatures := a.Header.Get("Webhook-Id"), a.Header.Get("Webhook-Timestamp"), a.Header.Get("Webhook-Signature")
-	if !a.require(id != "" && timestamp != "" && signatures != "", "", "webhook-id, webhook-timestamp or webhook-signature is missing") {
+	id, timestamp := a.Header.Get("Webhook-Id"), a.Header.Get("Webhook-Timestamp")
+	signatures := a.Header.Get("Webhook-Signature")
+	if !a.require(id != "" && timestamp != "" && signatures != "", "",
+		"webhook-id, webhook-timestamp or webhook-signature is missing") {
 		return
 	}
 	seconds, err := strconv.ParseInt(timestamp, 10, 64)
-	a.require(err == nil && a.Time.Sub(time.Unix(seconds, 0)).Abs() <= tolerance, "", "the timestamp is more than 5 minutes off")
+	a.require(err == nil && a.Time.Sub(time.Unix(seconds, 0)).Abs() <= tolerance, "",
+		"the timestamp is more than 5 minutes off")
 	if key == "" {
 		a.Unchecked = append(a.Unchecked, "the signature is not verified: give --secret")
 		return
 	}
-	a.require(profile.Verify(key, id, timestamp, signatures, a.Body) == nil, "the signature is right", "no signature matches the secret")
+	a.require(profile.Verify(key, id, timestamp, signatures, a.Body) == nil, "the signature is right",
+		"no signature matches the secret")
 }
 
 func checkCrossref(a *Arrival) {
@@ -79,7 +86,7 @@ func checkCrossref(a *Arrival) {
 	}
 }
 
-// require notes the result of a check, and returns it. A pass without words goes unsaid.
+// require records the result of a check and returns ok. It records nothing for a success if passed is empty.
 func (a *Arrival) require(ok bool, passed, failed string) bool {
 	switch {
 	case !ok:

@@ -1,5 +1,5 @@
-// Package listen is a receiver for trying things out: it checks each request against its profile, and can be told to
-// fail or to be slow.
+// Package listen implements a webhook receiver for local testing. It checks each request against the rules of its
+// profile, and can be configured to fail or to respond slowly. `ringback listen` and `ringback up --demo` use it.
 package listen
 
 import (
@@ -21,20 +21,20 @@ import (
 
 const maxBody = 4 << 20
 
-// Config says what to expect, and how to answer.
+// Config sets what the receiver expects and how it responds.
 type Config struct {
-	Profile pb.Profile // If unspecified, each request's headers tell.
+	Profile pb.Profile // If unspecified, the profile is inferred from each request.
 	Key     string     // A signing secret or a public key.
 	Bearer  string
 
-	Status int // The answer to every request or, with Fail, to those that fail.
-	Fail   int // How many requests fail before the first that does not.
+	Status int // The status of every response or, if Fail is set, of the failing responses.
+	Fail   int // The number of initial requests that fail.
 	Delay  time.Duration
 
 	Report func(Arrival) // Called for one request at a time, before the delay.
 }
 
-// An Arrival is a request, and what was made of it.
+// Arrival is a received request, with the results of its checks and the status of the response.
 type Arrival struct {
 	Time      time.Time   `json:"time"`
 	Method    string      `json:"method"`
@@ -54,13 +54,14 @@ type receiver struct {
 	count int
 }
 
-// New is the receiver. Unless told otherwise it answers 200, or 400 to a request that fails a check.
+// New returns the receiver. By default it responds with 200, or with 400 if the request fails a check.
 func New(config Config) (http.Handler, error) {
 	if config.Status != 0 && (config.Status < 200 || config.Status > 599) {
 		return nil, errors.New("the status must be from 200 to 599")
 	}
 	if config.Key != "" && !isPublicKey(config.Key) && profile.CheckSecret(secret.Text(config.Key)) != nil {
-		return nil, errors.New("the secret must be an endpoint's whsec_ secret or whpk_ public key: `ringback endpoints secret` prints it")
+		return nil, errors.New("the secret must be an endpoint's whsec_ secret or whpk_ public key: " +
+			"`ringback endpoints secret` prints it")
 	}
 	return &receiver{Config: config}, nil
 }
@@ -77,7 +78,7 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	kind := cmp.Or(r.Profile, r.guess(request.Header, body))
+	kind := cmp.Or(r.Profile, r.detectProfile(request.Header, body))
 	a := Arrival{
 		Time: time.Now().UTC(), Method: request.Method, URI: request.RequestURI, Header: request.Header, Body: body,
 		Profile: describe.Enum(kind), Passed: []string{}, Unchecked: []string{}, Failed: []string{},
@@ -95,18 +96,19 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	select {
 	case <-time.After(r.Delay):
 		w.WriteHeader(a.Status)
-		_, _ = io.WriteString(w, strings.Join(a.Failed, "\n")) // So that the attempt's record says why.
+		_, _ = io.WriteString(w, strings.Join(a.Failed, "\n")) // The history then shows why the attempt failed.
 	case <-request.Context().Done():
 	}
 }
 
-func (r *receiver) nextStatus(sound bool) int {
-	switch r.count++; {
+func (r *receiver) nextStatus(valid bool) int {
+	r.count++
+	switch {
 	case r.count <= r.Fail:
 		return cmp.Or(r.Status, http.StatusInternalServerError)
 	case r.Fail == 0 && r.Status != 0:
 		return r.Status
-	case sound:
+	case valid:
 		return http.StatusOK
 	default:
 		return http.StatusBadRequest

@@ -19,7 +19,7 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 		step := &Step{Action: Create, Kind: "endpoint", Tenant: t.name, ID: it.name, Line: it.line}
 		switch have, err := p.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: t.name, Id: it.name}); {
 		case status.Code(err) == codes.NotFound:
-			step.take = call(p.admin.CreateEndpoint, &pb.CreateEndpointRequest{TenantId: t.name, Endpoint: it.want})
+			step.run = call(p.admin.CreateEndpoint, &pb.CreateEndpointRequest{TenantId: t.name, Endpoint: it.want})
 		case err != nil:
 			return err
 		default:
@@ -31,7 +31,8 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 		return nil
 	}
 	wanted := namesOf(t.endpoints)
-	for have, err := range paging.All(ctx, p.admin.ListEndpoints, &pb.ListEndpointsRequest{TenantId: t.name}, (*pb.ListEndpointsResponse).GetEndpoints) {
+	request := &pb.ListEndpointsRequest{TenantId: t.name}
+	for have, err := range paging.All(ctx, p.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints) {
 		if err != nil {
 			return err
 		}
@@ -42,8 +43,9 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 	return nil
 }
 
-// compareEndpoint makes the step a Keep or an Update. Credentials read back masked, so an endpoint that has any is
-// sent all the same: the server leaves it untouched if nothing differs, and updated_at tells which it was.
+// compareEndpoint sets the step's action to Keep or Update. The API masks credentials, so they cannot be compared here.
+// An endpoint with credentials is therefore always sent: the server ignores an update that changes nothing, and
+// updated_at shows whether anything changed.
 func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
 	saved := asSaved(want, have)
 	read := proto.CloneOf(saved)
@@ -52,8 +54,10 @@ func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
 	if !step.compare(read, have) && !step.Masked {
 		return
 	}
-	step.take = func(ctx context.Context) error {
-		now, err := p.admin.UpdateEndpoint(ctx, &pb.UpdateEndpointRequest{TenantId: step.Tenant, Id: step.ID, Endpoint: want, UpdateMask: everyField()})
+	step.run = func(ctx context.Context) error {
+		now, err := p.admin.UpdateEndpoint(ctx, &pb.UpdateEndpointRequest{
+			TenantId: step.Tenant, Id: step.ID, Endpoint: want, UpdateMask: allFieldsMask(),
+		})
 		switch {
 		case err != nil:
 			return err
@@ -66,7 +70,7 @@ func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
 	}
 }
 
-// asSaved is want as the server would keep it, with the defaults filled in and the spelling tidied.
+// asSaved returns want as the server would store it, with defaults filled in and URLs and ORCID iDs normalized.
 func asSaved(want, have *pb.Endpoint) *pb.Endpoint {
 	e := proto.CloneOf(want)
 	e.Profile = cmp.Or(e.GetProfile(), pb.Profile_PROFILE_STANDARD)

@@ -7,7 +7,8 @@ import (
 )
 
 func FuzzParse(f *testing.F) {
-	f.Add("event_types: [{name: a, schema: {type: object}}]\n---\ntenants:\n- &t\n  id: acme\n  keys: [{id: k, scopes: [read]}]\n" +
+	f.Add("event_types: [{name: a, schema: {type: object}}]\n---\ntenants:\n- &t\n  id: acme\n  keys: [{id: " +
+		"k, scopes: [read]}]\n" +
 		"  endpoints:\n  - {id: e, url: 'https://example.org', policy: {retry_delays: [1s]}}\n")
 	f.Add("tenants: &a [*a]")
 	f.Fuzz(func(t *testing.T, text string) {

@@ -15,7 +15,9 @@ import (
 func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error) {
 	var all []*pb.Key
 	if t.keys != nil && !newTenant {
-		if all, err = paging.Collect(paging.All(ctx, p.admin.ListKeys, &pb.ListKeysRequest{TenantId: t.name}, (*pb.ListKeysResponse).GetKeys)); err != nil {
+		request := &pb.ListKeysRequest{TenantId: t.name}
+		all, err = paging.Collect(paging.All(ctx, p.admin.ListKeys, request, (*pb.ListKeysResponse).GetKeys))
+		if err != nil {
 			return err
 		}
 	}
@@ -27,7 +29,7 @@ func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error
 			}
 		}
 		if step.Action != Keep {
-			step.take = func(ctx context.Context) error { return p.makeKey(ctx, step, it.want) }
+			step.run = func(ctx context.Context) error { return p.createKey(ctx, step, it.want) }
 		}
 		if step.Action == Replace {
 			p.deletes = append(p.deletes, step)
@@ -44,10 +46,13 @@ func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error
 	return nil
 }
 
-// compareKey makes the step a Keep or a Replace. A key cannot be changed, and replacing one revokes it.
+// compareKey sets the step's action to Keep or Replace. Keys are immutable, and replacing one revokes the old key, so
+// that requires Prune.
 func (p *planner) compareKey(ctx context.Context, step *Step, want, have *pb.Key) error {
 	visible := func(key *pb.Key) *pb.Key {
-		return &pb.Key{Scopes: slices.Compact(slices.Sorted(slices.Values(key.GetScopes()))), Description: key.GetDescription()}
+		return &pb.Key{
+			Scopes: slices.Compact(slices.Sorted(slices.Values(key.GetScopes()))), Description: key.GetDescription(),
+		}
 	}
 	step.compare(visible(want), visible(have))
 	if want.GetSecret() != "" {
@@ -64,14 +69,16 @@ func (p *planner) compareKey(ctx context.Context, step *Step, want, have *pb.Key
 	if len(want.GetScopes()) == 0 {
 		return status.Errorf(codes.InvalidArgument, "%s needs at least one scope", step)
 	}
-	if step.Action = Replace; !p.Prune {
-		return status.Errorf(codes.FailedPrecondition, "%s differs in %s, and a key cannot be changed: give it a new id, or add --prune to revoke and replace it",
+	step.Action = Replace
+	if !p.Prune {
+		return status.Errorf(codes.FailedPrecondition,
+			"%s differs in %s, and a key cannot be changed: give it a new id, or add --prune to revoke and replace it",
 			step, strings.Join(step.Fields, " and "))
 	}
 	return nil
 }
 
-func (p *planner) makeKey(ctx context.Context, step *Step, want *pb.Key) error {
+func (p *planner) createKey(ctx context.Context, step *Step, want *pb.Key) error {
 	if step.Action == Replace {
 		if _, err := p.admin.DeleteKey(ctx, &pb.DeleteKeyRequest{TenantId: step.Tenant, Id: step.ID}); err != nil {
 			return err

@@ -1,4 +1,7 @@
-// Package manifest reads the file of `ringback apply`, and works out the steps that make an installation match it.
+// Package manifest implements `ringback apply`. A manifest is a YAML file that declares event types and tenants, with
+// their keys and endpoints. Parse reads it, Plan compares it with a running installation and returns the steps that
+// make the installation match, and package cli runs each Step. Pruning deletes the resources that the manifest does not
+// list.
 package manifest
 
 import (
@@ -13,7 +16,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Manifest is what a file asks for. A list that the file does not have is nil, and is never pruned.
+// Manifest is the desired state that a file declares. A list that is absent from the file is nil, and resources of that
+// kind are never pruned.
 type Manifest struct {
 	eventTypes []item[*pb.EventType]
 	tenants    []tenant
@@ -25,14 +29,14 @@ type tenant struct {
 	endpoints []item[*pb.Endpoint]
 }
 
-// An item is one thing in the file.
+// item is one resource in the file, with its id or name and its line number.
 type item[M proto.Message] struct {
 	want M
 	name string
 	line int
 }
 
-// Parse reads a file of one or more YAML documents. Its errors name the line.
+// Parse reads a manifest of one or more YAML documents. Its errors include the line number.
 func Parse(text []byte) (*Manifest, error) {
 	documents, err := Documents(text)
 	if err != nil {
@@ -52,7 +56,7 @@ func Parse(text []byte) (*Manifest, error) {
 
 func (m *Manifest) add(document *yaml.Node) error {
 	if document.Kind != yaml.MappingNode {
-		return fault(document, "must have the lists event_types and tenants, or one of them")
+		return errorAt(document, "must have the lists event_types and tenants, or one of them")
 	}
 	eventTypes, err := takeList(document, "event_types", "eventTypes")
 	if err != nil {
@@ -63,21 +67,23 @@ func (m *Manifest) add(document *yaml.Node) error {
 		return err
 	}
 	if len(document.Content) > 0 {
-		return fault(document.Content[0], "%s: unknown key: the top level has event_types and tenants", document.Content[0].Value)
+		return errorAt(document.Content[0],
+			"%s: unknown key: the top level has event_types and tenants", document.Content[0].Value)
 	}
-	if m.eventTypes, err = readItems(m.eventTypes, eventTypes, &pb.EventType{}, "name"); err != nil {
+	m.eventTypes, err = readItems(m.eventTypes, eventTypes, &pb.EventType{}, "name")
+	if err != nil {
 		return err
 	}
 	if tenants != nil && m.tenants == nil {
 		m.tenants = []tenant{}
 	}
 	for _, node := range tenants {
-		t, err := readTenant(*follow(node))
+		t, err := readTenant(*resolveAlias(node))
 		if err != nil {
 			return err
 		}
 		if slices.ContainsFunc(m.tenants, func(other tenant) bool { return other.name == t.name }) {
-			return fault(node, "%q is given twice", t.name)
+			return errorAt(node, "%q is given twice", t.name)
 		}
 		m.tenants = append(m.tenants, t)
 	}
@@ -86,7 +92,7 @@ func (m *Manifest) add(document *yaml.Node) error {
 
 func readTenant(node yaml.Node) (t tenant, err error) {
 	if node.Kind != yaml.MappingNode {
-		return t, fault(&node, "a tenant must have an id, as in `- id: acme`")
+		return t, errorAt(&node, "a tenant must have an id, as in `- id: acme`")
 	}
 	keys, err := takeList(&node, "keys")
 	if err != nil {
@@ -96,18 +102,22 @@ func readTenant(node yaml.Node) (t tenant, err error) {
 	if err != nil {
 		return t, err
 	}
-	if t.item, err = readItem(&node, &pb.Tenant{}, "id"); err != nil {
+	t.item, err = readItem(&node, &pb.Tenant{}, "id")
+	if err != nil {
 		return t, err
 	}
-	if t.keys, err = readItems(nil, keys, &pb.Key{}, "id"); err != nil {
+	t.keys, err = readItems(nil, keys, &pb.Key{}, "id")
+	if err != nil {
 		return t, err
 	}
 	t.endpoints, err = readItems(nil, endpoints, &pb.Endpoint{}, "id")
 	return t, err
 }
 
-// readItems adds to items one message like empty for each node.
-func readItems[M proto.Message](items []item[M], nodes []*yaml.Node, empty M, nameField protoreflect.Name) ([]item[M], error) {
+// readItems decodes each node into a copy of empty and appends it to items. It rejects duplicate names.
+func readItems[M proto.Message](
+	items []item[M], nodes []*yaml.Node, empty M, nameField protoreflect.Name,
+) ([]item[M], error) {
 	if items == nil && nodes != nil {
 		items = []item[M]{}
 	}
@@ -118,7 +128,7 @@ func readItems[M proto.Message](items []item[M], nodes []*yaml.Node, empty M, na
 			return nil, err
 		}
 		if seen[it.name] {
-			return nil, fault(node, "%q is given twice", it.name)
+			return nil, errorAt(node, "%q is given twice", it.name)
 		}
 		seen[it.name], items = true, append(items, it)
 	}
@@ -132,19 +142,20 @@ func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.N
 	message := into.ProtoReflect()
 	for field := range message.Range {
 		if outputOnly(field) {
-			return item[M]{}, fault(node, "%s: is Ringback's to set, and has no place in this file", field.Name())
+			return item[M]{}, errorAt(node, "%s: is Ringback's to set, and has no place in this file", field.Name())
 		}
 	}
 	name := message.Get(message.Descriptor().Fields().ByName(nameField)).String()
 	if name == "" {
-		return item[M]{}, fault(node, "%s: is required, to tell this item from the others", nameField)
+		return item[M]{}, errorAt(node, "%s: is required, to tell this item from the others", nameField)
 	}
 	return item[M]{into, name, node.Line}, nil
 }
 
 func outputOnly(field protoreflect.FieldDescriptor) bool {
 	switch field.Name() {
-	case "tenant_id", "state", "disabled_reason", "effective_policy", "public_key", "created_at", "updated_at", "failing_since":
+	case "tenant_id", "state", "disabled_reason", "effective_policy", "public_key", "created_at", "updated_at",
+		"failing_since":
 		return true
 	default:
 		return false

@@ -16,11 +16,13 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Options say how far a plan may go.
+// Options controls which destructive steps a plan may contain.
 type Options struct {
-	Prune        bool // Delete what the file's lists leave out, tenants apart, and replace keys that differ.
+	// Prune deletes the keys, endpoints and event types that the file's lists omit, and replaces keys that differ.
+	Prune bool
+	// PruneTenants deletes the tenants that the file omits.
 	PruneTenants bool
-	// SignIn makes a call as a key, which is the only way to learn whether its secret is still the same.
+	// SignIn makes a call with a key's credentials, which is the only way to check whether its secret has changed.
 	SignIn func(ctx context.Context, id, secret string) error
 }
 
@@ -31,8 +33,8 @@ type planner struct {
 	deletes []*Step
 }
 
-// Plan compares the manifest with what there is, and changes nothing. Deletions come last, so a file that is refused
-// half way has deleted nothing.
+// Plan compares the manifest with the installation and returns the steps to run. It changes nothing itself. Deletions
+// come last, so that nothing has been deleted if the server rejects a create or an update.
 func Plan(ctx context.Context, admin pb.AdminServiceClient, m *Manifest, options Options) ([]*Step, error) {
 	p := &planner{Options: options, admin: admin}
 	caller, err := admin.GetCaller(ctx, &pb.GetCallerRequest{})
@@ -47,7 +49,7 @@ func Plan(ctx context.Context, admin pb.AdminServiceClient, m *Manifest, options
 			return nil, err
 		}
 	}
-	if err := p.otherTenants(ctx, m.tenants); err != nil {
+	if err := p.pruneTenants(ctx, m.tenants); err != nil {
 		return nil, err
 	}
 	return append(p.steps, p.deletes...), nil
@@ -57,7 +59,8 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 	if items == nil {
 		return nil
 	}
-	all, err := paging.Collect(paging.All(ctx, p.admin.ListEventTypes, &pb.ListEventTypesRequest{}, (*pb.ListEventTypesResponse).GetEventTypes))
+	all, err := paging.Collect(paging.All(ctx, p.admin.ListEventTypes, &pb.ListEventTypesRequest{},
+		(*pb.ListEventTypesResponse).GetEventTypes))
 	if err != nil {
 		return err
 	}
@@ -67,7 +70,7 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 			step.compare(it.want, all[i])
 		}
 		if step.Action != Keep {
-			step.take = call(p.admin.PutEventType, &pb.PutEventTypeRequest{Name: it.name, EventType: it.want})
+			step.run = call(p.admin.PutEventType, &pb.PutEventTypeRequest{Name: it.name, EventType: it.want})
 		}
 		p.steps = append(p.steps, step)
 	}
@@ -80,18 +83,21 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 	return nil
 }
 
-// tenant plans a tenant with all that it has. A tenant's own key cannot read the tenant, but can keep its endpoints.
+// tenant plans the steps for a tenant, its keys and its endpoints. own is true if the caller uses that tenant's key,
+// which may manage endpoints but may not read the tenant itself.
 func (p *planner) tenant(ctx context.Context, t tenant, own bool) error {
 	step := &Step{Action: Keep, Kind: "tenant", ID: t.name, Line: t.line}
 	if !own || !proto.Equal(t.want, &pb.Tenant{Id: t.name}) {
 		have, err := p.admin.GetTenant(ctx, &pb.GetTenantRequest{TenantId: t.name})
 		switch {
 		case status.Code(err) == codes.NotFound:
-			step.Action, step.take = Create, call(p.admin.CreateTenant, &pb.CreateTenantRequest{Tenant: t.want})
+			step.Action, step.run = Create, call(p.admin.CreateTenant, &pb.CreateTenantRequest{Tenant: t.want})
 		case err != nil:
 			return err
 		case step.compare(t.want, have):
-			step.take = call(p.admin.UpdateTenant, &pb.UpdateTenantRequest{TenantId: t.name, Tenant: t.want, UpdateMask: everyField()})
+			step.run = call(p.admin.UpdateTenant, &pb.UpdateTenantRequest{
+				TenantId: t.name, Tenant: t.want, UpdateMask: allFieldsMask(),
+			})
 		}
 	}
 	p.steps = append(p.steps, step)
@@ -101,26 +107,29 @@ func (p *planner) tenant(ctx context.Context, t tenant, own bool) error {
 	return p.endpoints(ctx, t, step.Action == Create)
 }
 
-func (p *planner) otherTenants(ctx context.Context, wanted []tenant) error {
+func (p *planner) pruneTenants(ctx context.Context, wanted []tenant) error {
 	if !p.PruneTenants || wanted == nil {
 		return nil
 	}
-	for have, err := range paging.All(ctx, p.admin.ListTenants, &pb.ListTenantsRequest{}, (*pb.ListTenantsResponse).GetTenants) {
+	request := &pb.ListTenantsRequest{}
+	for have, err := range paging.All(ctx, p.admin.ListTenants, request, (*pb.ListTenantsResponse).GetTenants) {
 		if err != nil {
 			return err
 		}
-		if name := have.GetId(); name != id.Operator && !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == name }) {
+		name := have.GetId()
+		if name != id.Operator && !slices.ContainsFunc(wanted, func(t tenant) bool { return t.name == name }) {
 			p.remove("tenant", "", name, call(p.admin.DeleteTenant, &pb.DeleteTenantRequest{TenantId: name}))
 		}
 	}
 	return nil
 }
 
-func (p *planner) remove(kind, tenant, id string, take func(context.Context) error) {
-	p.deletes = append(p.deletes, &Step{Action: Delete, Kind: kind, Tenant: tenant, ID: id, take: take})
+func (p *planner) remove(kind, tenant, id string, run func(context.Context) error) {
+	p.deletes = append(p.deletes, &Step{Action: Delete, Kind: kind, Tenant: tenant, ID: id, run: run})
 }
 
-// compare makes the step an Update of the fields that differ, or a Keep, and reports whether any do.
+// compare records the fields that differ and reports whether there are any. It sets the action to Update if there are,
+// and to Keep otherwise.
 func (s *Step) compare(want, have proto.Message) bool {
 	a, b := want.ProtoReflect(), have.ProtoReflect()
 	for i, fields := 0, a.Descriptor().Fields(); i < fields.Len(); i++ {
@@ -128,13 +137,14 @@ func (s *Step) compare(want, have proto.Message) bool {
 			s.Fields = append(s.Fields, string(field.Name()))
 		}
 	}
-	if s.Action = Keep; len(s.Fields) > 0 {
+	s.Action = Keep
+	if len(s.Fields) > 0 {
 		s.Action = Update
 	}
 	return s.Action == Update
 }
 
-// sameField takes a message that is empty as one that is not there.
+// sameField reports whether a field is equal in a and b. An empty message equals an absent one.
 func sameField(a, b protoreflect.Message, field protoreflect.FieldDescriptor) bool {
 	if field.Message() != nil && field.Cardinality() != protoreflect.Repeated && a.Has(field) != b.Has(field) {
 		return proto.Size(a.Get(field).Message().Interface())+proto.Size(b.Get(field).Message().Interface()) == 0
@@ -142,12 +152,14 @@ func sameField(a, b protoreflect.Message, field protoreflect.FieldDescriptor) bo
 	return a.Get(field).Equal(b.Get(field))
 }
 
-// call is an RPC to make later, whose answer is of no interest.
-func call[Request, Response any](rpc func(context.Context, Request, ...grpc.CallOption) (Response, error), request Request) func(context.Context) error {
+// call returns a function that makes the RPC and discards the response.
+func call[Request, Response any](
+	rpc func(context.Context, Request, ...grpc.CallOption) (Response, error), request Request,
+) func(context.Context) error {
 	return func(ctx context.Context) error {
 		_, err := rpc(ctx, request)
 		return err
 	}
 }
 
-func everyField() *fieldmaskpb.FieldMask { return &fieldmaskpb.FieldMask{Paths: []string{"*"}} }
+func allFieldsMask() *fieldmaskpb.FieldMask { return &fieldmaskpb.FieldMask{Paths: []string{"*"}} }

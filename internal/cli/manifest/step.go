@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// An Action is what a step does.
+// Action is the kind of change that a step makes.
 type Action string
 
 // The actions.
@@ -18,29 +18,30 @@ const (
 	Delete  Action = "delete"
 )
 
-// A Step brings one thing in line with the file.
+// Step makes one resource match the manifest.
 type Step struct {
 	Action Action   `json:"action"`
 	Kind   string   `json:"kind"`
 	Tenant string   `json:"tenant_id,omitempty"`
 	ID     string   `json:"id"`
 	Line   int      `json:"line,omitempty"`
-	Fields []string `json:"fields,omitempty"` // Those that differ.
-	Masked bool     `json:"masked,omitempty"` // It has credentials, which only taking the step can compare.
-	Secret string   `json:"secret,omitempty"` // The one generated for a key, once the step is taken.
+	Fields []string `json:"fields,omitempty"` // The fields that differ.
+	Masked bool     `json:"masked,omitempty"` // The resource has credentials, which only Run can compare.
+	Secret string   `json:"secret,omitempty"` // The secret that was generated for a key. Run sets it.
 
-	take func(context.Context) error
+	run func(context.Context) error
 }
 
-// Take makes the change. The step then says what really happened: a Keep with other credentials becomes an Update.
-func (s *Step) Take(ctx context.Context) error {
-	if s.take == nil {
+// Run makes the change and updates the step to show what happened. For example, a Keep becomes an Update if the
+// credentials turn out to differ.
+func (s *Step) Run(ctx context.Context) error {
+	if s.run == nil {
 		return nil
 	}
-	return s.take(ctx)
+	return s.run(ctx)
 }
 
-// String names the thing: "endpoint acme/billing (line 12)".
+// String identifies the resource, as in "endpoint acme/billing (line 12)".
 func (s *Step) String() string {
 	name := strings.ReplaceAll(s.Kind, "_", " ") + " "
 	if s.Tenant != "" {

@@ -13,7 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// Documents reads the YAML documents of a file that are not empty. A value written `!env NAME` is replaced by that
+// Documents returns the non-empty YAML documents in text. A value written as `!env NAME` is replaced by that
 // environment variable, so that secrets can stay out of the file.
 func Documents(text []byte) ([]*yaml.Node, error) {
 	if err := lenient.CheckUTF8(text); err != nil {
@@ -28,7 +28,7 @@ func Documents(text []byte) ([]*yaml.Node, error) {
 		case err != nil:
 			return nil, lenient.ExplainYAML(text, err)
 		}
-		if err := expand(&document); err != nil {
+		if err := expandEnv(&document); err != nil {
 			return nil, err
 		}
 		if root := document.Content[0]; !isNull(root) {
@@ -37,35 +37,36 @@ func Documents(text []byte) ([]*yaml.Node, error) {
 	}
 }
 
-func expand(node *yaml.Node) error {
+func expandEnv(node *yaml.Node) error {
 	if node.Tag == "!env" {
 		value := os.Getenv(node.Value)
 		if value == "" {
-			return fault(node, "the variable %s is not set", node.Value)
+			return errorAt(node, "the variable %s is not set", node.Value)
 		}
 		node.Tag, node.Value = "!!str", value
 	}
 	for _, child := range node.Content {
-		if err := expand(child); err != nil {
+		if err := expandEnv(child); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// takeList removes a key from a mapping, and returns the items of its list. They are nil unless there is a list.
+// takeList removes a key from a mapping and returns the items of its list. names holds the accepted forms of the key.
+// The result is nil if the key is absent or null.
 func takeList(mapping *yaml.Node, names ...string) (items []*yaml.Node, err error) {
 	var rest []*yaml.Node
 	for i := 0; i+1 < len(mapping.Content); i += 2 {
-		key, value := mapping.Content[i], follow(mapping.Content[i+1])
+		key, value := mapping.Content[i], resolveAlias(mapping.Content[i+1])
 		switch {
 		case !slices.Contains(names, key.Value):
 			rest = append(rest, key, mapping.Content[i+1])
 		case items != nil:
-			return nil, fault(key, "%s: is given twice", key.Value)
-		case isNull(value): // The file may have been cut short, which must not prune everything.
+			return nil, errorAt(key, "%s: is given twice", key.Value)
+		case isNull(value): // Not an empty list: a truncated file must not prune everything.
 		case value.Kind != yaml.SequenceNode:
-			return nil, fault(key, "%s: must be a list, with a dash in front of each item", key.Value)
+			return nil, errorAt(key, "%s: must be a list, with a dash in front of each item", key.Value)
 		default:
 			items = append([]*yaml.Node{}, value.Content...)
 		}
@@ -74,7 +75,7 @@ func takeList(mapping *yaml.Node, names ...string) (items []*yaml.Node, err erro
 	return items, nil
 }
 
-func follow(node *yaml.Node) *yaml.Node {
+func resolveAlias(node *yaml.Node) *yaml.Node {
 	if node.Kind == yaml.AliasNode {
 		return node.Alias
 	}
@@ -83,6 +84,6 @@ func follow(node *yaml.Node) *yaml.Node {
 
 func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }
 
-func fault(node *yaml.Node, format string, args ...any) error {
+func errorAt(node *yaml.Node, format string, args ...any) error {
 	return fmt.Errorf("%s (line %d)", fmt.Sprintf(format, args...), node.Line)
 }

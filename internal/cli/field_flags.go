@@ -18,9 +18,9 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// A form ties a command's flags to the fields of a message, by paths such as "policy.timeout". The values go through
-// the same reader as files and JSON requests do, so that all three take the same spellings.
-type form struct {
+// fieldFlags binds a command's flags to the fields of a proto message, by paths such as "policy.timeout". Package
+// lenient parses the values, so flags accept the same formats as files and JSON requests.
+type fieldFlags struct {
 	cmd    *cobra.Command
 	fields []field
 }
@@ -30,10 +30,11 @@ type field struct {
 	value      func() (*yaml.Node, error)
 }
 
-func newForm(cmd *cobra.Command) *form { return &form{cmd: cmd} }
+func newFieldFlags(cmd *cobra.Command) *fieldFlags { return &fieldFlags{cmd: cmd} }
 
-// converted adds a flag with one value. An empty one leaves the field unset, which in an update clears it.
-func (f *form) converted(flag, path, usage string, convert func(string) (string, error)) {
+// converted adds a single-valued flag whose value is passed through convert. An empty value leaves the field unset,
+// which clears it in an update.
+func (f *fieldFlags) converted(flag, path, usage string, convert func(string) (string, error)) {
 	given := f.cmd.Flags().String(flag, "", usage)
 	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
 		if *given == "" {
@@ -44,16 +45,17 @@ func (f *form) converted(flag, path, usage string, convert func(string) (string,
 	}})
 }
 
-func (f *form) text(flag, path, usage string) {
+func (f *fieldFlags) text(flag, path, usage string) {
 	f.converted(flag, path, usage, func(text string) (string, error) { return text, nil })
 }
 
-func (f *form) secret(flag, path, usage string) {
+func (f *fieldFlags) secret(flag, path, usage string) {
 	f.converted(flag, path, usage+"; @FILE reads it from a file", secretOrFile)
 }
 
-// moment adds a flag for a time, which may also be given as a duration: back from now, or ahead if direction is 1.
-func (f *form) moment(flag, path string, direction time.Duration, usage string) {
+// timestamp adds a flag for a time. The user may also give a duration, which counts back from now if direction is -1
+// and forward if it is 1.
+func (f *fieldFlags) timestamp(flag, path string, direction time.Duration, usage string) {
 	f.converted(flag, path, usage, func(text string) (string, error) {
 		if d, err := lenient.Duration(text); err == nil {
 			return time.Now().Add(direction * d.Abs()).UTC().Format(time.RFC3339Nano), nil
@@ -65,19 +67,20 @@ func (f *form) moment(flag, path string, direction time.Duration, usage string) 
 	})
 }
 
-func (f *form) toggle(flag, path, usage string) {
+func (f *fieldFlags) toggle(flag, path, usage string) {
 	f.cmd.Flags().Bool(flag, false, usage)
 	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
 		return scalar(f.cmd.Flag(flag).Value.String()), nil
 	}})
 }
 
-func (f *form) list(flag, path, usage string) {
+func (f *fieldFlags) list(flag, path, usage string) {
 	given := f.cmd.Flags().StringSlice(flag, nil, usage+"; repeat it, or use commas")
 	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
 		node := &yaml.Node{Kind: yaml.SequenceNode}
 		for _, item := range *given {
-			if item = strings.TrimSpace(item); item != "" {
+			item = strings.TrimSpace(item)
+			if item != "" {
 				node.Content = append(node.Content, scalar(item))
 			}
 		}
@@ -85,7 +88,7 @@ func (f *form) list(flag, path, usage string) {
 	}})
 }
 
-func (f *form) headers(flag, path, usage string) {
+func (f *fieldFlags) headers(flag, path, usage string) {
 	given := f.cmd.Flags().StringArray(flag, nil, usage)
 	f.fields = append(f.fields, field{flag, path, func() (*yaml.Node, error) {
 		node := &yaml.Node{Kind: yaml.MappingNode}
@@ -101,17 +104,18 @@ func (f *form) headers(flag, path, usage string) {
 	}})
 }
 
-// choices lets the shell complete a flag with an enum's values.
-func (f *form) choices(flag string, enum protoreflect.Enum) {
+// choices sets up shell completion of a flag with the values of an enum.
+func (f *fieldFlags) choices(flag string, enum protoreflect.Enum) {
 	var names []string
 	for i, values := 1, enum.Descriptor().Values(); i < values.Len(); i++ {
 		names = append(names, describe.Enum(enum.Type().New(values.Get(i).Number())))
 	}
-	cobra.CheckErr(f.cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp)))
+	cobra.CheckErr(f.cmd.RegisterFlagCompletionFunc(flag,
+		cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp)))
 }
 
 // fill sets the fields whose flags were given.
-func (f *form) fill(message proto.Message) error {
+func (f *fieldFlags) fill(message proto.Message) error {
 	for _, field := range f.given() {
 		node, err := field.value()
 		if err != nil {
@@ -122,8 +126,8 @@ func (f *form) fill(message proto.Message) error {
 		}
 		part := message.ProtoReflect().New().Interface()
 		if err := lenient.YAML(node, part); err != nil {
-			if refusal, ok := errors.AsType[*apierr.Error](err); ok {
-				err = errors.New(refusal.Message)
+			if apiErr, ok := errors.AsType[*apierr.Error](err); ok {
+				err = errors.New(apiErr.Message)
 			}
 			return usagef("--%s: %w", field.flag, err)
 		}
@@ -132,12 +136,13 @@ func (f *form) fill(message proto.Message) error {
 	return nil
 }
 
-// mask names the fields whose flags were given, and the others. An endpoint's credentials change as one, but for a
-// user and a password, which have a flag each.
-func (f *form) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
+// mask returns an update mask with the fields whose flags were given, plus the paths in others. An endpoint's
+// credentials are replaced as a whole, except for the Basic user and password, which can be changed separately.
+func (f *fieldFlags) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	paths := map[string]bool{}
 	for _, field := range f.given() {
-		if others = append(others, field.path); field.path == "auth.basic.username" && f.cmd.Flag(field.flag).Value.String() == "" {
+		others = append(others, field.path)
+		if field.path == "auth.basic.username" && f.cmd.Flag(field.flag).Value.String() == "" {
 			others = append(others, "auth") // Clearing the user clears its password.
 		}
 	}
@@ -153,7 +158,7 @@ func (f *form) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	return &fieldmaskpb.FieldMask{Paths: slices.Sorted(maps.Keys(paths))}, nil
 }
 
-func (f *form) given() []field {
+func (f *fieldFlags) given() []field {
 	return slices.DeleteFunc(slices.Clone(f.fields), func(field field) bool { return !f.cmd.Flags().Changed(field.flag) })
 }
 
