@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func applyMakesItMatch(t *testing.T, sys *harness.System) {
+func applyMatchesManifest(t *testing.T, sys *harness.System) {
 	sh, url := asAdmin(t, sys), harness.NewReceiver(t).URL
 	const eventTypes = `event_types:
   - name: parcel.sent
@@ -35,7 +35,8 @@ func applyMakesItMatch(t *testing.T, sys *harness.System) {
 	file := harness.WriteFile(t, "ringback.yaml", eventTypes+tenants)
 
 	has(t, sh.ok("apply", "-f", file, "--dry-run"),
-		"+ create  event type parcel.sent (line 2)", "tenant umbrella", "key umbrella/umbrella-shop", "endpoint umbrella/tracking", "5 changes to make")
+		"+ create  event type parcel.sent (line 2)", "tenant umbrella", "key umbrella/umbrella-shop",
+		"endpoint umbrella/tracking", "5 changes to make")
 	_, err := sys.Admin.GetTenant(t.Context(), &pb.GetTenantRequest{TenantId: "umbrella"})
 	harness.RequireCode(t, err, codes.NotFound)
 
@@ -45,8 +46,10 @@ func applyMakesItMatch(t *testing.T, sys *harness.System) {
 	require.Equal(t, "Made 0 changes, 5 unchanged.\n", sh.ok("apply", "-f", file))
 
 	changed, _, _ := strings.Cut(strings.Replace(tenants, "[30s, 1d]", "[5m]", 1), "      - id: archive")
-	require.Equal(t, "~ update  endpoint umbrella/tracking (line 7): policy\nMade 1 change, 2 unchanged.\n", sh.piping(changed).ok("apply", "-f", "-"))
-	has(t, sh.piping(changed).ok("apply", "-f", "-", "--prune", "--json"), `{"action":"delete","kind":"endpoint","tenant_id":"umbrella","id":"archive"}`)
+	require.Equal(t, "~ update  endpoint umbrella/tracking (line 7): policy\nMade 1 change, 2 unchanged.\n",
+		sh.piping(changed).ok("apply", "-f", "-"))
+	has(t, sh.piping(changed).ok("apply", "-f", "-", "--prune", "--json"),
+		`{"action":"delete","kind":"endpoint","tenant_id":"umbrella","id":"archive"}`)
 	require.Equal(t, []string{"tracking"}, shop.ids("endpoints", "list"))
 	_, err = sys.Admin.GetEventType(t.Context(), &pb.GetEventTypeRequest{Name: "parcel.sent"})
 	require.NoError(t, err, "a list that the file does not have is not pruned")
@@ -69,12 +72,14 @@ func applyWithCredentials(t *testing.T, sys *harness.System) {
 	tenant.Send("{}")
 	require.Equal(t, "Bearer the-second-token", receiver.Await(1)[0].Header.Get("Authorization"))
 
-	has(t, sh.with("PASSWORD=the-second-long-password").fails(exitRefused, "apply", "-f", "-"), "differs in secret", "--prune")
+	has(t, sh.with("PASSWORD=the-second-long-password").fails(exitRefused, "apply", "-f", "-"), "differs in secret",
+		"--prune")
 }
 
-func applyNamesTheLine(t *testing.T, sys *harness.System) {
+func applyErrorsIncludeLine(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
 	file := "tenants:\n  - id: " + tenant.ID + "\n    endpoints:\n      - id: crm\n        "
 	has(t, sh.piping(file+"ulr: x").fails(exitRefused, "apply", "-f", "-"), "ulr", "line 5")
-	has(t, sh.piping(file+"url: not a URL").fails(exitRefused, "apply", "-f", "-"), "/crm (line 4)", "url", "apply the file again")
+	has(t, sh.piping(file+"url: not a URL").fails(exitRefused, "apply", "-f", "-"), "/crm (line 4)", "url",
+		"apply the file again")
 }

@@ -6,16 +6,16 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// TestCommands shares one system. Each case keeps to tenants and event types of its own.
+// TestCommands runs its subtests against one system. Each subtest uses its own tenants and event types.
 func TestCommands(t *testing.T) {
 	t.Parallel()
 	harness.Up(t).RunSubtests(t,
 		tenantsAndKeys, eventTypes, endpointSettings, endpointFromFile, endpointActions,
-		applyMakesItMatch, applyWithCredentials, applyNamesTheLine,
-		publishOne, publishUpload, publishLines, filesAsSaved,
+		applyMatchesManifest, applyWithCredentials, applyErrorsIncludeLine,
+		publishOne, publishUpload, publishLines, utf16Files,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
-		listenVerifies, listenKnowsProfiles, listenFailsAndIsSlow,
-		aNewPasswordKeepsTheUser, aBrokenFilePrunesNothing, linesWaitForTheQuota,
-		exitCodes, colourOnlyOnATerminal, hostileTextPrintsSafely, completion,
+		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
+		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,
+		exitCodes, colourOnlyOnATerminal, controlCharactersAreEscaped, completion,
 	)
 }

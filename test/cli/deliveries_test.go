@@ -17,17 +17,23 @@ import (
 func listFilters(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
 	tenant.Endpoint(&pb.Endpoint{Id: "good", Url: harness.NewReceiver(t).URL, EventTypes: []string{"paid"}})
-	tenant.Endpoint(&pb.Endpoint{Id: "bad", Url: harness.NewReceiver(t, harness.Status(503)).URL, EventTypes: []string{"sent"}, Policy: harness.Retries()})
-	paid := tenant.AwaitState(tenant.Publish(&pb.Event{Type: "paid", Reference: "order-1"}).GetDeliveryIds()[0], harness.Delivered)
-	sent := tenant.AwaitState(tenant.Publish(&pb.Event{Type: "sent", Reference: "order-2"}).GetDeliveryIds()[0], harness.Expired)
+	tenant.Endpoint(&pb.Endpoint{
+		Id: "bad", Url: harness.NewReceiver(t, harness.Status(503)).URL, EventTypes: []string{"sent"},
+		Policy: harness.Retries(),
+	})
+	paid := tenant.AwaitState(tenant.Publish(&pb.Event{Type: "paid", Reference: "order-1"}).GetDeliveryIds()[0],
+		harness.Delivered)
+	sent := tenant.AwaitState(tenant.Publish(&pb.Event{Type: "sent", Reference: "order-2"}).GetDeliveryIds()[0],
+		harness.Expired)
 	between := sent.GetCreatedAt().AsTime().In(time.FixedZone("", 3600)).Format("2006-01-02 15:04:05.999999999-07:00")
 
 	require.Regexp(t, `^ID +STATE +TYPE +ENDPOINT .*\n`+
 		sent.GetId()+` +expired +sent +bad .* 1 +503 Service Unavailable +order-2\n`+
 		paid.GetId()+` +delivered +paid +good .* 1 +200 OK +order-1\n$`, sh.ok("deliveries", "list", "--since", "1h"))
 	for flag, want := range map[string]*pb.Delivery{
-		"--state=Shelved,EXPIRED": sent, "--endpoint=good": paid, "--event=" + sent.GetEventId(): sent, "--reference=order-1": paid,
-		"--type=sent": sent, "--since=" + between: sent, "--until=" + between: paid, "--limit=1": sent,
+		"--state=Shelved,EXPIRED": sent, "--endpoint=good": paid, "--event=" + sent.GetEventId(): sent,
+		"--reference=order-1": paid,
+		"--type=sent":         sent, "--since=" + between: sent, "--until=" + between: paid, "--limit=1": sent,
 	} {
 		require.Equal(t, []string{want.GetId()}, sh.ids("deliveries", "list", flag), flag)
 	}
@@ -64,7 +70,8 @@ func showRetryCancel(t *testing.T, sys *harness.System) {
 
 	sh.ok("deliveries", "cancel", id)
 	tenant.AwaitState(id, harness.Cancelled)
-	has(t, sh.exits(exitFailed, "deliveries", "retry", id).stdout, "is cancelled", "  3  ", "503", "by hand", "unless you retry it")
+	has(t, sh.exits(exitFailed, "deliveries", "retry", id).stdout, "is cancelled", "  3  ", "503", "by hand",
+		"unless you retry it")
 
 	receiver.SetResponses(harness.Status(204))
 	const unknown = "dlv_01JB8ZQ4T5M2X7K9R3W6YV0001"
@@ -124,12 +131,15 @@ func status(t *testing.T, sys *harness.System) {
 	tenant.Pause("crm")
 	tenant.AwaitState(tenant.Send("{}"), harness.Pending)
 
-	own := []string{"Backlog", "1 delivery, the oldest for", "1 attempt, 100% succeeded", "Needs attention", "/crm", "paused"}
+	own := []string{
+		"Backlog", "1 delivery, the oldest for", "1 attempt, 100% succeeded", "Needs attention", "/crm", "paused",
+	}
 	has(t, sh.ok("status"), own...)
 	has(t, sh.ok("stats", "crm", "--window", "1h", "--step", "30m"), "FROM", "ATTEMPTS", "In all", "1 attempt")
 
 	var whole result
-	harness.Await(t, func() bool { // A busy machine can put the history behind, which is rightly called a problem.
+	// On a busy machine the history can lag, which status correctly reports as a problem.
+	harness.Await(t, func() bool {
 		whole = asAdmin(t, sys).run("status", "--tenant", tenant.ID)
 		return whole.code == 0
 	}, "the installation is not healthy")

@@ -29,12 +29,13 @@ func listenVerifies(t *testing.T, sys *harness.System) {
 	tenant.AwaitState(right, harness.Delivered)
 	wrong := tenant.AwaitAttempts(tenant.Publish(&pb.Event{Type: "wrong"}).GetDeliveryIds()[0], 1)[0]
 	require.Equal(t, "no signature matches the secret", string(wrong.GetResponseBody()))
-	has(t, listener.Log(), "POST /right  standard  answered 200", right, `"data":{"total":120}`, "✓ the signature is right",
+	has(t, listener.Log(), "POST /right  standard  answered 200", right, `"data":{"total":120}`,
+		"✓ the signature is right",
 		"POST /wrong  standard  answered 400", "✗ no signature matches the secret")
 	listener.Stop(t)
 }
 
-func listenKnowsProfiles(t *testing.T, sys *harness.System) {
+func listenDetectsProfiles(t *testing.T, sys *harness.System) {
 	listener, url := startListening(t, "--headers")
 	tenant := sys.Tenant(t)
 	const orcid = "0000-0002-1825-0097"
@@ -42,11 +43,23 @@ func listenKnowsProfiles(t *testing.T, sys *harness.System) {
 		endpoint *pb.Endpoint
 		want     []string
 	}{
-		{&pb.Endpoint{Id: "dps", Profile: pb.Profile_PROFILE_DPS}, []string{"/dps  standard", "? the signature is not verified: give --secret"}},
-		{&pb.Endpoint{Id: "crossref", Profile: pb.Profile_PROFILE_CROSSREF}, []string{"/crossref  crossref", "crossref-retrieve-url:", "✓ the headers are complete"}},
-		{&pb.Endpoint{Id: "orcid", Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{orcid}}, []string{"/orcid  orcid", "✓ it is an empty POST"}},
 		{
-			&pb.Endpoint{Id: "notify", Profile: pb.Profile_PROFILE_NOTIFY, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-long-token"}}},
+			&pb.Endpoint{Id: "dps", Profile: pb.Profile_PROFILE_DPS},
+			[]string{"/dps  standard", "? the signature is not verified: give --secret"},
+		},
+		{
+			&pb.Endpoint{Id: "crossref", Profile: pb.Profile_PROFILE_CROSSREF},
+			[]string{"/crossref  crossref", "crossref-retrieve-url:", "✓ the headers are complete"},
+		},
+		{
+			&pb.Endpoint{Id: "orcid", Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{orcid}},
+			[]string{"/orcid  orcid", "✓ it is an empty POST"},
+		},
+		{
+			&pb.Endpoint{
+				Id: "notify", Profile: pb.Profile_PROFILE_NOTIFY,
+				Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-long-token"}},
+			},
 			[]string{"/notify  notify", "authorization: Bearer ********", "✓ the body is JSON"},
 		},
 	} {

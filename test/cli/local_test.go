@@ -8,14 +8,16 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// TestNextToUpNoFlagsAreNeeded has a whole installation to itself, from before its start until after its end.
-func TestNextToUpNoFlagsAreNeeded(t *testing.T) {
+// TestCommandsFindLocalUpWithoutFlags uses its own installation, because it also runs commands before `ringback up`
+// starts and after it stops.
+func TestCommandsFindLocalUpWithoutFlags(t *testing.T) {
 	t.Parallel()
 	sh, receiver := newShell(t), harness.NewReceiver(t)
 	has(t, sh.fails(exitUnavailable, "status"), "no `ringback up` is running", "Start it with `ringback up`")
 
 	addr := harness.Addr(t)
-	up := sh.start("up", "--grpc-addr", addr, "--http-addr", harness.Addr(t), "--ops-addr", harness.Addr(t), "--allow-net", "127.0.0.0/8")
+	up := sh.start("up", "--grpc-addr", addr, "--http-addr", harness.Addr(t), "--ops-addr", harness.Addr(t),
+		"--allow-net", "127.0.0.0/8")
 	up.AwaitLog(t, "msg=ready")
 	has(t, sh.fails(exitNotFound, "publish", "ping", "{}"), "no tenant yet", "ringback tenants create")
 
@@ -48,10 +50,12 @@ func TestNextToUpNoFlagsAreNeeded(t *testing.T) {
 	ca := harness.NewCA(t)
 	server, client := ca.Issue(t), ca.Issue(t, "operator")
 	up.Stop(t)
-	up.Args = append(up.Args, "--grpc-cert-file", server.CertFile, "--grpc-key-file", server.KeyFile, "--grpc-client-ca-file", ca.File)
+	up.Args = append(up.Args, "--grpc-cert-file", server.CertFile, "--grpc-key-file", server.KeyFile,
+		"--grpc-client-ca-file", ca.File)
 	up.Launch(t)
 	up.AwaitLog(t, "msg=ready")
 	has(t, sh.fails(exitUnavailable, "tenants", "list"), "--grpc-ca-file")
 	require.Contains(t, sh.ids("tenants", "list", "--ingest-addr", addr, "--query-addr", addr, "--grpc-ca-file", ca.File,
-		"--grpc-cert-file", savedByPowerShell(t, "cert.pem", client.CertPEM), "--grpc-key-file", savedByPowerShell(t, "key.pem", client.KeyPEM)), "globex")
+		"--grpc-cert-file", savedByPowerShell(t, "cert.pem", client.CertPEM), "--grpc-key-file", savedByPowerShell(t,
+			"key.pem", client.KeyPEM)), "globex")
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// rawReceiver gets the tenant's events as they were published, and in their order.
+// rawReceiver returns a receiver that gets the tenant's events in order and without an envelope.
 func rawReceiver(t *testing.T, tenant *harness.Tenant) *harness.Receiver {
 	receiver := harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, RawBody: true, Policy: &pb.Policy{Ordered: new(true)}})
@@ -32,10 +32,13 @@ func publishOne(t *testing.T, sys *harness.System) {
 	receiver := rawReceiver(t, tenant)
 	const exact = `{"z":1, "n":9007199254740993,"f":1.10,"s":"<&> æ😀"}`
 
-	once := []string{"publish", "invoice.paid", exact, "--reference", "order-1042", "--subjects", "a,b", "--idempotency-key", "k"}
+	once := []string{
+		"publish", "invoice.paid", exact, "--reference", "order-1042", "--subjects", "a,b", "--idempotency-key", "k",
+	}
 	event := find(t, `evt_\w+`, sh.ok(once...))
 	has(t, sh.ok(once...), "Published before", event)
-	sh.ok("publish", "report.ready", "--file", harness.WriteFile(t, "report.xml", "<a/>\r\n"), "--content-type", "text/xml")
+	sh.ok("publish", "report.ready", "--file", harness.WriteFile(t, "report.xml", "<a/>\r\n"), "--content-type",
+		"text/xml")
 	sh.piping(`{"from":"a pipe"}`).ok("publish", "invoice.paid")
 
 	requests := receiver.Await(3)
@@ -46,7 +49,8 @@ func publishOne(t *testing.T, sys *harness.System) {
 	has(t, sh.ok("events", "show", event), "invoice.paid", "a, b", "order-1042", requests[0].ID())
 	require.Equal(t, exact, sh.ok("events", "payload", event))
 	has(t, sh.fails(exitRefused, "publish", "invoice.paid", "{total: 1}"), "JSON", "--content-type")
-	has(t, sh.fails(exitRefused, "publish", "invoice.paid", "-f", harness.WriteFile(t, "export.json", "")), "export.json is empty", "give ''")
+	has(t, sh.fails(exitRefused, "publish", "invoice.paid", "-f", harness.WriteFile(t, "export.json", "")),
+		"export.json is empty", "give ''")
 
 	later := &pb.PublishResponse{}
 	began := time.Now()
@@ -74,13 +78,15 @@ func publishUpload(t *testing.T, sys *harness.System) {
 func publishLines(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
 	receiver := rawReceiver(t, tenant)
-	mixed := sh.exits(exitRefused, "publish", "--file", harness.WriteFile(t, "events.jsonl", `{"type": "a", "body": {"n": 1.10}}
+	mixed := sh.exits(exitRefused, "publish", "--file",
+		harness.WriteFile(t, "events.jsonl", `{"type": "a", "body": {"n": 1.10}}
 
 {"type": "a", "body": {"n": 3}
 {"body": {"n": 4}}
 {"type": "a", "remarks": "x"}
 {"type": "b", "content_type": "text/plain", "body": "six"}`))
-	has(t, mixed.stderr, "line 3: is not a JSON object", "line 4: type", "line 5: remarks", "refused 3 lines", "send only these again")
+	has(t, mixed.stderr, "line 3: is not a JSON object", "line 4: type", "line 5: remarks", "refused 3 lines",
+		"send only these again")
 	require.Equal(t, "Published 2 events.\n", mixed.stdout)
 	require.Equal(t, []string{`{"n": 1.10}`, "six"}, bodies(receiver.Await(2)))
 

@@ -61,11 +61,13 @@ func endpointSettings(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
 	receiver := harness.NewReceiver(t)
 	created := sh.ok("endpoints", "create", receiver.URL+"/in", "--id", "billing", "--event-types", "test.*,invoice.paid",
-		"--filter", "body.n > 1", "--header", "X-Team: ledger", "--bearer", "a-long-token", "--retry-delays", "30s,2d", "--timeout", "7s")
+		"--filter", "body.n > 1", "--header", "X-Team: ledger", "--bearer", "a-long-token",
+		"--retry-delays", "30s,2d", "--timeout", "7s")
 	has(t, created, "Created endpoint billing", getEndpoint(t, tenant, "billing").GetSecret())
 
 	shown := sh.ok("endpoints", "show", "billing")
-	has(t, shown, "active", "/in", "test.*, invoice.paid", "body.n > 1", "Bearer token", "X-Team: ledger", "7s", "After 30s, 2d")
+	has(t, shown, "active", "/in", "test.*, invoice.paid", "body.n > 1", "Bearer token", "X-Team: ledger", "7s",
+		"After 30s, 2d")
 	require.NotContains(t, shown, "whsec_")
 
 	sh.ok("endpoints", "update", "billing", "--filter", "", "--max-in-flight", "3")
@@ -88,11 +90,13 @@ func endpointSettings(t *testing.T, sys *harness.System) {
 func endpointFromFile(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
 	url := harness.NewReceiver(t).URL
-	file := "id: ledger\nurl: " + url + "\nraw_body: true\nfilter: body.n > 1\nevent_types: [a]\npolicy: {timeout: 3s, ordered: true}"
+	file := "id: ledger\nurl: " + url +
+		"\nraw_body: true\nfilter: body.n > 1\nevent_types: [a]\npolicy: {timeout: 3s, ordered: true}"
 	sh.piping(file).ok("endpoints", "create", "-f", "-", "--event-types", "b")
 	require.Equal(t, []string{"b"}, getEndpoint(t, tenant, "ledger").GetEventTypes(), "a flag beats the file")
 
-	sh.piping(`{"rawBody": false, "filter": "", "policy": {"timeout": null}}`).ok("endpoints", "update", "ledger", "-f", "-")
+	sh.piping(`{"rawBody": false, "filter": "", "policy": {"timeout": null}}`).ok("endpoints", "update", "ledger", "-f",
+		"-")
 	e := getEndpoint(t, tenant, "ledger")
 	require.False(t, e.GetRawBody())
 	require.Empty(t, e.GetFilter())

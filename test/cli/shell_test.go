@@ -1,4 +1,4 @@
-// Package cli_test types commands at the built binary, as people and scripts do.
+// Package cli_test runs the commands of the built binary against a real system, as users and scripts do.
 package cli_test
 
 import (
@@ -30,7 +30,7 @@ const (
 	exitUnavailable = 6
 )
 
-// A shell runs commands in one environment.
+// shell runs ringback commands with a fixed environment and standard input.
 type shell struct {
 	t     *testing.T
 	env   []string
@@ -44,12 +44,12 @@ type result struct {
 
 func newShell(t *testing.T) shell { return shell{t: t, env: harness.Environ(t.TempDir())} }
 
-// asAdmin knows the system's address and the admin key.
+// asAdmin returns a shell that has the system's address and the admin key.
 func asAdmin(t *testing.T, sys *harness.System) shell {
 	return newShell(t).with("RINGBACK_GRPC_ADDR="+sys.Process(harness.Ingest).GRPCAddr, "RINGBACK_ADMIN_KEY="+sys.AdminKey)
 }
 
-// asTenant makes a tenant, and has only that tenant's key.
+// asTenant creates a tenant and returns a shell that has only that tenant's key.
 func asTenant(t *testing.T, sys *harness.System) (shell, *harness.Tenant) {
 	tenant := sys.Tenant(t)
 	return asAdmin(t, sys).with("RINGBACK_ADMIN_KEY=", "RINGBACK_KEY="+tenant.Secret), tenant
@@ -104,13 +104,13 @@ func (s shell) exits(code int, args ...string) result {
 	return r
 }
 
-// decode runs a command with --json, and reads what it prints.
+// decode runs a command with --json and decodes its output.
 func (s shell) decode(into proto.Message, args ...string) {
 	s.t.Helper()
 	require.NoError(s.t, protojson.Unmarshal([]byte(s.ok(append(args, "--json")...)), into))
 }
 
-// ids are those in a list that is printed with --json.
+// ids runs a list command with --json and returns the ids of the items.
 func (s shell) ids(args ...string) []string {
 	s.t.Helper()
 	var items []struct{ ID string }
@@ -122,7 +122,7 @@ func (s shell) ids(args ...string) []string {
 	return ids
 }
 
-// onTerminal requires success, and returns all that a terminal was sent.
+// onTerminal runs a command on a pseudo-terminal, requires success, and returns everything that it printed.
 func (s shell) onTerminal(args ...string) string {
 	s.t.Helper()
 	cmd := s.command(args)
@@ -134,7 +134,7 @@ func (s shell) onTerminal(args ...string) string {
 	return string(screen)
 }
 
-// start leaves a command running until the test ends.
+// start runs a command in the background until the test ends.
 func (s shell) start(args ...string) *harness.Process {
 	s.t.Helper()
 	p := harness.Command(s.t, args...)
@@ -143,7 +143,7 @@ func (s shell) start(args ...string) *harness.Process {
 	return p
 }
 
-// has requires the parts to be in the text, in this order.
+// has requires text to contain the parts, in order.
 func has(t *testing.T, text string, parts ...string) {
 	t.Helper()
 	rest := text

@@ -1,4 +1,4 @@
-// Package console_test uses the console in headless Chromium, as its visitors do.
+// Package console_test tests the web console in headless Chromium, against a real system.
 package console_test
 
 import (
@@ -20,7 +20,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// chromium is RINGBACK_TEST_CHROMIUM, or else the first that is installed.
+// chromium returns the path of the browser: RINGBACK_TEST_CHROMIUM if it is set, or else the first one installed.
 func chromium(t *testing.T) string {
 	for _, name := range []string{
 		cmp.Or(os.Getenv("RINGBACK_TEST_CHROMIUM"), "chromium"), "chromium-browser", "google-chrome",
@@ -34,12 +34,13 @@ func chromium(t *testing.T) string {
 	return ""
 }
 
-// startBrowser starts one that can reach 127.0.0.1 and nothing else.
+// startBrowser starts a browser that can reach only 127.0.0.1.
 func startBrowser(t *testing.T) *rod.Browser {
 	p := harness.NewProcess(t, "chromium", chromium(t),
 		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-dev-shm-usage", "--use-mock-keychain",
 		"--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-extensions",
-		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--remote-debugging-port=0", "--user-data-dir="+t.TempDir())
+		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+		"--remote-debugging-port=0", "--user-data-dir="+t.TempDir())
 	if os.Geteuid() == 0 {
 		p.Args = append(p.Args, "--no-sandbox") // As root it will not start otherwise.
 	}
@@ -48,20 +49,20 @@ func startBrowser(t *testing.T) *rod.Browser {
 	browser := rod.New().NoDefaultDevice().ControlURL(regexp.MustCompile(`ws://\S+`).FindString(p.Log()))
 	require.NoError(t, browser.Connect())
 	t.Cleanup(func() {
-		_ = browser.Close() // It may hang up before it answers.
+		_ = browser.Close() // The browser may disconnect before it responds.
 		p.Wait(t)
 	})
 	return browser
 }
 
-// A tab is one visitor's, with cookies of its own. A script's error, or anything that the content security policy
-// had to stop, fails the test.
+// tab is a browser tab with its own cookies. A script error or a violation of the content security policy in it fails
+// the test.
 type tab struct {
 	t    *testing.T
 	page *rod.Page
 
 	mu         sync.Mutex
-	complaints []string
+	pageErrors []string
 }
 
 func newTab(t *testing.T, browser *rod.Browser) *tab {
@@ -73,39 +74,41 @@ func newTab(t *testing.T, browser *rod.Browser) *tab {
 	b.resize(1280, 800)
 	require.NoError(t, proto.EmulationSetFocusEmulationEnabled{Enabled: true}.Call(page))
 
-	complain := func(text string) {
+	recordError := func(text string) {
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		b.complaints = append(b.complaints, text)
+		b.pageErrors = append(b.pageErrors, text)
 	}
 	go b.page.EachEvent(
-		func(e *proto.RuntimeExceptionThrown) { complain(e.ExceptionDetails.Exception.Description) },
+		func(e *proto.RuntimeExceptionThrown) { recordError(e.ExceptionDetails.Exception.Description) },
 		func(e *proto.LogEntryAdded) {
 			if e.Entry.Source == proto.LogLogEntrySourceSecurity {
-				complain(e.Entry.Text)
+				recordError(e.Entry.Text)
 			}
 		},
 	)()
 	t.Cleanup(func() {
-		assert.Empty(t, b.takeComplaints())
+		assert.Empty(t, b.takePageErrors())
 		assert.NoError(t, private.Close())
 	})
 	return b
 }
 
-func (b *tab) takeComplaints() []string {
+func (b *tab) takePageErrors() []string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	taken := b.complaints
-	b.complaints = nil
+	taken := b.pageErrors
+	b.pageErrors = nil
 	return taken
 }
 
 func (b *tab) resize(width, height int) {
-	require.NoError(b.t, b.page.SetViewport(&proto.EmulationSetDeviceMetricsOverride{Width: width, Height: height, DeviceScaleFactor: 1}))
+	require.NoError(b.t, b.page.SetViewport(&proto.EmulationSetDeviceMetricsOverride{
+		Width: width, Height: height, DeviceScaleFactor: 1,
+	}))
 }
 
-// eval calls a function in the page until it does not throw.
+// eval calls a JavaScript function in the page, and retries until it does not throw.
 func (b *tab) eval(function string, args ...any) (value gson.JSON) {
 	b.t.Helper()
 	harness.Eventually(b.t, func() error {
@@ -118,7 +121,7 @@ func (b *tab) eval(function string, args ...any) (value gson.JSON) {
 	return value
 }
 
-// navigate waits until act has led to another page, and returns that page's HTTP status.
+// navigate calls act, waits until a new page has loaded, and returns that page's HTTP status.
 func (b *tab) navigate(act func()) int {
 	b.t.Helper()
 	b.eval(`() => { window.left = true }`)
@@ -134,9 +137,9 @@ func (b *tab) open(url string) int {
 	return b.navigate(func() { require.NoError(b.t, b.page.Navigate(url)) })
 }
 
-// tap clicks the visible control with these words. Finding it and clicking it are one step, since a live part of
-// the page can be replaced at any time.
-func (b *tab) tap(words string) {
+// click clicks the visible control with the given label. It finds and clicks the control in one script, because a live
+// update can replace it at any time.
+func (b *tab) click(words string) {
 	b.t.Helper()
 	b.eval(`(words) => {
 		const control = [...document.querySelectorAll("a, button, summary, label.check")]
@@ -146,13 +149,13 @@ func (b *tab) tap(words string) {
 	}`, words)
 }
 
-// follow taps a link or a form's button.
+// follow clicks a link or submit button, and returns the HTTP status of the page that loads.
 func (b *tab) follow(words string) int {
 	b.t.Helper()
-	return b.navigate(func() { b.tap(words) })
+	return b.navigate(func() { b.click(words) })
 }
 
-// fill types into the visible field of this name or, if it is a list or a date, sets it.
+// fill types text into the visible field with the given name. It sets select and date fields directly.
 func (b *tab) fill(name, text string) {
 	b.t.Helper()
 	typed := b.eval(`(name, text) => {
@@ -180,15 +183,16 @@ func (b *tab) count(selector string) int {
 func (b *tab) html() string { return b.eval(`() => document.documentElement.outerHTML`).Str() }
 func (b *tab) url() string  { return b.eval(`() => location.href`).Str() }
 
-// sees waits, without reloading, until a part of the page shows these texts in this order.
-func (b *tab) sees(selector string, texts ...string) {
+// awaitText waits, without reloading, until the selected element shows the texts in order.
+func (b *tab) awaitText(selector string, texts ...string) {
 	b.t.Helper()
 	harness.Eventually(b.t, func() error {
 		shown := b.text(selector)
 		rest := shown
 		for _, text := range texts {
 			var found bool
-			if _, rest, found = strings.Cut(rest, text); !found {
+			_, rest, found = strings.Cut(rest, text)
+			if !found {
 				return fmt.Errorf("%q is missing from %s, or out of order:\n%s", text, selector, shown)
 			}
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A site is the system and the browser that the cases share. Each keeps to tenants of its own.
+// site is the system and the browser that the subtests share. Each subtest uses its own tenants.
 type site struct {
 	*harness.System
 	browser *rod.Browser
@@ -20,29 +20,33 @@ type site struct {
 
 func TestConsole(t *testing.T) {
 	s := site{harness.Up(t, harness.WithRedis()), startBrowser(t)}
-	for name, description := range map[string]string{"invoice.paid": "An invoice was paid in full", "invoice.sent": "An invoice went out"} {
-		_, err := s.Admin.PutEventType(t.Context(), &pb.PutEventTypeRequest{Name: name, EventType: &pb.EventType{Description: description}})
+	for name, description := range map[string]string{
+		"invoice.paid": "An invoice was paid in full", "invoice.sent": "An invoice went out",
+	} {
+		_, err := s.Admin.PutEventType(t.Context(), &pb.PutEventTypeRequest{
+			Name: name, EventType: &pb.EventType{Description: description},
+		})
 		require.NoError(t, err)
 	}
-	t.Run("together", func(t *testing.T) { together(t, s) })
+	t.Run("in parallel", func(t *testing.T) { parallelSubtests(t, s) })
 	t.Run("without the history", func(t *testing.T) { withoutHistory(t, s) })
 	t.Run("behind a proxy", func(t *testing.T) { behindAProxy(t, s) })
 }
 
-func together(t *testing.T, s site) {
+func parallelSubtests(t *testing.T, s site) {
 	for name, test := range map[string]func(*testing.T, site){
-		"from sign-in to a mended delivery": fromSignInToSuccess,
-		"overview":                          overview,
-		"endpoint actions":                  endpointActions,
-		"editing keeps the rest":            editingKeepsTheRest,
-		"search, filter and page":           searchFilterAndPage,
-		"follow live":                       followLive,
-		"phone, dark and keyboard":          phoneDarkAndKeyboard,
-		"scripts stay text":                 scriptsStayText,
-		"a link opens one tenant":           linkOpensOneTenant,
-		"a read-only link":                  readOnlyLink,
-		"forged forms":                      forgedForms,
-		"links and sessions end":            linksAndSessionsEnd,
+		"from sign-in to a fixed delivery": fromSignInToSuccess,
+		"overview":                         overview,
+		"endpoint actions":                 endpointActions,
+		"editing keeps the rest":           editKeepsOtherFields,
+		"search, filter and page":          searchFilterAndPage,
+		"follow live":                      followLive,
+		"phone, dark and keyboard":         phoneDarkAndKeyboard,
+		"scripts stay text":                scriptsAreEscaped,
+		"a link opens one tenant":          linkOpensOneTenant,
+		"a read-only link":                 readOnlyLink,
+		"forged forms":                     forgedForms,
+		"links and sessions end":           linksAndSessionsExpire,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -51,7 +55,7 @@ func together(t *testing.T, s site) {
 	}
 }
 
-// link asks the API for one, as a producer does.
+// link creates a console link through the API, as a producer does.
 func link(t *testing.T, tenant *harness.Tenant, request string) string {
 	t.Helper()
 	made := &pb.ConsoleLink{}
@@ -59,7 +63,7 @@ func link(t *testing.T, tenant *harness.Tenant, request string) string {
 	return made.GetUrl()
 }
 
-// visit comes in by a tenant's link.
+// visit opens a new tab and signs in with a console link for the tenant.
 func (s site) visit(t *testing.T, tenant *harness.Tenant) *tab {
 	t.Helper()
 	b := newTab(t, s.browser)
@@ -67,7 +71,7 @@ func (s site) visit(t *testing.T, tenant *harness.Tenant) *tab {
 	return b
 }
 
-// page is the address of a page about one thing of a tenant's.
+// page returns the URL of the console page for one of a tenant's resources.
 func (s site) page(name, tenant, id string) string {
 	return s.URL + "/console/" + name + "?" + url.Values{"tenant": {tenant}, "id": {id}}.Encode()
 }

@@ -27,7 +27,7 @@ func endpointActions(t *testing.T, s site) {
 	require.NotContains(t, b.html(), "whsec_")
 	b.follow("Reveal secret")
 	require.Equal(t, first.GetSecret(), b.text("#secret"))
-	b.tap("Rotate")
+	b.click("Rotate")
 	b.follow("Rotate secret")
 	b.follow("Reveal secret")
 	require.NotEqual(t, first.GetSecret(), b.text("#secret"))
@@ -35,33 +35,34 @@ func endpointActions(t *testing.T, s site) {
 
 	b.fill("from", time.Now().UTC().Add(-time.Hour).Format("2006-01-02T15:04"))
 	b.follow("Replay")
-	b.sees("#replay", "The replay is done: 2 of 2")
+	b.awaitText("#replay", "The replay is done: 2 of 2")
 	tenant.AwaitCount(harness.Delivered, 2)
 
 	b.follow("Pause")
-	b.sees("h1", "Paused")
+	b.awaitText("h1", "Paused")
 	b.fill("type", "invoice.sent")
 	b.follow("Send test")
-	b.sees("main", "invoice.sent", "It is held while the endpoint is paused")
+	b.awaitText("main", "invoice.sent", "It is held while the endpoint is paused")
 	b.follow(id)
 	b.follow("Resume")
 	require.Contains(t, string(receiver.Await(5)[4].Body), `"type":"invoice.sent"`)
 
-	b.tap("Delete this endpoint")
+	b.click("Delete this endpoint")
 	b.follow("Delete endpoint")
-	b.sees("main", "The endpoint is deleted", "No endpoints yet")
+	b.awaitText("main", "The endpoint is deleted", "No endpoints yet")
 
-	trail, err := s.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: tenant.ID})
+	changeLog, err := s.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: tenant.ID})
 	require.NoError(t, err)
-	last := trail.GetChanges()[len(trail.GetChanges())-1]
+	last := changeLog.GetChanges()[len(changeLog.GetChanges())-1]
 	require.Equal(t, "endpoint.deleted", last.GetAction())
 	require.Regexp(t, `^console:key:\S+$`, last.GetActor(), "a visitor is told from the key that made the link")
 }
 
-func editingKeepsTheRest(t *testing.T, s site) {
+func editKeepsOtherFields(t *testing.T, s site) {
 	tenant, receiver := s.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{
-		Id: "crm", Url: receiver.URL + "/?p=576%3Ax&q=a+b", EventTypes: []string{"invoice.paid", "test.*"}, Filter: "body.n < 2",
+		Id: "crm", Url: receiver.URL + "/?p=576%3Ax&q=a+b", EventTypes: []string{"invoice.paid", "test.*"},
+		Filter:  "body.n < 2",
 		Headers: map[string]string{"X-Api-Key": "a-secret-header", "X-Team": "ledger"},
 		Auth:    &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-secret-token"}},
 		Policy: &pb.Policy{
@@ -82,21 +83,23 @@ func editingKeepsTheRest(t *testing.T, s site) {
 	require.True(t, proto.Equal(want, got), "want %v\ngot  %v", want, got)
 	tenant.Send(`{"n":1}`)
 	header := receiver.Await(1)[0].Header
-	require.Equal(t, []string{"Bearer a-secret-token", "a-secret-header"}, []string{header.Get("Authorization"), header.Get("X-Api-Key")})
+	require.Equal(t, []string{"Bearer a-secret-token", "a-secret-header"}, []string{
+		header.Get("Authorization"), header.Get("X-Api-Key"),
+	})
 }
 
-// withoutHistory leaves Redis down.
+// withoutHistory tests the console while Redis is down. It does not restart Redis.
 func withoutHistory(t *testing.T, s site) {
 	tenant := s.Tenant(t)
 	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: harness.NewReceiver(t).URL})
 	s.Redis.Kill(t)
 
 	b := s.visit(t, tenant)
-	b.sees("main", "The history cannot be read right now")
+	b.awaitText("main", "The history cannot be read right now")
 	b.follow("Endpoints")
 	b.follow("crm")
 	b.follow("Pause")
-	b.sees("main", "Paused", "The history cannot be read right now")
+	b.awaitText("main", "Paused", "The history cannot be read right now")
 	require.Equal(t, http.StatusServiceUnavailable, b.follow("Deliveries"))
-	b.sees("main", "Try again in a moment")
+	b.awaitText("main", "Try again in a moment")
 }

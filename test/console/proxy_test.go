@@ -14,11 +14,13 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// behindAProxy puts the console under a path, behind a proxy that ends TLS and rewrites Host.
+// behindAProxy serves the console under a path prefix, behind a proxy that terminates TLS and rewrites Host.
 func behindAProxy(t *testing.T, s site) {
 	gateway, err := url.Parse(s.URL)
 	require.NoError(t, err)
-	proxy := httptest.NewTLSServer(http.StripPrefix("/webhooks", &httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) { r.SetURL(gateway) }}))
+	proxy := httptest.NewTLSServer(http.StripPrefix("/webhooks", &httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) { r.SetURL(gateway) },
+	}))
 	t.Cleanup(proxy.Close)
 	s.Process(harness.Gateway).Set("public-url", proxy.URL+"/webhooks")
 	s.Restart(t)
@@ -33,6 +35,7 @@ func behindAProxy(t *testing.T, s site) {
 	b.follow("Endpoints")
 	b.follow("crm")
 	b.follow("Pause")
-	b.sees("h1", "Paused")
-	require.Equal(t, "grid", b.eval(`() => getComputedStyle(document.querySelector("main")).display`).Str(), "the style sheet has loaded")
+	b.awaitText("h1", "Paused")
+	require.Equal(t, "grid", b.eval(`() => getComputedStyle(document.querySelector("main")).display`).Str(),
+		"the style sheet has loaded")
 }

@@ -12,13 +12,15 @@ import (
 	"k8s.io/apimachinery/pkg/util/intstr"
 )
 
-func TestManifestsMeet(t *testing.T) {
+func TestManifestsAreConsistent(t *testing.T) {
 	for name, dir := range map[string]string{
 		"bundled": deployPath(t, "k8s"), "own stores": deployPath(t, "k8s/overlays/own-stores"), "KEDA": withKEDA(t),
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := render(t, dir)
-			require.Subset(t, m.selected(t, &meta.LabelSelector{}), []string{"ingest", "dispatcher", "audit", "query", "gateway"})
+			require.Subset(t, m.selected(t, &meta.LabelSelector{}), []string{
+				"ingest", "dispatcher", "audit", "query", "gateway",
+			})
 			var budgeted []string
 			for _, budget := range m.budgets {
 				require.Equal(t, []string{budget.Name}, m.selected(t, budget.Spec.Selector))
@@ -27,8 +29,8 @@ func TestManifestsMeet(t *testing.T) {
 			for _, w := range m.workloads {
 				require.Equal(t, []string{w.name}, m.selected(t, w.selector))
 				require.True(t, slices.Contains(budgeted, w.name) || *w.replicas == 1, "%s has no disruption budget", w.name)
-				requireConfined(t, w)
-				m.environment(t, w, w.name) // Fails on a reference to nothing.
+				requireHardened(t, w)
+				m.environment(t, w, w.name) // Fails if a referenced ConfigMap or Secret is missing.
 			}
 			for _, service := range m.services {
 				require.Equal(t, []string{service.Name}, m.selected(t, &meta.LabelSelector{MatchLabels: service.Spec.Selector}))
@@ -54,7 +56,7 @@ func TestManifestsMeet(t *testing.T) {
 	}
 }
 
-func requireConfined(t *testing.T, w workload) {
+func requireHardened(t *testing.T, w workload) {
 	const longestTimeout = 60
 	pod, c := w.pod.Spec, w.container()
 	require.Len(t, pod.Containers, 1)
@@ -62,7 +64,8 @@ func requireConfined(t *testing.T, w workload) {
 	require.True(t, *pod.SecurityContext.RunAsNonRoot && *c.SecurityContext.ReadOnlyRootFilesystem, w.name)
 	require.False(t, *pod.AutomountServiceAccountToken || *c.SecurityContext.AllowPrivilegeEscalation, w.name)
 	require.Equal(t, []core.Capability{"ALL"}, c.SecurityContext.Capabilities.Drop, w.name)
-	require.False(t, c.Resources.Requests.Cpu().IsZero() || c.Resources.Requests.Memory().IsZero() || c.Resources.Limits.Memory().IsZero(), w.name)
+	require.False(t, c.Resources.Requests.Cpu().IsZero() || c.Resources.Requests.Memory().IsZero() ||
+		c.Resources.Limits.Memory().IsZero(), w.name)
 	require.NotNil(t, c.LivenessProbe, w.name)
 	require.NotNil(t, c.ReadinessProbe, w.name)
 }
@@ -80,7 +83,8 @@ func TestOnlyTheServicesThatNeedAKeyGetIt(t *testing.T) {
 	}
 	require.ElementsMatch(t, []string{"ingest", "query"}, holders["admin-key"])
 	require.ElementsMatch(t, []string{"ingest", "dispatcher", "audit", "query"}, holders["master-key"])
-	require.NotEqual(t, m.secrets["ringback"]["master-key"], render(t, deployPath(t, "k8s")).secrets["ringback"]["master-key"])
+	require.NotEqual(t, m.secrets["ringback"]["master-key"],
+		render(t, deployPath(t, "k8s")).secrets["ringback"]["master-key"])
 }
 
 func TestNetworkPoliciesOpenOnlyWhatIsUsed(t *testing.T) {
@@ -89,7 +93,8 @@ func TestNetworkPoliciesOpenOnlyWhatIsUsed(t *testing.T) {
 	for _, from := range m.workloads {
 		for _, to := range m.workloads {
 			for _, port := range to.container().Ports {
-				if m.permits(t, networking.PolicyTypeEgress, from, to, port.ContainerPort) && m.permits(t, networking.PolicyTypeIngress, to, from, port.ContainerPort) {
+				if m.permits(t, networking.PolicyTypeEgress, from, to, port.ContainerPort) && m.permits(t,
+					networking.PolicyTypeIngress, to, from, port.ContainerPort) {
 					open = append(open, from.name+" > "+to.name+":"+port.Name)
 				}
 			}
@@ -102,12 +107,16 @@ func TestNetworkPoliciesOpenOnlyWhatIsUsed(t *testing.T) {
 	require.ElementsMatch(t, used, open)
 }
 
-// permits is whether a pod's policies let it talk with a peer in its own namespace, in one direction.
+// permits reports whether the network policies of w allow traffic in one direction with a peer in the same namespace.
 func (m *manifests) permits(t *testing.T, direction networking.PolicyType, w, peer workload, port int32) bool {
 	matches := func(peers []networking.NetworkPolicyPeer, ports []networking.NetworkPolicyPort) bool {
-		return (len(peers) == 0 || slices.ContainsFunc(peers, func(p networking.NetworkPolicyPeer) bool {
-			return p.NamespaceSelector == nil && p.PodSelector != nil && slices.Contains(m.selected(t, p.PodSelector), peer.name)
-		})) && (len(ports) == 0 || slices.ContainsFunc(ports, func(p networking.NetworkPolicyPort) bool { return p.Port.IntVal == port }))
+		isPeer := func(p networking.NetworkPolicyPeer) bool {
+			return p.NamespaceSelector == nil && p.PodSelector != nil &&
+				slices.Contains(m.selected(t, p.PodSelector), peer.name)
+		}
+		isPort := func(p networking.NetworkPolicyPort) bool { return p.Port.IntVal == port }
+		return (len(peers) == 0 || slices.ContainsFunc(peers, isPeer)) &&
+			(len(ports) == 0 || slices.ContainsFunc(ports, isPort))
 	}
 	isolated, permitted := false, false
 	for _, p := range m.policies {
@@ -125,7 +134,7 @@ func (m *manifests) permits(t *testing.T, direction networking.PolicyType, w, pe
 	return permitted || !isolated
 }
 
-// selected names the workloads whose pods a selector picks.
+// selected returns the names of the workloads whose pods match selector.
 func (m *manifests) selected(t *testing.T, selector *meta.LabelSelector) []string {
 	parsed, err := meta.LabelSelectorAsSelector(selector)
 	require.NoError(t, err)

@@ -29,7 +29,7 @@ func readAlerts(t *testing.T) []alert {
 	return file.Groups[0].Rules
 }
 
-// readQueries is all the PromQL of the alerts, the dashboard and the KEDA component.
+// readQueries returns every PromQL query in the alerts, the dashboard and the KEDA component.
 func readQueries(t *testing.T) []string {
 	queries := []string{render(t, withKEDA(t)).scalers[0].Spec.Triggers[0].Metadata["query"]}
 	for _, a := range readAlerts(t) {

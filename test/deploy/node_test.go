@@ -17,8 +17,9 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A node runs pods as processes, with their own arguments, variables and files. It changes only what a machine without
-// containers must: a port becomes one on loopback, a Service's name becomes its pod's port, and a mount becomes a folder.
+// node runs the pods of the manifests as local processes, with their own arguments, variables and files. It changes
+// only what it must without containers: ports move to loopback, Service names become the addresses of pods, and mounts
+// become directories.
 type node struct {
 	t    *testing.T
 	m    *manifests
@@ -32,7 +33,7 @@ type pod struct {
 	process *harness.Process
 }
 
-// startNode adds the variables to every pod, and waits until every probe passes.
+// startNode starts every pod with the given extra variables, and waits until every probe passes.
 func startNode(t *testing.T, m *manifests, variables ...string) *node {
 	n := &node{t: t, m: m, pods: map[string]*pod{}}
 	for _, w := range m.workloads {
@@ -85,7 +86,8 @@ func (n *node) launch(name string, p *pod, variables []string) {
 		files := n.m.configMaps[p.pod.Spec.Volumes[i].ConfigMap.Name]
 		require.NotEmpty(n.t, files)
 		for file, text := range files {
-			require.NoError(n.t, os.WriteFile(filepath.Join(p.mounts[mount.MountPath], file), []byte(n.localize(p, text)), 0o600))
+			require.NoError(n.t,
+				os.WriteFile(filepath.Join(p.mounts[mount.MountPath], file), []byte(n.localize(p, text)), 0o600))
 		}
 	}
 	p.process.Launch(n.t)
@@ -105,7 +107,7 @@ func (n *node) localize(p *pod, text string) string {
 	return strings.ReplaceAll(text, "0.0.0.0", "127.0.0.1")
 }
 
-// resolve does the work of the cluster's DNS and Services, for an address that a pod uses.
+// resolve maps an address that a pod uses to a local one, as the cluster's DNS and Services would.
 func (n *node) resolve(from *pod, addr string) string {
 	host, portText, _ := strings.Cut(addr, ":")
 	port, err := strconv.Atoi(portText)
@@ -150,7 +152,7 @@ func (n *node) awaitProbe(p *pod, probe *core.Probe) {
 	})
 }
 
-// environment is a pod's variables, as the kubelet would work them out.
+// environment returns a pod's environment variables, as the kubelet would compute them.
 func (m *manifests) environment(t *testing.T, w workload, podName string) map[string]string {
 	env := map[string]string{}
 	for _, source := range w.container().EnvFrom {

@@ -23,7 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// manifests are what kubectl would be given.
+// manifests holds the rendered Kubernetes resources that kubectl would apply.
 type manifests struct {
 	workloads   []workload
 	services    []core.Service
@@ -41,7 +41,7 @@ type workload struct {
 	replicas *int32
 	selector *meta.LabelSelector
 	pod      core.PodTemplateSpec
-	service  string // That gives a StatefulSet's pods their names.
+	service  string // The Service that gives a StatefulSet's pods their DNS names.
 	claims   []core.PersistentVolumeClaim
 }
 
@@ -74,7 +74,8 @@ func readFile(t *testing.T, path string) []byte {
 	return data
 }
 
-// render builds a kustomization, and adds what new-secret prints when it is given these variables.
+// render builds a kustomization, and adds the Secrets that the new-secret script prints when it runs with the given
+// variables.
 func render(t *testing.T, dir string, variables ...string) *manifests {
 	m := &manifests{configMaps: map[string]map[string]string{}, secrets: map[string]map[string][]byte{}}
 	resources, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)
@@ -95,7 +96,7 @@ func render(t *testing.T, dir string, variables ...string) *manifests {
 	return m
 }
 
-// withKEDA is a kustomization that adds the component, as docs/kubernetes.md has it.
+// withKEDA returns the directory of a kustomization that adds the KEDA component, as docs/kubernetes.md describes.
 func withKEDA(t *testing.T) string {
 	dir, err := filepath.EvalSymlinks(t.TempDir())
 	require.NoError(t, err)
@@ -112,10 +113,14 @@ func (m *manifests) add(t *testing.T, document string) {
 	switch kind.APIVersion + " " + kind.Kind {
 	case "apps/v1 Deployment":
 		d := decode[apps.Deployment](t, document)
-		m.workloads = append(m.workloads, workload{name: d.Name, replicas: d.Spec.Replicas, selector: d.Spec.Selector, pod: d.Spec.Template})
+		m.workloads = append(m.workloads, workload{
+			name: d.Name, replicas: d.Spec.Replicas, selector: d.Spec.Selector, pod: d.Spec.Template,
+		})
 	case "apps/v1 StatefulSet":
 		s := decode[apps.StatefulSet](t, document)
-		m.workloads = append(m.workloads, workload{s.Name, s.Spec.Replicas, s.Spec.Selector, s.Spec.Template, s.Spec.ServiceName, s.Spec.VolumeClaimTemplates})
+		m.workloads = append(m.workloads, workload{
+			s.Name, s.Spec.Replicas, s.Spec.Selector, s.Spec.Template, s.Spec.ServiceName, s.Spec.VolumeClaimTemplates,
+		})
 	case "v1 Service":
 		m.services = append(m.services, decode[core.Service](t, document))
 	case "v1 ConfigMap":
@@ -143,8 +148,8 @@ func (m *manifests) add(t *testing.T, document string) {
 func decode[T any](t *testing.T, document string) (value T) {
 	data, err := yaml.YAMLToJSONStrict([]byte(document))
 	require.NoError(t, err, document)
-	faults, err := json.UnmarshalStrict(data, &value)
+	strictErrors, err := json.UnmarshalStrict(data, &value)
 	require.NoError(t, err, document)
-	require.Empty(t, faults, document)
+	require.Empty(t, strictErrors, document)
 	return value
 }

@@ -27,7 +27,9 @@ func TestPodsDeliverAnEvent(t *testing.T) {
 		for _, p := range append(brokers, redis) {
 			p.Launch(t)
 		}
-		deliverThrough(t, render(t, deployPath(t, "k8s/overlays/own-stores"), "NATS_URL=nats://"+brokers[0].Addr, "REDIS_URL=redis://"+redis.Addr))
+		deliverThrough(t,
+			render(t, deployPath(t, "k8s/overlays/own-stores"), "NATS_URL=nats://"+brokers[0].Addr,
+				"REDIS_URL=redis://"+redis.Addr))
 	})
 }
 
@@ -39,7 +41,7 @@ func deliverThrough(t *testing.T, m *manifests) {
 	}
 }
 
-// deliver takes an event from the gateway to a receiver, and finds it in the history.
+// deliver publishes an event through the gateway, and checks that it reaches a receiver and appears in the history.
 func deliver(t *testing.T, gateway, adminKey string) {
 	call := func(method, path, body string) string {
 		request, err := http.NewRequestWithContext(t.Context(), method, "http://"+gateway+path, strings.NewReader(body))
@@ -48,27 +50,31 @@ func deliver(t *testing.T, gateway, adminKey string) {
 		response, err := harness.HTTPClient().Do(request)
 		require.NoError(t, err)
 		defer response.Body.Close()
-		answer, err := io.ReadAll(response.Body)
+		responseBody, err := io.ReadAll(response.Body)
 		require.NoError(t, err)
-		require.True(t, response.StatusCode == http.StatusOK || method == http.MethodGet, "%s: %s", path, answer)
-		return string(answer)
+		require.True(t, response.StatusCode == http.StatusOK || method == http.MethodGet, "%s: %s", path, responseBody)
+		return string(responseBody)
 	}
 	receiver := harness.NewReceiver(t)
 	call("POST", "/v1/tenants", `{"id": "acme"}`)
 	call("POST", "/v1/tenants/acme/endpoints", fmt.Sprintf(`{"url": %q, "raw_body": true}`, receiver.URL))
 	call("POST", "/v1/tenants/acme/events?type=hello", `{"n": 1}`)
 	require.Equal(t, `{"n": 1}`, string(receiver.Await(1)[0].Body))
-	harness.Await(t, func() bool { return strings.Contains(call("GET", "/v1/tenants/acme/deliveries", ""), "DELIVERED") }, "the history lacks the delivery")
+	harness.Await(t, func() bool {
+		return strings.Contains(call("GET", "/v1/tenants/acme/deliveries", ""),
+			"DELIVERED")
+	}, "the history lacks the delivery")
 }
 
-func TestDockerfileFitsTheModuleAndTheManifests(t *testing.T) {
+func TestDockerfileMatchesModuleAndManifests(t *testing.T) {
 	dockerfile := string(readFile(t, filepath.Join(harness.Root(t), "Dockerfile")))
 	find := func(text, pattern string) string {
 		match := regexp.MustCompile("(?m)" + pattern).FindStringSubmatch(text)
 		require.NotNil(t, match, pattern)
 		return match[1]
 	}
-	require.Equal(t, find(string(readFile(t, filepath.Join(harness.Root(t), "go.mod"))), `^go (\d+\.\d+)`), find(dockerfile, `golang:(\S+)`))
+	require.Equal(t, find(string(readFile(t, filepath.Join(harness.Root(t), "go.mod"))), `^go (\d+\.\d+)`),
+		find(dockerfile, `golang:(\S+)`))
 	user := *render(t, deployPath(t, "k8s")).workload(t, "ingest").pod.Spec.SecurityContext.RunAsUser
 	require.Equal(t, fmt.Sprint(user), find(dockerfile, `^USER (\d+)`))
 

@@ -1,4 +1,4 @@
-// Package docs_test types what the docs tell their readers to type.
+// Package docs_test runs the commands and examples in the documentation against a real system.
 package docs_test
 
 import (
@@ -24,7 +24,7 @@ func read(t *testing.T, path ...string) string {
 	return string(text)
 }
 
-// blocks are a page's fenced blocks in one language.
+// blocks returns the fenced code blocks of a page that are in the given language.
 func blocks(page, language string) (all []string) {
 	for _, match := range regexp.MustCompile("(?ms)^ *```"+language+"\n(.*?)^ *```$").FindAllStringSubmatch(page, -1) {
 		all = append(all, match[1])
@@ -32,8 +32,8 @@ func blocks(page, language string) (all []string) {
 	return all
 }
 
-// scripts has, by page, the sh blocks that call curl or grpcurl. Two pages are run whole. Those about a cluster have
-// no place here, and test/profiles runs the profiles' examples.
+// scripts returns, for each page, its sh blocks that call curl or grpcurl. All sh blocks of cli.md and producers.md are
+// included. kubernetes.md is skipped because it needs a cluster, and test/profiles runs the profiles' examples.
 func scripts(t *testing.T) map[string]string {
 	pages, err := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
 	require.NoError(t, err)
@@ -55,12 +55,12 @@ func scripts(t *testing.T) map[string]string {
 	return all
 }
 
-// TestCommandsOfTheDocs runs each page's commands in order, in one shell. A page that does not make the tenant acme
-// finds it there, with the endpoint billing and a key in $KEY.
+// TestCommandsOfTheDocs runs each page's commands in order, in one shell. If a page does not create the tenant acme,
+// the test creates it first, with the endpoint billing and a key in $KEY.
 func TestCommandsOfTheDocs(t *testing.T) {
 	t.Parallel()
 	tools := filepath.Dir(harness.Program(t, "github.com/fullstorydev/grpcurl/cmd/grpcurl"))
-	sys := harness.Up(t, harness.Set("dns-server", harness.NewDNS(t).Addr)) // No name in the docs leads anywhere.
+	sys := harness.Up(t, harness.Set("dns-server", harness.NewDNS(t).Addr)) // No host name in the docs resolves.
 	arrivals := map[string][]string{
 		"producers.md": {`"data":{"total": 1}`, `"data":{"total": 2}`},
 		"cli.md":       {`"data":{"total": 120}`, `"data":{"total": 80}`, `"type":"invoice.sent"`},
@@ -74,7 +74,7 @@ func TestCommandsOfTheDocs(t *testing.T) {
 				tenant.Endpoint(&pb.Endpoint{Id: "billing", Url: receiver.URL})
 				env = append(env, "KEY="+tenant.Secret)
 			}
-			defer forget(t, sys)
+			defer resetSystem(t, sys)
 			run(t, sys, receiver, script, env)
 			for _, body := range arrivals[name] {
 				harness.Await(t, func() bool { return received(receiver, body) }, "%s did not arrive", body)
@@ -83,25 +83,30 @@ func TestCommandsOfTheDocs(t *testing.T) {
 	}
 }
 
-// run puts the test's addresses in place of the default ones, and fails at the first command that does.
+// run runs script with the test's addresses in place of the default ones. It fails at the first command that fails.
 func run(t *testing.T, sys *harness.System, receiver *harness.Receiver, script string, env []string) {
 	up := sys.Process(harness.Gateway)
-	addrs := map[string]string{"7400": strings.TrimPrefix(receiver.URL, "http://"), "7410": up.GRPCAddr, "7411": up.HTTPAddr, "7419": up.OpsAddr}
+	addrs := map[string]string{
+		"7400": strings.TrimPrefix(receiver.URL, "http://"), "7410": up.GRPCAddr, "7411": up.HTTPAddr,
+		"7419": up.OpsAddr,
+	}
 	script = regexp.MustCompile(`(127\.0\.0\.1|localhost):\d+`).ReplaceAllStringFunc(script, func(addr string) string {
 		require.Contains(t, addrs, harness.Port(addr), "%s is not a default address", addr)
 		return addrs[harness.Port(addr)]
 	})
 
-	// An HTTP error fails curl, and it connects to nothing but this system.
+	// Make curl fail on an HTTP error and connect only to this system.
 	home := t.TempDir()
-	settings := fmt.Sprintf("fail-with-body\nno-progress-meter\nconnect-to %s:%[1]s\nconnect-to ::%s\n", up.OpsAddr, up.HTTPAddr)
+	settings := fmt.Sprintf("fail-with-body\nno-progress-meter\nconnect-to %s:%[1]s\nconnect-to ::%s\n", up.OpsAddr,
+		up.HTTPAddr)
 	require.NoError(t, os.WriteFile(filepath.Join(home, ".curlrc"), []byte(settings), 0o600))
 
 	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.WaitTimeout)
 	defer cancel()
 	shell := exec.CommandContext(ctx, "bash", "-euxo", "pipefail", "-c", script)
 	shell.Dir, shell.WaitDelay = home, harness.WaitTimeout
-	shell.Env = append(harness.Environ(home), append(env, "ADMIN_KEY="+sys.AdminKey, "RINGBACK_ADMIN_KEY="+sys.AdminKey, "RINGBACK_DATA_DIR="+sys.DataDir)...)
+	shell.Env = append(harness.Environ(home),
+		append(env, "ADMIN_KEY="+sys.AdminKey, "RINGBACK_ADMIN_KEY="+sys.AdminKey, "RINGBACK_DATA_DIR="+sys.DataDir)...)
 	output, err := shell.CombinedOutput()
 	require.NoError(t, err, "%s", output)
 }
@@ -115,8 +120,8 @@ func received(receiver *harness.Receiver, part string) bool {
 	return false
 }
 
-// forget leaves the system as the next page's reader would find it.
-func forget(t *testing.T, sys *harness.System) {
+// resetSystem deletes the tenants and event types that a page created, so that the next page starts clean.
+func resetSystem(t *testing.T, sys *harness.System) {
 	tenants, err := sys.Admin.ListTenants(t.Context(), &pb.ListTenantsRequest{})
 	require.NoError(t, err)
 	for _, tenant := range tenants.GetTenants() {

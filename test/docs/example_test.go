@@ -16,7 +16,8 @@ func TestTheGoExamplePublishesOnce(t *testing.T) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL})
 
-	example := harness.NewProcess(t, "example", program, "-addr", sys.Process(harness.Ingest).GRPCAddr, "-tenant", tenant.ID, "-order", "order-7")
+	example := harness.NewProcess(t, "example", program, "-addr", sys.Process(harness.Ingest).GRPCAddr,
+		"-tenant", tenant.ID, "-order", "order-7")
 	example.Set("key", tenant.Secret)
 	for range 2 {
 		example.Launch(t)
@@ -27,13 +28,13 @@ func TestTheGoExamplePublishesOnce(t *testing.T) {
 	require.Contains(t, string(request.Body), `"data":{"total": 120, "currency": "EUR"}`)
 	delivery := tenant.AwaitState(request.ID(), harness.Delivered)
 	require.Equal(t, "order-7", delivery.GetReference())
-	answer := "event: " + delivery.GetEventId() + " deliveries: [" + delivery.GetId() + "] duplicate: "
-	require.Equal(t, answer+"false\n"+answer+"true\n", example.Log())
+	line := "event: " + delivery.GetEventId() + " deliveries: [" + delivery.GetId() + "] duplicate: "
+	require.Equal(t, line+"false\n"+line+"true\n", example.Log())
 }
 
 func TestTheDocsQuoteTheGoExample(t *testing.T) {
-	squeezed := func(code string) string { return strings.Join(strings.Fields(code), " ") }
+	collapseSpace := func(code string) string { return strings.Join(strings.Fields(code), " ") }
 	quoted := blocks(read(t, "docs", "producers.md"), "go")
 	require.Len(t, quoted, 1)
-	require.Contains(t, squeezed(read(t, "examples", "publish", "main.go")), squeezed(quoted[0]))
+	require.Contains(t, collapseSpace(read(t, "examples", "publish", "main.go")), collapseSpace(quoted[0]))
 }

@@ -1,4 +1,5 @@
-// Package release tests what is promised from one release to the next, and what is handed out with each.
+// Package release tests compatibility between releases (stored data, flags and metrics), the completeness of the
+// manual, and the release archives.
 package release
 
 import (
@@ -21,10 +22,11 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-var writeFormat = flag.Int("write-format", 0, "first write the data folder of this new format") //nolint:gochecknoglobals // Test flags have no other place.
+//nolint:gochecknoglobals // Test flags must be registered before the tests run.
+var writeFormat = flag.Int("write-format", 0, "first write the data folder of this new format")
 
 const (
-	// The folders must not pass their retention for as long as the tests are run.
+	// century is a retention long enough that the archived data never expires.
 	century   = "36500d"
 	masterKey = "dGhlIG1hc3RlciBrZXkgb2YgdGhlIHRlc3QgZGF0YS4="
 	tenantID  = "acme"
@@ -32,7 +34,7 @@ const (
 	payload   = `{"z":1, "n":9007199254740993}`
 )
 
-// contents is what the test must know of a data folder. It is kept in the folder.
+// contents holds the ids and secrets that the test needs to check a data directory. It is stored in that directory.
 type contents struct {
 	Secret, SigningSecret, Token string
 	Delivered, DeliveredEvent    string
@@ -56,28 +58,37 @@ func tar(t *testing.T, args ...string) {
 	require.NoError(t, err, "%s", out)
 }
 
-// writeData leaves every endpoint paused, so that whoever opens the folder sends nothing to this run's ports.
+// writeData creates the archive of a data directory in the current format. It leaves every endpoint paused, so that a
+// later test that opens the directory sends nothing to this run's ports.
 func writeData(t *testing.T, archive string) {
 	_, err := os.Stat(archive)
 	require.ErrorIs(t, err, fs.ErrNotExist, "the folder of a released format is never written again")
 	sys := newSystem(t)
 	sys.Start(t)
-	tenant, well, failing := sys.NamedTenant(t, tenantID), harness.NewReceiver(t), harness.NewReceiver(t, harness.Body(500, "not now"))
+	tenant, healthy, failing := sys.NamedTenant(t, tenantID), harness.NewReceiver(t), harness.NewReceiver(t,
+		harness.Body(500, "not now"))
 	endpoint := func(id, url string, policy *pb.Policy) *pb.Endpoint {
-		return tenant.Endpoint(&pb.Endpoint{Id: id, Url: url, EventTypes: []string{id}, Policy: policy, Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "token-" + id}}})
+		return tenant.Endpoint(&pb.Endpoint{
+			Id: id, Url: url, EventTypes: []string{id}, Policy: policy,
+			Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "token-" + id}},
+		})
 	}
 	send := func(eventType string) string {
 		return tenant.Publish(&pb.Event{Type: eventType, Body: []byte(payload)}).GetDeliveryIds()[0]
 	}
-	c := contents{Secret: tenant.Secret, SigningSecret: endpoint("due", failing.URL, harness.Retries(time.Minute)).GetSecret()}
-	endpoint("done", well.URL, nil)
+	c := contents{
+		Secret: tenant.Secret, SigningSecret: endpoint("due", failing.URL, harness.Retries(time.Minute)).GetSecret(),
+	}
+	endpoint("done", healthy.URL, nil)
 	endpoint("later", failing.URL, harness.Retries(80*365*24*time.Hour))
-	endpoint("ordered", well.URL, &pb.Policy{Ordered: new(true), Timeout: durationpb.New(time.Minute)})
+	endpoint("ordered", healthy.URL, &pb.Policy{Ordered: new(true), Timeout: durationpb.New(time.Minute)})
 	tenant.Pause("ordered")
 
 	first := tenant.Publish(firstEvent())
 	c.DeliveredEvent, c.Delivered = first.GetId(), first.GetDeliveryIds()[0]
-	c.RetryDue, c.RetryInDecades, c.InOrder = send("due"), send("later"), []string{send("ordered"), send("ordered"), send("ordered")}
+	c.RetryDue, c.RetryInDecades, c.InOrder = send("due"), send("later"), []string{
+		send("ordered"), send("ordered"), send("ordered"),
+	}
 	for _, id := range []string{c.Delivered, c.RetryDue, c.RetryInDecades} {
 		tenant.AwaitAttempts(id, 1)
 	}
@@ -92,7 +103,8 @@ func writeData(t *testing.T, archive string) {
 	_, err = sys.Admin.DeletePayload(t.Context(), &pb.DeletePayloadRequest{TenantId: tenantID, Id: c.ErasedEvent})
 	require.NoError(t, err)
 	sys.Admin.REST(t, "PUT", "/v1/event-types/checked", `{"schema": {"required": ["id"]}}`).Decode(t, &pb.EventType{})
-	sys.Admin.REST(t, "POST", tenant.Path+"/keys", `{"id": "member", "secret": "a chosen secret", "scopes": ["hooks"]}`).Decode(t, &pb.Key{})
+	sys.Admin.REST(t, "POST", tenant.Path+"/keys",
+		`{"id": "member", "secret": "a chosen secret", "scopes": ["hooks"]}`).Decode(t, &pb.Key{})
 	tokens, err := sys.Client(harness.Basic("member", "a chosen secret")).IssueToken(t.Context(), &pb.IssueTokenRequest{})
 	require.NoError(t, err)
 	c.Token = tokens.GetAccessToken()
@@ -125,14 +137,14 @@ func TestDataOfEveryFormatOpens(t *testing.T) {
 				require.NoError(t, json.Unmarshal(notes, &c))
 				sys.Start(t)
 				tenant := sys.ExistingTenant(t, tenantID, c.Secret)
-				checkWhatIsKept(t, sys, tenant, c)
-				checkWhatWaits(t, tenant, c)
+				checkStoredData(t, sys, tenant, c)
+				checkPendingDeliveries(t, tenant, c)
 			})
 		}
 	}
 }
 
-func checkWhatIsKept(t *testing.T, sys *harness.System, tenant *harness.Tenant, c contents) {
+func checkStoredData(t *testing.T, sys *harness.System, tenant *harness.Tenant, c contents) {
 	require.Equal(t, "order-1", tenant.AwaitState(c.Delivered, harness.Delivered).GetReference())
 	require.Equal(t, "not now", string(tenant.AwaitAttempts(c.RetryInDecades, 1)[0].GetResponseBody()))
 	require.Len(t, tenant.Deliveries(nil), 6)
@@ -149,12 +161,14 @@ func checkWhatIsKept(t *testing.T, sys *harness.System, tenant *harness.Tenant, 
 	require.Equal(t, 400, tenant.API.REST(t, "POST", tenant.Path+"/events?type=checked", `{}`).Status)
 	_, err = sys.Client(harness.Basic("member", "a chosen secret")).GetCaller(t.Context(), &pb.GetCallerRequest{})
 	require.NoError(t, err)
-	// An ORCID token lasts for twenty years, and this one's began when the folder was written.
-	_, err = sys.Client(harness.Bearer(c.Token)).RegisterHook(t.Context(), &pb.RegisterHookRequest{Orcid: "0000-0002-1825-0097", Url: harness.NewReceiver(t).URL})
+	// An ORCID token is valid for twenty years. This one was issued when the archive was written.
+	_, err = sys.Client(harness.Bearer(c.Token)).RegisterHook(t.Context(), &pb.RegisterHookRequest{
+		Orcid: "0000-0002-1825-0097", Url: harness.NewReceiver(t).URL,
+	})
 	require.NoError(t, err)
 }
 
-func checkWhatWaits(t *testing.T, tenant *harness.Tenant, c contents) {
+func checkPendingDeliveries(t *testing.T, tenant *harness.Tenant, c contents) {
 	resume := func(endpointID string) *harness.Receiver {
 		receiver := harness.NewReceiver(t)
 		tenant.Update(endpointID, &pb.Endpoint{Url: receiver.URL})

@@ -15,7 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func TestThisMachinesArchiveRunsTheDemo(t *testing.T) {
+func TestReleaseArchiveRunsDemo(t *testing.T) {
 	t.Parallel()
 	dist, elsewhere := t.TempDir(), t.TempDir()
 	out, err := exec.CommandContext(t.Context(), "make", "-C", harness.Root(t), "dist",
@@ -35,7 +35,8 @@ func TestThisMachinesArchiveRunsTheDemo(t *testing.T) {
 	require.NoError(t, err)
 	require.Contains(t, info.String(), "CGO_ENABLED=0")
 
-	demo := harness.NewProcess(t, "unpacked", binary, "up", "--demo", "--grpc-addr", "127.0.0.1:0", "--http-addr", "127.0.0.1:0", "--ops-addr", "127.0.0.1:0")
+	demo := harness.NewProcess(t, "unpacked", binary, "up", "--demo", "--grpc-addr", "127.0.0.1:0", "--http-addr",
+		"127.0.0.1:0", "--ops-addr", "127.0.0.1:0")
 	demo.Launch(t)
 	demo.AwaitLog(t, "Try next")
 	require.Contains(t, demo.Log(), "version=v9.8.7")

@@ -26,7 +26,7 @@ func read(t *testing.T, path string) string {
 	return string(data)
 }
 
-// find is the first group of each match, each once.
+// find returns the distinct values of the first capture group in all matches, sorted.
 func find(pattern, text string) (found []string) {
 	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
 		found = append(found, match[1])
@@ -35,7 +35,8 @@ func find(pattern, text string) (found []string) {
 	return slices.Compact(found)
 }
 
-// requireReleased holds names against a list to which lines are only ever added.
+// requireReleased requires names to match a list of released names in testdata. Lines may be added to such a list, but
+// never removed.
 func requireReleased(t *testing.T, list string, names []string) {
 	t.Helper()
 	released := strings.Split(strings.TrimSpace(read(t, "test/release/testdata/"+list)), "\n")
@@ -88,7 +89,7 @@ func TestTheManualHasEveryRPC(t *testing.T) {
 	require.Greater(t, count, 40)
 }
 
-func TestTheManualsLinksLeadSomewhere(t *testing.T) {
+func TestManualLinksResolve(t *testing.T) {
 	t.Parallel()
 	root, pages := os.DirFS(harness.Root(t)), []string{"README.md"}
 	for _, pattern := range []string{"docs/*.md", "docs/*/*.md", "examples/*/*.md"} {
@@ -102,7 +103,8 @@ func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 		}
 		for _, link := range find(`\]\(([^):]+)\)`, read(t, page)) {
 			file, anchor, _ := strings.Cut(link, "#")
-			if file = path.Join(path.Dir(page), file); strings.HasPrefix(link, "#") {
+			file = path.Join(path.Dir(page), file)
+			if strings.HasPrefix(link, "#") {
 				file = page
 			}
 			if _, err := fs.Stat(root, file); assert.NoError(t, err, "in %s", page) && anchor != "" {
@@ -114,7 +116,8 @@ func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 
 func anchors(page string) (all []string) {
 	for _, heading := range find(`(?m)^#+ (.+)$`, page) {
-		all = append(all, strings.ReplaceAll(regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
+		all = append(all,
+			strings.ReplaceAll(regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
 	}
 	return all
 }

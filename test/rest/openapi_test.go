@@ -14,7 +14,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A document is the OpenAPI document, which keeps track of the operations that have been called.
+// document is the parsed OpenAPI document. It records which operations have been called.
 type document struct {
 	Paths       map[string]map[string]*operation
 	Definitions map[string]*schema
@@ -43,13 +43,14 @@ func readDocument(t *testing.T, sys *harness.System) *document {
 	return doc
 }
 
-// operation finds the one that a request is for, and requires that it lists the request's query parameters.
+// operation returns the operation that matches a request, and requires it to declare the request's query parameters.
 func (d *document) operation(t *testing.T, method, target string) *operation {
 	t.Helper()
 	route, query, _ := strings.Cut(target, "?")
 	for template, methods := range d.Paths {
 		op := methods[strings.ToLower(method)]
-		if op == nil || !regexp.MustCompile("^"+regexp.MustCompile(`{\w+}`).ReplaceAllString(template, "[^/:]+")+"$").MatchString(route) {
+		pattern := "^" + regexp.MustCompile(`{\w+}`).ReplaceAllString(template, "[^/:]+") + "$"
+		if op == nil || !regexp.MustCompile(pattern).MatchString(route) {
 			continue
 		}
 		for pair := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' }) {
@@ -63,12 +64,12 @@ func (d *document) operation(t *testing.T, method, target string) *operation {
 	return nil
 }
 
-// requireFit is stricter than JSON Schema: a field that the document does not list is a fault.
-func (d *document) requireFit(t *testing.T, s *schema, value any, at string) {
+// requireMatchesSchema requires value to match s. Unlike JSON Schema, it also rejects fields that s does not list.
+func (d *document) requireMatchesSchema(t *testing.T, s *schema, value any, at string) {
 	t.Helper()
 	require.NotNil(t, s, "%s is not in the document", at)
 	if s.Ref != "" {
-		d.requireFit(t, d.Definitions[path.Base(s.Ref)], value, at)
+		d.requireMatchesSchema(t, d.Definitions[path.Base(s.Ref)], value, at)
 		return
 	}
 	if s.Type == "" {
@@ -79,15 +80,15 @@ func (d *document) requireFit(t *testing.T, s *schema, value any, at string) {
 		require.Equal(t, "object", s.Type, at)
 		for name, field := range value {
 			if s.AdditionalProperties != nil {
-				d.requireFit(t, s.AdditionalProperties, field, at+"."+name)
+				d.requireMatchesSchema(t, s.AdditionalProperties, field, at+"."+name)
 			} else if s.Properties != nil {
-				d.requireFit(t, s.Properties[name], field, at+"."+name)
+				d.requireMatchesSchema(t, s.Properties[name], field, at+"."+name)
 			}
 		}
 	case []any:
 		require.Equal(t, "array", s.Type, at)
 		for _, item := range value {
-			d.requireFit(t, s.Items, item, at+"[]")
+			d.requireMatchesSchema(t, s.Items, item, at+"[]")
 		}
 	case string:
 		require.Equal(t, "string", s.Type, at)

@@ -1,4 +1,5 @@
-// Package rest holds the REST routes to the OpenAPI document, and to input as people send it.
+// Package rest checks the REST routes against the OpenAPI document, and tests them with the input formats that real
+// clients send.
 package rest
 
 import (
@@ -13,12 +14,13 @@ import (
 func TestREST(t *testing.T) {
 	t.Parallel()
 	up(t).RunSubtests(t,
-		everyRoute, unknownRoutes, publishParameters, idempotencyKey, patchChangesWhatItNames, readThenWriteBack, listsHavePages, idsInPaths,
-		eventBodies, otherBodiesStayAsTheyAre, jsonRequests, urls, names, times, durations,
+		everyRoute, unknownRoutes, publishParameters, idempotencyKey, patchChangesOnlyGivenFields, readThenWriteBack,
+		listsArePaginated, idsInPaths,
+		eventBodies, nonJSONBodiesAreUnchanged, jsonRequests, urls, names, times, durations,
 	)
 }
 
-// up starts a system that can resolve no name, unless the options give it another name server.
+// up starts a system that cannot resolve any host name, unless the options give it another DNS server.
 func up(t *testing.T, options ...harness.Option) *harness.System {
 	t.Helper()
 	return harness.Up(t, append([]harness.Option{harness.Set("dns-server", harness.NewDNS(t).Addr)}, options...)...)
@@ -26,30 +28,30 @@ func up(t *testing.T, options ...harness.Option) *harness.System {
 
 type object = map[string]any
 
-// ok requires a successful answer, and reads it without the help of the protos.
-func ok(t *testing.T, response harness.Response) (answer object) {
+// ok requires a successful response and decodes it as plain JSON, independently of the protos.
+func ok(t *testing.T, response harness.Response) (decoded object) {
 	t.Helper()
 	require.Equal(t, 200, response.Status, "%s", response.Body)
 	require.Equal(t, "application/json", response.Header.Get("Content-Type"))
-	require.NoError(t, json.Unmarshal(response.Body, &answer))
-	return answer
+	require.NoError(t, json.Unmarshal(response.Body, &decoded))
+	return decoded
 }
 
-func refused(t *testing.T, response harness.Response, status int, words ...string) {
+func requireError(t *testing.T, response harness.Response, status int, words ...string) {
 	t.Helper()
-	var answer struct {
+	var decoded struct {
 		Code    int
 		Message string
 	}
 	require.Equal(t, status, response.Status, "%s", response.Body)
-	require.NoError(t, json.Unmarshal(response.Body, &answer), "%s", response.Body)
-	require.NotZero(t, answer.Code)
+	require.NoError(t, json.Unmarshal(response.Body, &decoded), "%s", response.Body)
+	require.NotZero(t, decoded.Code)
 	for _, word := range words {
-		require.Contains(t, answer.Message, word)
+		require.Contains(t, decoded.Message, word)
 	}
 }
 
-// column is one field of each object of a list.
+// column returns the given field of each object in list.
 func column(list any, field string) []any {
 	var values []any
 	for _, item := range list.([]any) {

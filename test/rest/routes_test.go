@@ -16,8 +16,8 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A tour calls routes with the admin key, and holds each call and answer against the document.
-type tour struct {
+// routeChecker calls routes with the admin key, and checks each request and response against the OpenAPI document.
+type routeChecker struct {
 	t   *testing.T
 	sys *harness.System
 	doc *document
@@ -29,7 +29,7 @@ const (
 )
 
 func everyRoute(t *testing.T, sys *harness.System) {
-	r, receiver := tour{t, sys, readDocument(t, sys)}, harness.NewReceiver(t)
+	r, receiver := routeChecker{t, sys, readDocument(t, sys)}, harness.NewReceiver(t)
 	r.tenantsAndKeys()
 	r.eventTypes()
 	r.endpoints(receiver)
@@ -40,14 +40,14 @@ func everyRoute(t *testing.T, sys *harness.System) {
 	require.Empty(t, r.doc.uncalled())
 }
 
-func (r tour) call(method, target, body string) object {
+func (r routeChecker) call(method, target, body string) object {
 	r.t.Helper()
-	answer := ok(r.t, r.sys.Admin.REST(r.t, method, target, body))
-	r.doc.requireFit(r.t, r.doc.operation(r.t, method, target).Responses["200"].Schema, answer, target)
-	return answer
+	decoded := ok(r.t, r.sys.Admin.REST(r.t, method, target, body))
+	r.doc.requireMatchesSchema(r.t, r.doc.operation(r.t, method, target).Responses["200"].Schema, decoded, target)
+	return decoded
 }
 
-func (r tour) await(target, field string, want any) object {
+func (r routeChecker) await(target, field string, want any) object {
 	r.t.Helper()
 	harness.Await(r.t, func() bool {
 		response := r.sys.Admin.REST(r.t, "GET", target, "")
@@ -56,7 +56,7 @@ func (r tour) await(target, field string, want any) object {
 	return r.call("GET", target, "")
 }
 
-func (r tour) tenantsAndKeys() {
+func (r routeChecker) tenantsAndKeys() {
 	t := r.t
 	require.Equal(t, "acme", r.call("POST", "/v1/tenants", `{"id": "acme"}`)["id"])
 	r.call("PATCH", acme, `{"name": "Acme"}`)
@@ -64,7 +64,8 @@ func (r tour) tenantsAndKeys() {
 	require.Contains(t, column(r.call("GET", "/v1/tenants?page_size=1000", "")["tenants"], "id"), "acme")
 
 	key := r.call("POST", acme+"/keys", `{"id": "acme-app", "scopes": ["publish", "read"]}`)
-	require.Equal(t, "acme", ok(t, r.sys.Client(harness.Bearer(key["secret"].(string))).REST(t, "GET", "/v1/caller", ""))["tenant_id"])
+	require.Equal(t, "acme",
+		ok(t, r.sys.Client(harness.Bearer(key["secret"].(string))).REST(t, "GET", "/v1/caller", ""))["tenant_id"])
 	require.Equal(t, []any{""}, column(r.call("GET", acme+"/keys", "")["keys"], "secret"))
 	require.Equal(t, true, r.call("GET", "/v1/caller", "")["admin"])
 	require.NotEmpty(t, r.call("POST", "/v1/sessions", "")["token"])
@@ -73,16 +74,18 @@ func (r tour) tenantsAndKeys() {
 	r.await("/v1/status", "dispatchers", 1.0)
 }
 
-func (r tour) eventTypes() {
-	r.call("PUT", "/v1/event-types/invoice.paid", `{"description": "Paid.", "schema": {"type": "object"}, "example": {"total": 12}}`)
+func (r routeChecker) eventTypes() {
+	r.call("PUT", "/v1/event-types/invoice.paid",
+		`{"description": "Paid.", "schema": {"type": "object"}, "example": {"total": 12}}`)
 	require.Equal(r.t, object{"total": 12.0}, r.call("GET", "/v1/event-types/invoice.paid", "")["example"])
 	require.Contains(r.t, column(r.call("GET", "/v1/event-types", "")["event_types"], "name"), "invoice.paid")
 }
 
-func (r tour) endpoints(receiver *harness.Receiver) {
+func (r routeChecker) endpoints(receiver *harness.Receiver) {
 	t := r.t
-	created := r.call("POST", acme+"/endpoints", `{"id": "billing", "url": "`+receiver.URL+`", "event_types": ["invoice.*"],
-		"headers": {"X-Team": "7"}, "auth": {"bearer": "a-long-token"}, "policy": {"retry_delays": ["1.5s", "30s"]}}`)
+	created := r.call("POST", acme+"/endpoints", `{"id": "billing", "url": "`+receiver.URL+`",
+		"event_types": ["invoice.*"], "headers": {"X-Team": "7"}, "auth": {"bearer": "a-long-token"},
+		"policy": {"retry_delays": ["1.5s", "30s"]}}`)
 	require.Equal(t, "ENDPOINT_STATE_ACTIVE", created["state"])
 	require.Equal(t, []any{"1.500s", "30s"}, created["effective_policy"].(object)["retry_delays"])
 	require.Equal(t, created, r.call("GET", billing, ""))
@@ -92,7 +95,7 @@ func (r tour) endpoints(receiver *harness.Receiver) {
 	require.Equal(t, r.call("POST", billing+":test", `{"type": "invoice.paid"}`)["delivery_id"], receiver.Await(1)[0].ID())
 }
 
-func (r tour) deliveries(receiver *harness.Receiver) {
+func (r routeChecker) deliveries(receiver *harness.Receiver) {
 	t := r.t
 	require.Equal(t, "ENDPOINT_STATE_PAUSED", r.call("POST", billing+":pause", "")["state"])
 	event := r.call("POST", acme+"/events?type=invoice.paid&reference=inv-1", `{"total": 12}`)
@@ -103,33 +106,37 @@ func (r tour) deliveries(receiver *harness.Receiver) {
 	r.call("POST", delivery+":retry", "")
 	r.await(delivery, "state", "DELIVERY_STATE_DELIVERED")
 	require.Equal(t, []any{"TRIGGER_MANUAL"}, column(r.call("GET", delivery+"/attempts", "")["attempts"], "trigger"))
-	found := r.call("GET", fmt.Sprint(acme, "/deliveries?endpoint_ids=billing&reference=inv-1&type=invoice.paid&states=delivered",
-		"&from=2020-01-01T00:00:00Z&until=2190-01-01T00:00:00Z&event_id=", event["id"]), "")
+	found := r.call("GET",
+		fmt.Sprint(acme, "/deliveries?endpoint_ids=billing&reference=inv-1&type=invoice.paid&states=delivered",
+			"&from=2020-01-01T00:00:00Z&until=2190-01-01T00:00:00Z&event_id=", event["id"]), "")
 	require.Equal(t, []any{id}, column(found["deliveries"], "id"))
 
-	replay := r.call("POST", billing+":replay", `{"from": "`+r.call("GET", delivery, "")["created_at"].(string)+`", "states": ["delivered"]}`)
+	replay := r.call("POST", billing+":replay",
+		`{"from": "`+r.call("GET", delivery, "")["created_at"].(string)+`", "states": ["delivered"]}`)
 	require.Equal(t, "1", r.await(acme+"/replays/"+replay["id"].(string), "done", true)["replayed"])
 	require.NotEqual(t, id, receiver.Await(3)[2].ID())
 	r.await(billing+"/stats?window=3600s", "attempts", "3")
 	require.Equal(t, "3", r.call("GET", acme+"/stats", "")["attempts"])
 
-	batch := r.call("POST", acme+"/events:batch", `{"events": [{"type": "other", "body": "e30="}, {"type": ""}]}`)["results"].([]any)
+	batch := r.call("POST", acme+"/events:batch",
+		`{"events": [{"type": "other", "body": "e30="}, {"type": ""}]}`)["results"].([]any)
 	require.NotEmpty(t, batch[0].(object)["id"])
 	require.Contains(t, batch[1].(object)["error"].(object)["message"], "type")
 }
 
-func (r tour) payloads() {
+func (r routeChecker) payloads() {
 	t := r.t
 	upload := r.call("POST", acme+"/payloads", "\x00\xff")
-	event := acme + "/events/" + r.call("POST", acme+"/events?type=other&payload_id="+upload["payload_id"].(string), "")["id"].(string)
+	event := acme + "/events/" + r.call("POST", acme+"/events?type=other&payload_id="+upload["payload_id"].(string),
+		"")["id"].(string)
 	r.await(event, "size", "2")
 	r.doc.operation(t, "GET", event+"/payload")
 	require.Equal(t, "\x00\xff", string(r.sys.Admin.REST(t, "GET", event+"/payload", "").Body))
 	r.call("DELETE", event+"/payload", "")
-	refused(t, r.sys.Admin.REST(t, "GET", event+"/payload", ""), 410, "erased")
+	requireError(t, r.sys.Admin.REST(t, "GET", event+"/payload", ""), 410, "erased")
 }
 
-func (r tour) watch() {
+func (r routeChecker) watch() {
 	const target = acme + "/attempts:watch?endpoint_ids=billing"
 	t := r.t
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, r.sys.URL+target, nil)
@@ -144,32 +151,34 @@ func (r tour) watch() {
 	require.NoError(t, err)
 	var seen object
 	require.NoError(t, json.Unmarshal(line, &seen))
-	r.doc.requireFit(t, r.doc.operation(t, "GET", target).Responses["200"].Schema, seen, target)
+	r.doc.requireMatchesSchema(t, r.doc.operation(t, "GET", target).Responses["200"].Schema, seen, target)
 	require.Equal(t, id, seen["delivery"].(object)["id"])
 }
 
-func (r tour) deletions() {
+func (r routeChecker) deletions() {
 	for _, resource := range []string{billing, acme + "/keys/acme-app", "/v1/event-types/invoice.paid", acme} {
 		require.Empty(r.t, r.call("DELETE", resource, ""))
 		again := r.sys.Admin.REST(r.t, "DELETE", resource, "")
-		refused(r.t, again, 404, "not found")
-		var answer object
-		require.NoError(r.t, json.Unmarshal(again.Body, &answer))
-		r.doc.requireFit(r.t, r.doc.operation(r.t, "DELETE", resource).Responses["default"].Schema, answer, resource)
+		requireError(r.t, again, 404, "not found")
+		var decoded object
+		require.NoError(r.t, json.Unmarshal(again.Body, &decoded))
+		r.doc.requireMatchesSchema(r.t, r.doc.operation(r.t, "DELETE", resource).Responses["default"].Schema, decoded,
+			resource)
 	}
 }
 
 func unknownRoutes(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	refused(t, sys.Admin.REST(t, "GET", "/v1/webhooks", ""), 404, "/openapi.json")
-	refused(t, sys.Admin.REST(t, "POST", tenant.Path+"/endpoints/a/launch", ""), 404, "/openapi.json")
-	refused(t, sys.Admin.REST(t, "PUT", tenant.Path+"/endpoints/a", "{}"), 405, "PUT")
-	refused(t, sys.Admin.REST(t, "GET", tenant.Path+"/events", ""), 405, "GET")
-	refused(t, sys.Admin.REST(t, "POST", tenant.Path+"/deliveries", "a=b", "Content-Type", "application/x-www-form-urlencoded"), 405, "POST")
+	requireError(t, sys.Admin.REST(t, "GET", "/v1/webhooks", ""), 404, "/openapi.json")
+	requireError(t, sys.Admin.REST(t, "POST", tenant.Path+"/endpoints/a/launch", ""), 404, "/openapi.json")
+	requireError(t, sys.Admin.REST(t, "PUT", tenant.Path+"/endpoints/a", "{}"), 405, "PUT")
+	requireError(t, sys.Admin.REST(t, "GET", tenant.Path+"/events", ""), 405, "GET")
+	requireError(t, sys.Admin.REST(t, "POST", tenant.Path+"/deliveries", "a=b", "Content-Type",
+		"application/x-www-form-urlencoded"), 405, "POST")
 	ok(t, tenant.API.REST(t, "GET", tenant.Path+"/endpoints", "", "Content-Type", "; nonsense"))
 	require.NotContains(t, sys.Log(), "Content-Type")
 	anonymous := sys.Client("").REST(t, "GET", tenant.Path+"/endpoints", "")
-	refused(t, anonymous, 401, "Authorization")
+	requireError(t, anonymous, 401, "Authorization")
 	require.Contains(t, anonymous.Header.Get("WWW-Authenticate"), "Bearer")
 }
 
@@ -186,11 +195,13 @@ func awaitEvent(t *testing.T, tenant *harness.Tenant, published object) object {
 func publishParameters(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for _, id := range []string{"a", "b", "c"} {
-		tenant.Endpoint(&pb.Endpoint{Id: id, Url: "https://receiver.test/", Profile: pb.Profile_PROFILE_NOTIFY, EventTypes: []string{"other"},
-			Auth: &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-long-token"}}})
+		tenant.Endpoint(&pb.Endpoint{Id: id, Url: "https://receiver.test/", Profile: pb.Profile_PROFILE_NOTIFY,
+			EventTypes: []string{"other"},
+			Auth:       &pb.Auth{Method: &pb.Auth_Bearer{Bearer: "a-long-token"}}})
 	}
-	published := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t&subjects=10.5555&subjects=a,b&reference=v%C3%A5r+1&sourceId=7"+
-		"&occurred_at=2026-03-03T08:05:09Z&endpoint_ids=a&endpoint_ids=c", `{}`, "Content-Type", "application/ld+json"))
+	published := ok(t, tenant.API.REST(t,
+		"POST", tenant.Path+"/events?type=t&subjects=10.5555&subjects=a,b&reference=v%C3%A5r+1&sourceId=7"+
+			"&occurred_at=2026-03-03T08:05:09Z&endpoint_ids=a&endpoint_ids=c", `{}`, "Content-Type", "application/ld+json"))
 	require.Len(t, published["delivery_ids"], 2)
 	require.Subset(t, awaitEvent(t, tenant, published), object{
 		"type": "t", "subjects": []any{"10.5555", "a,b"}, "reference": "vår 1", "source_id": "7",
@@ -205,14 +216,17 @@ func idempotencyKey(t *testing.T, sys *harness.System) {
 	require.Equal(t, false, first["duplicate"])
 	first["duplicate"] = true
 	require.Equal(t, first, ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t&idempotency_key=k", `{}`)))
-	refused(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", `[]`, "Idempotency-Key", "k"), 409, "idempotency_key")
-	refused(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t&idempotency_key=j", `{}`, "Idempotency-Key", "k"), 400, "idempotency_key")
+	requireError(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", `[]`, "Idempotency-Key", "k"), 409,
+		"idempotency_key")
+	requireError(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t&idempotency_key=j", `{}`, "Idempotency-Key",
+		"k"), 400, "idempotency_key")
 }
 
-const fullEndpoint = `{"id": "e", "url": "https://receiver.test/", "description": "Old", "raw_body": true, "subjects": ["s"],
-	"headers": {"X-Team": "7", "X-Api-Key": "hidden"}, "auth": {"bearer": "a-long-token"}, "policy": {"timeout": "3s", "jitter": 0.5}}`
+const fullEndpoint = `{"id": "e", "url": "https://receiver.test/", "description": "Old", "raw_body": true,
+	"subjects": ["s"], "headers": {"X-Team": "7", "X-Api-Key": "hidden"}, "auth": {"bearer": "a-long-token"},
+	"policy": {"timeout": "3s", "jitter": 0.5}}`
 
-func patchChangesWhatItNames(t *testing.T, sys *harness.System) {
+func patchChangesOnlyGivenFields(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	want := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints", fullEndpoint))
 	patch := func(query, body string, changed object) {
@@ -220,7 +234,8 @@ func patchChangesWhatItNames(t *testing.T, sys *harness.System) {
 		got := ok(t, tenant.API.REST(t, "PATCH", tenant.Path+"/endpoints/e"+query, body))
 		want["updated_at"], want["effective_policy"] = got["updated_at"], got["effective_policy"]
 		for field, value := range changed {
-			if want[field] = value; value == nil {
+			want[field] = value
+			if value == nil {
 				delete(want, field)
 			}
 		}
@@ -229,10 +244,14 @@ func patchChangesWhatItNames(t *testing.T, sys *harness.System) {
 	patch("", `{}`, nil)
 	patch("", ``, nil)
 	patch("", `{"rawBody": false, "subjects": []}`, object{"raw_body": false, "subjects": []any{}})
-	patch("", `{"policy": {"jitter": 0}}`, object{"policy": object{"timeout": "3s", "jitter": 0.0, "retry_delays": []any{}}})
+	patch("", `{"policy": {"jitter": 0}}`, object{
+		"policy": object{"timeout": "3s", "jitter": 0.0, "retry_delays": []any{}},
+	})
 	patch("", `{"policy": {"timeout": null}}`, object{"policy": object{"jitter": 0.0, "retry_delays": []any{}}})
 	patch("", `{"headers": {"X-Other": "1"}}`, object{"headers": object{"X-Other": "1"}})
-	patch("", `{"auth": {"basic": {"username": "u", "password": "p"}}}`, object{"auth": object{"basic": object{"username": "u", "password": "********"}}})
+	patch("", `{"auth": {"basic": {"username": "u", "password": "p"}}}`, object{
+		"auth": object{"basic": object{"username": "u", "password": "********"}},
+	})
 	patch("", `{"auth": null}`, object{"auth": nil})
 	patch("?update_mask=description", `{"url": "https://ignored.test/"}`, object{"description": ""})
 	patch("", "\xef\xbb\xbf"+`{"description": "New"}`, object{"description": "New"})
@@ -253,7 +272,7 @@ func readThenWriteBack(t *testing.T, sys *harness.System) {
 	require.Equal(t, "hidden", header.Get("X-Api-Key"))
 }
 
-func listsHavePages(t *testing.T, sys *harness.System) {
+func listsArePaginated(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500))
 	for i := range 3 {
 		tenant.Key(pb.Scope_SCOPE_READ)
@@ -292,7 +311,8 @@ func listsHavePages(t *testing.T, sys *harness.System) {
 
 func idsInPaths(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
-	for _, id := range []string{"com.example.1", "6F9619FF-8B86", "a/b", "blå bær", "100%", "a%2Fb", "urn:x:1", "a:pause", "a+b?c#d"} {
+	for _, id := range []string{"com.example.1", "6F9619FF-8B86", "a/b", "blå bær", "100%", "a%2Fb", "urn:x:1",
+		"a:pause", "a+b?c#d"} {
 		tenant.Endpoint(&pb.Endpoint{Id: id, Url: "https://receiver.test/"})
 		path := tenant.Path + "/endpoints/" + escape(id)
 		require.Equal(t, id, ok(t, tenant.API.REST(t, "GET", path, ""))["id"])

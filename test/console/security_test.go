@@ -14,32 +14,40 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func scriptsStayText(t *testing.T, s site) {
+func scriptsAreEscaped(t *testing.T, s site) {
 	const script = `"></pre></textarea><script>window.ran=1</script><img src=x onerror="window.ran=1">`
 	tenant := s.Tenant(t)
-	receiver := harness.NewReceiver(t, harness.Body(500, script, "Content-Type", "text/html"), harness.Body(200, "\x00\xff\xfe"))
-	tenant.Endpoint(&pb.Endpoint{Id: "crm", Url: receiver.URL, Description: script, Subjects: []string{script}, Policy: harness.Retries()})
+	receiver := harness.NewReceiver(t, harness.Body(500, script, "Content-Type", "text/html"),
+		harness.Body(200, "\x00\xff\xfe"))
+	tenant.Endpoint(&pb.Endpoint{
+		Id: "crm", Url: receiver.URL, Description: script, Subjects: []string{script}, Policy: harness.Retries(),
+	})
 	b := s.visit(t, tenant)
-	harmless := func() {
+	requireNoScriptRan := func() {
 		t.Helper()
 		require.Zero(t, b.count("main script, main img[src=x]"))
 		require.True(t, b.eval(`() => window.ran`).Nil())
 	}
 
 	b.open(s.URL + "/console/deliveries?live=1")
-	published := tenant.Publish(&pb.Event{Type: script, Reference: script, Subjects: []string{script}, Body: []byte(script), ContentType: "text/html"})
-	b.sees("#list", script, script)
-	harmless()
+	published := tenant.Publish(&pb.Event{
+		Type: script, Reference: script, Subjects: []string{script}, Body: []byte(script), ContentType: "text/html",
+	})
+	b.awaitText("#list", script, script)
+	requireNoScriptRan()
 
 	b.follow(script)
-	b.sees("#attempts pre", script)
+	b.awaitText("#attempts pre", script)
 	require.Equal(t, script, b.text("#payload pre"))
 	b.follow("Retry now")
-	b.sees("#attempts", script, "3 B of binary data")
-	harmless()
-	for _, page := range []string{s.page("endpoint", tenant.ID, "crm"), s.page("endpoint/edit", tenant.ID, "crm"), s.page("endpoint", tenant.ID, script)} {
+	b.awaitText("#attempts", script, "3 B of binary data")
+	requireNoScriptRan()
+	for _, page := range []string{
+		s.page("endpoint", tenant.ID, "crm"), s.page("endpoint/edit", tenant.ID, "crm"),
+		s.page("endpoint", tenant.ID, script),
+	} {
 		b.open(page)
-		harmless()
+		requireNoScriptRan()
 	}
 
 	download := b.call(s, http.MethodGet, s.page("payload", tenant.ID, published.GetId()), "")
@@ -49,8 +57,8 @@ func scriptsStayText(t *testing.T, s site) {
 
 	t.Log("Had a script got into the page, the policy would not let it run.")
 	b.eval(`() => { document.body.append(Object.assign(document.createElement("script"), {text: "window.ran=1"})) }`)
-	harness.Await(t, func() bool { return len(b.takeComplaints()) > 0 }, "the policy stopped nothing")
-	harmless()
+	harness.Await(t, func() bool { return len(b.takePageErrors()) > 0 }, "the policy stopped nothing")
+	requireNoScriptRan()
 }
 
 func (b *tab) cookie() *proto.NetworkCookie {
@@ -65,7 +73,7 @@ func (b *tab) formToken() string {
 	return url.Values{"form_token": {b.eval(`() => document.querySelector("[name=form_token]").value`).Str()}}.Encode()
 }
 
-// call makes a request with the tab's cookie that no page of the console would.
+// call sends a request with the tab's session cookie from outside the browser.
 func (b *tab) call(s site, method, address, form string, headers ...string) harness.Response {
 	b.t.Helper()
 	cookie := b.cookie()
@@ -73,7 +81,7 @@ func (b *tab) call(s site, method, address, form string, headers ...string) harn
 	return s.Client("").REST(b.t, method, address[len(s.URL):], form, headers...)
 }
 
-// changes are the pages that take a form about an endpoint or a delivery.
+// changes returns the pages that change an endpoint or a delivery, each with the id to pass to it.
 func changes(endpoint, delivery string) map[string]string {
 	all := map[string]string{"delivery/retry": delivery, "delivery/cancel": delivery}
 	for _, verb := range []string{"edit", "rotate", "test", "pause", "resume", "replay", "delete"} {
@@ -99,23 +107,29 @@ func linkOpensOneTenant(t *testing.T, s site) {
 	b.follow("Deliveries")
 	b.fill("q", "order-1")
 	b.enter()
-	b.sees("#list", "No delivery matches")
+	b.awaitText("#list", "No delivery matches")
 
 	token := b.formToken()
-	for tenant, want := range map[string]int{other.ID: http.StatusForbidden, "-": http.StatusForbidden, own.ID: http.StatusNotFound} {
-		reads := map[string]string{"endpoint": "theirs", "endpoint/edit": "theirs", "delivery": delivery, "payload": published.GetId()}
+	for tenant, want := range map[string]int{
+		other.ID: http.StatusForbidden, "-": http.StatusForbidden, own.ID: http.StatusNotFound,
+	} {
+		reads := map[string]string{
+			"endpoint": "theirs", "endpoint/edit": "theirs", "delivery": delivery, "payload": published.GetId(),
+		}
 		if tenant != own.ID {
 			reads[""], reads["endpoints"], reads["deliveries"], reads["tenants"] = "", "", "", ""
 		}
 		for page, id := range reads {
-			answer := b.call(s, http.MethodGet, s.page(page, tenant, id), "")
-			require.Equal(t, want, answer.Status, "%s as %s", page, tenant)
-			require.NotContains(t, string(answer.Body), "private")
+			response := b.call(s, http.MethodGet, s.page(page, tenant, id), "")
+			require.Equal(t, want, response.Status, "%s as %s", page, tenant)
+			require.NotContains(t, string(response.Body), "private")
 		}
 		forms := changes("theirs", delivery)
 		forms["endpoint/reveal"] = "theirs"
 		for page, id := range forms {
-			require.Equal(t, want, b.call(s, http.MethodPost, s.page(page, tenant, id), token+validFields+receiver.URL).Status, "%s as %s", page, tenant)
+			require.Equal(t, want,
+				b.call(s, http.MethodPost, s.page(page, tenant, id),
+					token+validFields+receiver.URL).Status, "%s as %s", page, tenant)
 		}
 	}
 	require.Equal(t, theirs.GetUpdatedAt().AsTime(), getEndpoint(t, other, "theirs").GetUpdatedAt().AsTime())
@@ -129,16 +143,18 @@ func readOnlyLink(t *testing.T, s site) {
 
 	b := newTab(t, s.browser)
 	b.open(link(t, tenant, `{"read_only": true}`))
-	b.sees("header", "Read only")
+	b.awaitText("header", "Read only")
 	for _, page := range []string{s.page("endpoint", tenant.ID, "crm"), s.page("delivery", tenant.ID, delivery)} {
 		require.Equal(t, http.StatusOK, b.open(page))
 		require.Zero(t, b.count("main button"))
 	}
 	token := b.formToken()
 	for page, id := range changes("crm", delivery) {
-		require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, s.page(page, tenant.ID, id), token+validFields+receiver.URL).Status, page)
+		require.Equal(t, http.StatusForbidden,
+			b.call(s, http.MethodPost, s.page(page, tenant.ID, id), token+validFields+receiver.URL).Status, page)
 	}
-	require.NotContains(t, string(b.call(s, http.MethodPost, s.page("endpoint/reveal", tenant.ID, "crm"), token).Body), "whsec_")
+	require.NotContains(t, string(b.call(s, http.MethodPost, s.page("endpoint/reveal", tenant.ID, "crm"), token).Body),
+		"whsec_")
 }
 
 func forgedForms(t *testing.T, s site) {
@@ -155,9 +171,11 @@ func forgedForms(t *testing.T, s site) {
 	require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, pause, "").Status)
 	require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, pause, "form_token=guess").Status)
 	require.Equal(t, http.StatusNotFound, b.call(s, http.MethodGet, pause+"&"+token, "").Status)
-	for _, origin := range []string{"https://example.org", "null"} { // Over plain HTTP this is all that a browser tells.
+	// Over plain HTTP, the Origin header is the only sign of a cross-origin request that a browser sends.
+	for _, origin := range []string{"https://example.org", "null"} {
 		require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, pause, token, "Origin", origin).Status)
-		require.Equal(t, http.StatusForbidden, b.call(s, http.MethodPost, s.URL+"/console/sign-in", "key="+s.AdminKey, "Origin", origin).Status)
+		require.Equal(t, http.StatusForbidden,
+			b.call(s, http.MethodPost, s.URL+"/console/sign-in", "key="+s.AdminKey, "Origin", origin).Status)
 	}
 
 	t.Log("Another port is the same site, so the browser does send the cookie with its form.")
@@ -172,19 +190,20 @@ func forgedForms(t *testing.T, s site) {
 	require.NotContains(t, elsewhere.Header.Get("Set-Cookie"), s.AdminKey)
 }
 
-func linksAndSessionsEnd(t *testing.T, s site) {
+func linksAndSessionsExpire(t *testing.T, s site) {
 	tenant := s.Tenant(t)
 	brief := link(t, tenant, `{"ttl": "1s"}`)
 	b := s.visit(t, tenant)
 
-	harness.Await(t, func() bool { return b.call(s, http.MethodGet, brief, "").Status == http.StatusUnauthorized }, "the link still opens")
+	harness.Await(t, func() bool { return b.call(s, http.MethodGet, brief, "").Status == http.StatusUnauthorized },
+		"the link still opens")
 	b.open(brief)
-	b.sees("main", "This link has expired")
+	b.awaitText("main", "This link has expired")
 
 	b.open(s.URL + "/console/deliveries?live=1")
 	keys, err := s.Admin.ListKeys(t.Context(), &pb.ListKeysRequest{TenantId: tenant.ID})
 	require.NoError(t, err)
 	_, err = s.Admin.DeleteKey(t.Context(), &pb.DeleteKeyRequest{TenantId: tenant.ID, Id: keys.GetKeys()[0].GetId()})
 	require.NoError(t, err)
-	b.sees("main", "Sign in", "Your session has ended")
+	b.awaitText("main", "Sign in", "Your session has ended")
 }

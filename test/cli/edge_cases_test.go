@@ -11,24 +11,27 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-func aNewPasswordKeepsTheUser(t *testing.T, sys *harness.System) {
+func passwordUpdateKeepsUser(t *testing.T, sys *harness.System) {
 	sh, _ := asTenant(t, sys)
 	receiver := harness.NewReceiver(t)
 	sh.ok("endpoints", "create", receiver.URL, "--id", "crm", "--basic-user", "shop", "--basic-password", "old")
 	sh.ok("endpoints", "update", "crm", "--basic-password", "new")
 	sh.ok("endpoints", "test", "crm")
-	require.Equal(t, "Basic "+base64.StdEncoding.EncodeToString([]byte("shop:new")), receiver.Await(1)[0].Header.Get("Authorization"))
+	require.Equal(t, "Basic "+base64.StdEncoding.EncodeToString([]byte("shop:new")),
+		receiver.Await(1)[0].Header.Get("Authorization"))
 
 	sh.ok("endpoints", "update", "crm", "--basic-user", "")
 	sh.ok("endpoints", "test", "crm")
 	require.Empty(t, receiver.Await(2)[1].Header.Get("Authorization"))
 }
 
-func aBrokenFilePrunesNothing(t *testing.T, sys *harness.System) {
+func invalidManifestPrunesNothing(t *testing.T, sys *harness.System) {
 	sh, tenant := asAdmin(t, sys), sys.Tenant(t)
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
 	apply := func(text string) []string {
-		return []string{"apply", "--prune", "-f", harness.WriteFile(t, "ringback.yaml", "tenants:\n  - id: "+tenant.ID+"\n"+text)}
+		return []string{
+			"apply", "--prune", "-f", harness.WriteFile(t, "ringback.yaml", "tenants:\n  - id: "+tenant.ID+"\n"+text),
+		}
 	}
 	sh.ok(apply("    endpoints:\n")...)
 	has(t, sh.ok("endpoints", "list", "-t", tenant.ID), endpoint.GetId())
@@ -40,7 +43,10 @@ func aBrokenFilePrunesNothing(t *testing.T, sys *harness.System) {
 
 func linesWaitForTheQuota(t *testing.T, sys *harness.System) {
 	sh, tenant := asTenant(t, sys)
-	_, err := sys.Admin.UpdateTenant(t.Context(), &pb.UpdateTenantRequest{TenantId: tenant.ID, Tenant: &pb.Tenant{PublishQuota: 10}})
+	_, err := sys.Admin.UpdateTenant(t.Context(), &pb.UpdateTenantRequest{
+		TenantId: tenant.ID, Tenant: &pb.Tenant{PublishQuota: 10},
+	})
 	require.NoError(t, err)
-	has(t, sh.ok("publish", "a", "-f", harness.WriteFile(t, "events.jsonl", strings.Repeat("{}\n", 25))), "Published 25 events")
+	has(t, sh.ok("publish", "a", "-f", harness.WriteFile(t, "events.jsonl", strings.Repeat("{}\n", 25))),
+		"Published 25 events")
 }

@@ -15,14 +15,15 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A badCall is a method and a path below the tenant, or from /v1 on, with what it must be answered.
+// badCall is an invalid request with the status and the error text that it must get. route is a method and a path,
+// which is relative to the tenant unless it starts with /v1.
 type badCall struct {
 	route, body string
 	status      int
 	words       string
 }
 
-func TestBadInputIsNamedAndStoresNothing(t *testing.T) {
+func TestInvalidInputIsRejectedAndStoresNothing(t *testing.T) {
 	t.Parallel()
 	sys := up(t)
 	tenant := sys.NamedTenant(t, "acme")
@@ -30,7 +31,10 @@ func TestBadInputIsNamedAndStoresNothing(t *testing.T) {
 	delivered := tenant.AwaitState(tenant.Send(`{}`), harness.Delivered)
 	everything := func() (state []any) {
 		sys.AwaitIdle(t)
-		for _, list := range []string{"/v1/tenants", "/v1/event-types", acme + "/keys", acme + "/endpoints/e", "/v1/tenants/-/endpoints", "/v1/tenants/-/changes", "/v1/tenants/-/deliveries"} {
+		for _, list := range []string{
+			"/v1/tenants", "/v1/event-types", acme + "/keys", acme + "/endpoints/e",
+			"/v1/tenants/-/endpoints", "/v1/tenants/-/changes", "/v1/tenants/-/deliveries",
+		} {
 			state = append(state, ok(t, sys.Admin.REST(t, "GET", list, "")))
 		}
 		return append(state, ok(t, sys.Admin.REST(t, "GET", "/v1/status", ""))["stored_bytes"])
@@ -38,7 +42,8 @@ func TestBadInputIsNamedAndStoresNothing(t *testing.T) {
 	before := everything()
 
 	for group, calls := range map[string][]badCall{
-		"syntax": badSyntax(), "tenants and keys": badTenantsAndKeys(), "endpoints": badEndpoints(), "events": badEvents(), "commands": badCommands(delivered),
+		"syntax": badSyntax(), "tenants and keys": badTenantsAndKeys(), "endpoints": badEndpoints(),
+		"events": badEvents(), "commands": badCommands(delivered),
 	} {
 		for _, c := range calls {
 			t.Run(group+" "+c.words, func(t *testing.T) {
@@ -46,18 +51,20 @@ func TestBadInputIsNamedAndStoresNothing(t *testing.T) {
 				if !strings.HasPrefix(path, "/v1/") {
 					path = acme + path
 				}
-				refused(t, sys.Admin.REST(t, method, path, c.body, "Content-Type", "application/json"), c.status, c.words)
+				requireError(t, sys.Admin.REST(t, method, path, c.body, "Content-Type", "application/json"), c.status, c.words)
 			})
 		}
 	}
-	refused(t, sys.Admin.REST(t, "POST", acme+"/events?type=t", "\x1f\x8b", "Content-Encoding", "gzip"), 415, "Content-Encoding")
-	refused(t, sys.Admin.REST(t, "POST", acme+"/payloads", "a", "Content-Type", "xml"), 400, "content_type")
-	refused(t, tenant.API.REST(t, "PATCH", acme+"/endpoints/e", `{"broadcasts": true}`), 403, "broadcasts")
+	requireError(t, sys.Admin.REST(t, "POST", acme+"/events?type=t", "\x1f\x8b", "Content-Encoding", "gzip"), 415,
+		"Content-Encoding")
+	requireError(t, sys.Admin.REST(t, "POST", acme+"/payloads", "a", "Content-Type", "xml"), 400, "content_type")
+	requireError(t, tenant.API.REST(t, "PATCH", acme+"/endpoints/e", `{"broadcasts": true}`), 403, "broadcasts")
 	require.Equal(t, before, everything())
 }
 
-// Many clients read nothing until they have sent everything. A connection that is closed on them shows as a broken pipe.
-func TestARefusalReachesAClientThatIsStillSending(t *testing.T) {
+// Many clients read nothing until they have sent the whole request. If the server closed the connection early, they
+// would see a broken pipe instead of the error.
+func TestErrorReachesClientThatIsStillSending(t *testing.T) {
 	t.Parallel()
 	sys := up(t)
 	sys.NamedTenant(t, "acme")
@@ -79,7 +86,8 @@ func TestARefusalReachesAClientThatIsStillSending(t *testing.T) {
 				require.NoError(t, err)
 				defer conn.Close()
 				require.NoError(t, conn.SetDeadline(time.Now().Add(harness.WaitTimeout)))
-				fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: h\r\nConnection: %s\r\nContent-Length: %d\r\n%s\r\n\r\n", acme+c.path, connection, len(body), c.header)
+				fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: h\r\nConnection: %s\r\nContent-Length: %d\r\n%s\r\n\r\n",
+					acme+c.path, connection, len(body), c.header)
 				_, err = conn.Write(body)
 				require.NoError(t, err)
 				response, err := http.ReadResponse(bufio.NewReader(conn), nil)
@@ -136,7 +144,7 @@ func badTenantsAndKeys() []badCall {
 	}
 }
 
-// badEndpoints tries each fault on a new endpoint and on one that exists.
+// badEndpoints returns calls that try each invalid field on both a new and an existing endpoint.
 func badEndpoints() []badCall {
 	calls := []badCall{
 		{"POST /endpoints", `{}`, 400, "url"},
@@ -150,7 +158,7 @@ func badEndpoints() []badCall {
 		{"PATCH /endpoints/e", `{"state": "paused"}`, 400, "state"},
 		{"PATCH /endpoints/none", `{"description": "a"}`, 404, "none"},
 	}
-	for _, fault := range [][2]string{
+	for _, invalid := range [][2]string{
 		{`"profile": "github"`, "profile"},
 		{`"profile": "notify"`, "auth.bearer"},
 		{`"event_types": ["a", ""]`, "event_types"},
@@ -171,8 +179,10 @@ func badEndpoints() []badCall {
 		{`"policy": {"max_attempts": 1.5}`, "policy.max_attempts"},
 		{`"policy": {"max_in_flight": 0}`, "policy.max_in_flight"},
 	} {
-		body := fmt.Sprintf(`{"url": "https://receiver.test/", %s}`, fault[0])
-		calls = append(calls, badCall{"POST /endpoints", body, 400, fault[1]}, badCall{"PATCH /endpoints/e", body, 400, fault[1]})
+		body := fmt.Sprintf(`{"url": "https://receiver.test/", %s}`, invalid[0])
+		calls = append(calls, badCall{"POST /endpoints", body, 400, invalid[1]}, badCall{
+			"PATCH /endpoints/e", body, 400, invalid[1],
+		})
 	}
 	return calls
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-const mark = "\uFEFF"
+const byteOrderMark = "\uFEFF"
 
 func asUTF16(order binary.AppendByteOrder, text string) string {
 	var out []byte
@@ -25,16 +25,20 @@ func asUTF16(order binary.AppendByteOrder, text string) string {
 	return string(out)
 }
 
-// encodings are the ways in which editors and shells save a text.
+// encodings returns text in the encodings that editors and shells produce.
 func encodings(text string) []string {
 	return []string{
-		text, mark + text,
-		asUTF16(binary.LittleEndian, mark+text), asUTF16(binary.BigEndian, mark+text), asUTF16(binary.LittleEndian, text),
+		text, byteOrderMark + text,
+		asUTF16(binary.LittleEndian, byteOrderMark+text), asUTF16(binary.BigEndian, byteOrderMark+text),
+		asUTF16(binary.LittleEndian, text),
 	}
 }
 
 func jsonTypes() []string {
-	return []string{"application/json", "application/json; charset=utf-8", "Application/JSON", "application/x-www-form-urlencoded", ""}
+	return []string{
+		"application/json", "application/json; charset=utf-8", "Application/JSON", "application/x-www-form-urlencoded",
+		"",
+	}
 }
 
 func eventBodies(t *testing.T, sys *harness.System) {
@@ -43,29 +47,33 @@ func eventBodies(t *testing.T, sys *harness.System) {
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, RawBody: true})
 	for i, saved := range encodings(body) {
 		for j, contentType := range jsonTypes() {
-			if sent++; (i+j)%2 == 0 {
+			sent++
+			if (i+j)%2 == 0 {
 				tenant.Publish(&pb.Event{Body: []byte(saved), ContentType: contentType})
 			} else {
 				ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", saved, "Content-Type", contentType))
 			}
 		}
 	}
-	tenant.Publish(&pb.Event{Body: []byte(asUTF16(binary.LittleEndian, mark+body)), ContentType: "application/json; charset=UTF-16"})
+	tenant.Publish(&pb.Event{
+		Body: []byte(asUTF16(binary.LittleEndian, byteOrderMark+body)), ContentType: "application/json; charset=UTF-16",
+	})
 	for _, request := range receiver.Await(sent + 1) {
 		require.Equal(t, body, string(request.Body))
 		require.Regexp(t, `(?i)^application/json(; charset=utf-8)?$`, request.Header.Get("Content-Type"))
 	}
 }
 
-func otherBodiesStayAsTheyAre(t *testing.T, sys *harness.System) {
+func nonJSONBodiesAreUnchanged(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for _, c := range []struct{ body, declared, served string }{
-		{mark + "<a/>\r\n", "text/xml;charset=UTF-8", "text/xml;charset=UTF-8"},
-		{asUTF16(binary.LittleEndian, mark+"{}"), "text/plain; charset=utf-16", "text/plain; charset=utf-16"},
+		{byteOrderMark + "<a/>\r\n", "text/xml;charset=UTF-8", "text/xml;charset=UTF-8"},
+		{asUTF16(binary.LittleEndian, byteOrderMark+"{}"), "text/plain; charset=utf-16", "text/plain; charset=utf-16"},
 		{"a=1&b=2", "application/x-www-form-urlencoded", "application/x-www-form-urlencoded"},
 		{"\xff\xfe\x00", "", "application/octet-stream"},
 	} {
-		event := awaitEvent(t, tenant, ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", c.body, "Content-Type", c.declared)))
+		event := awaitEvent(t, tenant,
+			ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t", c.body, "Content-Type", c.declared)))
 		payload := tenant.API.REST(t, "GET", tenant.Path+"/events/"+event["id"].(string)+"/payload", "")
 		require.Equal(t, c.body, string(payload.Body))
 		require.Equal(t, c.served, payload.Header.Get("Content-Type"))
@@ -73,14 +81,17 @@ func otherBodiesStayAsTheyAre(t *testing.T, sys *harness.System) {
 }
 
 func jsonRequests(t *testing.T, sys *harness.System) {
-	const request = "\r\n{\r\n\r\n\t\"url\": \"https://receiver.test/\", \"eventTypes\": [\"a.*\"], \"description\": \"Blåbær 🫐\", \"filter\": null\r\n}\r\n"
+	const request = "\r\n{\r\n\r\n\t\"url\": \"https://receiver.test/\", \"eventTypes\": [\"a.*\"], " +
+		"\"description\": \"Blåbær 🫐\", \"filter\": null\r\n}\r\n"
 	tenant := sys.Tenant(t)
 	id := tenant.Endpoint(&pb.Endpoint{Url: "https://other.test/"}).GetId()
 	want := object{"url": "https://receiver.test/", "event_types": []any{"a.*"}, "description": "Blåbær 🫐"}
 	for i, saved := range encodings(request) {
-		require.Subset(t, ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints", saved, "Content-Type", jsonTypes()[i])), want)
+		require.Subset(t,
+			ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints", saved, "Content-Type", jsonTypes()[i])), want)
 		ok(t, tenant.API.REST(t, "PATCH", tenant.Path+"/endpoints/"+id, `{"description": ""}`))
-		require.Subset(t, ok(t, tenant.API.REST(t, "PATCH", tenant.Path+"/endpoints/"+id, saved, "Content-Type", jsonTypes()[i])), want)
+		require.Subset(t,
+			ok(t, tenant.API.REST(t, "PATCH", tenant.Path+"/endpoints/"+id, saved, "Content-Type", jsonTypes()[i])), want)
 	}
 }
 
@@ -108,7 +119,8 @@ func urls(t *testing.T, sys *harness.System) {
 func names(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	for _, name := range []string{`"dps"`, `"DPS"`, `"Dps"`, `"PROFILE_DPS"`, `"profile_dps"`, `2`} {
-		created := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints", `{"url": "https://receiver.test/", "event_types": ["none"], "profile": `+name+`}`))
+		created := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints",
+			`{"url": "https://receiver.test/", "event_types": ["none"], "profile": `+name+`}`))
 		require.Equal(t, "PROFILE_DPS", created["profile"])
 	}
 	key := ok(t, sys.Admin.REST(t, "POST", tenant.Path+"/keys", `{"scopes": ["Publish", "scope_read"]}`))
@@ -118,9 +130,11 @@ func names(t *testing.T, sys *harness.System) {
 	id := tenant.Publish(&pb.Event{Subjects: []string{"0000-0002-1694-233X"}}).GetDeliveryIds()[0]
 	tenant.AwaitState(id, harness.Delivered)
 	for states, want := range map[string][]any{
-		"delivered": {id}, "DELIVERED": {id}, "Delivery_State_Delivered": {id}, "pending,delivered": {id}, "pending&states=delivered": {id}, "Pending": nil,
+		"delivered": {id}, "DELIVERED": {id}, "Delivery_State_Delivered": {id}, "pending,delivered": {id},
+		"pending&states=delivered": {id}, "Pending": nil,
 	} {
-		require.Equal(t, want, column(ok(t, tenant.API.REST(t, "GET", tenant.Path+"/deliveries?states="+states, ""))["deliveries"], "id"), states)
+		require.Equal(t, want,
+			column(ok(t, tenant.API.REST(t, "GET", tenant.Path+"/deliveries?states="+states, ""))["deliveries"], "id"), states)
 	}
 }
 
@@ -141,13 +155,17 @@ func times(t *testing.T, sys *harness.System) {
 			published := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/events?type=t&occurred_at="+query, ""))
 			require.Equal(t, meant, awaitEvent(t, tenant, published)["occurred_at"], query)
 		}
-		require.Equal(t, meant, ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints/"+id+":replay", fmt.Sprintf(`{"from": %q}`, typed)))["from"])
+		require.Equal(t, meant,
+			ok(t, tenant.API.REST(t,
+				"POST", tenant.Path+"/endpoints/"+id+":replay", fmt.Sprintf(`{"from": %q}`, typed)))["from"])
 	}
 }
 
 func durations(t *testing.T, sys *harness.System) {
 	tenant := sys.Tenant(t)
 	created := ok(t, tenant.API.REST(t, "POST", tenant.Path+"/endpoints",
-		`{"url": "https://receiver.test/", "policy": {"retryDelays": ["1.5s", "250ms", "5m", "1h30m"], "expire_after": "7d"}}`))
-	require.Equal(t, object{"retry_delays": []any{"1.500s", "0.250s", "300s", "5400s"}, "expire_after": "604800s"}, created["policy"])
+		`{"url": "https://receiver.test/", `+
+			`"policy": {"retryDelays": ["1.5s", "250ms", "5m", "1h30m"], "expire_after": "7d"}}`))
+	require.Equal(t, object{"retry_delays": []any{"1.500s", "0.250s", "300s", "5400s"}, "expire_after": "604800s"},
+		created["policy"])
 }

@@ -49,15 +49,15 @@ func colourOnlyOnATerminal(t *testing.T, sys *harness.System) {
 	require.NotContains(t, sh.ok("endpoints", "list"), "\x1b")
 }
 
-// requireHarmless requires text in which a terminal would act on nothing but the ends of lines.
-func requireHarmless(t *testing.T, text string) {
+// requireNoControlCharacters requires text to be UTF-8 with no control characters other than line endings.
+func requireNoControlCharacters(t *testing.T, text string) {
 	t.Helper()
 	require.True(t, utf8.ValidString(text), "%q", text)
-	acts := func(r rune) bool { return r != '\n' && unicode.In(r, unicode.Cc, unicode.Bidi_Control) }
-	require.False(t, strings.ContainsFunc(strings.ReplaceAll(text, "\r\n", "\n"), acts), "%q", text)
+	isControl := func(r rune) bool { return r != '\n' && unicode.In(r, unicode.Cc, unicode.Bidi_Control) }
+	require.False(t, strings.ContainsFunc(strings.ReplaceAll(text, "\r\n", "\n"), isControl), "%q", text)
 }
 
-func hostileTextPrintsSafely(t *testing.T, sys *harness.System) {
+func controlCharactersAreEscaped(t *testing.T, sys *harness.System) {
 	const binary, escapes = "\x00\xff\xfe", "\x1b]0;title\a\x1b[2J\rover\u009b1m\u202eflip"
 	sh, tenant := asTenant(t, sys)
 	sh = sh.with("NO_COLOR=1")
@@ -68,10 +68,10 @@ func hostileTextPrintsSafely(t *testing.T, sys *harness.System) {
 	tenant.AwaitState(id, harness.Delivered)
 	tenant.AwaitAttempts(id, 2)
 
-	const spelled = `\x1b]0;title\a\x1b[2J\rover\u009b1m\u202eflip`
+	const escaped = `\x1b]0;title\a\x1b[2J\rover\u009b1m\u202eflip`
 	timeline := sh.onTerminal("deliveries", "show", id)
-	requireHarmless(t, timeline)
-	has(t, timeline, spelled, `\x00\xff\xfe`)
+	requireNoControlCharacters(t, timeline)
+	has(t, timeline, escaped, `\x00\xff\xfe`)
 
 	var shown struct {
 		Attempts []struct {
@@ -81,15 +81,17 @@ func hostileTextPrintsSafely(t *testing.T, sys *harness.System) {
 	require.NoError(t, json.Unmarshal([]byte(sh.ok("deliveries", "show", id, "--json")), &shown))
 	require.Equal(t, binary, string(shown.Attempts[1].Body))
 
-	require.Equal(t, spelled+`\x00\xff\xfe`+"\r\n", sh.onTerminal("events", "payload", published.GetId()))
-	requireHarmless(t, sh.fails(exitUsage, "endpoints", "list", "--"+escapes))
+	require.Equal(t, escaped+`\x00\xff\xfe`+"\r\n", sh.onTerminal("events", "payload", published.GetId()))
+	requireNoControlCharacters(t, sh.fails(exitUsage, "endpoints", "list", "--"+escapes))
 
 	listener, url := startListening(t)
-	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{TenantId: tenant.ID, Id: "crm", Endpoint: &pb.Endpoint{Url: url, RawBody: true}})
+	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{
+		TenantId: tenant.ID, Id: "crm", Endpoint: &pb.Endpoint{Url: url, RawBody: true},
+	})
 	require.NoError(t, err)
 	sh.ok("deliveries", "retry", id)
-	has(t, listener.Log(), spelled)
-	requireHarmless(t, listener.Log())
+	has(t, listener.Log(), escaped)
+	requireNoControlCharacters(t, listener.Log())
 }
 
 func completion(t *testing.T, sys *harness.System) {

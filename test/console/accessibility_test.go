@@ -15,7 +15,10 @@ import (
 func phoneDarkAndKeyboard(t *testing.T, s site) {
 	long := strings.Repeat("unbroken", 7)
 	tenant, receiver := s.NamedTenant(t, long), harness.NewReceiver(t, harness.Body(500, long+long))
-	tenant.Endpoint(&pb.Endpoint{Id: long, Url: receiver.URL + "/" + long, EventTypes: []string{long}, Description: long, Policy: harness.Retries()})
+	tenant.Endpoint(&pb.Endpoint{
+		Id: long, Url: receiver.URL + "/" + long, EventTypes: []string{long}, Description: long,
+		Policy: harness.Retries(),
+	})
 	id := tenant.Publish(&pb.Event{Type: long, Reference: long, Body: []byte(`"` + long + long + `"`)}).GetDeliveryIds()[0]
 	tenant.AwaitState(id, harness.Expired)
 	b := s.visit(t, tenant)
@@ -26,7 +29,7 @@ func phoneDarkAndKeyboard(t *testing.T, s site) {
 	require.NoError(t, b.page.Keyboard.Type(input.Enter, input.Tab))
 	require.NoError(t, b.page.InsertText(id))
 	b.enter()
-	b.sees("main", id, "500 Internal Server Error")
+	b.awaitText("main", id, "500 Internal Server Error")
 
 	t.Log("The colours follow the system's.")
 	brightness := func(scheme, property string) int {
@@ -46,7 +49,8 @@ func phoneDarkAndKeyboard(t *testing.T, s site) {
 		b.open(url)
 		require.Empty(t, b.eval(`() => [
 			...[...document.querySelectorAll("body *")].filter((e) => e.getBoundingClientRect().right > innerWidth),
-			...[...document.querySelectorAll("input:not([type=hidden]), select, textarea")].filter((f) => !f.labels.length && !f.ariaLabel),
+			...[...document.querySelectorAll("input:not([type=hidden]), select, textarea")]
+				.filter((f) => !f.labels.length && !f.ariaLabel),
 			...performance.getEntriesByType("resource").filter((r) => !r.name.startsWith(location.origin + "/")),
 		].map((fault) => fault.outerHTML ?? fault.name).join("\n")`).Str(), url)
 	}
