@@ -5,52 +5,57 @@ TOOLS   := bin/tools
 DIST      ?= dist
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-# With the same flags everywhere, the build, the checks and the tests share what they compile.
+# Using the same flags everywhere lets the build, the checks and the tests share the build cache.
 export GOFLAGS += -trimpath
 
-.PHONY: build run test faults bench dist lint generate check-generated released-protos
+.PHONY: build help run test test-unit faults bench dist lint generate check-generated released-protos
 
-build:
+build: ## Build bin/ringback (the default target)
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ringback ./cmd/ringback
 
-run: build
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+run: build ## Start Ringback and deliver a first event
 	bin/ringback up --demo
 
 # The race detector needs cgo.
 test: export CGO_ENABLED = 1
-test:
+test: ## Run every test with the race detector, after offering to install what they need
 	scripts/install-test-needs
 	go test -race -vet=off -count=1 -timeout 30m -parallel 8 work
 
-# ARGS='-seed 7' gives another schedule.
-faults: build
+test-unit: ## Run the unit tests, which need redis-server but no browser
+	@command -v redis-server >/dev/null || { echo 'The unit tests need redis-server. Install it first.' >&2; exit 1; }
+	go test ./...
+
+faults: build ## Run the long fault suite (ARGS='-seed 7' picks another schedule)
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -v -count=1 -timeout 2h ./test/faults -run FaultsLoseNothing -long $(ARGS)
 
-# BENCH=Delivery ARGS='-cases floor,single -runs 1' measures less.
-bench: build
+bench: build ## Run the benchmark (BENCH=Delivery ARGS='-cases floor,single -runs 1' runs a part)
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -timeout 2h -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x ./test/bench $(ARGS)
 
-dist:
+dist: ## Build release archives for Linux and macOS
 	scripts/dist '$(DIST)' '$(VERSION)' $(PLATFORMS)
 
 lint check-generated: export CGO_ENABLED = 0
 
-lint: $(TOOLS)/.built
+lint: $(TOOLS)/.built ## Lint the Go code and the protos, and check the protos' compatibility
 	go vet work
 	$(TOOLS)/golangci-lint run ./... ./test/...
 	$(TOOLS)/buf lint
 	$(TOOLS)/buf format --diff --exit-code
 	$(TOOLS)/buf breaking --against proto/released.binpb
 
-generate: $(TOOLS)/.built
+generate: $(TOOLS)/.built ## Regenerate the code and the OpenAPI document from the protos
 	$(TOOLS)/buf generate
 
-check-generated: $(TOOLS)/.built
+check-generated: $(TOOLS)/.built ## Check that the generated files are up to date
 	scripts/check-generated
 
-released-protos: $(TOOLS)/.built
+released-protos: $(TOOLS)/.built ## Record the current protos as the baseline for compatibility checks
 	$(TOOLS)/buf breaking --against proto/released.binpb
 	$(TOOLS)/buf build --exclude-source-info --output proto/released.binpb
 
