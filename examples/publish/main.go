@@ -29,7 +29,7 @@ func main() {
 }
 
 func publish(addr, key, tenant, order string) error {
-	// An application keeps one connection. Beyond loopback it uses credentials.NewTLS.
+	// Reuse one connection for all calls. Use credentials.NewTLS if the server is on another machine.
 	conn, err := grpc.NewClient(addr, grpc.WithTransportCredentials(insecure.NewCredentials()))
 	if err != nil {
 		return err
@@ -46,8 +46,8 @@ func publish(addr, key, tenant, order string) error {
 			Type:           "invoice.paid",
 			Body:           []byte(`{"total": 120, "currency": "EUR"}`),
 			ContentType:    "application/json",
-			Reference:      order,           // What people search for.
-			IdempotencyKey: order + "/paid", // Makes it safe to call again after an unclear answer.
+			Reference:      order,           // An id to search for later.
+			IdempotencyKey: order + "/paid", // Makes it safe to retry the call after a timeout.
 		},
 	})
 	if err != nil {
