@@ -1,4 +1,4 @@
-# Ringback with a NATS cluster and a Redis of its own. docs/kubernetes.md has the steps.
+# Runs Ringback with a bundled NATS cluster and Redis. docs/kubernetes.md has the steps.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: ringback

@@ -1,4 +1,4 @@
-# Prometheus rules. docs/operations.md says what to do about each.
+# Prometheus alerting rules. docs/operations.md says what to do about each alert.
 groups:
   - name: ringback
     rules:
@@ -7,7 +7,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: No dispatcher reports, so nothing is being delivered.
+          summary: No dispatcher is reporting metrics, so nothing is being delivered.
       - alert: RingbackPublishesFail
         expr: sum(rate(ringback_publishes_refused_total{code=~"Unavailable|Internal"}[5m])) > 0
         for: 10m
@@ -19,25 +19,25 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Work that is due has waited {{ $value | humanizeDuration }} for a dispatcher.
+          summary: A due message has waited {{ $value | humanizeDuration }} for a dispatcher.
       - alert: RingbackStorageFills
         expr: max(ringback_storage_used_ratio) > 0.8
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: '{{ $value | humanizePercentage }} of the room for events is taken.'
+          summary: '{{ $value | humanizePercentage }} of the event storage is used.'
       - alert: RingbackStorageIsFull
         expr: max(ringback_storage_used_ratio) > 0.98
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: Events are being refused for lack of room, or are about to be.
+          summary: Event storage is full or nearly full, so events are being rejected or soon will be.
       - alert: RingbackMostAttemptsFail
         expr: sum(rate(ringback_attempts_total{outcome!="success"}[10m])) / sum(rate(ringback_attempts_total[10m])) > 0.9
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: Nearly every attempt fails. The way out may be broken.
+          summary: Nearly every attempt fails. Outbound networking may be broken.
       - alert: RingbackHistoryLags
         expr: max(ringback_audit_lag_messages) > 10000 or absent(ringback_audit_lag_messages)
         for: 15m
@@ -49,7 +49,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: A dispatcher cannot reach Redis, and keeps to a cautious share of each limit.
+          summary: A dispatcher cannot reach Redis, and is enforcing a conservative share of each limit.
       - alert: RingbackMessageSetAside
         expr: sum(increase(ringback_set_aside_total[1h])) > 0
         labels: {severity: warning}

@@ -1,20 +1,20 @@
-# What the protos cannot say, as merge patches (RFC 7386) to the generated OpenAPI document.
+# Additions that the protos cannot express, as merge patches (RFC 7386) to the generated OpenAPI document.
 
 # Applied to every operation.
 operation:
   responses:
     default:
-      description: A refusal or a failure.
+      description: An error.
       schema: {$ref: "#/definitions/Error"}
 
-# Applied to the whole.
+# Applied to the whole document.
 document:
   info:
     title: Ringback
     version: v1
     description: >-
       The REST form of Ringback's gRPC API. Requests take field names in snake_case or lowerCamelCase, and enums with or
-      without their prefix, in any letter case. An unknown field or query parameter is refused.
+      without their prefix, in any letter case. An unknown field or query parameter is rejected.
   securityDefinitions:
     bearer:
       type: apiKey
@@ -39,7 +39,7 @@ document:
         details: {type: array, items: {type: object}}
     UploadPayloadResponse:
       type: object
-      description: UploadPayloadResponse names the stored payload.
+      description: UploadPayloadResponse identifies the stored payload.
       properties:
         payload_id: {type: string, description: "For an event's `payload_id`, within the next 24 hours."}
         size: {type: string, format: int64, description: Its length in bytes.}
@@ -57,7 +57,7 @@ document:
           - {name: source_id, in: query, type: string, description: The producer's own id.}
           - {name: occurred_at, in: query, type: string, format: date-time, description: When it happened. Now by default.}
           - {name: deliver_at, in: query, type: string, format: date-time, description: No request is made before this time.}
-          - {name: endpoint_ids, in: query, type: array, items: {type: string}, collectionFormat: multi, description: Deliver to these endpoints alone.}
+          - {name: endpoint_ids, in: query, type: array, items: {type: string}, collectionFormat: multi, description: Deliver only to these endpoints.}
           - {name: payload_id, in: query, type: string, description: "An uploaded payload, in place of the body."}
           - {name: content_type, in: query, type: string, description: In place of the Content-Type header.}
           - {name: idempotency_key, in: query, type: string, description: In place of the Idempotency-Key header.}

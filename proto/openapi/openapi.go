@@ -3,7 +3,7 @@ package openapi
 
 import _ "embed"
 
-// Document is ringback.swagger.json.
+// Document holds the contents of ringback.swagger.json.
 //
 //go:embed ringback.swagger.json
 var Document string

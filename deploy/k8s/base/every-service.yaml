@@ -7,7 +7,7 @@ spec:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   template:
     spec:
-      # A request may take 60 seconds, and its record must be stored after that.
+      # A request can take 60 seconds, and the dispatcher must then store its attempt record.
       terminationGracePeriodSeconds: 90
       automountServiceAccountToken: false
       enableServiceLinks: false

@@ -16,7 +16,7 @@ spec:
           ports:
             - {name: http, containerPort: 7411}
           lifecycle:
-            preStop: {sleep: {seconds: 5}} # Until callers have heard that the pod is going.
+            preStop: {sleep: {seconds: 5}} # Gives callers time to learn that the pod is stopping.
           resources:
             requests: {cpu: 100m, memory: 64Mi}
             limits: {memory: 512Mi}

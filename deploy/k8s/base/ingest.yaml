@@ -19,7 +19,7 @@ spec:
           ports:
             - {name: grpc, containerPort: 7410}
           lifecycle:
-            preStop: {sleep: {seconds: 5}} # Until callers have heard that the pod is going.
+            preStop: {sleep: {seconds: 5}} # Gives callers time to learn that the pod is stopping.
           resources:
             requests: {cpu: 250m, memory: 128Mi}
             limits: {memory: 1Gi}
@@ -29,7 +29,7 @@ kind: Service
 metadata:
   name: ingest
 spec:
-  clusterIP: None # Callers get every pod's address, and take turns among them.
+  clusterIP: None # Callers get every pod's address, and balance their calls across them.
   selector: {app.kubernetes.io/component: ingest}
   ports:
     - {name: grpc, port: 7410, targetPort: grpc}

@@ -1,4 +1,4 @@
-# The five services. They find NATS and Redis, and their keys, in the Secret that ../new-secret makes.
+# The five services. They read their keys, and the URLs of NATS and Redis, from the Secret that ../new-secret creates.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -1,4 +1,5 @@
-# Nothing passes but what these policies name. The way to NATS and Redis is opened where those are declared.
+# All traffic is denied unless a policy allows it. The policies for NATS and Redis are in ../stores and in the own-
+# stores overlay.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -15,7 +16,7 @@ spec:
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
 ---
-# Every call needs a key, so these are open to any pod: producers, and your Ingress.
+# Every call needs a key, so these services are open to any pod, including producers and your Ingress.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -43,7 +44,7 @@ spec:
               - {key: app.kubernetes.io/component, operator: In, values: [ingest, query]}
       ports: [{port: 7410}, {port: 7412}]
 ---
-# A second wall behind the address guard. A range that you give to --allow-net needs a rule here as well.
+# A second layer of defence after the address guard. Each range in --allow-net also needs a rule here.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

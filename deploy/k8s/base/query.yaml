@@ -19,7 +19,7 @@ spec:
           ports:
             - {name: grpc, containerPort: 7412}
           lifecycle:
-            preStop: {sleep: {seconds: 5}} # Until callers have heard that the pod is going.
+            preStop: {sleep: {seconds: 5}} # Gives callers time to learn that the pod is stopping.
           resources:
             requests: {cpu: 100m, memory: 128Mi}
             limits: {memory: 512Mi}
@@ -29,8 +29,8 @@ kind: Service
 metadata:
   name: query
 spec:
-  clusterIP: None # Callers get every pod's address, and take turns among them.
-  publishNotReadyAddresses: true # Without Redis no pod is ready, but each still serves retrieve URLs and the status.
+  clusterIP: None # Callers get every pod's address, and balance their calls across them.
+  publishNotReadyAddresses: true # Without Redis no pod is ready, but each still serves retrieve URLs and status.
   selector: {app.kubernetes.io/component: query}
   ports:
     - {name: grpc, port: 7412, targetPort: grpc}

@@ -1,4 +1,4 @@
-# For all but the gateway, which holds no secret.
+# Applies to every service except the gateway, which needs no secrets.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -1,4 +1,4 @@
-# `ringback nats` is nats-server as a library, in the version that Ringback is tested with.
+# `ringback nats` runs the embedded nats-server, in the version that Ringback is tested with.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -6,8 +6,8 @@ metadata:
 spec:
   serviceName: nats
   replicas: 3
-  podManagementPolicy: Parallel # None is ready until two have met.
-  minReadySeconds: 30 # Time for its streams to catch up, before an update takes the next one.
+  podManagementPolicy: Parallel # No pod is ready until two have formed a cluster.
+  minReadySeconds: 30 # Lets a pod's streams catch up before a rolling update restarts the next pod.
   selector:
     matchLabels: {app.kubernetes.io/name: nats}
   template:

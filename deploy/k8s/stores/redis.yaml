@@ -1,4 +1,5 @@
-# One server is enough: delivery goes on without it, and audit rebuilds what it loses. Its snapshot only saves time.
+# One Redis server is enough: delivery continues without it, and audit rebuilds any lost history. The snapshot only
+# shortens that rebuild.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -27,7 +28,7 @@ spec:
           command: [redis-server]
           args: [
             --bind, 0.0.0.0, --port, "6379", --requirepass, $(REDIS_PASSWORD), --dir, /data, --save, "900", "1",
-            # An evicted key would be a hole in the history that nothing notices.
+            # Eviction would remove part of the history without any error.
             --maxmemory, 6gb, --maxmemory-policy, noeviction,
           ]
           env:

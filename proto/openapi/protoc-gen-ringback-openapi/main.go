@@ -1,5 +1,6 @@
-// This buf plugin runs protoc-gen-openapiv2, and lays by-hand.yaml over its document: the protos cannot express a route
-// whose body is raw bytes. It is run from the root of the repository.
+// Command protoc-gen-ringback-openapi is a buf plugin that runs protoc-gen-openapiv2 and merges by-hand.yaml into its
+// output. The merge is needed because the protos cannot express a route whose body is raw bytes. Run the plugin from
+// the root of the repository.
 package main
 
 import (

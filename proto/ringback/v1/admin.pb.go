@@ -25,7 +25,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// CreateTenantRequest carries a new tenant.
+// CreateTenantRequest holds a new tenant.
 type CreateTenantRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -71,7 +71,7 @@ func (x *CreateTenantRequest) GetTenant() *Tenant {
 	return nil
 }
 
-// GetTenantRequest names a tenant.
+// GetTenantRequest identifies a tenant.
 type GetTenantRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -122,7 +122,7 @@ type ListTenantsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -227,14 +227,14 @@ func (x *ListTenantsResponse) GetNextPageToken() string {
 	return ""
 }
 
-// UpdateTenantRequest carries a tenant's new values.
+// UpdateTenantRequest holds a tenant's new values.
 type UpdateTenantRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The new values.
 	Tenant *Tenant `protobuf:"bytes,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	// The fields to change: those that are set by default, or all with `*`.
+	// The fields to change. By default, the fields that are set are changed. `*` changes all fields.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,3,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -291,7 +291,7 @@ func (x *UpdateTenantRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 	return nil
 }
 
-// DeleteTenantRequest names a tenant.
+// DeleteTenantRequest identifies a tenant.
 type DeleteTenantRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -337,7 +337,7 @@ func (x *DeleteTenantRequest) GetTenantId() string {
 	return ""
 }
 
-// CreateKeyRequest carries a new key.
+// CreateKeyRequest holds a new key.
 type CreateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -399,7 +399,7 @@ type ListKeysRequest struct {
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -511,7 +511,7 @@ func (x *ListKeysResponse) GetNextPageToken() string {
 	return ""
 }
 
-// DeleteKeyRequest names a key.
+// DeleteKeyRequest identifies a key.
 type DeleteKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -566,7 +566,7 @@ func (x *DeleteKeyRequest) GetId() string {
 	return ""
 }
 
-// CreateEndpointRequest carries a new endpoint.
+// CreateEndpointRequest holds a new endpoint.
 type CreateEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -621,7 +621,7 @@ func (x *CreateEndpointRequest) GetEndpoint() *Endpoint {
 	return nil
 }
 
-// GetEndpointRequest names an endpoint.
+// GetEndpointRequest identifies an endpoint.
 type GetEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -683,9 +683,9 @@ type ListEndpointsRequest struct {
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	// Only those that are failing, paused or disabled.
+	// Return only the endpoints that are failing, paused or disabled.
 	NeedsAttention bool `protobuf:"varint,4,opt,name=needs_attention,json=needsAttention,proto3" json:"needs_attention,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
@@ -804,7 +804,7 @@ func (x *ListEndpointsResponse) GetNextPageToken() string {
 	return ""
 }
 
-// UpdateEndpointRequest names an endpoint.
+// UpdateEndpointRequest identifies an endpoint.
 type UpdateEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -813,8 +813,9 @@ type UpdateEndpointRequest struct {
 	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	// The new values.
 	Endpoint *Endpoint `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
-	// The fields to change, such as `url` or `policy.timeout`: those that are set by default, or all with `*`.
-	// The secret is only ever replaced, never cleared.
+	// The fields to change, such as `url` or `policy.timeout`. By default, the fields that are set are changed. `*`
+	// changes all fields.
+	// The secret can be replaced, but not cleared.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,4,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -878,7 +879,7 @@ func (x *UpdateEndpointRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 	return nil
 }
 
-// DeleteEndpointRequest names an endpoint.
+// DeleteEndpointRequest identifies an endpoint.
 type DeleteEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -933,7 +934,7 @@ func (x *DeleteEndpointRequest) GetId() string {
 	return ""
 }
 
-// PauseEndpointRequest names an endpoint.
+// PauseEndpointRequest identifies an endpoint.
 type PauseEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -988,7 +989,7 @@ func (x *PauseEndpointRequest) GetId() string {
 	return ""
 }
 
-// ResumeEndpointRequest names an endpoint.
+// ResumeEndpointRequest identifies an endpoint.
 type ResumeEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -1043,7 +1044,7 @@ func (x *ResumeEndpointRequest) GetId() string {
 	return ""
 }
 
-// RotateSecretRequest names an endpoint.
+// RotateSecretRequest identifies an endpoint.
 type RotateSecretRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -1052,7 +1053,7 @@ type RotateSecretRequest struct {
 	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	// The new secret. By default one of the same kind is generated.
 	Secret string `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
-	// How long the old secret signs too: 24 hours by default.
+	// How long requests are also signed with the old secret: 24 hours by default.
 	Overlap *durationpb.Duration `protobuf:"bytes,4,opt,name=overlap,proto3" json:"overlap,omitempty"`
 	// Generate an Ed25519 key, whatever the old secret was.
 	Ed25519       bool `protobuf:"varint,5,opt,name=ed25519,proto3" json:"ed25519,omitempty"`
@@ -1125,7 +1126,7 @@ func (x *RotateSecretRequest) GetEd25519() bool {
 	return false
 }
 
-// TestEndpointRequest names an endpoint.
+// TestEndpointRequest identifies an endpoint.
 type TestEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -1189,7 +1190,7 @@ func (x *TestEndpointRequest) GetType() string {
 	return ""
 }
 
-// TestEndpointResponse names what was published.
+// TestEndpointResponse identifies what was published.
 type TestEndpointResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The test event.
@@ -1244,7 +1245,7 @@ func (x *TestEndpointResponse) GetDeliveryId() string {
 	return ""
 }
 
-// PutEventTypeRequest carries an entry of the catalogue.
+// PutEventTypeRequest holds an entry of the catalogue.
 type PutEventTypeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The type.
@@ -1299,7 +1300,7 @@ func (x *PutEventTypeRequest) GetEventType() *EventType {
 	return nil
 }
 
-// GetEventTypeRequest names an entry of the catalogue.
+// GetEventTypeRequest identifies an entry of the catalogue.
 type GetEventTypeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The type.
@@ -1350,7 +1351,7 @@ type ListEventTypesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1455,7 +1456,7 @@ func (x *ListEventTypesResponse) GetNextPageToken() string {
 	return ""
 }
 
-// DeleteEventTypeRequest names an entry of the catalogue.
+// DeleteEventTypeRequest identifies an entry of the catalogue.
 type DeleteEventTypeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The type.
@@ -1501,14 +1502,14 @@ func (x *DeleteEventTypeRequest) GetName() string {
 	return ""
 }
 
-// ListChangesRequest asks for a page of the trail.
+// ListChangesRequest asks for a page of the change log.
 type ListChangesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, which may have been deleted, or `-` for all.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1620,14 +1621,14 @@ func (x *ListChangesResponse) GetNextPageToken() string {
 	return ""
 }
 
-// CreateConsoleLinkRequest asks for a way into the console.
+// CreateConsoleLinkRequest describes the console link to create.
 type CreateConsoleLinkRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// How long the link can be opened: 15 minutes by default, 24 hours at most.
 	Ttl *durationpb.Duration `protobuf:"bytes,2,opt,name=ttl,proto3" json:"ttl,omitempty"`
-	// Let the visitor look, but change nothing and see no secret.
+	// The visitor can view the console, but cannot change anything or see secrets.
 	ReadOnly      bool `protobuf:"varint,3,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1684,7 +1685,7 @@ func (x *CreateConsoleLinkRequest) GetReadOnly() bool {
 	return false
 }
 
-// A ConsoleLink lets whoever opens it into one tenant's console.
+// A ConsoleLink signs whoever opens it in to one tenant's console.
 type ConsoleLink struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// `{public-url}/console/enter?token=…`.
@@ -1739,7 +1740,7 @@ func (x *ConsoleLink) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// CreateSessionRequest is empty: the call's credentials say it all.
+// CreateSessionRequest is empty, because the call's credentials are the only input.
 type CreateSessionRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1776,10 +1777,10 @@ func (*CreateSessionRequest) Descriptor() ([]byte, []int) {
 	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
-// A Session is a visit to the console.
+// A Session is a signed-in console session.
 type Session struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Stands in for a key, as a Bearer token.
+	// A Bearer token to use instead of a key.
 	Token string `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	// When it stops working.
 	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
@@ -1831,7 +1832,7 @@ func (x *Session) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// GetCallerRequest is empty: the call's credentials say it all.
+// GetCallerRequest is empty, because the call's credentials are the only input.
 type GetCallerRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1868,14 +1869,14 @@ func (*GetCallerRequest) Descriptor() ([]byte, []int) {
 	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
 }
 
-// Caller is who made a call.
+// Caller identifies who made a call.
 type Caller struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The admin key, or a session made with it.
+	// True for the admin key, or a session that was created with it.
 	Admin bool `protobuf:"varint,1,opt,name=admin,proto3" json:"admin,omitempty"`
 	// The tenant, for any other caller.
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
-	// What it may do there.
+	// The caller's scopes in that tenant.
 	Scopes        []Scope `protobuf:"varint,3,rep,packed,name=scopes,proto3,enum=ringback.v1.Scope" json:"scopes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

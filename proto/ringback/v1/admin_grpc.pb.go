@@ -51,9 +51,9 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// AdminService keeps tenants, keys, endpoints and the catalogue of event types.
+// AdminService manages tenants, keys, endpoints and the catalogue of event types.
 type AdminServiceClient interface {
-	// CreateTenant makes a tenant. Needs the admin key.
+	// CreateTenant creates a tenant. Needs the admin key.
 	CreateTenant(ctx context.Context, in *CreateTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
 	// GetTenant reads a tenant. Needs the admin key.
 	GetTenant(ctx context.Context, in *GetTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
@@ -63,13 +63,13 @@ type AdminServiceClient interface {
 	UpdateTenant(ctx context.Context, in *UpdateTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
 	// DeleteTenant erases a tenant with its keys, endpoints, events and history. Needs the admin key.
 	DeleteTenant(ctx context.Context, in *DeleteTenantRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
-	// CreateKey makes a key. The answer is the only place where its secret is shown. Needs the admin key.
+	// CreateKey creates a key. Its secret appears only in this response. Needs the admin key.
 	CreateKey(ctx context.Context, in *CreateKeyRequest, opts ...grpc.CallOption) (*Key, error)
 	// ListKeys lists a tenant's keys by id. Needs the admin key.
 	ListKeys(ctx context.Context, in *ListKeysRequest, opts ...grpc.CallOption) (*ListKeysResponse, error)
 	// DeleteKey revokes a key, with its tokens and console links. Needs the admin key.
 	DeleteKey(ctx context.Context, in *DeleteKeyRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
-	// CreateEndpoint makes an endpoint. Needs `manage`.
+	// CreateEndpoint creates an endpoint. Needs `manage`.
 	CreateEndpoint(ctx context.Context, in *CreateEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
 	// GetEndpoint reads an endpoint. Needs `read`; with `manage` it shows the signing secret.
 	GetEndpoint(ctx context.Context, in *GetEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
@@ -81,11 +81,11 @@ type AdminServiceClient interface {
 	DeleteEndpoint(ctx context.Context, in *DeleteEndpointRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 	// PauseEndpoint holds an endpoint's deliveries. Needs `manage`.
 	PauseEndpoint(ctx context.Context, in *PauseEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
-	// ResumeEndpoint makes a paused or disabled endpoint active, and sends what was held. Needs `manage`.
+	// ResumeEndpoint activates a paused or disabled endpoint, and sends its held deliveries. Needs `manage`.
 	ResumeEndpoint(ctx context.Context, in *ResumeEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
-	// RotateSecret replaces the signing secret. While the two overlap, both sign. Needs `manage`.
+	// RotateSecret replaces the signing secret. During the overlap, requests carry both signatures. Needs `manage`.
 	RotateSecret(ctx context.Context, in *RotateSecretRequest, opts ...grpc.CallOption) (*Endpoint, error)
-	// TestEndpoint publishes a test event to this endpoint alone. Needs `manage`.
+	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(ctx context.Context, in *TestEndpointRequest, opts ...grpc.CallOption) (*TestEndpointResponse, error)
 	// PutEventType creates or replaces an entry of the catalogue. Needs the admin key.
 	PutEventType(ctx context.Context, in *PutEventTypeRequest, opts ...grpc.CallOption) (*EventType, error)
@@ -93,15 +93,15 @@ type AdminServiceClient interface {
 	GetEventType(ctx context.Context, in *GetEventTypeRequest, opts ...grpc.CallOption) (*EventType, error)
 	// ListEventTypes lists the catalogue by name. Needs `read`.
 	ListEventTypes(ctx context.Context, in *ListEventTypesRequest, opts ...grpc.CallOption) (*ListEventTypesResponse, error)
-	// DeleteEventType removes an entry; events of that type are no longer checked. Needs the admin key.
+	// DeleteEventType removes an entry; events of that type are no longer validated. Needs the admin key.
 	DeleteEventType(ctx context.Context, in *DeleteEventTypeRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
-	// ListChanges reads the trail, oldest first. Needs the admin key.
+	// ListChanges reads the change log, oldest first. Needs the admin key.
 	ListChanges(ctx context.Context, in *ListChangesRequest, opts ...grpc.CallOption) (*ListChangesResponse, error)
-	// CreateConsoleLink makes a short-lived link that lets a tenant's people into the console. Needs `manage`.
+	// CreateConsoleLink creates a short-lived link that signs a tenant's user in to the console. Needs `manage`.
 	CreateConsoleLink(ctx context.Context, in *CreateConsoleLinkRequest, opts ...grpc.CallOption) (*ConsoleLink, error)
-	// CreateSession trades the admin key, or the token of a console link, for a console session.
+	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
 	CreateSession(ctx context.Context, in *CreateSessionRequest, opts ...grpc.CallOption) (*Session, error)
-	// GetCaller says whose credentials these are. Needs any key or session.
+	// GetCaller returns the identity and scopes of the call's credentials. Needs any key or session.
 	GetCaller(ctx context.Context, in *GetCallerRequest, opts ...grpc.CallOption) (*Caller, error)
 }
 
@@ -367,9 +367,9 @@ func (c *adminServiceClient) GetCaller(ctx context.Context, in *GetCallerRequest
 // All implementations must embed UnimplementedAdminServiceServer
 // for forward compatibility.
 //
-// AdminService keeps tenants, keys, endpoints and the catalogue of event types.
+// AdminService manages tenants, keys, endpoints and the catalogue of event types.
 type AdminServiceServer interface {
-	// CreateTenant makes a tenant. Needs the admin key.
+	// CreateTenant creates a tenant. Needs the admin key.
 	CreateTenant(context.Context, *CreateTenantRequest) (*Tenant, error)
 	// GetTenant reads a tenant. Needs the admin key.
 	GetTenant(context.Context, *GetTenantRequest) (*Tenant, error)
@@ -379,13 +379,13 @@ type AdminServiceServer interface {
 	UpdateTenant(context.Context, *UpdateTenantRequest) (*Tenant, error)
 	// DeleteTenant erases a tenant with its keys, endpoints, events and history. Needs the admin key.
 	DeleteTenant(context.Context, *DeleteTenantRequest) (*emptypb.Empty, error)
-	// CreateKey makes a key. The answer is the only place where its secret is shown. Needs the admin key.
+	// CreateKey creates a key. Its secret appears only in this response. Needs the admin key.
 	CreateKey(context.Context, *CreateKeyRequest) (*Key, error)
 	// ListKeys lists a tenant's keys by id. Needs the admin key.
 	ListKeys(context.Context, *ListKeysRequest) (*ListKeysResponse, error)
 	// DeleteKey revokes a key, with its tokens and console links. Needs the admin key.
 	DeleteKey(context.Context, *DeleteKeyRequest) (*emptypb.Empty, error)
-	// CreateEndpoint makes an endpoint. Needs `manage`.
+	// CreateEndpoint creates an endpoint. Needs `manage`.
 	CreateEndpoint(context.Context, *CreateEndpointRequest) (*Endpoint, error)
 	// GetEndpoint reads an endpoint. Needs `read`; with `manage` it shows the signing secret.
 	GetEndpoint(context.Context, *GetEndpointRequest) (*Endpoint, error)
@@ -397,11 +397,11 @@ type AdminServiceServer interface {
 	DeleteEndpoint(context.Context, *DeleteEndpointRequest) (*emptypb.Empty, error)
 	// PauseEndpoint holds an endpoint's deliveries. Needs `manage`.
 	PauseEndpoint(context.Context, *PauseEndpointRequest) (*Endpoint, error)
-	// ResumeEndpoint makes a paused or disabled endpoint active, and sends what was held. Needs `manage`.
+	// ResumeEndpoint activates a paused or disabled endpoint, and sends its held deliveries. Needs `manage`.
 	ResumeEndpoint(context.Context, *ResumeEndpointRequest) (*Endpoint, error)
-	// RotateSecret replaces the signing secret. While the two overlap, both sign. Needs `manage`.
+	// RotateSecret replaces the signing secret. During the overlap, requests carry both signatures. Needs `manage`.
 	RotateSecret(context.Context, *RotateSecretRequest) (*Endpoint, error)
-	// TestEndpoint publishes a test event to this endpoint alone. Needs `manage`.
+	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(context.Context, *TestEndpointRequest) (*TestEndpointResponse, error)
 	// PutEventType creates or replaces an entry of the catalogue. Needs the admin key.
 	PutEventType(context.Context, *PutEventTypeRequest) (*EventType, error)
@@ -409,15 +409,15 @@ type AdminServiceServer interface {
 	GetEventType(context.Context, *GetEventTypeRequest) (*EventType, error)
 	// ListEventTypes lists the catalogue by name. Needs `read`.
 	ListEventTypes(context.Context, *ListEventTypesRequest) (*ListEventTypesResponse, error)
-	// DeleteEventType removes an entry; events of that type are no longer checked. Needs the admin key.
+	// DeleteEventType removes an entry; events of that type are no longer validated. Needs the admin key.
 	DeleteEventType(context.Context, *DeleteEventTypeRequest) (*emptypb.Empty, error)
-	// ListChanges reads the trail, oldest first. Needs the admin key.
+	// ListChanges reads the change log, oldest first. Needs the admin key.
 	ListChanges(context.Context, *ListChangesRequest) (*ListChangesResponse, error)
-	// CreateConsoleLink makes a short-lived link that lets a tenant's people into the console. Needs `manage`.
+	// CreateConsoleLink creates a short-lived link that signs a tenant's user in to the console. Needs `manage`.
 	CreateConsoleLink(context.Context, *CreateConsoleLinkRequest) (*ConsoleLink, error)
-	// CreateSession trades the admin key, or the token of a console link, for a console session.
+	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
 	CreateSession(context.Context, *CreateSessionRequest) (*Session, error)
-	// GetCaller says whose credentials these are. Needs any key or session.
+	// GetCaller returns the identity and scopes of the call's credentials. Needs any key or session.
 	GetCaller(context.Context, *GetCallerRequest) (*Caller, error)
 	mustEmbedUnimplementedAdminServiceServer()
 }

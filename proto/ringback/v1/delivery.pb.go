@@ -23,23 +23,23 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// DeliveryState is how far a delivery has come. All but PENDING are final.
+// DeliveryState is the state of a delivery. Every state except PENDING is final.
 type DeliveryState int32
 
 const (
-	// Not a state.
+	// Not set.
 	DeliveryState_DELIVERY_STATE_UNSPECIFIED DeliveryState = 0
 	// Waiting, retrying, or held by a paused or disabled endpoint.
 	DeliveryState_DELIVERY_STATE_PENDING DeliveryState = 1
 	// The receiver accepted it.
 	DeliveryState_DELIVERY_STATE_DELIVERED DeliveryState = 2
-	// The receiver's answer was final, by the profile's rules.
+	// The receiver sent a response that the profile does not retry.
 	DeliveryState_DELIVERY_STATE_SHELVED DeliveryState = 3
 	// Attempts or time ran out.
 	DeliveryState_DELIVERY_STATE_EXPIRED DeliveryState = 4
-	// Cancelled by a call, or its endpoint was deleted or its payload erased.
+	// CancelDelivery was called, the endpoint was deleted, the payload was erased, or handling it caused a panic.
 	DeliveryState_DELIVERY_STATE_CANCELLED DeliveryState = 5
-	// Another delivery carried it.
+	// A newer delivery replaced it.
 	DeliveryState_DELIVERY_STATE_COALESCED DeliveryState = 6
 )
 
@@ -96,7 +96,7 @@ func (DeliveryState) EnumDescriptor() ([]byte, []int) {
 type Trigger int32
 
 const (
-	// Not a trigger.
+	// Not set.
 	Trigger_TRIGGER_UNSPECIFIED Trigger = 0
 	// The first attempt for a published event.
 	Trigger_TRIGGER_PUBLISH Trigger = 1
@@ -157,27 +157,27 @@ func (Trigger) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_v1_delivery_proto_rawDescGZIP(), []int{1}
 }
 
-// ErrorKind sorts the reasons for getting no answer.
+// ErrorKind classifies the reasons why an attempt got no response.
 type ErrorKind int32
 
 const (
-	// Not a kind.
+	// Not set.
 	ErrorKind_ERROR_KIND_UNSPECIFIED ErrorKind = 0
 	// The host's name did not resolve.
 	ErrorKind_ERROR_KIND_DNS ErrorKind = 1
 	// The TLS handshake failed, or the certificate was not trusted.
 	ErrorKind_ERROR_KIND_TLS ErrorKind = 2
-	// No answer came within the timeout.
+	// No response came within the timeout.
 	ErrorKind_ERROR_KIND_TIMEOUT ErrorKind = 3
 	// The connection was refused.
 	ErrorKind_ERROR_KIND_REFUSED ErrorKind = 4
-	// The address guard forbade the address.
+	// The address guard blocked the address.
 	ErrorKind_ERROR_KIND_BLOCKED ErrorKind = 5
-	// The connection broke, or the answer was not HTTP.
+	// The connection broke, or the response was not HTTP.
 	ErrorKind_ERROR_KIND_CONNECTION ErrorKind = 6
-	// No OAuth2 token could be had, or the credentials could not be used.
+	// An OAuth2 token could not be fetched, or the credentials could not be used.
 	ErrorKind_ERROR_KIND_AUTH ErrorKind = 7
-	// The egress proxy failed or refused.
+	// The egress proxy failed, or rejected the request.
 	ErrorKind_ERROR_KIND_PROXY ErrorKind = 8
 	// The event cannot be sent under the endpoint's profile.
 	ErrorKind_ERROR_KIND_PAYLOAD ErrorKind = 9
@@ -253,17 +253,17 @@ type Delivery struct {
 	Type string `protobuf:"bytes,5,opt,name=type,proto3" json:"type,omitempty"`
 	// The event's reference.
 	Reference string `protobuf:"bytes,6,opt,name=reference,proto3" json:"reference,omitempty"`
-	// How far it has come.
+	// The current state.
 	State DeliveryState `protobuf:"varint,7,opt,name=state,proto3,enum=ringback.v1.DeliveryState" json:"state,omitempty"`
-	// When it was made.
+	// When it was created.
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// How many attempts there have been.
 	AttemptCount int32 `protobuf:"varint,9,opt,name=attempt_count,json=attemptCount,proto3" json:"attempt_count,omitempty"`
-	// When the next attempt is due, while it is pending. A held or congested endpoint makes it later.
+	// When the next attempt is due, if the delivery is pending. It starts later if the endpoint is held or congested.
 	NextAttemptAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=next_attempt_at,json=nextAttemptAt,proto3" json:"next_attempt_at,omitempty"`
 	// The latest attempt.
 	LastAttempt *Attempt `protobuf:"bytes,11,opt,name=last_attempt,json=lastAttempt,proto3" json:"last_attempt,omitempty"`
-	// The delivery that carried this one, if it was coalesced.
+	// The delivery that replaced this one, if it was coalesced.
 	CoalescedInto string `protobuf:"bytes,12,opt,name=coalesced_into,json=coalescedInto,proto3" json:"coalesced_into,omitempty"`
 	// Why it was shelved, expired or cancelled, in a sentence.
 	StateReason   string `protobuf:"bytes,13,opt,name=state_reason,json=stateReason,proto3" json:"state_reason,omitempty"`
@@ -392,10 +392,10 @@ func (x *Delivery) GetStateReason() string {
 	return ""
 }
 
-// An Attempt is one request, and what came of it.
+// An Attempt is one request and its result.
 type Attempt struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Its place among the delivery's attempts, from 1.
+	// The attempt's position among the delivery's attempts, starting at 1.
 	Number int32 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
 	// The URL as used, without credentials.
 	Url string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
@@ -403,15 +403,15 @@ type Attempt struct {
 	StartedAt *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
 	// How long it took.
 	Duration *durationpb.Duration `protobuf:"bytes,4,opt,name=duration,proto3" json:"duration,omitempty"`
-	// The receiver's HTTP status; 0 if there was no answer.
+	// The receiver's HTTP status; 0 if there was no response.
 	StatusCode int32 `protobuf:"varint,5,opt,name=status_code,json=statusCode,proto3" json:"status_code,omitempty"`
-	// Why there was no answer.
+	// Why there was no response.
 	Error *AttemptError `protobuf:"bytes,6,opt,name=error,proto3" json:"error,omitempty"`
-	// The first 4 KiB of the answer.
+	// The first 4 KiB of the response.
 	ResponseBody []byte `protobuf:"bytes,7,opt,name=response_body,json=responseBody,proto3" json:"response_body,omitempty"`
 	// What caused it.
 	Trigger Trigger `protobuf:"varint,8,opt,name=trigger,proto3,enum=ringback.v1.Trigger" json:"trigger,omitempty"`
-	// Whether the profile counts the answer as delivered.
+	// Whether the profile counts the response as delivered.
 	Succeeded     bool `protobuf:"varint,9,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -510,12 +510,12 @@ func (x *Attempt) GetSucceeded() bool {
 	return false
 }
 
-// AttemptError is why an attempt got no answer.
+// AttemptError is why an attempt got no response.
 type AttemptError struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The kind of failure.
 	Kind ErrorKind `protobuf:"varint,1,opt,name=kind,proto3,enum=ringback.v1.ErrorKind" json:"kind,omitempty"`
-	// A sentence about it.
+	// A description of the failure.
 	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -23,11 +23,11 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// A Profile says how a request is built, how its answer is judged, and when it is tried again.
+// A Profile defines how a request is built, how its response is classified, and when it is retried.
 type Profile int32
 
 const (
-	// Taken as `standard`.
+	// Treated as `standard`.
 	Profile_PROFILE_UNSPECIFIED Profile = 0
 	// The Standard Webhooks specification.
 	Profile_PROFILE_STANDARD Profile = 1
@@ -88,17 +88,17 @@ func (Profile) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{0}
 }
 
-// EndpointState says whether requests go out.
+// EndpointState says whether requests are sent to an endpoint.
 type EndpointState int32
 
 const (
-	// Not a state.
+	// Not set.
 	EndpointState_ENDPOINT_STATE_UNSPECIFIED EndpointState = 0
-	// Requests go out.
+	// Requests are sent.
 	EndpointState_ENDPOINT_STATE_ACTIVE EndpointState = 1
-	// Somebody paused it. Its deliveries are held.
+	// Paused by PauseEndpoint. Its deliveries are held.
 	EndpointState_ENDPOINT_STATE_PAUSED EndpointState = 2
-	// Ringback gave up on it. Its deliveries are held.
+	// Disabled by Ringback after failures. Its deliveries are held.
 	EndpointState_ENDPOINT_STATE_DISABLED EndpointState = 3
 )
 
@@ -154,13 +154,13 @@ type Endpoint struct {
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Output only. The tenant.
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
-	// Where requests go, sent exactly as spelled. A user and password in it become a Basic header.
+	// The URL for requests, sent exactly as written. A user and password in it become a Basic header.
 	Url string `protobuf:"bytes,3,opt,name=url,proto3" json:"url,omitempty"`
 	// The wire profile. `standard` by default.
 	Profile Profile `protobuf:"varint,4,opt,name=profile,proto3,enum=ringback.v1.Profile" json:"profile,omitempty"`
 	// Exact types, prefixes such as `submission.*`, or `*`, the default.
 	EventTypes []string `protobuf:"bytes,5,rep,name=event_types,json=eventTypes,proto3" json:"event_types,omitempty"`
-	// If there are any, an event must share one.
+	// If the list is not empty, an event must have one of these subjects.
 	Subjects []string `protobuf:"bytes,6,rep,name=subjects,proto3" json:"subjects,omitempty"`
 	// A CEL expression over `type`, `subjects` and `body` that an event must satisfy.
 	Filter string `protobuf:"bytes,7,opt,name=filter,proto3" json:"filter,omitempty"`
@@ -170,7 +170,7 @@ type Endpoint struct {
 	RawBody bool `protobuf:"varint,9,opt,name=raw_body,json=rawBody,proto3" json:"raw_body,omitempty"`
 	// More request headers. The values of those that carry credentials are masked when read.
 	Headers map[string]string `protobuf:"bytes,10,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	// Credentials towards the receiver.
+	// The credentials to send to the receiver.
 	Auth *Auth `protobuf:"bytes,11,opt,name=auth,proto3" json:"auth,omitempty"`
 	// Retrieve URLs need one of the tenant's keys as well as their token.
 	RetrievalAuth bool `protobuf:"varint,12,opt,name=retrieval_auth,json=retrievalAuth,proto3" json:"retrieval_auth,omitempty"`
@@ -180,19 +180,19 @@ type Endpoint struct {
 	State EndpointState `protobuf:"varint,14,opt,name=state,proto3,enum=ringback.v1.EndpointState" json:"state,omitempty"`
 	// Output only. Why the endpoint is disabled.
 	DisabledReason string `protobuf:"bytes,15,opt,name=disabled_reason,json=disabledReason,proto3" json:"disabled_reason,omitempty"`
-	// What differs from the profile's defaults.
+	// The settings that override the profile's defaults.
 	Policy *Policy `protobuf:"bytes,16,opt,name=policy,proto3" json:"policy,omitempty"`
 	// Output only. The policy with the profile's defaults filled in.
 	EffectivePolicy *Policy `protobuf:"bytes,17,opt,name=effective_policy,json=effectivePolicy,proto3" json:"effective_policy,omitempty"`
-	// Output only. The `whpk_` half of an Ed25519 secret.
+	// Output only. The public key (`whpk_`) of an Ed25519 secret.
 	PublicKey string `protobuf:"bytes,18,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
-	// A note for people.
+	// A free-text description.
 	Description string `protobuf:"bytes,19,opt,name=description,proto3" json:"description,omitempty"`
 	// Output only. When it was created.
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,20,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// Output only. When it was last changed.
 	UpdatedAt *timestamppb.Timestamp `protobuf:"bytes,21,opt,name=updated_at,json=updatedAt,proto3" json:"updated_at,omitempty"`
-	// Output only. Since when every attempt has failed.
+	// Output only. The time since which every attempt has failed.
 	FailingSince  *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -382,10 +382,10 @@ func (x *Endpoint) GetFailingSince() *timestamppb.Timestamp {
 	return nil
 }
 
-// Auth is how Ringback proves itself to a receiver.
+// Auth is how Ringback authenticates to a receiver.
 type Auth struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// One way.
+	// The authentication method.
 	//
 	// Types that are valid to be assigned to Method:
 	//
@@ -561,7 +561,7 @@ func (x *BasicAuth) GetPassword() string {
 // OAuth2 is a client-credentials grant. The token is cached, and fetched again after a 401.
 type OAuth2 struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Where tokens come from. It passes the address guard like any other URL.
+	// The URL of the token endpoint. The address guard applies to it.
 	TokenUrl string `protobuf:"bytes,1,opt,name=token_url,json=tokenUrl,proto3" json:"token_url,omitempty"`
 	// The client's id.
 	ClientId string `protobuf:"bytes,2,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
@@ -695,28 +695,29 @@ func (x *ClientCertificate) GetPrivateKey() string {
 	return ""
 }
 
-// A Policy says when and how fast to send. What is unset comes from the profile.
+// A Policy defines when and how fast to send. Unset fields take the profile's defaults.
 type Policy struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How long one attempt may take, 60 seconds at most.
 	Timeout *durationpb.Duration `protobuf:"bytes,1,opt,name=timeout,proto3" json:"timeout,omitempty"`
-	// The waits between attempts: n entries mean n + 1 attempts, unless the last is repeated.
+	// The delays between attempts: n entries mean n + 1 attempts, unless the last is repeated.
 	RetryDelays []*durationpb.Duration `protobuf:"bytes,2,rep,name=retry_delays,json=retryDelays,proto3" json:"retry_delays,omitempty"`
 	// Repeat the last delay until `max_attempts` or `expire_after` ends the plan.
 	RepeatLastDelay *bool `protobuf:"varint,3,opt,name=repeat_last_delay,json=repeatLastDelay,proto3,oneof" json:"repeat_last_delay,omitempty"`
-	// The most attempts; 0 leaves it to the delays. 1 means no retry.
+	// The maximum number of attempts. 1 means no retry. With 0, the delays determine the number.
 	MaxAttempts *int32 `protobuf:"varint,4,opt,name=max_attempts,json=maxAttempts,proto3,oneof" json:"max_attempts,omitempty"`
-	// Each delay is lengthened at random by up to this share of itself, from 0 to 1.
+	// Each delay is lengthened at random by up to this fraction of itself, from 0 to 1.
 	Jitter *float64 `protobuf:"fixed64,5,opt,name=jitter,proto3,oneof" json:"jitter,omitempty"`
-	// How long after it was first due a delivery expires; 0 leaves it to the attempts.
+	// How long after it was first due a delivery expires. 0 means no time limit.
 	ExpireAfter *durationpb.Duration `protobuf:"bytes,6,opt,name=expire_after,json=expireAfter,proto3" json:"expire_after,omitempty"`
-	// An event replaces the waiting delivery of the same type and subjects; the first one waits this long. 0 is off.
+	// How long the first event waits. A later event with the same type and subjects replaces the waiting delivery. 0
+	// turns coalescing off.
 	CoalesceWindow *durationpb.Duration `protobuf:"bytes,7,opt,name=coalesce_window,json=coalesceWindow,proto3" json:"coalesce_window,omitempty"`
-	// The most requests at once, across all dispatchers. 32 by default.
+	// The maximum number of concurrent requests, across all dispatchers. 32 by default.
 	MaxInFlight *int32 `protobuf:"varint,8,opt,name=max_in_flight,json=maxInFlight,proto3,oneof" json:"max_in_flight,omitempty"`
-	// The most requests a second, across all dispatchers; 0 is no limit.
+	// The maximum number of requests a second, across all dispatchers. 0 means no limit.
 	RatePerSecond *float64 `protobuf:"fixed64,9,opt,name=rate_per_second,json=ratePerSecond,proto3,oneof" json:"rate_per_second,omitempty"`
-	// One request at a time, in the order of acceptance.
+	// Send one request at a time, in the order in which the events were accepted.
 	Ordered       *bool `protobuf:"varint,10,opt,name=ordered,proto3,oneof" json:"ordered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

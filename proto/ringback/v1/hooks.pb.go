@@ -24,7 +24,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// SetNotifyEndpointRequest carries an endpoint's URL.
+// SetNotifyEndpointRequest holds an endpoint's URL.
 type SetNotifyEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The endpoint's id.
@@ -79,7 +79,7 @@ func (x *SetNotifyEndpointRequest) GetUrl() string {
 	return ""
 }
 
-// CreateCallbackRequest carries a test result.
+// CreateCallbackRequest holds a test result.
 type CreateCallbackRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The endpoint's id.
@@ -165,7 +165,7 @@ type Callback struct {
 	SourceId string `protobuf:"bytes,4,opt,name=source_id,json=sourceId,proto3" json:"source_id,omitempty"`
 	// When the event occurred.
 	OccurredAt *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=occurred_at,json=occurredAt,proto3" json:"occurred_at,omitempty"`
-	// When the delivery was made.
+	// When the delivery was created.
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// The token of the retrieve URL.
 	RetrieveToken string `protobuf:"bytes,7,opt,name=retrieve_token,json=retrieveToken,proto3" json:"retrieve_token,omitempty"`
@@ -279,7 +279,7 @@ func (x *Callback) GetAttempts() []*Attempt {
 	return nil
 }
 
-// IssueTokenRequest is empty: the call's credentials say it all.
+// IssueTokenRequest is empty, because the call's credentials are the only input.
 type IssueTokenRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -316,12 +316,12 @@ func (*IssueTokenRequest) Descriptor() ([]byte, []int) {
 	return file_ringback_v1_hooks_proto_rawDescGZIP(), []int{3}
 }
 
-// IssueTokenResponse holds tokens that die with their key.
+// IssueTokenResponse holds tokens that stop working when their key is deleted.
 type IssueTokenResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Good for RegisterHook and UnregisterHook alone.
+	// Valid only for RegisterHook and UnregisterHook.
 	AccessToken string `protobuf:"bytes,1,opt,name=access_token,json=accessToken,proto3" json:"access_token,omitempty"`
-	// Good for IssueToken alone.
+	// Valid only for IssueToken.
 	RefreshToken string `protobuf:"bytes,2,opt,name=refresh_token,json=refreshToken,proto3" json:"refresh_token,omitempty"`
 	// How long they last.
 	ExpiresIn     *durationpb.Duration `protobuf:"bytes,3,opt,name=expires_in,json=expiresIn,proto3" json:"expires_in,omitempty"`
@@ -380,7 +380,7 @@ func (x *IssueTokenResponse) GetExpiresIn() *durationpb.Duration {
 	return nil
 }
 
-// RegisterHookRequest names a hook. A bad iD is NOT_FOUND, and a bad URL INVALID_ARGUMENT.
+// RegisterHookRequest identifies a hook. A bad iD is NOT_FOUND, and a bad URL INVALID_ARGUMENT.
 type RegisterHookRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The record's ORCID iD.
@@ -435,7 +435,7 @@ func (x *RegisterHookRequest) GetUrl() string {
 	return ""
 }
 
-// RegisterHookResponse says what happened.
+// RegisterHookResponse reports whether the hook was created.
 type RegisterHookResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// False if the hook was already there.
@@ -481,7 +481,7 @@ func (x *RegisterHookResponse) GetCreated() bool {
 	return false
 }
 
-// UnregisterHookRequest names a hook.
+// UnregisterHookRequest identifies a hook.
 type UnregisterHookRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The record's ORCID iD.
@@ -536,14 +536,14 @@ func (x *UnregisterHookRequest) GetUrl() string {
 	return ""
 }
 
-// FindCallbacksRequest chooses callbacks.
+// FindCallbacksRequest selects callbacks.
 type FindCallbacksRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The endpoints, 100 at most.
 	EndpointIds []string `protobuf:"bytes,1,rep,name=endpoint_ids,json=endpointIds,proto3" json:"endpoint_ids,omitempty"`
-	// Made at this time or later.
+	// Created at this time or later.
 	From *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"`
-	// Made before this time.
+	// Created before this time.
 	Until         *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=until,proto3" json:"until,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -600,7 +600,7 @@ func (x *FindCallbacksRequest) GetUntil() *timestamppb.Timestamp {
 	return nil
 }
 
-// RetrievePayloadRequest carries the token of a retrieve URL.
+// RetrievePayloadRequest holds the token of a retrieve URL.
 type RetrievePayloadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The token.

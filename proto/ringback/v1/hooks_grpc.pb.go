@@ -31,17 +31,18 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// HookService is what the Crossref and ORCID routes change. `ingest` serves it. The tenant is the caller's own.
+// HookService has the writes behind the Crossref and ORCID routes. `ingest` serves it. Calls apply to the caller's
+// tenant.
 type HookServiceClient interface {
 	// SetNotifyEndpoint creates a `crossref` endpoint, or changes its URL. Needs `hooks`.
 	SetNotifyEndpoint(ctx context.Context, in *SetNotifyEndpointRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 	// CreateCallback sends a test callback to a `crossref` endpoint. Needs `hooks`.
 	CreateCallback(ctx context.Context, in *CreateCallbackRequest, opts ...grpc.CallOption) (*Callback, error)
-	// IssueToken trades a key with `hooks`, or a refresh token sent as Bearer, for ORCID tokens.
+	// IssueToken exchanges a key with `hooks`, or a refresh token sent as Bearer, for ORCID tokens.
 	IssueToken(ctx context.Context, in *IssueTokenRequest, opts ...grpc.CallOption) (*IssueTokenResponse, error)
 	// RegisterHook creates an `orcid` endpoint for one record. Needs an ORCID access token.
 	RegisterHook(ctx context.Context, in *RegisterHookRequest, opts ...grpc.CallOption) (*RegisterHookResponse, error)
-	// UnregisterHook deletes it. NOT_FOUND if the tenant has no such hook. Needs an ORCID access token.
+	// UnregisterHook deletes a hook, or returns NOT_FOUND if the tenant has no such hook. Needs an ORCID access token.
 	UnregisterHook(ctx context.Context, in *UnregisterHookRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 }
 
@@ -107,17 +108,18 @@ func (c *hookServiceClient) UnregisterHook(ctx context.Context, in *UnregisterHo
 // All implementations must embed UnimplementedHookServiceServer
 // for forward compatibility.
 //
-// HookService is what the Crossref and ORCID routes change. `ingest` serves it. The tenant is the caller's own.
+// HookService has the writes behind the Crossref and ORCID routes. `ingest` serves it. Calls apply to the caller's
+// tenant.
 type HookServiceServer interface {
 	// SetNotifyEndpoint creates a `crossref` endpoint, or changes its URL. Needs `hooks`.
 	SetNotifyEndpoint(context.Context, *SetNotifyEndpointRequest) (*emptypb.Empty, error)
 	// CreateCallback sends a test callback to a `crossref` endpoint. Needs `hooks`.
 	CreateCallback(context.Context, *CreateCallbackRequest) (*Callback, error)
-	// IssueToken trades a key with `hooks`, or a refresh token sent as Bearer, for ORCID tokens.
+	// IssueToken exchanges a key with `hooks`, or a refresh token sent as Bearer, for ORCID tokens.
 	IssueToken(context.Context, *IssueTokenRequest) (*IssueTokenResponse, error)
 	// RegisterHook creates an `orcid` endpoint for one record. Needs an ORCID access token.
 	RegisterHook(context.Context, *RegisterHookRequest) (*RegisterHookResponse, error)
-	// UnregisterHook deletes it. NOT_FOUND if the tenant has no such hook. Needs an ORCID access token.
+	// UnregisterHook deletes a hook, or returns NOT_FOUND if the tenant has no such hook. Needs an ORCID access token.
 	UnregisterHook(context.Context, *UnregisterHookRequest) (*emptypb.Empty, error)
 	mustEmbedUnimplementedHookServiceServer()
 }
@@ -296,12 +298,12 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// CallbackService is what the Crossref routes and retrieve URLs read. `query` serves it.
+// CallbackService has the reads behind the Crossref routes and retrieve URLs. `query` serves it.
 type CallbackServiceClient interface {
-	// FindCallbacks streams every callback to the caller's endpoints in a span of time, oldest first. Needs `hooks`.
+	// FindCallbacks streams every callback to the caller's endpoints in a time range, oldest first. Needs `hooks`.
 	FindCallbacks(ctx context.Context, in *FindCallbacksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Callback], error)
 	// RetrievePayload streams the payload behind a retrieve token. It needs a key only under `retrieval_auth`.
-	// An unknown token is NOT_FOUND; one that has expired, or whose payload is gone, is FAILED_PRECONDITION.
+	// An unknown token is NOT_FOUND; one that has expired, or whose payload was removed, is FAILED_PRECONDITION.
 	RetrievePayload(ctx context.Context, in *RetrievePayloadRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PayloadChunk], error)
 }
 
@@ -355,12 +357,12 @@ type CallbackService_RetrievePayloadClient = grpc.ServerStreamingClient[PayloadC
 // All implementations must embed UnimplementedCallbackServiceServer
 // for forward compatibility.
 //
-// CallbackService is what the Crossref routes and retrieve URLs read. `query` serves it.
+// CallbackService has the reads behind the Crossref routes and retrieve URLs. `query` serves it.
 type CallbackServiceServer interface {
-	// FindCallbacks streams every callback to the caller's endpoints in a span of time, oldest first. Needs `hooks`.
+	// FindCallbacks streams every callback to the caller's endpoints in a time range, oldest first. Needs `hooks`.
 	FindCallbacks(*FindCallbacksRequest, grpc.ServerStreamingServer[Callback]) error
 	// RetrievePayload streams the payload behind a retrieve token. It needs a key only under `retrieval_auth`.
-	// An unknown token is NOT_FOUND; one that has expired, or whose payload is gone, is FAILED_PRECONDITION.
+	// An unknown token is NOT_FOUND; one that has expired, or whose payload was removed, is FAILED_PRECONDITION.
 	RetrievePayload(*RetrievePayloadRequest, grpc.ServerStreamingServer[PayloadChunk]) error
 	mustEmbedUnimplementedCallbackServiceServer()
 }

@@ -23,7 +23,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// PublishRequest carries one event.
+// PublishRequest holds one event.
 type PublishRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` to broadcast.
@@ -85,7 +85,7 @@ type PublishResponse struct {
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// One delivery for each endpoint that matched. Empty if none did.
 	DeliveryIds []string `protobuf:"bytes,2,rep,name=delivery_ids,json=deliveryIds,proto3" json:"delivery_ids,omitempty"`
-	// The idempotency key was seen before, and this is the first answer again.
+	// The idempotency key was seen before, and this is the first response again.
 	Duplicate     bool `protobuf:"varint,3,opt,name=duplicate,proto3" json:"duplicate,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -142,7 +142,7 @@ func (x *PublishResponse) GetDuplicate() bool {
 	return false
 }
 
-// PublishBatchRequest carries several events.
+// PublishBatchRequest holds several events.
 type PublishBatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` to broadcast.
@@ -197,7 +197,7 @@ func (x *PublishBatchRequest) GetEvents() []*Event {
 	return nil
 }
 
-// PublishBatchResponse answers for each event.
+// PublishBatchResponse has a result for each event.
 type PublishBatchResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// In the order of the request.
@@ -243,16 +243,16 @@ func (x *PublishBatchResponse) GetResults() []*PublishResult {
 	return nil
 }
 
-// PublishResult is what Publish would have answered for one event of a batch.
+// PublishResult is the result for one event of a batch.
 type PublishResult struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The event's id, unless it was refused.
+	// The event's id, unless it was rejected.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// One delivery for each endpoint that matched.
 	DeliveryIds []string `protobuf:"bytes,2,rep,name=delivery_ids,json=deliveryIds,proto3" json:"delivery_ids,omitempty"`
-	// The idempotency key was seen before, and this is the first answer again.
+	// The idempotency key was seen before, and this is the first response again.
 	Duplicate bool `protobuf:"varint,3,opt,name=duplicate,proto3" json:"duplicate,omitempty"`
-	// Why it was refused.
+	// Why it was rejected.
 	Error         *PublishError `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -316,7 +316,7 @@ func (x *PublishResult) GetError() *PublishError {
 	return nil
 }
 
-// PublishError is the refusal of one event of a batch.
+// PublishError says why one event of a batch was rejected.
 type PublishError struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The gRPC status code.
@@ -371,12 +371,12 @@ func (x *PublishError) GetMessage() string {
 	return ""
 }
 
-// UploadPayloadRequest is one piece of an upload.
+// UploadPayloadRequest is one chunk of an upload.
 type UploadPayloadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The tenant. Read from the first piece.
+	// The tenant. Read from the first chunk.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
-	// The payload's media type. Read from the first piece.
+	// The payload's media type. Read from the first chunk.
 	ContentType string `protobuf:"bytes,2,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
 	// The next bytes.
 	Data          []byte `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
@@ -435,7 +435,7 @@ func (x *UploadPayloadRequest) GetData() []byte {
 	return nil
 }
 
-// UploadPayloadResponse names the stored payload.
+// UploadPayloadResponse identifies the stored payload.
 type UploadPayloadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For an event's `payload_id`, within the next 24 hours.
@@ -490,7 +490,7 @@ func (x *UploadPayloadResponse) GetSize() int64 {
 	return 0
 }
 
-// RetryDeliveryRequest names a delivery.
+// RetryDeliveryRequest identifies a delivery.
 type RetryDeliveryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -545,7 +545,7 @@ func (x *RetryDeliveryRequest) GetId() string {
 	return ""
 }
 
-// CancelDeliveryRequest names a delivery.
+// CancelDeliveryRequest identifies a delivery.
 type CancelDeliveryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -600,7 +600,7 @@ func (x *CancelDeliveryRequest) GetId() string {
 	return ""
 }
 
-// ReplayDeliveriesRequest chooses the deliveries to make again.
+// ReplayDeliveriesRequest selects the deliveries to send again.
 type ReplayDeliveriesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -609,7 +609,7 @@ type ReplayDeliveriesRequest struct {
 	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	// Deliveries created at this time or later. From the start of the history by default.
 	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
-	// Deliveries created before this time. Now by default, and at the latest.
+	// Deliveries created before this time. The default, and the latest value, is the present.
 	Until *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
 	// Deliveries in these states. SHELVED and EXPIRED by default.
 	States        []DeliveryState `protobuf:"varint,5,rep,packed,name=states,proto3,enum=ringback.v1.DeliveryState" json:"states,omitempty"`
@@ -682,7 +682,7 @@ func (x *ReplayDeliveriesRequest) GetStates() []DeliveryState {
 	return nil
 }
 
-// GetReplayRequest names a replay.
+// GetReplayRequest identifies a replay.
 type GetReplayRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -737,7 +737,7 @@ func (x *GetReplayRequest) GetId() string {
 	return ""
 }
 
-// A Replay makes new deliveries, with new ids and the whole retry plan, oldest first.
+// A Replay creates new deliveries, with new ids and the whole retry plan, oldest first.
 type Replay struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// `rpl_` and 26 characters.
@@ -746,21 +746,21 @@ type Replay struct {
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The endpoint.
 	EndpointId string `protobuf:"bytes,3,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
-	// The start of the span, inclusive.
+	// The start of the time range, inclusive.
 	From *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=from,proto3" json:"from,omitempty"`
-	// The end of the span, exclusive.
+	// The end of the time range, exclusive.
 	Until *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=until,proto3" json:"until,omitempty"`
 	// The states that are replayed.
 	States []DeliveryState `protobuf:"varint,6,rep,packed,name=states,proto3,enum=ringback.v1.DeliveryState" json:"states,omitempty"`
-	// When it was asked for.
+	// When the replay was requested.
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	// How many deliveries it chose; 0 until they have been counted.
+	// How many deliveries it selected; 0 until they have been counted.
 	Total int64 `protobuf:"varint,8,opt,name=total,proto3" json:"total,omitempty"`
-	// How many new deliveries it has made.
+	// How many new deliveries it has created.
 	Replayed int64 `protobuf:"varint,9,opt,name=replayed,proto3" json:"replayed,omitempty"`
-	// How many it passed over, because the payload is gone.
+	// How many deliveries it skipped because the payload no longer exists.
 	Skipped int64 `protobuf:"varint,10,opt,name=skipped,proto3" json:"skipped,omitempty"`
-	// Every new delivery has been made, though not necessarily sent.
+	// Every new delivery has been created, though not necessarily sent.
 	Done          bool `protobuf:"varint,11,opt,name=done,proto3" json:"done,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -873,7 +873,7 @@ func (x *Replay) GetDone() bool {
 	return false
 }
 
-// DeletePayloadRequest names an event.
+// DeletePayloadRequest identifies an event.
 type DeletePayloadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` for a broadcast.

@@ -34,19 +34,20 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// IngestService takes events, and commands about their deliveries.
+// IngestService accepts events, and commands about their deliveries.
 type IngestServiceClient interface {
-	// Publish stores an event and its deliveries, and answers once they are on disk. Needs `publish`.
+	// Publish stores an event and its deliveries, and responds once they are on disk. Needs `publish`.
 	Publish(ctx context.Context, in *PublishRequest, opts ...grpc.CallOption) (*PublishResponse, error)
-	// PublishBatch publishes up to 1,000 events, in order. Each succeeds or fails alone. Needs `publish`.
+	// PublishBatch publishes up to 1,000 events, in order. Each succeeds or fails independently. Needs `publish`.
 	PublishBatch(ctx context.Context, in *PublishBatchRequest, opts ...grpc.CallOption) (*PublishBatchResponse, error)
 	// UploadPayload stores up to 64 MiB, for events to name in `payload_id`. Needs `publish`.
 	UploadPayload(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[UploadPayloadRequest, UploadPayloadResponse], error)
-	// RetryDelivery adds one attempt, whose success makes any delivery DELIVERED. Needs `manage`.
+	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state. Needs
+	// `manage`.
 	RetryDelivery(ctx context.Context, in *RetryDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
-	// CancelDelivery ends a pending delivery. It cannot recall a request in flight. Needs `manage`.
+	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(ctx context.Context, in *CancelDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
-	// ReplayDeliveries makes a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
+	// ReplayDeliveries creates a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
 	ReplayDeliveries(ctx context.Context, in *ReplayDeliveriesRequest, opts ...grpc.CallOption) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(ctx context.Context, in *GetReplayRequest, opts ...grpc.CallOption) (*Replay, error)
@@ -149,19 +150,20 @@ func (c *ingestServiceClient) DeletePayload(ctx context.Context, in *DeletePaylo
 // All implementations must embed UnimplementedIngestServiceServer
 // for forward compatibility.
 //
-// IngestService takes events, and commands about their deliveries.
+// IngestService accepts events, and commands about their deliveries.
 type IngestServiceServer interface {
-	// Publish stores an event and its deliveries, and answers once they are on disk. Needs `publish`.
+	// Publish stores an event and its deliveries, and responds once they are on disk. Needs `publish`.
 	Publish(context.Context, *PublishRequest) (*PublishResponse, error)
-	// PublishBatch publishes up to 1,000 events, in order. Each succeeds or fails alone. Needs `publish`.
+	// PublishBatch publishes up to 1,000 events, in order. Each succeeds or fails independently. Needs `publish`.
 	PublishBatch(context.Context, *PublishBatchRequest) (*PublishBatchResponse, error)
 	// UploadPayload stores up to 64 MiB, for events to name in `payload_id`. Needs `publish`.
 	UploadPayload(grpc.ClientStreamingServer[UploadPayloadRequest, UploadPayloadResponse]) error
-	// RetryDelivery adds one attempt, whose success makes any delivery DELIVERED. Needs `manage`.
+	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state. Needs
+	// `manage`.
 	RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error)
-	// CancelDelivery ends a pending delivery. It cannot recall a request in flight. Needs `manage`.
+	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error)
-	// ReplayDeliveries makes a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
+	// ReplayDeliveries creates a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
 	ReplayDeliveries(context.Context, *ReplayDeliveriesRequest) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(context.Context, *GetReplayRequest) (*Replay, error)

@@ -23,7 +23,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// ListDeliveriesRequest chooses deliveries. One must pass every filter that is set.
+// ListDeliveriesRequest selects deliveries. A delivery must match every filter that is set.
 type ListDeliveriesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` for all.
@@ -44,7 +44,7 @@ type ListDeliveriesRequest struct {
 	Until *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=until,proto3" json:"until,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,9,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,10,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -205,7 +205,7 @@ func (x *ListDeliveriesResponse) GetNextPageToken() string {
 	return ""
 }
 
-// GetDeliveryRequest names a delivery.
+// GetDeliveryRequest identifies a delivery.
 type GetDeliveryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -260,7 +260,7 @@ func (x *GetDeliveryRequest) GetId() string {
 	return ""
 }
 
-// ListAttemptsRequest names a delivery.
+// ListAttemptsRequest identifies a delivery.
 type ListAttemptsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -269,7 +269,7 @@ type ListAttemptsRequest struct {
 	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,3,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	// The `next_page_token` of the page before.
+	// The `next_page_token` of the previous page.
 	PageToken     string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -388,7 +388,7 @@ func (x *ListAttemptsResponse) GetNextPageToken() string {
 	return ""
 }
 
-// GetEventRequest names an event.
+// GetEventRequest identifies an event.
 type GetEventRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -443,7 +443,7 @@ func (x *GetEventRequest) GetId() string {
 	return ""
 }
 
-// GetPayloadRequest names an event.
+// GetPayloadRequest identifies an event.
 type GetPayloadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -498,12 +498,12 @@ func (x *GetPayloadRequest) GetId() string {
 	return ""
 }
 
-// PayloadChunk is one piece of a payload. There is always at least one.
+// PayloadChunk is one chunk of a payload. There is always at least one.
 type PayloadChunk struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The media type, spelled as published. In the first piece alone.
+	// The media type, exactly as published. Set only in the first chunk.
 	ContentType string `protobuf:"bytes,1,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
-	// The whole length in bytes. In the first piece alone.
+	// The total length in bytes. Set only in the first chunk.
 	Size int64 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
 	// The next bytes.
 	Data          []byte `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
@@ -562,7 +562,7 @@ func (x *PayloadChunk) GetData() []byte {
 	return nil
 }
 
-// GetEndpointStatsRequest names an endpoint.
+// GetEndpointStatsRequest identifies an endpoint.
 type GetEndpointStatsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
@@ -635,7 +635,7 @@ func (x *GetEndpointStatsRequest) GetStep() *durationpb.Duration {
 	return nil
 }
 
-// GetTenantStatsRequest names a tenant.
+// GetTenantStatsRequest identifies a tenant.
 type GetTenantStatsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` for all.
@@ -699,7 +699,7 @@ func (x *GetTenantStatsRequest) GetStep() *durationpb.Duration {
 	return nil
 }
 
-// Stats is what waits now, and how attempts went over a window of time.
+// Stats holds the current backlog, and the results of the attempts in a window of time.
 type Stats struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many deliveries are pending.
@@ -710,7 +710,7 @@ type Stats struct {
 	Attempts int64 `protobuf:"varint,3,opt,name=attempts,proto3" json:"attempts,omitempty"`
 	// Those that failed.
 	Failures int64 `protobuf:"varint,4,opt,name=failures,proto3" json:"failures,omitempty"`
-	// The share that succeeded, from 0 to 1; 0 if there were none.
+	// The fraction that succeeded, from 0 to 1; 0 if there were none.
 	SuccessRate float64 `protobuf:"fixed64,5,opt,name=success_rate,json=successRate,proto3" json:"success_rate,omitempty"`
 	// Their mean duration.
 	MeanLatency *durationpb.Duration `protobuf:"bytes,6,opt,name=mean_latency,json=meanLatency,proto3" json:"mean_latency,omitempty"`
@@ -799,7 +799,7 @@ func (x *Stats) GetBuckets() []*StatsBucket {
 	return nil
 }
 
-// StatsBucket is the attempts that began in one step of time.
+// StatsBucket summarises the attempts that started in one step of the window.
 type StatsBucket struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// When the step begins.
@@ -881,7 +881,7 @@ func (x *StatsBucket) GetMaxLatency() *durationpb.Duration {
 	return nil
 }
 
-// WatchAttemptsRequest chooses the attempts to follow.
+// WatchAttemptsRequest selects the attempts to follow.
 type WatchAttemptsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant, or `-` for all.
@@ -939,7 +939,7 @@ func (x *WatchAttemptsRequest) GetEndpointIds() []string {
 // WatchAttemptsResponse is one attempt.
 type WatchAttemptsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The delivery, as the attempt left it.
+	// The delivery's state after the attempt.
 	Delivery *Delivery `protobuf:"bytes,1,opt,name=delivery,proto3" json:"delivery,omitempty"`
 	// The attempt.
 	Attempt       *Attempt `protobuf:"bytes,2,opt,name=attempt,proto3" json:"attempt,omitempty"`
@@ -1031,23 +1031,23 @@ func (*GetStatusRequest) Descriptor() ([]byte, []int) {
 // Status is the health of the installation.
 type Status struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The version of the service that answered.
+	// The version of the service that responded.
 	Version string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
 	// How many dispatchers are running.
 	Dispatchers int32 `protobuf:"varint,2,opt,name=dispatchers,proto3" json:"dispatchers,omitempty"`
-	// Events and due retries that no dispatcher has finished with.
+	// The number of events and due retries that no dispatcher has acknowledged yet.
 	Ready int64 `protobuf:"varint,3,opt,name=ready,proto3" json:"ready,omitempty"`
-	// Deliveries in lanes: behind a congested, held or ordered endpoint.
+	// The number of deliveries that wait in lanes for a congested, held or ordered endpoint.
 	InLanes int64 `protobuf:"varint,4,opt,name=in_lanes,json=inLanes,proto3" json:"in_lanes,omitempty"`
-	// Deliveries that wait for their time.
+	// The number of deliveries that are scheduled for later.
 	Scheduled int64 `protobuf:"varint,5,opt,name=scheduled,proto3" json:"scheduled,omitempty"`
-	// Stored messages that the history has yet to take in.
+	// The number of stored messages that have not yet been applied to the history.
 	HistoryLag int64 `protobuf:"varint,6,opt,name=history_lag,json=historyLag,proto3" json:"history_lag,omitempty"`
 	// Stored messages that could not be decoded, and were set aside.
 	SetAside int64 `protobuf:"varint,7,opt,name=set_aside,json=setAside,proto3" json:"set_aside,omitempty"`
 	// The bytes that events, payloads and attempts take in the broker.
 	StoredBytes int64 `protobuf:"varint,8,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
-	// What is wrong, a sentence each. Empty when all is well.
+	// One sentence for each problem. Empty if there are none.
 	Problems      []string `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

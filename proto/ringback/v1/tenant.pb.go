@@ -26,7 +26,7 @@ const (
 type Scope int32
 
 const (
-	// Not a scope.
+	// Not set.
 	Scope_SCOPE_UNSPECIFIED Scope = 0
 	// Publish and upload.
 	Scope_SCOPE_PUBLISH Scope = 1
@@ -86,11 +86,11 @@ func (Scope) EnumDescriptor() ([]byte, []int) {
 // A Tenant is one of the producer's customers.
 type Tenant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Chosen: up to 64 characters. `_operator` is the tenant that receives operational events.
+	// Chosen by the caller, up to 64 characters. `_operator` is the tenant that receives operational events.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// A name for people.
+	// A display name.
 	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	// The most events that it may publish in a second, on each ingest replica; 0 is no limit.
+	// The maximum number of events that it may publish a second, on each ingest replica. 0 means no limit.
 	PublishQuota float64 `protobuf:"fixed64,3,opt,name=publish_quota,json=publishQuota,proto3" json:"publish_quota,omitempty"`
 	// Output only. When it was created.
 	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
@@ -167,9 +167,9 @@ type Key struct {
 	Secret string `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
 	// What it may do. At least one.
 	Scopes []Scope `protobuf:"varint,4,rep,packed,name=scopes,proto3,enum=ringback.v1.Scope" json:"scopes,omitempty"`
-	// Input only. ORCID access tokens that are to keep working; they die with the key.
+	// Input only. Existing ORCID access tokens to import. They stop working when the key is deleted.
 	OrcidTokens []string `protobuf:"bytes,5,rep,name=orcid_tokens,json=orcidTokens,proto3" json:"orcid_tokens,omitempty"`
-	// A note for people.
+	// A free-text description.
 	Description string `protobuf:"bytes,6,opt,name=description,proto3" json:"description,omitempty"`
 	// Output only. When it was created.
 	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
@@ -256,14 +256,14 @@ func (x *Key) GetCreatedAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// A Change is one line of the trail of tenants, keys and endpoints.
+// A Change is one entry in the change log of tenants, keys and endpoints.
 type Change struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// When.
+	// When the change was made.
 	Time *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
-	// Who: `admin`, `key:ID`, `ringback` itself, or `console:` and whoever made a visitor's link.
+	// Who made it: `admin`, `key:ID`, `ringback`, or `console:` followed by the creator of the console link.
 	Actor string `protobuf:"bytes,2,opt,name=actor,proto3" json:"actor,omitempty"`
-	// What, such as `endpoint.paused`.
+	// The action, such as `endpoint.paused`.
 	Action string `protobuf:"bytes,3,opt,name=action,proto3" json:"action,omitempty"`
 	// The tenant.
 	TenantId string `protobuf:"bytes,4,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`

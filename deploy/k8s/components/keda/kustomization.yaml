@@ -1,4 +1,5 @@
-# Scales the dispatchers on the work that is ready, not on CPU. It needs KEDA, and a Prometheus that scrapes them.
+# Scales the dispatchers by the number of ready messages instead of by CPU. It needs KEDA, and a Prometheus that scrapes
+# the dispatchers.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:

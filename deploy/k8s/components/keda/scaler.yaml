@@ -4,13 +4,13 @@ metadata:
   name: dispatcher
 spec:
   scaleTargetRef: {name: dispatcher}
-  minReplicaCount: 2 # Never 0: the dispatchers are what report the metric.
+  minReplicaCount: 2 # Must not be 0, because the dispatchers report the metric.
   maxReplicaCount: 10
   triggers:
     - type: prometheus
       metadata:
         serverAddress: http://prometheus-operated.monitoring:9090
-        # Every dispatcher reports the whole backlog. What waits in lanes, or for its time, is left out:
+        # Every dispatcher reports the whole backlog. Deliveries that are in lanes or scheduled are excluded, because
         # more dispatchers would not send it sooner.
         query: max(ringback_backlog{kind="ready"})
         threshold: "1000"

@@ -1,4 +1,4 @@
-# Ringback on a NATS and a Redis that you run. Their URLs are in the Secret: see ../../new-secret.
+# Runs Ringback with your own NATS and Redis. Their URLs are in the Secret: see ../../new-secret.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: ringback

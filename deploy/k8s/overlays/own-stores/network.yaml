@@ -1,4 +1,4 @@
-# The usual ports of NATS, Redis and Sentinel, at any address. Narrow it to where yours are.
+# Allows the default ports of NATS, Redis and Sentinel at any address. Restrict this to your servers' addresses.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
