@@ -16,6 +16,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/services/ingest"
 	"github.com/ringback-dev/ringback/services/query"
@@ -58,7 +59,7 @@ func (p *process) startAPI(ctx context.Context) error {
 func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(grpc.ServiceRegistrar)) {
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
-			Broker: p.broker, Log: p.log, Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
+			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
 			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})
@@ -67,7 +68,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	}
 	if p.Roles.Any(Query) {
 		registers = append(registers, query.New(query.Config{
-			History: p.archive, Broker: p.broker, Log: p.log, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
+			History: p.archive, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
 		}).Register)
 	}
 	return registers

@@ -15,6 +15,9 @@ import (
 	"github.com/ringback-dev/ringback/internal/app/ops"
 	"github.com/ringback-dev/ringback/internal/app/version"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/embedded"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/publish"
@@ -32,12 +35,13 @@ type process struct {
 	secrets   secrets
 	listeners listeners
 
-	embedded *broker.Server
+	embedded *embedded.Server
 	broker   *broker.Broker
 	peers    *broker.Peers
 	own      *ownAddresses
 	registry *registry.Registry
-	log      *broker.Log
+	log      *eventlog.Log
+	queues   *queue.Queues
 	intake   *publish.Publisher
 	redis    redis.UniversalClient // Nil without --redis-url.
 	history  *history.History

@@ -7,6 +7,9 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/embedded"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/history/packed"
@@ -19,14 +22,14 @@ import (
 )
 
 func (p *process) startNATS(context.Context) (err error) {
-	config := broker.ServerConfig{Dir: p.path(natsDir), Logger: p.logger}
+	config := embedded.Config{Dir: p.path(natsDir), Logger: p.logger}
 	if p.Roles == Broker {
 		config.Addr, config.File = p.NATSAddr, p.NATSConfig
 	} else if p.NATSURL != "" {
 		return nil
 	}
 	p.tuneRuntime()
-	if p.embedded, err = broker.StartServer(config); err != nil {
+	if p.embedded, err = embedded.Start(config); err != nil {
 		return err
 	}
 	p.atStop(p.embedded.Close)
@@ -42,7 +45,7 @@ func (p *process) openBroker(ctx context.Context) (err error) {
 		Embedded: p.embedded, URL: secret.Text(p.NATSURL), MonitorURL: p.NATSMonitorURL,
 		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
 		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention), IdempotencyWindow: time.Duration(p.IdempotencyWindow),
-		Takeover: time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
+		AckWait: time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
 	}); err != nil {
 		return err
 	}
@@ -66,7 +69,8 @@ func (p *process) openRegistry(ctx context.Context) (err error) {
 		return err
 	}
 	p.atStop(p.registry.Close)
-	p.log = p.broker.Log(p.registry.DataKey)
+	p.log = eventlog.New(p.broker, p.registry.DataKey)
+	p.queues = queue.New(p.broker, p.log)
 	p.intake = publish.New(p.registry, p.log, p.broker.Retention())
 	if !p.Roles.Any(Ingest) || p.secrets.previous == nil {
 		return nil

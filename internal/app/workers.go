@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/services/audit"
 	"github.com/ringback-dev/ringback/services/dispatcher"
@@ -27,7 +28,7 @@ func (p *process) startDispatcher(context.Context) error {
 	}
 	p.atStop(client.Close)
 	p.run(dispatcher.New(dispatcher.Config{
-		Broker: p.broker, Log: p.log, Registry: p.registry, Publisher: p.intake, Client: client,
+		Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry, Publisher: p.intake, Client: client,
 		Gate: limiter.NewGate(p.ledger(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
 		FailingAfter: time.Duration(p.FailingAfter), DisableAfter: time.Duration(p.DisableAfter),
 		Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
@@ -40,7 +41,7 @@ func (p *process) ledger() limiter.Ledger {
 	degraded := promauto.With(p.metrics).NewGauge(prometheus.GaugeOpts{
 		Name: "ringback_limiter_degraded", Help: "1 while Redis is away, and this dispatcher keeps to a local share of each limit.",
 	})
-	if p.redis == nil || p.broker.Alone() {
+	if p.redis == nil || p.broker.InProcessOnly() {
 		return limiter.NewLocal()
 	}
 	shared := limiter.NewFallback(limiter.NewRedis(p.redis, time.Duration(p.TakeoverAfter)), p.peers.Dispatchers, p.logger, degraded)

@@ -1,5 +1,15 @@
-// Package broker is Ringback's use of NATS JetStream. It alone names streams and subjects.
-// docs/architecture.md says what each stream holds, and why.
+// Package broker connects to NATS JetStream and manages Ringback's streams. Together with its sub-packages, it is the
+// only code that uses the NATS libraries or knows the names of streams and subjects.
+//
+// This package holds what all streams share: the connection, the stream layout, group commit (Stream.Write), ordered
+// reading (Stream.Read) and the translation of NATS errors. The sub-packages build on it:
+//
+//   - eventlog stores events, attempt records and payloads, encrypted with their tenant's key.
+//   - queue holds the deliveries that wait for a dispatcher: the shared queues, the lanes and the retry schedules.
+//   - kv gives access to the key-value buckets.
+//   - embedded runs nats-server inside the process.
+//
+// docs/architecture.md describes what each stream holds, and why.
 package broker
 
 import (
@@ -16,71 +26,75 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/ringback-dev/ringback/internal/broker/embedded"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
-// patience is how long one request to the broker may take.
-const patience = 5 * time.Second
+// RequestTimeout is how long one request to JetStream may take.
+const RequestTimeout = 5 * time.Second
 
-// Config says where the broker is, and how its streams are to be.
+// Config says how to reach NATS and how to set up the streams.
 type Config struct {
-	Embedded *Server // If set, it is reached in process, and the fields down to MonitorURL are unused.
+	// Embedded is a server in this process. If it is set, URL, the files and MonitorURL are not used.
+	Embedded *embedded.Server
 	URL      secret.Text
 
 	CredsFile, CAFile, CertFile, KeyFile string
 
-	MonitorURL string // The server's monitoring port, which tells whether it fsyncs.
+	// MonitorURL is the server's monitoring port. It is used to check that the server calls fsync after every write.
+	MonitorURL string
 
 	Replicas          int
 	Retention         time.Duration
 	IdempotencyWindow time.Duration
-	Takeover          time.Duration // How long a silent process keeps the work that it took.
-	MaxStorage        int64         // The bytes that events and payloads may take; 0 is a share of what there is.
+	// AckWait is how long a dispatcher may stay silent before JetStream redelivers its messages (--takeover-after).
+	AckWait time.Duration
+	// MaxStorage is how many bytes events and payloads may take. With 0, it is derived from the server's capacity.
+	MaxStorage int64
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 }
 
-// A Broker is a connection to JetStream, with every stream in place.
+// Broker is a connection to JetStream on which every stream exists. Its streams and its connection are exported for
+// the sub-packages; services use those sub-packages instead.
 type Broker struct {
-	config Config
-	conn   *nats.Conn
-	js     jetstream.JetStream
+	Events, Attempts, Retries, Lanes, Notes, Payloads, Registry, State *Stream
 
-	events, attempts, retries, lanes, notes, payloads *stream
-	registry, state                                   *Table
-	objects                                           jetstream.ObjectStore
+	Objects jetstream.ObjectStore
+	Conn    *nats.Conn
 
+	config   Config
+	js       jetstream.JetStream
 	setAside prometheus.Counter
 
-	life    context.Context // Ends at Close.
-	end     context.CancelFunc
+	ctx     context.Context // Cancelled by Close.
+	cancel  context.CancelFunc
 	workers sync.WaitGroup
 }
 
-// A refusal is a reason for not connecting that waiting will not mend.
-type refusal struct{ error }
-
-// Connect waits for the broker for as long as ctx lasts, and creates or upgrades the streams.
+// Connect connects to NATS, and creates or upgrades the streams. It keeps trying until ctx ends, unless the error is
+// one that waiting cannot fix, such as wrong credentials.
 func Connect(ctx context.Context, config Config) (*Broker, error) {
 	b := &Broker{config: config}
-	b.life, b.end = context.WithCancel(context.WithoutCancel(ctx))
+	b.ctx, b.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	b.setAside = promauto.With(config.Metrics).NewCounter(prometheus.CounterOpts{
 		Name: "ringback_set_aside_total", Help: "Stored messages that could not be decoded, and were set aside.",
 	})
-	var said string
+	var lastLogged string
 	for {
 		err := b.open(ctx)
 		if err == nil {
-			b.warnOfNoFsync(ctx)
+			b.warnIfNoFsync(ctx)
 			return b, nil
 		}
-		if _, final := errors.AsType[refusal](err); !final && err.Error() != said && ctx.Err() == nil {
-			said = err.Error()
-			config.Logger.Warn("waiting for NATS", "error", err)
-		} else if final {
+		if _, permanent := errors.AsType[permanentError](err); permanent {
 			b.Close()
 			return nil, err
+		}
+		if err.Error() != lastLogged && ctx.Err() == nil {
+			lastLogged = err.Error()
+			config.Logger.Warn("waiting for NATS", "error", err)
 		}
 		if !Sleep(ctx, 250*time.Millisecond) {
 			b.Close()
@@ -89,107 +103,77 @@ func Connect(ctx context.Context, config Config) (*Broker, error) {
 	}
 }
 
-func (b *Broker) open(ctx context.Context) (err error) {
-	if b.conn == nil {
-		if b.conn, err = b.dial(); err != nil {
+// open makes one attempt to connect and to set up the streams. It keeps whatever an earlier attempt achieved.
+func (b *Broker) open(ctx context.Context) error {
+	if b.Conn == nil {
+		conn, err := dial(b.config)
+		if err != nil {
 			return err
 		}
-		b.js, err = jetstream.New(b.conn, jetstream.WithDefaultTimeout(patience),
-			jetstream.WithPublishAsyncTimeout(patience), jetstream.WithPublishAsyncMaxPending(1<<16))
+		b.Conn = conn
+		b.js, err = jetstream.New(conn, jetstream.WithDefaultTimeout(RequestTimeout),
+			jetstream.WithPublishAsyncTimeout(RequestTimeout), jetstream.WithPublishAsyncMaxPending(1<<16))
 		if err != nil {
-			return refusal{err}
+			return permanentError{fmt.Errorf("create the JetStream client: %w", err)}
 		}
 	}
-	if err := checkVersion(b.conn.ConnectedServerVersion()); err != nil {
+	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
 		return err
 	}
 	return b.ensureStreams(ctx)
 }
 
-func (b *Broker) dial() (*nats.Conn, error) {
-	c := b.config
-	options := []nats.Option{
-		nats.Name("ringback"),
-		nats.MaxReconnects(-1),
-		nats.IgnoreAuthErrorAbort(),
-		nats.ReconnectWait(250 * time.Millisecond),
-		nats.ReconnectJitter(100*time.Millisecond, 250*time.Millisecond),
-		// While the connection is down a write fails, and is not sent later when its caller has long given up.
-		nats.ReconnectBufSize(-1),
-		// A server that hangs is left within ten seconds.
-		nats.PingInterval(2 * time.Second),
-		nats.MaxPingsOutstanding(4),
-		nats.FlusherTimeout(2 * patience),
-		nats.NoCallbacksAfterClientClose(),
-		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { c.Logger.Warn("lost NATS", "error", err) }),
-		nats.ReconnectHandler(func(*nats.Conn) { c.Logger.Info("NATS is back") }),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { c.Logger.Warn("NATS", "error", err) }),
-	}
-	if c.Embedded != nil {
-		// In process, nothing can come between the two ends, and losing the connection would only lose acknowledgements.
-		return nats.Connect("", append(options, nats.InProcessServer(c.Embedded.server), nats.MaxPingsOutstanding(1<<30))...)
-	}
-	if c.CredsFile != "" {
-		options = append(options, nats.UserCredentials(c.CredsFile))
-	}
-	if c.CAFile != "" {
-		options = append(options, nats.RootCAs(c.CAFile))
-	}
-	if c.CertFile != "" {
-		options = append(options, nats.ClientCert(c.CertFile, c.KeyFile))
-	}
-	for _, option := range options {
-		if err := option(new(nats.GetDefaultOptions())); err != nil {
-			return nil, refusal{err}
-		}
-	}
-	if _, err := hostsOf(c.URL.Reveal()); err != nil {
-		return nil, refusal{err}
-	}
-	conn, err := nats.Connect(c.URL.Reveal(), options...)
-	if errors.Is(err, nats.ErrAuthorization) {
-		return nil, refusal{errors.New("NATS refused the credentials: check --nats-url and --nats-creds-file")}
-	}
-	return conn, err
-}
-
-// Close stops the broker's own goroutines, and disconnects.
+// Close stops the goroutines that were started with Go, and disconnects.
 func (b *Broker) Close() {
-	b.end()
+	b.cancel()
 	b.workers.Wait()
-	if b.conn != nil {
-		_ = b.conn.FlushTimeout(time.Second) // What matters has been confirmed already.
-		b.conn.Close()
+	if b.Conn != nil {
+		_ = b.Conn.FlushTimeout(time.Second) // Every write that matters has already been acknowledged.
+		b.Conn.Close()
 	}
 }
 
-// Alone reports whether no other process can reach the broker.
-func (b *Broker) Alone() bool { return b.config.Embedded != nil && b.config.Embedded.Addr() == "" }
+// Context returns a context that ends when the broker is closed.
+func (b *Broker) Context() context.Context { return b.ctx }
 
-// Retention is how long events and records are kept.
+// Go runs task in a goroutine. Close cancels the task's context and waits for it to return.
+func (b *Broker) Go(task func(context.Context)) { b.workers.Go(func() { task(b.ctx) }) }
+
+// Logger returns the logger that the broker was configured with.
+func (b *Broker) Logger() *slog.Logger { return b.config.Logger }
+
+// InProcessOnly reports whether the server is embedded and has no listener, so that no other process can use it.
+func (b *Broker) InProcessOnly() bool {
+	return b.config.Embedded != nil && b.config.Embedded.Addr() == ""
+}
+
+// Retention returns how long events and attempt records are kept.
 func (b *Broker) Retention() time.Duration { return b.config.Retention }
 
-// Check is nil if events can be stored just now.
+// AckWait returns how long JetStream waits for an acknowledgement before it redelivers a message.
+func (b *Broker) AckWait() time.Duration { return b.config.AckWait }
+
+// Check returns nil if events can be stored now.
 func (b *Broker) Check(ctx context.Context) error {
-	if !b.conn.IsConnected() {
+	if !b.Conn.IsConnected() {
 		return errors.New("NATS is not connected")
 	}
-	if _, err := b.events.Info(ctx); err != nil {
-		return fmt.Errorf("JetStream does not answer: %w", err)
+	if _, err := b.Events.Info(ctx); err != nil {
+		return fmt.Errorf("JetStream does not respond: %w", err)
 	}
 	return nil
 }
 
-// Hosts lists the broker's servers as host:port, the discovered ones included.
+// Hosts lists the NATS servers as host:port, including those that the client has discovered.
 func (b *Broker) Hosts() []string {
 	if b.config.Embedded != nil {
 		return nil
 	}
-	hosts, _ := hostsOf(strings.Join(b.conn.Servers(), ",")) // The connection has parsed them already.
+	hosts, _ := parseHosts(strings.Join(b.Conn.Servers(), ",")) // The client has already parsed these URLs.
 	return hosts
 }
 
-// Sleep waits for d, and reports whether ctx outlasted it.
+// Sleep waits for d. It returns false if ctx ends first.
 func Sleep(ctx context.Context, d time.Duration) bool {
 	timer := time.NewTimer(d)
 	defer timer.Stop()

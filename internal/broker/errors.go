@@ -9,10 +9,21 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// ErrConflict is for a compare-and-set that somebody else won.
-var ErrConflict = errors.New("somebody else wrote first")
+var (
+	// ErrConflict means that a compare-and-set failed because another writer came first.
+	ErrConflict = errors.New("another writer came first")
+	// ErrNotFound means that a message, key or payload does not exist, or no longer exists.
+	ErrNotFound = errors.New("not stored")
+	// ErrUnreadable means that a stored message cannot be decrypted or decoded.
+	ErrUnreadable = errors.New("a stored message cannot be decoded")
+	// ErrTenantDeleted means that the data belonged to a tenant that has been deleted, together with its key.
+	ErrTenantDeleted error = &apierr.Error{Kind: apierr.KindNotFound, Message: "the tenant has been deleted"}
+)
 
-// The broker's error codes.
+// permanentError marks a failure to connect that waiting will not fix.
+type permanentError struct{ error }
+
+// JetStream's error codes.
 const (
 	codeAccountFull     jetstream.ErrorCode = 10002
 	codeServerFull      jetstream.ErrorCode = 10023
@@ -21,12 +32,13 @@ const (
 	codeWriteInProgress jetstream.ErrorCode = 10164
 )
 
-// explain puts the broker's errors in terms that callers can act on.
-func explain(err error) error {
+// ClassifyError turns an error of the NATS client into one that callers can act on: ErrConflict, an "exhausted" API
+// error if storage is full, or an "unavailable" API error for anything else. It returns nil for nil.
+func ClassifyError(err error) error {
 	if err == nil || errors.Is(err, context.Canceled) {
 		return err
 	}
-	if _, told := errors.AsType[*apierr.Error](err); told {
+	if _, classified := errors.AsType[*apierr.Error](err); classified {
 		return err
 	}
 	if api, ok := errors.AsType[*jetstream.APIError](err); ok {

@@ -7,17 +7,13 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// FuzzNames covers all that turns text into a subject's token, or a subject or a URL back into its parts.
+// FuzzNames covers the functions that turn text into a subject token, or a list of URLs into hosts.
 func FuzzNames(f *testing.F) {
-	f.Add(Lane{OfHost, 5, 6}.subject())
 	f.Add("nats://user:private@a:1, b")
 	f.Add("a.* >\r\n")
 	f.Fuzz(func(t *testing.T, text string) {
 		require.Regexp(t, `^[-_0-9A-Za-z]+$`, Digest(text))
-		if lane, ok := parseLane(text); ok {
-			require.Equal(t, 4, strings.Count(lane.subject(), "."))
-		}
-		hosts, _ := hostsOf(text)
+		hosts, _ := parseHosts(text)
 		require.NotContains(t, strings.Join(hosts, ""), "@")
 	})
 }

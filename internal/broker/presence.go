@@ -1,6 +1,8 @@
 package broker
 
 import (
+	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -14,70 +16,78 @@ import (
 )
 
 const (
-	presenceEvery = time.Second
-	// missedBeats is how many of this process's own heartbeats another may stay silent for. Counting them, not the
-	// time, keeps the last picture while this process is the one that is cut off.
-	missedBeats = 5
+	heartbeatInterval = time.Second
+	// maxMissedHeartbeats is how many of its own heartbeats this process must receive, without one from a peer, before
+	// it drops that peer. Counting heartbeats instead of time keeps the list intact while it is this process that is
+	// cut off from NATS.
+	maxMissedHeartbeats = 5
 )
 
-// Peers are the running processes, this one included.
+// Peers tracks the running Ringback processes, including this one, from their heartbeats.
 type Peers struct {
-	mu       sync.Mutex
-	beats    int
-	lastBeat time.Time
-	known    map[uint64]peer
+	mu            sync.Mutex
+	ownHeartbeats int
+	lastOwn       time.Time
+	known         map[uint64]peer
 }
 
 type peer struct {
 	*storedpb.Presence
-	seen int
+	lastSeen int // The value of ownHeartbeats when its last heartbeat arrived.
 }
 
-// Announce tells the other processes of this one until Close, and listens for them.
+// Announce sends heartbeats for this process until the broker is closed, and tracks those of the other processes.
 func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
 	self := &storedpb.Presence{Instance: uint64(id.NewUID()), Dispatcher: dispatcher, Listeners: listeners}
 	peers := &Peers{known: map[uint64]peer{self.GetInstance(): {Presence: self}}}
-	say := func(p *storedpb.Presence) {
+	send := func(p *storedpb.Presence) {
 		if data, err := proto.Marshal(p); err == nil {
-			_ = b.conn.Publish(presenceSubject, data) // The next heartbeat makes up for a lost one.
+			_ = b.Conn.Publish(presenceSubject, data) // The next heartbeat makes up for a lost one.
 		}
 	}
-	_, err := b.conn.Subscribe(presenceSubject, func(msg *nats.Msg) {
-		heard := &storedpb.Presence{}
-		if proto.Unmarshal(msg.Data, heard) == nil && peers.hear(heard, heard.GetInstance() == self.GetInstance()) {
-			say(self)
+	_, err := b.Conn.Subscribe(presenceSubject, func(msg *nats.Msg) {
+		heartbeat := &storedpb.Presence{}
+		if proto.Unmarshal(msg.Data, heartbeat) != nil {
+			return
+		}
+		isNew := peers.record(heartbeat, heartbeat.GetInstance() == self.GetInstance())
+		if isNew {
+			send(self) // The new process learns of this one without waiting for the next heartbeat.
 		}
 	})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("subscribe to heartbeats: %w", err)
 	}
-	b.workers.Go(func() {
-		defer say(&storedpb.Presence{Instance: self.GetInstance(), Leaving: true})
-		for ; b.life.Err() == nil; Sleep(b.life, presenceEvery) {
-			say(self)
+	b.Go(func(ctx context.Context) {
+		for ctx.Err() == nil {
+			send(self)
+			Sleep(ctx, heartbeatInterval)
 		}
+		send(&storedpb.Presence{Instance: self.GetInstance(), Leaving: true})
 	})
 	return peers, nil
 }
 
-// hear reports whether the process is new.
-func (p *Peers) hear(heard *storedpb.Presence, own bool) bool {
+// record applies a heartbeat, and reports whether it came from a process that was not known before.
+func (p *Peers) record(heartbeat *storedpb.Presence, own bool) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if heard.GetLeaving() {
-		delete(p.known, heard.GetInstance())
+	if heartbeat.GetLeaving() {
+		delete(p.known, heartbeat.GetInstance())
 		return false
 	}
-	_, known := p.known[heard.GetInstance()]
-	if own && time.Since(p.lastBeat) > presenceEvery/2 {
-		p.beats, p.lastBeat = p.beats+1, time.Now()
-		maps.DeleteFunc(p.known, func(_ uint64, other peer) bool { return p.beats-other.seen > missedBeats })
+	_, known := p.known[heartbeat.GetInstance()]
+	if own && time.Since(p.lastOwn) > heartbeatInterval/2 {
+		p.ownHeartbeats, p.lastOwn = p.ownHeartbeats+1, time.Now()
+		maps.DeleteFunc(p.known, func(_ uint64, other peer) bool {
+			return p.ownHeartbeats-other.lastSeen > maxMissedHeartbeats
+		})
 	}
-	p.known[heard.GetInstance()] = peer{heard, p.beats}
+	p.known[heartbeat.GetInstance()] = peer{heartbeat, p.ownHeartbeats}
 	return !known
 }
 
-// Dispatchers is how many of the processes run one.
+// Dispatchers returns how many of the processes run a dispatcher.
 func (p *Peers) Dispatchers() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -90,7 +100,7 @@ func (p *Peers) Dispatchers() int {
 	return n
 }
 
-// Listens reports whether one of the processes listens on addr, spelled as ip:port.
+// Listens reports whether any of the processes listens on addr, which has the form ip:port.
 func (p *Peers) Listens(addr string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()

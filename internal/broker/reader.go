@@ -3,89 +3,93 @@ package broker
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// How many messages a reader may hold which nobody has asked for yet. For a bound in bytes, the client would set aside
-// 8 MiB for each reader.
-const (
-	smallAhead = 256
-	packsAhead = 32 // Of ATTEMPTS, whose messages hold many records each.
-)
+// DefaultPrefetch is how many small messages a Reader fetches ahead of its caller. The limit is a count, because with
+// a limit in bytes the NATS client allocates 8 MiB for each reader.
+const DefaultPrefetch = 256
 
-// A reader gives a stream's messages in order, with no gap and no repeat, whatever befalls the broker meanwhile.
-// It leaves no trace there. It is for one goroutine.
-type reader struct {
-	msgs <-chan message
+// Reader reads a stream in order, with no gaps and no repeats, across reconnects and server restarts. It uses an
+// ephemeral consumer, and so leaves no state on the server. It is not safe for concurrent use.
+type Reader struct {
+	msgs <-chan ReadMsg
 	stop context.CancelFunc
 	done chan struct{}
 }
 
-// A message is what a reader gives.
-type message struct {
+// ReadMsg is a message that a Reader returns.
+type ReadMsg struct {
 	jetstream.Msg
-	seq     uint64
-	pending uint64 // How many more there were when the broker sent it.
-	time    time.Time
+	Seq uint64
+	// Pending is how many more messages there were to read when the server sent this one.
+	Pending uint64
+	// Time is when the server stored the message.
+	Time time.Time
 }
 
-func (b *Broker) read(s *stream, filter string, after uint64, ahead int) *reader {
-	ctx, stop := context.WithCancel(b.life)
-	msgs := make(chan message, 16)
-	r := &reader{msgs: msgs, stop: stop, done: make(chan struct{})}
+// Read starts reading the messages after a sequence whose subject matches filter. The caller must close the Reader.
+func (s *Stream) Read(filter string, after uint64, prefetch int) *Reader {
+	ctx, stop := context.WithCancel(s.broker.ctx)
+	msgs := make(chan ReadMsg, 16)
+	r := &Reader{msgs: msgs, stop: stop, done: make(chan struct{})}
 	go func() {
 		defer close(r.done)
 		defer close(msgs)
 		for {
-			err := b.readOnce(ctx, s, filter, &after, ahead, msgs)
+			err := s.consume(ctx, filter, &after, prefetch, msgs)
 			if !Sleep(ctx, 100*time.Millisecond) {
 				return
 			}
-			b.config.Logger.Debug("reading again", "stream", s.name, "error", err)
+			s.broker.config.Logger.Debug("restarting a stream reader", "stream", s.Name, "error", err)
 		}
 	}()
 	return r
 }
 
-// readOnce reads through one consumer until that fails or drops a message.
-func (b *Broker) readOnce(ctx context.Context, s *stream, filter string, after *uint64, ahead int, out chan<- message) error {
+// consume sends messages to out through one consumer, until that consumer fails or loses a message. It advances *after
+// as it goes, so that the next call continues at the right place.
+func (s *Stream) consume(ctx context.Context, filter string, after *uint64, prefetch int, out chan<- ReadMsg) error {
 	consumer, err := s.CreateConsumer(ctx, jetstream.ConsumerConfig{
 		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: *after + 1,
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
 	})
 	if err != nil {
-		return err
+		return fmt.Errorf("create a consumer: %w", err)
 	}
-	// Nobody waits for the answer: the broker removes an unused consumer in any case.
-	defer b.conn.Publish("$JS.API.CONSUMER.DELETE."+s.name+"."+consumer.CachedInfo().Name, nil) //nolint:errcheck // As above.
+	defer func() {
+		// There is no need to wait for the response: the server removes an inactive consumer in any case.
+		_ = s.broker.Conn.Publish("$JS.API.CONSUMER.DELETE."+s.Name+"."+consumer.CachedInfo().Name, nil)
+	}()
 
-	msgs, err := consumer.Messages(jetstream.PullMaxMessages(ahead), jetstream.PullExpiry(5*time.Second),
+	msgs, err := consumer.Messages(jetstream.PullMaxMessages(prefetch), jetstream.PullExpiry(5*time.Second),
 		jetstream.PullHeartbeat(time.Second), jetstream.WithMessagesErrOnMissingHeartbeat(true))
 	if err != nil {
-		return err
+		return fmt.Errorf("start pulling: %w", err)
 	}
 	defer msgs.Stop()
 	defer context.AfterFunc(ctx, msgs.Stop)()
 	for count := uint64(1); ; count++ {
 		msg, err := msgs.Next()
 		if err != nil {
-			return err
+			return fmt.Errorf("pull a message: %w", err)
 		}
 		meta, err := msg.Metadata()
 		if err != nil {
-			return err
+			return fmt.Errorf("read a message's metadata: %w", err)
 		}
 		if meta.Sequence.Consumer != count {
-			return errors.New("a message went missing on the way")
+			return errors.New("a message was lost in transit")
 		}
-		// The broker moves a start that lies past the stream's end back to that end.
+		// If the start sequence is past the end of the stream, the server starts at the end instead.
 		if meta.Sequence.Stream <= *after {
 			continue
 		}
 		select {
-		case out <- message{msg, meta.Sequence.Stream, meta.NumPending, meta.Timestamp}:
+		case out <- ReadMsg{msg, meta.Sequence.Stream, meta.NumPending, meta.Timestamp}:
 			*after = meta.Sequence.Stream
 		case <-ctx.Done():
 			return ctx.Err()
@@ -93,20 +97,24 @@ func (b *Broker) readOnce(ctx context.Context, s *stream, filter string, after *
 	}
 }
 
-// next fails only when ctx ends, or the reader or its broker is closed.
-func (r *reader) next(ctx context.Context) (message, error) {
+// Next waits for the next message. It fails only when ctx ends, or when the Reader or the broker is closed.
+func (r *Reader) Next(ctx context.Context) (ReadMsg, error) {
 	select {
 	case msg, open := <-r.msgs:
 		if !open {
-			return message{}, context.Canceled
+			return ReadMsg{}, context.Canceled
 		}
 		return msg, nil
 	case <-ctx.Done():
-		return message{}, ctx.Err()
+		return ReadMsg{}, ctx.Err()
 	}
 }
 
-func (r *reader) close() {
+// Buffered returns how many messages Next can return without waiting.
+func (r *Reader) Buffered() int { return len(r.msgs) }
+
+// Close stops reading.
+func (r *Reader) Close() {
 	r.stop()
 	<-r.done
 }

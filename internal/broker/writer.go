@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"maps"
 	"strconv"
 	"time"
@@ -14,153 +15,166 @@ import (
 )
 
 const (
-	// minBatch is where an atomic batch, which costs several fsyncs of its own, begins to beat single writes.
-	minBatch      = 8
-	maxBatch      = 500
+	// minBatch is the size from which an atomic batch, which costs several fsyncs of its own, beats single writes.
+	minBatch = 8
+	// MaxBatch is the largest number of messages in one atomic batch.
+	MaxBatch      = 500
 	maxBatchBytes = 4 << 20
-	// For so long after a write that does not yield, those that do go in small batches, which keep the next waiting less.
-	courtesy = 100 * time.Millisecond
-	// Up to smallBatch messages, a batch costs so little more than its fixed part that nobody gains by going first.
+	// smallBatch is the size up to which the fixed cost of a batch dominates, so that splitting it helps nobody.
 	smallBatch = 96
-	// maxLinger bounds the wait for callers who have just been answered to come again.
+	// priorityWindow is how long after a normal write the low-priority writes are limited to small batches. That
+	// keeps the next normal write from waiting behind a large batch.
+	priorityWindow = 100 * time.Millisecond
+	// maxLinger is the longest that the writer waits for callers that it has just responded to, so that their next
+	// writes join the next batch.
 	maxLinger = 4 * time.Millisecond
 )
 
-// A Receipt says where a message was stored.
-type Receipt struct {
+// PubAck says where a message was stored.
+type PubAck struct {
 	Seq uint64
-	// Duplicate says that its id had been seen. Seq is then that of the first.
+	// Duplicate means that JetStream had seen the message id before. Seq is then the sequence of the first message.
 	Duplicate bool
 }
 
-// A Write is a message on its way to the disk.
+// Write is a message that has been queued for a group commit.
 type Write struct {
-	msg     *nats.Msg
-	yields  bool // It lets others go first.
-	done    chan struct{}
-	receipt Receipt
-	err     error
+	msg         *nats.Msg
+	lowPriority bool
+	done        chan struct{}
+	ack         PubAck
+	err         error
 }
 
-// Wait returns once the message is on disk. After an error it may or may not be.
-func (w *Write) Wait(ctx context.Context) (Receipt, error) {
+// FailedWrite returns a Write whose Wait returns err.
+func FailedWrite(err error) *Write {
+	w := &Write{done: make(chan struct{})}
+	w.finish(PubAck{}, err)
+	return w
+}
+
+// Wait returns once the message is on disk. After an error, the message may or may not have been stored.
+func (w *Write) Wait(ctx context.Context) (PubAck, error) {
 	select {
 	case <-w.done:
-		return w.receipt, w.err
+		return w.ack, w.err
 	case <-ctx.Done():
-		return Receipt{}, ctx.Err()
+		return PubAck{}, ctx.Err()
 	}
 }
 
 func (w *Write) size() int { return len(w.msg.Data) }
 
-func (w *Write) finish(receipt Receipt, err error) {
-	w.msg, w.receipt, w.err = nil, receipt, explain(err)
+func (w *Write) finish(ack PubAck, err error) {
+	w.msg, w.ack, w.err = nil, ack, ClassifyError(err)
 	close(w.done)
 }
 
-func failedWrite(err error) *Write {
-	w := &Write{done: make(chan struct{})}
-	w.finish(Receipt{}, err)
-	return w
-}
-
-// A writer is a group commit: the messages that arrive during one write go together in the next, in order.
+// writer commits one stream's writes in groups: the messages that arrive during one commit go into the next.
 type writer struct {
 	broker *Broker
-	// batches is false for replicated streams, which group their own commits.
-	batches   bool
-	queue     queue[*Write]
-	lastFirst time.Time // When a write that does not yield was last made.
+	// atomic says that groups are written as atomic batches, which share their fsyncs. It is false for replicated
+	// streams, where Raft already groups the writes.
+	atomic          bool
+	batcher         Batcher[*Write]
+	lastNormalWrite time.Time
 }
 
-func (b *Broker) newWriter(s jetstream.Stream) *writer {
-	config := s.CachedInfo().Config
-	w := &writer{broker: b, batches: config.AllowAtomicPublish && config.Replicas <= 1}
-	w.queue.flush = w.flush
+func newWriter(b *Broker, config jetstream.StreamConfig) *writer {
+	w := &writer{broker: b, atomic: config.AllowAtomicPublish && config.Replicas <= 1}
+	w.batcher.Flush = w.flush
 	return w
 }
-
-func (w *writer) write(msg *nats.Msg) *Write { return w.add(&Write{msg: msg}) }
 
 func (w *writer) add(write *Write) *Write {
 	write.done = make(chan struct{})
-	w.queue.add(write)
+	w.batcher.Add(write)
 	return write
 }
 
-// flush writes in rounds: all that does not yield, and then some of what does.
+// flush writes in rounds until nothing is left. Each round stores all normal writes, and then one batch of the
+// low-priority ones.
 func (w *writer) flush(arrived []*Write) {
-	for yielding := []*Write(nil); len(arrived)+len(yielding) > 0; {
-		var first, second []*Write
+	var postponed []*Write // Low-priority writes that wait for a later round.
+	for len(arrived)+len(postponed) > 0 {
+		var normal, low []*Write
 		for _, write := range arrived {
-			if write.yields {
-				yielding = append(yielding, write)
+			if write.lowPriority {
+				postponed = append(postponed, write)
 			} else {
-				first = append(first, write)
+				normal = append(normal, write)
 			}
 		}
-		most := maxBatch
-		if len(first) > 0 {
-			w.lastFirst = time.Now()
+		if len(normal) > 0 {
+			w.lastNormalWrite = time.Now()
 		}
-		if time.Since(w.lastFirst) < courtesy {
-			most = smallBatch
+		lowLimit := MaxBatch
+		if time.Since(w.lastNormalWrite) < priorityWindow {
+			lowLimit = smallBatch
 		}
-		if len(yielding) > 0 {
-			second, yielding = cut(yielding, most, maxBatchBytes, (*Write).size)
+		if len(postponed) > 0 {
+			low, postponed = SplitBatch(postponed, lowLimit, maxBatchBytes, (*Write).size)
 		}
-		round := len(first) + len(second)
-		if round < smallBatch && len(yielding) == 0 {
-			first, second = append(first, second...), nil
+		total := len(normal) + len(low)
+		small := total < smallBatch && len(postponed) == 0
+		if small {
+			normal, low = append(normal, low...), nil
 		}
-		w.store(first)
-		w.store(second)
+		w.store(normal)
+		w.store(low)
 
-		// Callers who wait for their answer would otherwise fall into two groups that take turns, and pay for two batches.
+		// Without this wait, callers that each wait for their own write split into two groups that take turns, and
+		// pay for two batches where one would do.
 		expected := 0
-		if w.batches && round >= minBatch && round < smallBatch && len(yielding) == 0 {
-			expected = round
+		if w.atomic && small && total >= minBatch {
+			expected = total
 		}
-		arrived = w.queue.take(expected, maxLinger)
+		arrived = w.batcher.take(expected, maxLinger)
 	}
 }
 
 func (w *writer) store(writes []*Write) {
 	for len(writes) > 0 {
 		var group []*Write
-		group, writes = cut(writes, maxBatch, maxBatchBytes, (*Write).size)
-		if !w.batches || len(group) < minBatch || !w.together(group) {
-			w.singly(group)
+		group, writes = SplitBatch(writes, MaxBatch, maxBatchBytes, (*Write).size)
+		finished := false
+		if w.atomic && len(group) >= minBatch {
+			finished = w.storeAtomically(group)
+		}
+		if !finished {
+			w.storeOneByOne(group)
 		}
 	}
 }
 
-// together is false if the broker turned the batch down, as it does for one repeated id. Nothing is stored then.
-func (w *writer) together(group []*Write) bool {
+// storeAtomically writes the group as one atomic batch. It returns false, with nothing stored, if JetStream rejects
+// the batch, as it does when any message id in it is a duplicate.
+func (w *writer) storeAtomically(group []*Write) bool {
 	msgs := make([]*nats.Msg, len(group))
 	for i, write := range group {
 		msgs[i] = write.msg
 	}
-	last, err := w.broker.commit(w.broker.life, msgs)
-	if _, refused := errors.AsType[*jetstream.APIError](err); refused {
+	last, err := w.broker.CommitBatch(w.broker.ctx, msgs)
+	if _, rejected := errors.AsType[*jetstream.APIError](err); rejected {
 		return false
 	}
 	for i, write := range group {
-		write.finish(Receipt{Seq: last - uint64(len(group)-1-i)}, err)
+		write.finish(PubAck{Seq: last - uint64(len(group)-1-i)}, err)
 	}
 	return true
 }
 
-func (w *writer) singly(group []*Write) {
+// storeOneByOne publishes all the messages without waiting, and then collects their acknowledgements.
+func (w *writer) storeOneByOne(group []*Write) {
 	futures := make([]jetstream.PubAckFuture, len(group))
 	for i, write := range group {
-		var err error
-		// The client's own retries would change the order.
-		if futures[i], err = w.broker.js.PublishMsgAsync(write.msg, jetstream.WithRetryAttempts(0)); err != nil {
-			futures[i] = nil
-			write.finish(Receipt{}, err)
+		// The client's own retries are turned off, because they would change the order of the messages.
+		future, err := w.broker.js.PublishMsgAsync(write.msg, jetstream.WithRetryAttempts(0))
+		if err != nil {
+			write.finish(PubAck{}, err)
+			continue
 		}
+		futures[i] = future
 	}
 	for i, future := range futures {
 		if future == nil {
@@ -168,42 +182,43 @@ func (w *writer) singly(group []*Write) {
 		}
 		select {
 		case ack := <-future.Ok():
-			group[i].finish(Receipt{Seq: ack.Sequence, Duplicate: ack.Duplicate}, nil)
+			group[i].finish(PubAck{Seq: ack.Sequence, Duplicate: ack.Duplicate}, nil)
 		case err := <-future.Err():
-			group[i].finish(Receipt{}, err)
-		case <-w.broker.life.Done():
-			group[i].finish(Receipt{}, nats.ErrConnectionClosed)
+			group[i].finish(PubAck{}, err)
+		case <-w.broker.ctx.Done():
+			group[i].finish(PubAck{}, nats.ErrConnectionClosed)
 		}
 	}
 }
 
-// commit stores all of msgs or none, one after the other, and gives the sequence of the last.
-func (b *Broker) commit(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// CommitBatch stores either all of msgs, at consecutive sequences, or none of them. It returns the sequence of the last
+// one. Its errors are those of the NATS client: see ClassifyError.
+func (b *Broker) CommitBatch(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
+	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	batch := []string{rand.Text()[:16]}
-	member := func(i int) *nats.Msg {
-		header := nats.Header{"Nats-Batch-Id": batch, "Nats-Batch-Sequence": {strconv.Itoa(i + 1)}}
+	batchID := []string{rand.Text()[:16]}
+	withBatchHeaders := func(i int) *nats.Msg {
+		header := nats.Header{"Nats-Batch-Id": batchID, "Nats-Batch-Sequence": {strconv.Itoa(i + 1)}}
 		maps.Copy(header, msgs[i].Header)
 		return &nats.Msg{Subject: msgs[i].Subject, Header: header, Data: msgs[i].Data}
 	}
 	for i := range len(msgs) - 1 {
-		if err := b.conn.PublishMsg(member(i)); err != nil {
-			return 0, err
+		if err := b.Conn.PublishMsg(withBatchHeaders(i)); err != nil {
+			return 0, fmt.Errorf("publish a batch: %w", err)
 		}
 	}
-	last := member(len(msgs) - 1)
+	last := withBatchHeaders(len(msgs) - 1)
 	last.Header.Set("Nats-Batch-Commit", "1")
-	reply, err := b.conn.RequestMsgWithContext(ctx, last)
+	reply, err := b.Conn.RequestMsgWithContext(ctx, last)
 	if err != nil {
-		return 0, err
+		return 0, fmt.Errorf("commit a batch: %w", err)
 	}
 	var ack struct {
 		Error *jetstream.APIError `json:"error"`
 		Seq   uint64              `json:"seq"`
 	}
 	if err := json.Unmarshal(reply.Data, &ack); err != nil {
-		return 0, err
+		return 0, fmt.Errorf("decode the acknowledgement of a batch: %w", err)
 	}
 	if ack.Error != nil {
 		return 0, ack.Error

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
@@ -24,7 +24,7 @@ const (
 type bursts struct {
 	mu                 sync.Mutex
 	endpoints, tenants [burstCells]int64 // The time up to which each has used its pace.
-	feeds              [broker.BulkFeeds]bulkFeed
+	feeds              [eventlog.BulkQueues]bulkFeed
 }
 
 // A bulkFeed is one tenant's until its deliveries have gone, if they go at tenantPace.
@@ -35,12 +35,12 @@ type bulkFeed struct {
 
 // feed is the bulk feed for more of a tenant's burst: the one that it has, or a free one, or the first to come free.
 // Each tenant begins to look at a place of its own, so that replicas mostly choose alike.
-func (b *bursts) feed(tenant id.UID, deliveries int, now time.Time) broker.Class {
+func (b *bursts) feed(tenant id.UID, deliveries int, now time.Time) eventlog.Class {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	best := int(tenant % broker.BulkFeeds)
-	for i, first := 0, best; i < broker.BulkFeeds; i++ {
-		n := (first + i) % broker.BulkFeeds
+	best := int(tenant % eventlog.BulkQueues)
+	for i, first := 0, best; i < eventlog.BulkQueues; i++ {
+		n := (first + i) % eventlog.BulkQueues
 		if b.feeds[n].tenant == tenant && b.feeds[n].until.After(now) {
 			best = n
 			break
@@ -54,7 +54,7 @@ func (b *bursts) feed(tenant id.UID, deliveries int, now time.Time) broker.Class
 		feed.until = now
 	}
 	feed.tenant, feed.until = tenant, feed.until.Add(tenantPace*time.Duration(deliveries))
-	return broker.Bulk(best)
+	return eventlog.Bulk(best)
 }
 
 // add charges the endpoints first, so that one busy endpoint does not use up the share of its tenant's others.

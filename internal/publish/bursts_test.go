@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
@@ -27,14 +27,14 @@ func TestABusyEndpointLeavesItsTenantsOthersLive(t *testing.T) {
 
 func TestTenantsThatBurstTogetherGetAFeedEach(t *testing.T) {
 	var b bursts
-	now, feeds := time.Now(), map[broker.Class]id.UID{}
-	for i := range broker.BulkFeeds {
-		tenant := id.UID((i + 1) * broker.BulkFeeds) // All begin to look at the same feed.
+	now, feeds := time.Now(), map[eventlog.Class]id.UID{}
+	for i := range eventlog.BulkQueues {
+		tenant := id.UID((i + 1) * eventlog.BulkQueues) // All begin to look at the same feed.
 		feeds[b.feed(tenant, 1000*(10-i), now)] = tenant
 	}
-	require.Len(t, feeds, broker.BulkFeeds)
+	require.Len(t, feeds, eventlog.BulkQueues)
 	for feed, tenant := range feeds {
 		require.Equal(t, feed, b.feed(tenant, 1, now))
 	}
-	require.EqualValues(t, broker.BulkFeeds*broker.BulkFeeds, feeds[b.feed(1001, 1, now)], "one more joins the shortest")
+	require.EqualValues(t, eventlog.BulkQueues*eventlog.BulkQueues, feeds[b.feed(1001, 1, now)], "one more joins the shortest")
 }

@@ -113,7 +113,7 @@ func (in *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string
 	if err != nil {
 		return err
 	}
-	if time.Since(uploaded.Time()) > broker.UploadLife {
+	if time.Since(uploaded.Time()) > broker.UploadTTL {
 		return apierr.Invalid("payload_id", "was uploaded more than 24 hours ago: upload it again")
 	}
 	event.Size, event.ContentType = object.Size, cmp.Or(event.GetContentType(), object.ContentType)

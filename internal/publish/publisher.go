@@ -11,6 +11,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -24,14 +25,14 @@ const maxInline = 128 << 10
 // An Publisher accepts events.
 type Publisher struct {
 	registry  *registry.Registry
-	log       *broker.Log
+	log       *eventlog.Log
 	retention delivery.Retention
 	ids       id.Source
 	bursts    bursts
 }
 
 // New stores events in log.
-func New(r *registry.Registry, log *broker.Log, retention time.Duration) *Publisher {
+func New(r *registry.Registry, log *eventlog.Log, retention time.Duration) *Publisher {
 	return &Publisher{registry: r, log: log, retention: delivery.Retention(retention)}
 }
 
@@ -56,7 +57,7 @@ type Result struct {
 func (in *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event) []Result {
 	results := make([]Result, len(events))
 	syncErr := in.registry.Sync(ctx)
-	now, class, burst, deliveries := time.Now(), broker.Live, false, 0
+	now, class, burst, deliveries := time.Now(), eventlog.Live, false, 0
 	ids := in.ids.Series(now, len(events))
 	for i, event := range events {
 		r := &results[i]
@@ -92,7 +93,7 @@ func (in *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event
 }
 
 // BulkClass is the feed for some deliveries that are part of a tenant's burst.
-func (in *Publisher) BulkClass(tenant id.UID, deliveries int) broker.Class {
+func (in *Publisher) BulkClass(tenant id.UID, deliveries int) eventlog.Class {
 	return in.bursts.feed(tenant, deliveries, time.Now())
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/registry/registrytest"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -18,7 +19,7 @@ import (
 // The event is one message of the broker's, so it is given long ids and the largest body that stays in it.
 func TestAnEventReachesTenThousandEndpointsAndNoMore(t *testing.T) {
 	r, b := registrytest.Open(t)
-	log := b.Log(r.DataKey)
+	log := eventlog.New(b, r.DataKey)
 	in, call := New(r, log, time.Hour), Call{Tenant: registrytest.Tenant(t, r, "acme")}
 	var creating errgroup.Group
 	creating.SetLimit(200)

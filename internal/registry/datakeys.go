@@ -7,6 +7,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 )
@@ -24,7 +25,7 @@ type space struct {
 	locked bool // A key is stored that no master key of this process opens.
 	stale  bool // A key is stored under the previous master key.
 
-	early []broker.Row // Sealed rows that came before the key.
+	early []kv.Entry // Sealed rows that came before the key.
 }
 
 // space needs the lock. It is nil for a tenant that is gone.
@@ -37,7 +38,7 @@ func (r *Registry) space(uid id.UID) *space {
 
 func dataKeyPurpose(uid id.UID) seal.Purpose { return seal.Purpose("key of " + uid.String()) }
 
-func (r *Registry) takeDataKey(uid id.UID, row broker.Row) error {
+func (r *Registry) takeDataKey(uid id.UID, row kv.Entry) error {
 	s := r.space(uid)
 	if s == nil {
 		return nil
@@ -99,7 +100,7 @@ func (r *Registry) shredDataKeys(ctx context.Context, uid id.UID, before uint64)
 			return nil
 		}
 		if err == nil {
-			err = r.table.Shred(ctx, row.Revision)
+			err = r.table.SecureDelete(ctx, row.Revision)
 		}
 		if err != nil {
 			return err
@@ -130,7 +131,7 @@ func (r *Registry) Rotate(ctx context.Context) (int, error) {
 	return len(stale), nil
 }
 
-// DataKey is the registry's broker.Keyring.
+// DataKey is the registry's eventlog.KeyFunc.
 func (r *Registry) DataKey(ctx context.Context, tenant id.UID) (*seal.Key, error) {
 	key, err := r.knownKey(tenant)
 	if key != nil || errors.Is(err, broker.ErrTenantDeleted) {

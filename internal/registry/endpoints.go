@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -64,7 +65,7 @@ func endpointKey(tenant id.UID, endpointID string) string {
 	return rowKey(endpointRow, tenant.String(), broker.Digest(endpointID))
 }
 
-func (r *Registry) takeEndpoint(tenant id.UID, row broker.Row) error {
+func (r *Registry) takeEndpoint(tenant id.UID, row kv.Entry) error {
 	s := r.space(tenant)
 	if s == nil || r.config.WithoutEndpoints {
 		return nil

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -60,7 +61,7 @@ func (t *EventType) Check(field string, document []byte) error {
 // ExampleBody is the example as JSON.
 func (t *EventType) ExampleBody() ([]byte, error) { return json.Marshal(t.GetExample().AsInterface()) }
 
-func (r *Registry) takeEventType(row broker.Row) error {
+func (r *Registry) takeEventType(row kv.Entry) error {
 	if !row.Present {
 		maps.DeleteFunc(r.eventTypes, func(_ string, t *EventType) bool { return t.row == row.Key })
 		return nil
@@ -107,7 +108,7 @@ func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error 
 			}
 		}
 	}
-	return r.put(ctx, t.row, entry, broker.AnyRevision)
+	return r.put(ctx, t.row, entry, kv.AnyRevision)
 }
 
 // DeleteEventType removes an entry.
@@ -116,5 +117,5 @@ func (r *Registry) DeleteEventType(ctx context.Context, name string) error {
 	if t == nil {
 		return apierr.NotFound("event type", name)
 	}
-	return r.written(ctx)(r.table.Delete(ctx, t.row, broker.AnyRevision))
+	return r.written(ctx)(r.table.Delete(ctx, t.row, kv.AnyRevision))
 }

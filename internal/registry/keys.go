@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
@@ -38,7 +39,7 @@ func (k *Key) digests() [][]byte {
 	return append([][]byte{k.GetDigest()}, k.GetTokenDigests()...)
 }
 
-func (r *Registry) takeKey(row broker.Row) error {
+func (r *Registry) takeKey(row kv.Entry) error {
 	if old := r.keys.byRow[row.Key]; old != nil {
 		delete(r.keys.byRow, row.Key)
 		delete(r.keys.byUID, id.UID(old.GetUid()))

@@ -36,7 +36,7 @@ func (r *Registry) takeMark(name string, value []byte) {
 }
 
 // markLife allows for an event that is younger than its upload.
-func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention() + broker.UploadLife }
+func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention() + broker.UploadTTL }
 
 // Cancel marks a delivery, an event or an upload. A mark that is there keeps its time.
 func (r *Registry) Cancel(ctx context.Context, marked id.ID) error {
@@ -45,7 +45,7 @@ func (r *Registry) Cancel(ctx context.Context, marked id.ID) error {
 	}
 	life := time.Until(marked.Time().Add(r.markLife()))
 	made := binary.AppendVarint(nil, time.Now().UnixNano())
-	return r.written(ctx)(r.table.PutFor(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))
+	return r.written(ctx)(r.table.PutWithTTL(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))
 }
 
 // IsCancelled reports whether a delivery or an event has a mark.

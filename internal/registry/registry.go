@@ -14,6 +14,7 @@ import (
 	"cel.dev/cel-go/cel"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
@@ -46,7 +47,7 @@ type Config struct {
 // A Registry is this process's copy. What it hands out must not be changed.
 type Registry struct {
 	config    Config
-	table     *broker.Table
+	table     *kv.Bucket
 	profiles  map[pb.Profile]*profile.Profile
 	filterEnv func() (*cel.Env, error)
 	stop      func()
@@ -59,7 +60,7 @@ type Registry struct {
 	spaces     map[id.UID]*space
 	gone       map[id.UID]bool // True once swept.
 	tenants    map[string]*Tenant
-	tenantRows map[id.UID]broker.Row // Where each tenant is stored, until it is swept.
+	tenantRows map[id.UID]kv.Entry // Where each tenant is stored, until it is swept.
 	keys       keyIndex
 	endpoints  endpointIndex
 	eventTypes map[string]*EventType
@@ -69,12 +70,12 @@ type Registry struct {
 // Open loads the registry, and follows it until Close. It waits for the broker for as long as ctx lasts.
 func Open(ctx context.Context, config Config) (*Registry, error) {
 	r := &Registry{
-		config: config, table: config.Broker.Registry(), profiles: map[pb.Profile]*profile.Profile{},
+		config: config, table: kv.Registry(config.Broker), profiles: map[pb.Profile]*profile.Profile{},
 		filterEnv: sync.OnceValues(newFilterEnv),
 		barrier:   barrier{turn: make(chan struct{}, 1)},
 		spaces:    map[id.UID]*space{}, gone: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
-		tenantRows: map[id.UID]broker.Row{}, marks: marks{set: map[id.ID]int64{}},
+		tenantRows: map[id.UID]kv.Entry{}, marks: marks{set: map[id.ID]int64{}},
 	}
 	for _, p := range profile.All() {
 		p.Policy = p.Policy.With(config.Defaults[p.Kind])
@@ -82,7 +83,7 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 	}
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	var following sync.WaitGroup
-	following.Go(func() { r.table.Follow(life, func(row broker.Row) { r.apply(life, row) }) })
+	following.Go(func() { r.table.Watch(life, func(row kv.Entry) { r.apply(life, row) }) })
 	r.stop = func() { end(); following.Wait() }
 
 	for {
@@ -103,7 +104,7 @@ func (r *Registry) Close() { r.stop() }
 // Profile is a profile with the configured defaults, or nil if there is none of that kind.
 func (r *Registry) Profile(kind pb.Profile) *profile.Profile { return r.profiles[kind] }
 
-func (r *Registry) apply(ctx context.Context, row broker.Row) {
+func (r *Registry) apply(ctx context.Context, row kv.Entry) {
 	r.mu.Lock()
 	err := r.take(row)
 	r.advance(row.Revision)
@@ -116,7 +117,7 @@ func (r *Registry) apply(ctx context.Context, row broker.Row) {
 }
 
 // take changes the copy. Rows come in the order of their last write, so one may come before the tenant that it is of.
-func (r *Registry) take(row broker.Row) error {
+func (r *Registry) take(row kv.Entry) error {
 	kind, rest, _ := strings.Cut(row.Key, ".")
 	first, _, _ := strings.Cut(rest, ".")
 	uid, _ := id.ParseUID(first)

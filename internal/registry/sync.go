@@ -38,7 +38,7 @@ func (r *Registry) SyncIfStale(ctx context.Context) error {
 }
 
 func (r *Registry) syncSince(ctx context.Context, since time.Time) error {
-	if r.config.Broker.Alone() {
+	if r.config.Broker.InProcessOnly() {
 		return nil // Every writer waits for this very copy.
 	}
 	if last := r.barrier.last.Load(); last != nil && last.err == nil && !last.began.Before(since) {

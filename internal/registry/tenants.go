@@ -11,6 +11,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -41,13 +42,13 @@ func (t *Tenant) IsSystem() bool { return t.UID == id.System }
 
 func tenantKey(tenantID string) string { return rowKey(tenantRow, broker.Digest(tenantID)) }
 
-func (r *Registry) takeTenant(row broker.Row) error {
+func (r *Registry) takeTenant(row kv.Entry) error {
 	var value storedpb.Tenant
 	if err := proto.Unmarshal(row.Value, &value); err != nil || !row.Present {
 		return err
 	}
 	tenant := &Tenant{value.GetTenant(), id.UID(value.GetUid()), row.Revision}
-	r.tenantRows[tenant.UID] = broker.Row{Key: row.Key, Revision: row.Revision}
+	r.tenantRows[tenant.UID] = kv.Entry{Key: row.Key, Revision: row.Revision}
 	s := r.space(tenant.UID)
 	if s == nil {
 		return nil
@@ -74,7 +75,7 @@ func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant,
 	return r.put(ctx, tenantKey(tenant.GetId()), value, revision)
 }
 
-func (r *Registry) takeGone(uid id.UID, row broker.Row) {
+func (r *Registry) takeGone(uid id.UID, row kv.Entry) {
 	if s := r.spaces[uid]; s != nil && s.tenant != nil && r.tenants[s.tenant.GetId()] == s.tenant {
 		delete(r.tenants, s.tenant.GetId())
 	}
@@ -168,10 +169,10 @@ func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb
 
 // DeleteTenant destroys the tenant's key, after which nothing of it can be read. Sweep removes what is left.
 func (r *Registry) DeleteTenant(ctx context.Context, uid id.UID) error {
-	if err := r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), nil, broker.AnyRevision)); err != nil {
+	if err := r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), nil, kv.AnyRevision)); err != nil {
 		return err
 	}
-	return r.shredDataKeys(ctx, uid, broker.AnyRevision)
+	return r.shredDataKeys(ctx, uid, kv.AnyRevision)
 }
 
 // Sweep removes all that deleted tenants have left in the broker. Any replica may run it, and repeat it.
@@ -190,7 +191,7 @@ func (r *Registry) Sweep(ctx context.Context) error {
 
 func (r *Registry) sweep(ctx context.Context, uid id.UID) error {
 	err := errors.Join(
-		r.shredDataKeys(ctx, uid, broker.AnyRevision),
+		r.shredDataKeys(ctx, uid, kv.AnyRevision),
 		r.table.Purge(ctx, rowKey(endpointRow, uid.String(), "*")),
 		r.config.Broker.EraseTenant(ctx, uid),
 		r.sweepTenantRow(ctx, uid),
@@ -201,7 +202,7 @@ func (r *Registry) sweep(ctx context.Context, uid id.UID) error {
 	if err != nil {
 		return err
 	}
-	return r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), []byte(swept), broker.AnyRevision))
+	return r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), []byte(swept), kv.AnyRevision))
 }
 
 func (r *Registry) sweepTenantRow(ctx context.Context, uid id.UID) error {
@@ -216,7 +217,7 @@ func (r *Registry) sweepTenantRow(ctx context.Context, uid id.UID) error {
 
 // shredAndDelete overwrites a row on disk, and then tells the followers, unless its key has been taken again.
 func (r *Registry) shredAndDelete(ctx context.Context, key string, revision uint64) error {
-	if err := r.table.Shred(ctx, revision); err != nil {
+	if err := r.table.SecureDelete(ctx, revision); err != nil {
 		return err
 	}
 	if _, err := r.table.Delete(ctx, key, 0); !errors.Is(err, broker.ErrConflict) {

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/packed"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -28,7 +29,7 @@ var errReplaced = errors.New("the streams have been replaced or restored")
 // Config holds what an Audit needs.
 type Config struct {
 	History  *history.History
-	Log      *broker.Log
+	Log      *eventlog.Log
 	Registry *registry.Registry // It needs no endpoints.
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
@@ -78,7 +79,7 @@ func (a *Audit) Run(ctx context.Context) error {
 			a.trouble = err.Error()
 			a.Logger.Warn("the history is not being written", "error", err)
 		}
-		if extent, err := a.Log.Extent(ctx); err == nil {
+		if extent, err := a.Log.Info(ctx); err == nil {
 			a.measure(a.position, extent)
 		}
 		broker.Sleep(ctx, tick/2)
@@ -91,7 +92,7 @@ func (a *Audit) begin(ctx context.Context, spoiled bool) (*follower, error) {
 	if err != nil {
 		return nil, err
 	}
-	extent, err := a.Log.Extent(ctx) // After the position, which it can then only be ahead of.
+	extent, err := a.Log.Info(ctx) // After the position, which it can then only be ahead of.
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +100,7 @@ func (a *Audit) begin(ctx context.Context, spoiled bool) (*follower, error) {
 	if err != nil {
 		return nil, err
 	}
-	if emptied && extent.Last != (broker.Position{}) {
+	if emptied && extent.Last != (eventlog.Position{}) {
 		a.rebuilds.Inc()
 		a.Logger.Info("rebuilding the history", "events", extent.Last.Events, "attempts", extent.Last.Attempts)
 	}
@@ -113,7 +114,7 @@ func (a *Audit) standBy(ctx context.Context) {
 		if err != nil {
 			return
 		}
-		if extent, err := a.Log.Extent(ctx); err == nil {
+		if extent, err := a.Log.Info(ctx); err == nil {
 			a.measure(writer.Position(extent.Epoch), extent)
 		}
 		if !broker.Sleep(ctx, tick) || !errors.Is(writer.Check(ctx), packed.ErrConflict) {
@@ -122,11 +123,11 @@ func (a *Audit) standBy(ctx context.Context) {
 	}
 }
 
-func within(p history.Position, extent broker.Extent) bool {
+func within(p history.Position, extent eventlog.Info) bool {
 	return p.Epoch == extent.Epoch && p.Events.Seq <= extent.Last.Events && p.Attempts.Seq <= extent.Last.Attempts
 }
 
-func (a *Audit) measure(p history.Position, extent broker.Extent) {
+func (a *Audit) measure(p history.Position, extent eventlog.Info) {
 	a.position = p
 	a.lag.Set(float64(p.Behind(extent.Last.Events, extent.Last.Attempts)))
 }

@@ -14,6 +14,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/embedded"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/history/packed"
@@ -36,7 +39,7 @@ type rig struct {
 	history  *history.History
 	broker   *broker.Broker
 	registry *registry.Registry
-	log      *broker.Log
+	log      *eventlog.Log
 	audits   sync.WaitGroup
 	life     context.Context
 	stop     func() // Ends the audits and the broker.
@@ -64,10 +67,10 @@ func onSQLite(t *testing.T) (packed.Store, string) {
 // start runs a broker on the folder, and no audit yet.
 func start(t *testing.T, store packed.Store, dir string) *rig {
 	r := &rig{T: t, history: history.New(store, retention)}
-	server, err := broker.StartServer(broker.ServerConfig{Dir: dir, Logger: quiet()})
+	server, err := embedded.Start(embedded.Config{Dir: dir, Logger: quiet()})
 	require.NoError(t, err)
 	r.broker, err = broker.Connect(t.Context(), broker.Config{
-		Embedded: server, Replicas: 1, Retention: retention, IdempotencyWindow: time.Minute, Takeover: time.Minute,
+		Embedded: server, Replicas: 1, Retention: retention, IdempotencyWindow: time.Minute, AckWait: time.Minute,
 		Logger: quiet(), Metrics: prometheus.NewRegistry(),
 	})
 	require.NoError(t, err)
@@ -75,7 +78,7 @@ func start(t *testing.T, store packed.Store, dir string) *rig {
 	require.NoError(t, err)
 	r.registry, err = registry.Open(t.Context(), registry.Config{Broker: r.broker, MasterKey: master, Logger: quiet()})
 	require.NoError(t, err)
-	r.log = r.broker.Log(r.registry.DataKey)
+	r.log = eventlog.New(r.broker, r.registry.DataKey)
 
 	var end context.CancelFunc
 	r.life, end = context.WithCancel(t.Context())
@@ -109,7 +112,7 @@ func (r *rig) deliver(tenant string, n int) {
 	uid := r.tenant(tenant)
 	for range n {
 		event := r.ids.New(time.Now())
-		_, err := r.log.Append(r.Context(), uid, broker.Live, "", &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
+		_, err := r.log.Append(r.Context(), uid, eventlog.Live, "", &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
 			Id: event.Bytes(), Type: "t", Targets: []*storedpb.Target{{EndpointId: "main", Endpoint: 7}},
 		}}}).Wait(r.Context())
 		require.NoError(r, err)
@@ -266,11 +269,11 @@ func TestAMessageThatCannotBeDecodedBlocksNothing(t *testing.T) {
 	t.Parallel()
 	store, _ := onSQLite(t)
 	r := running(t, store)
-	wrongKey := r.broker.Log(func(context.Context, id.UID) (*seal.Key, error) { return seal.NewKey(seal.Random()) })
+	wrongKey := eventlog.New(r.broker, func(context.Context, id.UID) (*seal.Key, error) { return seal.NewKey(seal.Random()) })
 	require.NoError(t, wrongKey.Record(t.Context(), r.tenant("acme"), &storedpb.Record{Time: 1}))
 	r.deliver("acme", 1)
 	r.awaitWhole()
-	backlog, err := r.broker.Backlog(t.Context())
+	backlog, err := queue.New(r.broker, r.log).Backlog(t.Context())
 	require.NoError(t, err)
 	require.EqualValues(t, 1, backlog.SetAside)
 }

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 )
@@ -40,7 +40,7 @@ func (f *follower) doChores(ctx context.Context) (time.Duration, error) {
 // watchStreams notices streams that were replaced, and steps over sequences whose messages left before they were read.
 func (f *follower) watchStreams(ctx context.Context) error {
 	f.events.more, f.attempts.more = false, false // What was to come may have left too.
-	extent, err := f.Log.Extent(ctx)
+	extent, err := f.Log.Info(ctx)
 	if err != nil {
 		return err
 	}
@@ -48,11 +48,11 @@ func (f *follower) watchStreams(ctx context.Context) error {
 		return errors.New("the streams are not as they were") // begin looks again before it throws anything away.
 	}
 	f.measure(f.writer.Position(f.epoch), extent)
-	read := broker.Position{Events: f.events.Seq, Attempts: f.attempts.Seq}
+	read := eventlog.Position{Events: f.events.Seq, Attempts: f.attempts.Seq}
 	if read == extent.Last {
 		return nil
 	}
-	beyond, err := f.Log.Beyond(ctx, read)
+	beyond, err := f.Log.SkipRemoved(ctx, read)
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 )
 
@@ -83,8 +83,8 @@ func (f *follower) run(ctx context.Context) error {
 }
 
 // pump decodes a reader's messages in a goroutine of their own.
-func pump[T proto.Message](ctx context.Context, group *sync.WaitGroup, reader *broker.Reader[T]) <-chan broker.Stored[T] {
-	messages := make(chan broker.Stored[T], 32)
+func pump[T proto.Message](ctx context.Context, group *sync.WaitGroup, reader *eventlog.Reader[T]) <-chan eventlog.Message[T] {
+	messages := make(chan eventlog.Message[T], 32)
 	group.Go(func() {
 		defer reader.Close()
 		for {
@@ -111,7 +111,7 @@ func unless[T any](blocked bool, c <-chan T) <-chan T {
 // aheadOf keeps the two streams abreast in time while they are caught up with, which saves writing rows twice.
 func (t track) aheadOf(other track) bool { return other.more && t.Time > other.Time }
 
-func advance[T proto.Message](t *track, msg broker.Stored[T]) error {
+func advance[T proto.Message](t *track, msg eventlog.Message[T]) error {
 	mark := history.Checkpoint{Seq: msg.Seq, Time: msg.Time.UnixNano()}
 	if mark.Seq == t.Seq && t.Time != 0 && mark != t.Checkpoint {
 		return errReplaced

@@ -30,7 +30,7 @@ func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
 
 	var winner, loser *storedpb.QueuedDelivery
 	err := d.insist(func(ctx context.Context) error {
-		window, err := d.Broker.Window(ctx, j.Ticket)
+		window, err := d.State.Window(ctx, j.Ticket)
 		if err != nil {
 			return err
 		}
@@ -72,10 +72,10 @@ func (d *Dispatcher) takeOver(j *job, endpoint *registry.Endpoint, carrier, repl
 		return err
 	}
 	return d.insist(func(ctx context.Context) error {
-		if err := d.Broker.Schedule(ctx, carrier); err != nil || replaced == nil {
+		if err := d.Queues.Schedule(ctx, carrier); err != nil || replaced == nil {
 			return err
 		}
-		return d.Broker.Unschedule(ctx, replaced)
+		return d.Queues.Unschedule(ctx, replaced)
 	})
 }
 
@@ -108,7 +108,7 @@ func (d *Dispatcher) visit(j *job, leave *storedpb.Window) (carrier []byte, err 
 		return nil, nil
 	}
 	err = d.insist(func(ctx context.Context) error {
-		window, err := d.Broker.Window(ctx, j.Ticket)
+		window, err := d.State.Window(ctx, j.Ticket)
 		if err != nil {
 			return err
 		}

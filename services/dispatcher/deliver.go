@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -57,9 +58,9 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 		case short == limiter.OfProcess && d.taking.Err() == nil:
 			// A lane would not help. What stays in the feed shows that more dispatchers are needed.
 		case j.lane == nil && short != limiter.OfEndpoint:
-			return d.sideline(j, broker.HostLane(j.Ticket, target.Host()))
-		case j.lane == nil, j.lane.Kind == broker.OfHost && short == limiter.OfEndpoint && d.taking.Err() == nil:
-			return d.sideline(j, broker.EndpointLane(j.Ticket))
+			return d.sideline(j, queue.HostLane(j.Ticket, target.Host()))
+		case j.lane == nil, j.lane.Kind == queue.KindHost && short == limiter.OfEndpoint && d.taking.Err() == nil:
+			return d.sideline(j, queue.EndpointLane(j.Ticket))
 		case d.taking.Err() != nil:
 			return errHandBack
 		}
@@ -70,7 +71,7 @@ func (d *Dispatcher) deliver(j *job) (err error) {
 func (d *Dispatcher) divert(j *job, endpoint *registry.Endpoint) (done bool, err error) {
 	now := time.Now()
 	switch {
-	case j.work.Lapsed():
+	case j.work.AckDeadlinePassed():
 		return true, errHandBack
 	case d.Registry.IsDeleted(j.tenant()):
 		return true, nil
@@ -92,7 +93,7 @@ func (d *Dispatcher) divert(j *job, endpoint *registry.Endpoint) (done bool, err
 	case due.After(now) && j.GetOrdered():
 		return true, d.rest(j, endpoint, due)
 	case due.After(now) && j.lane == nil && !j.scheduled:
-		return true, d.insist(func(ctx context.Context) error { return d.Broker.Schedule(ctx, j.Ticket) })
+		return true, d.insist(func(ctx context.Context) error { return d.Queues.Schedule(ctx, j.Ticket) })
 	case j.joins(endpoint):
 		return true, d.join(j, endpoint)
 	case endpoint.Held() && !j.manual():
@@ -103,7 +104,7 @@ func (d *Dispatcher) divert(j *job, endpoint *registry.Endpoint) (done bool, err
 
 // unchanged reports whether what divert saw still holds, after the wait for a slot.
 func (d *Dispatcher) unchanged(j *job, endpoint *registry.Endpoint) bool {
-	return d.untouched(j, endpoint) && !j.work.Lapsed() && time.Now().Before(d.deadline(j, endpoint))
+	return d.untouched(j, endpoint) && !j.work.AckDeadlinePassed() && time.Now().Before(d.deadline(j, endpoint))
 }
 
 // untouched reports whether nobody has changed the job's endpoint, or marked its delivery or event.
@@ -128,11 +129,11 @@ func (d *Dispatcher) unlessGone(j *job, endpoint *registry.Endpoint, err error) 
 
 func (d *Dispatcher) patience(j *job, host string) time.Duration {
 	switch {
-	case j.lane == nil && d.lanes.congested(broker.EndpointLane(j.Ticket), broker.HostLane(j.Ticket, host)):
+	case j.lane == nil && d.lanes.congested(queue.EndpointLane(j.Ticket), queue.HostLane(j.Ticket, host)):
 		return congestedPatience
 	case j.lane == nil:
 		return feedPatience
-	case j.lane.Kind == broker.OfHost:
+	case j.lane.Kind == queue.KindHost:
 		return hostLanePatience
 	}
 	return lanePatience

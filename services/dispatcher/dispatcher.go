@@ -17,6 +17,9 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/publish"
@@ -30,7 +33,9 @@ const grace = delivery.MaxTimeout + 15*time.Second
 // Config is what a Dispatcher needs.
 type Config struct {
 	Broker    *broker.Broker
-	Log       *broker.Log
+	Log       *eventlog.Log
+	Queues    *queue.Queues
+	State     *kv.State
 	Registry  *registry.Registry
 	Publisher *publish.Publisher
 	Client    *egress.Client
@@ -50,7 +55,7 @@ type Config struct {
 // A Dispatcher takes deliveries from the broker, and sends them.
 type Dispatcher struct {
 	Config
-	desk    *broker.Desk
+	desk    *queue.InFlightTracker
 	lanes   lanes
 	targets *lru.Cache[version, *egress.Target]
 	judging sync.Map // The turns of health that are being written.
@@ -65,7 +70,7 @@ type Dispatcher struct {
 func New(config Config) *Dispatcher {
 	targets, _ := lru.New[version, *egress.Target](20_000) // It fails only for a size below one.
 	return &Dispatcher{
-		Config: config, desk: config.Log.Desk(), lanes: lanes{open: map[broker.Lane]*lane{}},
+		Config: config, desk: queue.NewInFlightTracker(config.Queues), lanes: lanes{open: map[queue.Lane]*lane{}},
 		targets: targets, metrics: newMetrics(config.Metrics),
 	}
 }
@@ -76,18 +81,18 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	defer giveUp()
 	d.taking, d.working = ctx, working
 
-	for _, source := range broker.Sources() {
+	for _, source := range queue.SharedQueues() {
 		d.tasks.Go(func() { d.follow(source) })
 	}
 	d.tasks.Go(d.findLanes)
-	d.tasks.Go(func() { d.Log.Sequence(ctx, d.fill) })
+	d.tasks.Go(func() { d.Queues.RunSequencer(ctx, d.fill) })
 	d.tasks.Go(d.measure)
 
 	<-ctx.Done()
 	d.lanes.close()
 	defer time.AfterFunc(grace, giveUp).Stop()
 	d.tasks.Wait()
-	if err := d.desk.Settle(working); err != nil {
+	if err := d.desk.Flush(working); err != nil {
 		d.Logger.Warn("the last acknowledgements may not have arrived", "error", err)
 	}
 	return nil

@@ -8,6 +8,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -58,7 +60,7 @@ func (d *Dispatcher) await(p *pause) {
 // A resting lane wakes when its first ticket expires. That is soon enough for new deliveries, which come in the order
 // in which they expire. Any other may be older than those in front of it, so it gets an alarm of its own.
 func (d *Dispatcher) hold(j *job, endpoint *registry.Endpoint) error {
-	own, deadline := broker.EndpointLane(j.Ticket), d.deadline(j, endpoint)
+	own, deadline := queue.EndpointLane(j.Ticket), d.deadline(j, endpoint)
 	if j.lane != nil && j.lane.Lane == own {
 		return d.rest(j, endpoint, deadline)
 	}
@@ -69,13 +71,13 @@ func (d *Dispatcher) hold(j *job, endpoint *registry.Endpoint) error {
 	}
 	alarm := proto.CloneOf(j.Ticket)
 	alarm.HeldSeq, alarm.Due = seq, deadline.UnixNano()
-	return d.insist(func(ctx context.Context) error { return d.Broker.Schedule(ctx, alarm) })
+	return d.insist(func(ctx context.Context) error { return d.Queues.Schedule(ctx, alarm) })
 }
 
 // disarm drops the alarm of a ticket that has left its lane. One that stays finds nothing to do when it rings.
 func (d *Dispatcher) disarm(j *job, err *error) {
 	if *err == nil {
-		_ = d.Broker.Disarm(d.working, j.Ticket)
+		_ = d.Queues.CancelExpiryTimer(d.working, j.Ticket)
 	}
 }
 
@@ -83,7 +85,7 @@ func (d *Dispatcher) disarm(j *job, err *error) {
 func (d *Dispatcher) ring(j *job, endpoint *registry.Endpoint) error {
 	var held bool
 	err := d.insist(func(ctx context.Context) (err error) {
-		held, err = d.Broker.Sidelined(ctx, j.GetHeldSeq())
+		held, err = d.Queues.InLane(ctx, j.GetHeldSeq())
 		return err
 	})
 	// The lane itself sees to an endpoint that is gone, and to a delivery that has been given longer.
@@ -95,7 +97,7 @@ func (d *Dispatcher) ring(j *job, endpoint *registry.Endpoint) error {
 			return err
 		}
 	}
-	return d.insist(func(ctx context.Context) error { return d.Broker.Withdraw(ctx, j.GetHeldSeq()) })
+	return d.insist(func(ctx context.Context) error { return d.Queues.RemoveFromLane(ctx, j.GetHeldSeq()) })
 }
 
 // resume picks up an ordered delivery's retry plan where its last attempt left it.
@@ -104,7 +106,7 @@ func (d *Dispatcher) resume(j *job) error {
 		return nil
 	}
 	return d.insist(func(ctx context.Context) error {
-		head, err := d.Broker.Head(ctx, j.Ticket)
+		head, err := d.State.OrderedHead(ctx, j.Ticket)
 		if err == nil && bytes.Equal(head.Value.GetDelivery(), j.GetDelivery()) {
 			j.Ticket = head.Value
 		}
@@ -115,8 +117,8 @@ func (d *Dispatcher) resume(j *job) error {
 // stayAtHead is an ordered delivery's retry: its progress is stored, and its ticket goes back to block the lane.
 func (d *Dispatcher) stayAtHead(j *job) error {
 	err := d.insist(func(ctx context.Context) (err error) {
-		var head *broker.Cell[*storedpb.QueuedDelivery]
-		if head, err = d.Broker.Head(ctx, j.Ticket); err != nil || j.work.Lapsed() {
+		var head *kv.Versioned[*storedpb.QueuedDelivery]
+		if head, err = d.State.OrderedHead(ctx, j.Ticket); err != nil || j.work.AckDeadlinePassed() {
 			return err
 		}
 		head.Value = j.Ticket

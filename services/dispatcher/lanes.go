@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 )
 
 const (
@@ -22,19 +23,19 @@ const (
 // lanes are those that this dispatcher is draining.
 type lanes struct {
 	mu     sync.RWMutex
-	open   map[broker.Lane]*lane
+	open   map[queue.Lane]*lane
 	closed bool
 }
 
 type lane struct {
-	broker.Lane
+	queue.Lane
 	filled atomic.Bool // Since the draining last looked.
 	busy   atomic.Bool // Its latest round had tickets.
 	pause  atomic.Pointer[pause]
 }
 
 // congested reports whether tickets wait in either lane.
-func (l *lanes) congested(endpoint, host broker.Lane) bool {
+func (l *lanes) congested(endpoint, host queue.Lane) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	return l.open[endpoint] != nil && l.open[endpoint].busy.Load() || l.open[host] != nil && l.open[host].busy.Load()
@@ -47,14 +48,14 @@ func (l *lanes) close() {
 }
 
 // sideline moves the job's ticket to the end of a lane.
-func (d *Dispatcher) sideline(j *job, to broker.Lane) error {
+func (d *Dispatcher) sideline(j *job, to queue.Lane) error {
 	_, err := d.sidelineAt(j, to)
 	return err
 }
 
-func (d *Dispatcher) sidelineAt(j *job, to broker.Lane) (seq uint64, err error) {
+func (d *Dispatcher) sidelineAt(j *job, to queue.Lane) (seq uint64, err error) {
 	err = d.insist(func(ctx context.Context) (err error) {
-		seq, err = j.work.Sideline(ctx, to, j.Ticket)
+		seq, err = d.Queues.Enqueue(ctx, to, j.Ticket, j.work)
 		return err
 	})
 	if err == nil {
@@ -64,14 +65,14 @@ func (d *Dispatcher) sidelineAt(j *job, to broker.Lane) (seq uint64, err error) 
 }
 
 // fill is for a lane that this dispatcher has added to.
-func (d *Dispatcher) fill(which broker.Lane) {
+func (d *Dispatcher) fill(which queue.Lane) {
 	if d.openLane(which) {
-		d.Broker.TellOfLane(which)
+		d.Queues.AnnounceLane(which)
 	}
 }
 
 // openLane sees to it that a lane is being drained, and reports whether it was not before.
-func (d *Dispatcher) openLane(which broker.Lane) bool {
+func (d *Dispatcher) openLane(which queue.Lane) bool {
 	d.lanes.mu.Lock()
 	defer d.lanes.mu.Unlock()
 	if l := d.lanes.open[which]; l != nil {
@@ -98,11 +99,11 @@ func (d *Dispatcher) closeLane(l *lane) bool {
 }
 
 func (d *Dispatcher) findLanes() {
-	if err := d.Broker.HearOfLanes(d.taking, func(which broker.Lane) { d.openLane(which) }); err != nil {
+	if err := d.Queues.WatchLanes(d.taking, func(which queue.Lane) { d.openLane(which) }); err != nil {
 		d.Logger.Warn("will find new lanes only by listing them", "error", err)
 	}
 	for ; d.taking.Err() == nil; broker.Sleep(d.taking, findEvery) {
-		found, err := d.Broker.Lanes(d.taking)
+		found, err := d.Queues.Lanes(d.taking)
 		if err != nil {
 			d.Logger.Debug("cannot list the lanes", "error", err)
 		}
@@ -115,7 +116,7 @@ func (d *Dispatcher) findLanes() {
 // drain takes a round of tickets, and the next once all of those are decided. So it holds only what is about to go.
 func (d *Dispatcher) drain(l *lane) {
 	var round sync.WaitGroup
-	feed, from := d.desk.Lane(l.Lane), job{lane: l, decided: round.Done}
+	feed, from := d.desk.LaneConsumer(l.Lane), job{lane: l, decided: round.Done}
 	for size, idle := 1, 0; d.taking.Err() == nil; {
 		taken := d.take(feed, size, from, func() {
 			l.busy.Store(true)
@@ -128,7 +129,7 @@ func (d *Dispatcher) drain(l *lane) {
 		if p := l.pause.Swap(nil); p != nil {
 			d.await(p)
 			size = 1
-		} else if taken == size && time.Since(waitedFrom) < briskRound && l.Kind != broker.InOrder {
+		} else if taken == size && time.Since(waitedFrom) < briskRound && l.Kind != queue.KindOrdered {
 			size = min(2*size, maxRound)
 		} else {
 			size = max(size/2, 1)

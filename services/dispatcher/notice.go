@@ -61,7 +61,7 @@ func (d *Dispatcher) noticeEndpoint(t turn, endpoint *registry.Endpoint, o outco
 		d.Logger.Warn("disabled an endpoint", "tenant", tenantID, "endpoint", endpointID, "reason", body.Reason)
 		change := &pb.Change{Time: timestamppb.Now(), Actor: "ringback", Action: "endpoint.disabled", TenantId: tenantID, ResourceId: endpointID}
 		return errors.Join(
-			d.insist(func(ctx context.Context) error { return d.Broker.Note(ctx, change) }),
+			d.insist(func(ctx context.Context) error { return d.Broker.RecordChange(ctx, change) }),
 			d.tell("ringback.endpoint.disabled", key, endpoint, body),
 		)
 	case steady, faltered, steadied:

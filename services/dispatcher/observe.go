@@ -73,7 +73,7 @@ func (m metrics) count(state delivery.State) {
 
 func (d *Dispatcher) measure() {
 	for ; d.taking.Err() == nil; broker.Sleep(d.taking, measureEvery) {
-		if backlog, err := d.Broker.Backlog(d.taking); err == nil {
+		if backlog, err := d.Queues.Backlog(d.taking); err == nil {
 			d.metrics.backlog.WithLabelValues("ready").Set(float64(backlog.Ready))
 			d.metrics.backlog.WithLabelValues("lanes").Set(float64(backlog.InLanes))
 			d.metrics.backlog.WithLabelValues("scheduled").Set(float64(backlog.Scheduled))

@@ -37,7 +37,7 @@ func (d *Dispatcher) conclude(j *job, endpoint *registry.Endpoint, o outcome) er
 	if j.GetOrdered() {
 		return d.stayAtHead(j)
 	}
-	return d.insist(func(ctx context.Context) error { return d.Broker.Schedule(ctx, j.Ticket) })
+	return d.insist(func(ctx context.Context) error { return d.Queues.Schedule(ctx, j.Ticket) })
 }
 
 // plan fills in what the attempt means for the delivery, and moves the ticket on to the next attempt.

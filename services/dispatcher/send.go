@@ -23,7 +23,7 @@ func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress
 	if replaced, err := d.claim(j, endpoint); replaced || err != nil {
 		return err
 	}
-	if j.work.Lapsed() {
+	if j.work.AckDeadlinePassed() {
 		return errHandBack // Reading from the broker took so long that another may be sending this.
 	}
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
@@ -26,7 +27,7 @@ var errHandBack = errors.New("handed back")
 // A job is one delivery in this dispatcher's hands.
 type job struct {
 	*storedpb.Ticket
-	work *broker.Work
+	work *queue.Message
 	// lane is where it came from, or nil if that was a shared feed.
 	lane *lane
 	// scheduled says that the broker has already kept it until it was due.
@@ -46,10 +47,10 @@ func (j *job) endpoint() id.UID { return id.UID(j.GetEndpoint()) }
 
 // follow takes from a shared feed as fast as deliveries are decided. The wider their fan-out, the fewer events it asks
 // for at once, which leaves the rest to other dispatchers.
-func (d *Dispatcher) follow(source broker.Source) {
+func (d *Dispatcher) follow(source queue.Shared) {
 	window := min(max(d.Gate.Capacity(), leastTake), maxWindow)
-	feed, undecided := d.desk.Feed(source), make(chan struct{}, window)
-	from := job{scheduled: source == broker.DueRetries, decided: func() { <-undecided }}
+	feed, undecided := d.desk.SharedConsumer(source), make(chan struct{}, window)
+	from := job{scheduled: source == queue.DueRetries, decided: func() { <-undecided }}
 	for size := leastTake; d.taking.Err() == nil; {
 		deliveries := 0
 		taken := d.take(feed, size, from, func() {
@@ -61,10 +62,10 @@ func (d *Dispatcher) follow(source broker.Source) {
 }
 
 // take starts a job like from for each delivery in up to n pieces of work, calling begin first. It gives their number.
-func (d *Dispatcher) take(feed *broker.Feed, n int, from job, begin func()) int {
-	taken, err := feed.Take(d.taking, n, func(work *broker.Work) {
+func (d *Dispatcher) take(feed *queue.Consumer, n int, from job, begin func()) int {
+	taken, err := feed.Fetch(d.taking, n, func(work *queue.Message) {
 		if d.taking.Err() != nil {
-			work.Release()
+			work.Nak()
 			return
 		}
 		from.work = work
@@ -79,9 +80,9 @@ func (d *Dispatcher) take(feed *broker.Feed, n int, from job, begin func()) int 
 
 // start runs the work's deliveries side by side. The last to end acknowledges it.
 func (d *Dispatcher) start(from job, begin func()) {
-	var load broker.Load
+	var load queue.Content
 	err := d.insist(func(ctx context.Context) (err error) {
-		load, err = from.work.Open(ctx)
+		load, err = from.work.Decode(ctx)
 		return err
 	})
 	var left atomic.Int32
@@ -98,17 +99,17 @@ func (d *Dispatcher) start(from job, begin func()) {
 		switch {
 		case left.Add(-1) > 0:
 		case incomplete.Load():
-			from.work.Release()
+			from.work.Nak()
 		default:
-			_ = d.insist(from.work.Finish) // If it gives up, the work is done again.
+			_ = d.insist(from.work.Ack) // If it gives up, the work is done again.
 		}
 	}
-	if len(load.Tickets) == 0 {
+	if len(load.Deliveries) == 0 {
 		d.tasks.Go(func() { end(err) })
 		return
 	}
-	left.Store(int32(len(load.Tickets)))
-	for _, ticket := range load.Tickets {
+	left.Store(int32(len(load.Deliveries)))
+	for _, ticket := range load.Deliveries {
 		begin()
 		j := from
 		j.Ticket, j.event, j.owner, j.decided = ticket, load.Event, load.Owner, sync.OnceFunc(from.decided)

@@ -53,7 +53,7 @@ func newAdmission(metrics prometheus.Registerer) *admission {
 }
 
 func (a *admission) measured(storage broker.Storage) {
-	a.room.Store(storage.Room)
+	a.room.Store(storage.Free)
 	a.used.Set(storage.Ratio)
 }
 

@@ -45,7 +45,7 @@ func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryReques
 	if err != nil {
 		return nil, err
 	}
-	return shown[0], s.Broker.MakeDue(ctx, s.ticket(row, row.ID, place.Seq, pb.Trigger_TRIGGER_MANUAL))
+	return shown[0], s.Queues.EnqueueNow(ctx, s.ticket(row, row.ID, place.Seq, pb.Trigger_TRIGGER_MANUAL))
 }
 
 // CancelDelivery implements pb.IngestServiceServer. The record comes before the mark that stops the dispatchers, so a
@@ -72,7 +72,7 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 		return nil, err
 	}
 	// A ticket that stays is dropped when it is due.
-	_ = s.Broker.Unschedule(ctx, &storedpb.QueuedDelivery{Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes()})
+	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes()})
 	if err := s.History.CatchUp(ctx); err != nil {
 		return nil, err
 	}

@@ -13,6 +13,9 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
@@ -28,7 +31,9 @@ const choreEvery = time.Second
 // Config is what a Service needs.
 type Config struct {
 	Broker    *broker.Broker
-	Log       *broker.Log
+	Log       *eventlog.Log
+	Queues    *queue.Queues
+	State     *kv.State
 	Registry  *registry.Registry
 	Publisher *publish.Publisher
 	History   *lookup.Reader

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -26,7 +27,7 @@ const (
 
 // A job walks an endpoint's history, a page at a time, and saves its place by compare-and-set. Every step can be
 // repeated, so nobody has to own it: a replica works on a job for as long as it is the one that moves it.
-type job = broker.Cell[*storedpb.Job]
+type job = kv.Versioned[*storedpb.Job]
 
 type jobName struct {
 	tenant id.UID
@@ -38,7 +39,7 @@ func (s *Service) begin(ctx context.Context, endpoint *registry.Endpoint, value 
 	name := jobName{endpoint.Tenant, s.ids.New(time.Now())}
 	value.Tenant, value.Endpoint = uint64(endpoint.Tenant), uint64(endpoint.UID)
 	value.Progress.Id, value.Progress.TenantId, value.Progress.EndpointId = id.Replay.Format(name.id), endpoint.Spec.GetTenantId(), endpoint.Spec.GetId()
-	j, err := s.Broker.Job(ctx, name.tenant, name.id)
+	j, err := s.State.Job(ctx, name.tenant, name.id)
 	if err != nil {
 		return err
 	}
@@ -72,7 +73,7 @@ func (s *Service) runJobs(ctx context.Context) {
 		case name := <-s.begun:
 			start(name, true)
 		case <-look.C:
-			for revision, value := range s.Broker.Jobs(ctx, seen) {
+			for revision, value := range s.State.Jobs(ctx, seen) {
 				seen = revision
 				if jobID, ok := id.Replay.Parse(value.GetProgress().GetId()); ok && !value.GetProgress().GetDone() {
 					start(jobName{id.UID(value.GetTenant()), jobID}, false)
@@ -88,7 +89,7 @@ func (s *Service) runJobs(ctx context.Context) {
 func (s *Service) work(ctx context.Context, name jobName, mine bool) {
 	var last *storedpb.Job
 	for caughtUp := false; ctx.Err() == nil; {
-		j, err := s.Broker.Job(ctx, name.tenant, name.id)
+		j, err := s.State.Job(ctx, name.tenant, name.id)
 		if err == nil && (!j.Present || j.Value.GetProgress().GetDone() || s.Registry.IsDeleted(name.tenant)) {
 			return
 		}

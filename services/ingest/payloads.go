@@ -91,7 +91,7 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 		}
 	}
 	if event.GetErasedAt() != 0 {
-		return &emptypb.Empty{}, s.Log.Shred(ctx, event.Owner, event.Event)
+		return &emptypb.Empty{}, s.Log.DeleteOriginal(ctx, event.Owner, event.Event)
 	}
 	tombstone := proto.CloneOf(event.Event)
 	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, time.Now().UnixNano(), event.Seq

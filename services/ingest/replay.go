@@ -65,7 +65,7 @@ func (s *Service) GetReplay(ctx context.Context, req *pb.GetReplayRequest) (*pb.
 	if !ok {
 		return nil, apierr.NotFound("replay", req.GetId())
 	}
-	j, err := s.Broker.Job(ctx, auth.Tenant(ctx).UID, jobID)
+	j, err := s.State.Job(ctx, auth.Tenant(ctx).UID, jobID)
 	if err != nil {
 		return nil, err
 	}

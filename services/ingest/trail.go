@@ -27,7 +27,7 @@ func (s *Service) note(ctx context.Context, action string, tenant *registry.Tena
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), noteLimit)
 	defer cancel()
 	for {
-		err := s.Broker.Note(ctx, change)
+		err := s.Broker.RecordChange(ctx, change)
 		if err == nil {
 			return
 		}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -18,7 +20,8 @@ import (
 type Config struct {
 	History   *lookup.Reader
 	Broker    *broker.Broker
-	Log       *broker.Log
+	Log       *eventlog.Log
+	Queues    *queue.Queues
 	Peers     *broker.Peers
 	Registry  *registry.Registry // With its endpoints.
 	PublicURL string

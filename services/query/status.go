@@ -28,7 +28,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 		say("No dispatcher is running, so nothing is delivered.")
 	}
 
-	backlog, err := s.config.Broker.Backlog(ctx)
+	backlog, err := s.config.Queues.Backlog(ctx)
 	if err != nil {
 		say("NATS cannot be read: %v.", err)
 		return status, nil
@@ -45,7 +45,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 	switch status.StoredBytes = storage.Used; {
 	case err != nil:
 		say("The size of the storage is unknown: %v.", err)
-	case storage.Room <= 0:
+	case storage.Free <= 0:
 		say("Storage is full, so events are refused.")
 	case storage.Ratio > mostStorage:
 		say("Storage is %.0f%% full.", 100*storage.Ratio)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -29,12 +30,12 @@ var (
 // An Reader is safe for concurrent use.
 type Reader struct {
 	history  *history.History
-	log      *broker.Log
+	log      *eventlog.Log
 	registry *registry.Registry
 }
 
 // New makes an Reader.
-func New(h *history.History, log *broker.Log, r *registry.Registry) *Reader {
+func New(h *history.History, log *eventlog.Log, r *registry.Registry) *Reader {
 	return &Reader{h, log, r}
 }
 
@@ -63,10 +64,10 @@ func (a *Reader) CatchUp(ctx context.Context) error {
 }
 
 // catchUp also says how far the history has come.
-func (a *Reader) catchUp(ctx context.Context) (broker.Position, error) {
-	extent, err := a.log.Extent(ctx)
+func (a *Reader) catchUp(ctx context.Context) (eventlog.Position, error) {
+	extent, err := a.log.Info(ctx)
 	if err != nil {
-		return broker.Position{}, err
+		return eventlog.Position{}, err
 	}
 	began := time.Now()
 	for {
@@ -85,14 +86,14 @@ func (a *Reader) catchUp(ctx context.Context) (broker.Position, error) {
 
 // Lag is how many stored messages the history has yet to take in.
 func (a *Reader) Lag(ctx context.Context) (uint64, error) {
-	extent, err := a.log.Extent(ctx)
+	extent, err := a.log.Info(ctx)
 	if err != nil {
 		return 0, err
 	}
 	return a.lag(ctx, extent)
 }
 
-func (a *Reader) lag(ctx context.Context, extent broker.Extent) (uint64, error) {
+func (a *Reader) lag(ctx context.Context, extent eventlog.Info) (uint64, error) {
 	position, err := a.history.Position(ctx, extent.Epoch)
 	return position.Behind(extent.Last.Events, extent.Last.Attempts), away(ctx, err)
 }

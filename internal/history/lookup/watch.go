@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -16,14 +16,14 @@ import (
 // A Watch follows attempts with a reader of its own, so one that is slow holds up nobody. It is for one goroutine.
 type Watch struct {
 	archive     *Reader
-	reader      *broker.Reader[*storedpb.Records]
+	reader      *eventlog.Reader[*storedpb.Records]
 	endpointIDs []string
 	folded      uint64 // The history is known to have ATTEMPTS this far, with their events.
 }
 
 // Watch follows the tenant's attempts from now on: all, or those on some endpoints.
 func (a *Reader) Watch(ctx context.Context, tenant id.UID, endpointIDs []string) (*Watch, error) {
-	extent, err := a.log.Extent(ctx)
+	extent, err := a.log.Info(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -4,12 +4,11 @@ package registrytest
 import (
 	"log/slog"
 	"testing"
-	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/brokertest"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -19,15 +18,7 @@ import (
 func Open(t testing.TB) (*registry.Registry, *broker.Broker) {
 	t.Helper()
 	quiet := slog.New(slog.DiscardHandler)
-	server, err := broker.StartServer(broker.ServerConfig{Dir: t.TempDir(), Logger: quiet})
-	require.NoError(t, err)
-	t.Cleanup(server.Close)
-	b, err := broker.Connect(t.Context(), broker.Config{
-		Embedded: server, Replicas: 1, Retention: time.Hour, IdempotencyWindow: time.Minute, Takeover: time.Minute,
-		Logger: quiet, Metrics: prometheus.NewRegistry(),
-	})
-	require.NoError(t, err)
-	t.Cleanup(b.Close)
+	b := brokertest.Start(t)
 	master, err := seal.NewKey(seal.Random())
 	require.NoError(t, err)
 	r, err := registry.Open(t.Context(), registry.Config{Broker: b, MasterKey: master, Logger: quiet})

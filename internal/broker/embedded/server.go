@@ -1,4 +1,6 @@
-package broker
+// Package embedded runs nats-server as a library. `ringback up` uses it so that it needs no other server, and
+// `ringback nats` uses it to run a broker for separate services.
+package embedded
 
 import (
 	"errors"
@@ -11,27 +13,34 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 )
 
-// ServerConfig describes an embedded nats-server.
-type ServerConfig struct {
-	Dir    string
-	Addr   string // Where it listens. If empty, only this process can reach it.
-	File   string // A nats-server configuration. What it sets beats Dir and Addr.
+// NoFsyncWarning is logged for a server that does not call fsync after every write.
+const NoFsyncWarning = "the broker does not fsync every write, so a power cut can lose accepted events: " +
+	"set sync_interval: always in its jetstream block"
+
+// Config describes an embedded server.
+type Config struct {
+	// Dir is the folder for JetStream's files.
+	Dir string
+	// Addr is the address to listen on. If it is empty, only this process can connect.
+	Addr string
+	// File is a nats-server configuration file. Its settings take precedence over Dir and Addr.
+	File   string
 	Logger *slog.Logger
 }
 
-// A Server is nats-server, run as a library.
+// Server is a running nats-server with JetStream.
 type Server struct {
 	server *server.Server
 }
 
-// StartServer returns once the server takes connections.
-func StartServer(config ServerConfig) (*Server, error) {
+// Start starts a server, and returns once it accepts connections.
+func Start(config Config) (*Server, error) {
 	options, err := config.options()
 	if err != nil {
 		return nil, err
 	}
 	if !options.SyncAlways {
-		config.Logger.Warn(noFsync)
+		config.Logger.Warn(NoFsyncWarning)
 	}
 	s, err := server.NewServer(options)
 	if err != nil {
@@ -51,11 +60,12 @@ func StartServer(config ServerConfig) (*Server, error) {
 	return &Server{s}, nil
 }
 
-func (c ServerConfig) options() (*server.Options, error) {
+func (c Config) options() (*server.Options, error) {
 	options := &server.Options{SyncAlways: true, WriteDeadline: time.Minute, MaxPending: 256 << 20}
 	if c.File != "" {
 		var err error
-		if options, err = server.ProcessConfigFile(c.File); err != nil {
+		options, err = server.ProcessConfigFile(c.File)
+		if err != nil {
 			return nil, fmt.Errorf("--nats-config: %w", err)
 		}
 	}
@@ -75,14 +85,26 @@ func (c ServerConfig) options() (*server.Options, error) {
 		if err != nil {
 			return nil, errors.New("--nats-addr must look like 127.0.0.1:4222")
 		}
-		if options.Host = host; options.Port == 0 {
+		options.Host = host
+		if options.Port == 0 {
 			options.Port = server.RANDOM_PORT
 		}
 	}
 	return options, nil
 }
 
-// Addr is where the server listens, or empty.
+// InProcessConn opens a connection to the server that does not use the network.
+func (s *Server) InProcessConn() (net.Conn, error) { return s.server.InProcessConn() }
+
+// Capacity returns how many bytes JetStream may store, or 0 if that is not known.
+func (s *Server) Capacity() int64 {
+	if config := s.server.JetStreamConfig(); config != nil {
+		return config.MaxStore
+	}
+	return 0
+}
+
+// Addr returns the address that the server listens on, or "" if it has no listener.
 func (s *Server) Addr() string {
 	if addr := s.server.Addr(); addr != nil {
 		return addr.String()
@@ -90,8 +112,8 @@ func (s *Server) Addr() string {
 	return ""
 }
 
-// Check is nil while JetStream runs and, in a cluster, has a leader and has caught up on every stream. A rolling
-// restart that waits for it never takes the second of three copies away.
+// Check returns nil while JetStream is running and, in a cluster, has a leader and has caught up on every stream. A
+// rolling restart that waits for this therefore never takes two of three replicas out of service at once.
 func (s *Server) Check() error {
 	if health := s.server.Healthz(nil); health.Error != "" {
 		return errors.New(health.Error)
@@ -105,7 +127,7 @@ func (s *Server) Close() {
 	s.server.WaitForShutdown()
 }
 
-// serverLog passes the server's warnings on, and keeps its chatter for the debug level.
+// serverLog adapts a slog.Logger for nats-server. It logs the server's routine notices at the debug level.
 type serverLog struct {
 	logger *slog.Logger
 	fatal  chan error

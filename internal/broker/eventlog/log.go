@@ -1,0 +1,126 @@
+// Package eventlog stores what has happened. The EVENTS stream holds entries: a published event with its list of
+// targets, the tombstone of an erased event, or a page of a replay. The ATTEMPTS stream holds records: an attempt, or
+// another change to a delivery's state. The PAYLOADS object store holds uploads and large bodies.
+//
+// Everything is encrypted with its tenant's key. Package publish appends entries, the dispatcher appends records, and
+// the audit service reads both streams to build the history.
+package eventlog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/kv"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/seal"
+)
+
+const (
+	entryPurpose   seal.Purpose = "entry"
+	recordsPurpose seal.Purpose = "records"
+)
+
+// KeyFunc returns the key that encrypts a tenant's data. It returns broker.ErrTenantDeleted for a deleted tenant, and
+// broker.ErrUnreadable for a tenant that never existed.
+type KeyFunc func(ctx context.Context, tenant id.UID) (*seal.Key, error)
+
+// Log reads and writes entries, records and payloads. It is safe for concurrent use.
+type Log struct {
+	broker  *broker.Broker
+	state   *kv.State
+	keys    KeyFunc
+	records broker.Batcher[*recordWrite]
+}
+
+// New returns the log in b.
+func New(b *broker.Broker, keys KeyFunc) *Log {
+	l := &Log{broker: b, state: kv.NewState(b), keys: keys}
+	l.records.Flush = l.flushRecords
+	return l
+}
+
+// Position is a sequence in EVENTS and a sequence in ATTEMPTS.
+type Position struct {
+	Events, Attempts uint64
+}
+
+// Info describes EVENTS and ATTEMPTS at one moment.
+type Info struct {
+	// Epoch changes whenever either stream is recreated.
+	Epoch string
+	// Last is the highest sequence that each stream has assigned. That message may since have been removed: see
+	// Log.SkipRemoved.
+	Last Position
+}
+
+// Info asks the leaders of both streams for their state.
+func (l *Log) Info(ctx context.Context) (Info, error) {
+	events, err := l.broker.Events.Info(ctx)
+	if err != nil {
+		return Info{}, broker.ClassifyError(err)
+	}
+	attempts, err := l.broker.Attempts.Info(ctx)
+	if err != nil {
+		return Info{}, broker.ClassifyError(err)
+	}
+	return Info{
+		Epoch: events.Config.Metadata[broker.EpochKey] + "-" + attempts.Config.Metadata[broker.EpochKey],
+		Last:  Position{events.State.LastSeq, attempts.State.LastSeq},
+	}, nil
+}
+
+// SkipRemoved advances from past any sequences whose messages have been erased or have expired. A reader needs this to
+// know that it has caught up although it never received the last sequence.
+func (l *Log) SkipRemoved(ctx context.Context, from Position) (Position, error) {
+	info, err := l.Info(ctx)
+	if err != nil {
+		return from, err
+	}
+	skip := func(s *broker.Stream, from, last uint64) (uint64, error) {
+		if from >= last {
+			return from, nil
+		}
+		next, err := s.NextFromLeader(ctx, from)
+		if errors.Is(err, broker.ErrNotFound) {
+			return last, nil
+		}
+		if err != nil {
+			return from, err
+		}
+		return next.Seq - 1, nil
+	}
+	events, eventsErr := skip(l.broker.Events, from.Events, info.Last.Events)
+	attempts, attemptsErr := skip(l.broker.Attempts, from.Attempts, info.Last.Attempts)
+	return Position{events, attempts}, errors.Join(eventsErr, attemptsErr)
+}
+
+func (l *Log) encrypt(ctx context.Context, tenant id.UID, purpose seal.Purpose, value proto.Message) ([]byte, error) {
+	key, err := l.keys(ctx, tenant)
+	if err != nil {
+		return nil, err
+	}
+	plain, err := proto.Marshal(value)
+	if err != nil {
+		return nil, fmt.Errorf("encode %s: %w", purpose, err)
+	}
+	return key.Seal(purpose, plain), nil
+}
+
+func (l *Log) decrypt(ctx context.Context, tenant id.UID, purpose seal.Purpose, data []byte, into proto.Message) error {
+	key, err := l.keys(ctx, tenant)
+	if err != nil {
+		return err
+	}
+	plain, err := key.Open(purpose, data)
+	if err == nil {
+		err = proto.Unmarshal(plain, into)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", broker.ErrUnreadable, err)
+	}
+	return nil
+}

@@ -1,0 +1,119 @@
+package kv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+)
+
+// State is the STATE bucket. Its keys have the form kind.tenant.name, and expire after the retention.
+type State struct {
+	*Bucket
+	logger *slog.Logger
+}
+
+// NewState returns the STATE bucket.
+func NewState(b *broker.Broker) *State {
+	return &State{&Bucket{b.State, broker.StatePrefix}, b.Logger()}
+}
+
+// Versioned is a decoded value of STATE together with the revision at which it was read.
+type Versioned[T proto.Message] struct {
+	// Value is an empty message, not nil, if nothing is stored.
+	Value   T
+	Present bool
+
+	bucket   *Bucket
+	key      string
+	revision uint64
+}
+
+// Save stores Value. It returns broker.ErrConflict if the key has been written since it was read.
+func (v *Versioned[T]) Save(ctx context.Context) error {
+	data, err := proto.Marshal(v.Value)
+	if err != nil {
+		return fmt.Errorf("encode %s: %w", v.key, err)
+	}
+	revision, err := v.bucket.Put(ctx, v.key, data, v.revision)
+	if err != nil {
+		return err
+	}
+	v.revision, v.Present = revision, true
+	return nil
+}
+
+// Remove deletes the revision that was read, without leaving a delete marker.
+func (v *Versioned[T]) Remove(ctx context.Context) error {
+	return broker.ClassifyError(v.bucket.stream.DeleteMsg(ctx, v.revision))
+}
+
+// decode unmarshals an entry. An entry that cannot be decoded is set aside, and then treated as absent.
+func decode[T proto.Message](ctx context.Context, bucket *Bucket, entry Entry, into T) (*Versioned[T], error) {
+	v := &Versioned[T]{Value: into, Present: entry.Present, bucket: bucket, key: entry.Key, revision: entry.Revision}
+	if err := proto.Unmarshal(entry.Value, into); err != nil {
+		proto.Reset(into)
+		v.Present = false
+		return v, bucket.SetAside(ctx, entry, err)
+	}
+	return v, nil
+}
+
+func load[T proto.Message](
+	ctx context.Context, s *State, kind string, tenant id.UID, name string, into T,
+) (*Versioned[T], error) {
+	entry, err := s.Get(ctx, kind+"."+tenant.String()+"."+name)
+	if err != nil {
+		return nil, err
+	}
+	return decode(ctx, s.Bucket, entry, into)
+}
+
+// Window reads the coalescing window that the delivery has joined.
+func (s *State) Window(ctx context.Context, d *storedpb.QueuedDelivery) (*Versioned[*storedpb.Window], error) {
+	return load(ctx, s, "window", id.UID(d.GetTenant()), d.GetWindow(), &storedpb.Window{})
+}
+
+// OrderedHead reads the retry progress of the delivery that last failed at the head of d's ordered lane. That progress
+// is kept here because a message in a lane cannot be changed, and publishing it again would move it to the back.
+func (s *State) OrderedHead(
+	ctx context.Context, d *storedpb.QueuedDelivery,
+) (*Versioned[*storedpb.QueuedDelivery], error) {
+	return load(ctx, s, "head", id.UID(d.GetTenant()), id.UID(d.GetEndpoint()).String(), &storedpb.QueuedDelivery{})
+}
+
+// Job reads a background job, such as a replay.
+func (s *State) Job(ctx context.Context, tenant id.UID, job id.ID) (*Versioned[*storedpb.Job], error) {
+	return load(ctx, s, "job", tenant, job.String(), &storedpb.Job{})
+}
+
+// Jobs yields the jobs that were last saved after a revision, each with its current revision. Callers poll it, so it
+// simply stops if the broker is unavailable.
+func (s *State) Jobs(ctx context.Context, after uint64) iter.Seq2[uint64, *storedpb.Job] {
+	return func(yield func(uint64, *storedpb.Job) bool) {
+		for {
+			entry, err := s.Next(ctx, "job.*.*", after)
+			var job *Versioned[*storedpb.Job]
+			if err == nil {
+				job, err = decode(ctx, s.Bucket, entry, &storedpb.Job{})
+			}
+			if err != nil {
+				if !errors.Is(err, broker.ErrNotFound) {
+					s.logger.Debug("cannot list the jobs", "error", err)
+				}
+				return
+			}
+			after = entry.Revision
+			if job.Present && !yield(after, job.Value) {
+				return
+			}
+		}
+	}
+}

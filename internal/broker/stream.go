@@ -1,0 +1,117 @@
+package broker
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Stream is one of Ringback's JetStream streams. It adds group commit and a few kinds of read to the client's type.
+type Stream struct {
+	jetstream.Stream
+	Name string
+
+	broker *Broker
+	writer *writer
+}
+
+func newStream(b *Broker, handle jetstream.Stream) *Stream {
+	config := handle.CachedInfo().Config
+	return &Stream{Stream: handle, Name: config.Name, broker: b, writer: newWriter(b, config)}
+}
+
+// Write queues msg for the stream's next group commit. Messages are stored in the order of the calls.
+func (s *Stream) Write(msg *nats.Msg) *Write { return s.writer.add(&Write{msg: msg}) }
+
+// WriteLowPriority is like Write, but the message is stored after any that were queued with Write.
+func (s *Stream) WriteLowPriority(msg *nats.Msg) *Write {
+	return s.writer.add(&Write{msg: msg, lowPriority: true})
+}
+
+// StoredMsg is a message that was read by its sequence.
+type StoredMsg struct {
+	Subject string `json:"subject"`
+	Seq     uint64 `json:"seq"`
+	Data    []byte `json:"data"`
+}
+
+// Get returns the message at seq, or ErrNotFound. It first asks any replica. A replica may be behind, so only the
+// leader is trusted to say that the message does not exist.
+func (s *Stream) Get(ctx context.Context, seq uint64) (StoredMsg, error) {
+	if msg, err := s.GetMsg(ctx, seq); err == nil {
+		return StoredMsg{msg.Subject, msg.Sequence, msg.Data}, nil
+	}
+	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d}`, seq))
+}
+
+// NextFromLeader returns the first message after a sequence according to the stream's leader, or ErrNotFound.
+func (s *Stream) NextFromLeader(ctx context.Context, after uint64) (StoredMsg, error) {
+	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d,"next_by_subj":">"}`, after+1))
+}
+
+// getFromLeader calls the JetStream API directly. On a stream with direct gets enabled, the client has no way to
+// address the leader.
+func (s *Stream) getFromLeader(ctx context.Context, request string) (StoredMsg, error) {
+	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
+	defer cancel()
+	reply, err := s.broker.Conn.RequestWithContext(ctx, "$JS.API.STREAM.MSG.GET."+s.Name, []byte(request))
+	if err != nil {
+		return StoredMsg{}, ClassifyError(err)
+	}
+	var response struct {
+		Error   *jetstream.APIError `json:"error"`
+		Message StoredMsg           `json:"message"`
+	}
+	switch err := json.Unmarshal(reply.Data, &response); {
+	case err != nil:
+		return StoredMsg{}, ClassifyError(err)
+	case response.Error == nil:
+		return response.Message, nil
+	case response.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
+		return StoredMsg{}, ErrNotFound
+	default:
+		return StoredMsg{}, ClassifyError(response.Error)
+	}
+}
+
+// Next returns the first message after a sequence whose subject matches filter, or ErrNotFound.
+func (s *Stream) Next(ctx context.Context, filter string, after uint64) (*jetstream.RawStreamMsg, error) {
+	msg, err := s.GetMsg(ctx, after+1, jetstream.WithGetMsgSubject(filter))
+	if errors.Is(err, jetstream.ErrMsgNotFound) {
+		return nil, ErrNotFound
+	}
+	return msg, ClassifyError(err)
+}
+
+// Count returns the number of messages whose subject matches filter.
+func (s *Stream) Count(ctx context.Context, filter string) (int64, error) {
+	info, err := s.Info(ctx, jetstream.WithSubjectFilter(filter))
+	if err != nil {
+		return 0, ClassifyError(err)
+	}
+	var count int64
+	for _, msgs := range info.State.Subjects {
+		count += int64(msgs)
+	}
+	return count, nil
+}
+
+// PurgeSubject removes every message whose subject matches filter.
+func (s *Stream) PurgeSubject(ctx context.Context, filter string) error {
+	return ClassifyError(s.Purge(ctx, jetstream.WithPurgeSubject(filter)))
+}
+
+// SecureDelete removes the message at seq and overwrites it on disk. It returns nil if the message is already gone.
+func (s *Stream) SecureDelete(ctx context.Context, seq uint64) error {
+	err := s.SecureDeleteMsg(ctx, seq)
+	if err != nil {
+		if _, getErr := s.GetMsg(ctx, seq); errors.Is(getErr, jetstream.ErrMsgNotFound) {
+			return nil
+		}
+	}
+	return ClassifyError(err)
+}

@@ -1,0 +1,66 @@
+package broker
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"strconv"
+	"strings"
+
+	"github.com/ringback-dev/ringback/internal/id"
+)
+
+// The subjects of stored messages. For each prefix, the comment lists the tokens that follow it. Tenants and endpoints
+// appear as their random uids, never as text that a user chose.
+const (
+	EventsPrefix   = "ringback.events."          // class, tenant, and OrderedSuffix if any target is ordered
+	AttemptsPrefix = "ringback.attempts."        // tenant
+	WaitingPrefix  = "ringback.retries.waiting." // tenant, delivery
+	DueSubject     = "ringback.retries.due"
+	LanesPrefix    = "ringback.lanes." // kind, tenant, endpoint or host
+	CursorSubject  = "ringback.lanes.cursor"
+	OrderedSuffix  = ".ordered"
+
+	changeLogPrefix = "ringback.notes.trail." // digest of the tenant's id
+	setAsidePrefix  = "ringback.notes.aside." // stream, sequence
+)
+
+// The subjects of core NATS messages, which are not stored.
+const (
+	presenceSubject   = "ringback.presence"
+	LaneOpenedSubject = "ringback.opened"
+)
+
+// The key-value and object buckets, and the prefixes of the subjects that JetStream uses for them.
+const (
+	registryBucket = "RINGBACK_REGISTRY"
+	stateBucket    = "RINGBACK_STATE"
+	payloadsBucket = "RINGBACK_PAYLOADS"
+
+	RegistryPrefix     = "$KV." + registryBucket + "."
+	StatePrefix        = "$KV." + stateBucket + "."
+	ObjectChunksPrefix = "$O." + payloadsBucket + ".C."
+	objectMetaPrefix   = "$O." + payloadsBucket + ".M."
+)
+
+// Digest hashes any strings into one token that is valid in a subject or a key.
+func Digest(texts ...string) string {
+	hash := sha256.New()
+	for _, text := range texts {
+		hash.Write([]byte(strconv.Itoa(len(text)) + ":" + text))
+	}
+	return base64.RawURLEncoding.EncodeToString(hash.Sum(nil)[:18])
+}
+
+// UIDInSubject parses the subject's token at index as a uid. It returns 0 if there is no uid there.
+func UIDInSubject(subject string, index int) id.UID {
+	for token := range strings.SplitSeq(subject, ".") {
+		if index == 0 {
+			if uid, ok := id.ParseUID(token); ok {
+				return uid
+			}
+			break
+		}
+		index--
+	}
+	return 0
+}
