@@ -12,18 +12,20 @@ import (
 	"google.golang.org/grpc/resolver/manual"
 )
 
-// MaxMessage is a full batch, with room for what comes with its bodies.
+// MaxMessage is the maximum size of a gRPC request: a full batch of event bodies, plus room for their other fields.
 const MaxMessage = 17 << 20
 
-// The flow-control windows. Fixing them spares the pings that would size them.
+// The HTTP/2 flow-control windows. Fixed sizes avoid the pings that gRPC would send to estimate them.
 const (
 	StreamWindow     = 1 << 20
 	ConnectionWindow = 16 << 20
 )
 
-// Dial connects lazily to a gRPC target, or to several addresses with commas between, and spreads calls over all that
-// it finds.
-func Dial(target string, transport credentials.TransportCredentials, more ...grpc.DialOption) (*grpc.ClientConn, error) {
+// Dial returns a client connection to a gRPC target or to a comma-separated list of addresses. It connects on first
+// use, and balances calls over all addresses in round-robin order.
+func Dial(
+	target string, transport credentials.TransportCredentials, more ...grpc.DialOption,
+) (*grpc.ClientConn, error) {
 	options := []grpc.DialOption{
 		grpc.WithTransportCredentials(transport),
 		grpc.WithNoProxy(),
@@ -34,7 +36,9 @@ func Dial(target string, transport credentials.TransportCredentials, more ...grp
 		grpc.WithStaticConnWindowSize(ConnectionWindow),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second}),
 		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
+			Backoff: backoff.Config{
+				BaseDelay: 100 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second,
+			},
 			MinConnectTimeout: 5 * time.Second,
 		}),
 	}

@@ -11,30 +11,31 @@ const (
 	maxPageSize     = 1000
 )
 
-// PageSize is how many to list for a request's page_size.
-func PageSize(asked int32) (int, error) {
+// PageSize returns the number of items to list for a request's page_size, after applying the default and the maximum.
+func PageSize(requested int32) (int, error) {
 	switch {
-	case asked < 0:
+	case requested < 0:
 		return 0, apierr.Invalid("page_size", "must not be negative")
-	case asked == 0:
+	case requested == 0:
 		return defaultPageSize, nil
 	}
-	return min(int(asked), maxPageSize), nil
+	return min(int(requested), maxPageSize), nil
 }
 
-// PageToken spells the place where a page ended. It must hold nothing that the page did not show.
-func PageToken(place []byte) string { return base64.RawURLEncoding.EncodeToString(place) }
+// PageToken encodes the position at which a page ended. The token is not encrypted, so the position must not contain
+// anything that the caller may not see.
+func PageToken(position []byte) string { return base64.RawURLEncoding.EncodeToString(position) }
 
-// DecodePageToken is what PageToken was given: empty for the first page.
+// DecodePageToken returns the position that PageToken encoded. It is empty for the first page.
 func DecodePageToken(token string) ([]byte, error) {
-	place, err := base64.RawURLEncoding.DecodeString(token)
+	position, err := base64.RawURLEncoding.DecodeString(token)
 	if err != nil {
 		return nil, BadPageToken()
 	}
-	return place, nil
+	return position, nil
 }
 
-// BadPageToken refuses a page_token that no page ended with.
+// BadPageToken returns the API error for an invalid page_token.
 func BadPageToken() error {
 	return apierr.Invalid("page_token", "is not the next_page_token of an earlier page")
 }

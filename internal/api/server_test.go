@@ -16,24 +16,25 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-func TestASlowCallerLosesItsPlace(t *testing.T) {
+func TestASlowCallTimesOutAndFreesItsSlot(t *testing.T) {
 	for method, limit := range map[string]time.Duration{
 		pb.IngestService_Publish_FullMethodName:       time.Minute,
 		pb.IngestService_PublishBatch_FullMethodName:  time.Minute,
 		pb.IngestService_UploadPayload_FullMethodName: time.Hour,
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			front := NewMiddleware(nil, 1, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
-			call, began := &tap.Info{FullMethodName: method, Header: metadata.Pairs("authorization", "Bearer key")}, time.Now()
-			slow, err := front.admit(t.Context(), call)
+			middleware := NewMiddleware(nil, 1, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
+			call := &tap.Info{FullMethodName: method, Header: metadata.Pairs("authorization", "Bearer key")}
+			start := time.Now()
+			slow, err := middleware.admit(t.Context(), call)
 			require.NoError(t, err)
-			_, err = front.admit(t.Context(), call)
+			_, err = middleware.admit(t.Context(), call)
 			require.Equal(t, codes.ResourceExhausted, status.Code(err), method)
 
 			<-slow.Done()
-			require.Equal(t, limit, time.Since(began), method)
+			require.Equal(t, limit, time.Since(start), method)
 			synctest.Wait()
-			_, err = front.admit(t.Context(), call)
+			_, err = middleware.admit(t.Context(), call)
 			require.NoError(t, err, method)
 		})
 	}

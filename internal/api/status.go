@@ -1,4 +1,8 @@
-// Package api holds what every gRPC server and client of Ringback's has in common.
+// Package api holds the code that Ringback's gRPC servers and clients share.
+//
+// Package app creates each server from a [Middleware], which sheds load, authorizes calls with package auth, recovers
+// from panics and converts errors with [Status]. The gateway and the CLI connect with [Dial]. [TLS] loads the
+// certificates for both sides, and the page functions implement page_size and page_token for the list RPCs.
 package api
 
 import (
@@ -14,10 +18,11 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// Status is the answer that an error deserves. It is INTERNAL, and tells nothing, for one that is not meant for callers.
+// Status converts an error to a gRPC status. An error that is not an API error, a status or a context error becomes
+// INTERNAL with a generic message, so that no internal detail reaches the caller.
 func Status(err error) *status.Status {
-	if p, ok := errors.AsType[*apierr.Error](err); ok {
-		return refusal(p)
+	if apiErr, ok := errors.AsType[*apierr.Error](err); ok {
+		return apiErrorStatus(apiErr)
 	}
 	if s, ok := status.FromError(err); ok {
 		return s
@@ -28,15 +33,17 @@ func Status(err error) *status.Status {
 	return status.New(codes.Internal, "something went wrong in Ringback; its log says what")
 }
 
-func refusal(p *apierr.Error) *status.Status {
-	s := status.New(code(p.Kind), strings.ToValidUTF8(p.Error(), "\ufffd"))
+func apiErrorStatus(apiErr *apierr.Error) *status.Status {
+	s := status.New(code(apiErr.Kind), strings.ToValidUTF8(apiErr.Error(), "\ufffd"))
 	var details []protoadapt.MessageV1
-	if p.Field != "" {
+	if apiErr.Field != "" {
 		details = append(details, &errdetails.BadRequest{
-			FieldViolations: []*errdetails.BadRequest_FieldViolation{{Field: p.Field, Description: p.Message}},
+			FieldViolations: []*errdetails.BadRequest_FieldViolation{
+				{Field: apiErr.Field, Description: apiErr.Message},
+			},
 		})
 	}
-	if p.Kind == apierr.KindTooLarge {
+	if apiErr.Kind == apierr.KindTooLarge {
 		details = append(details, &errdetails.ErrorInfo{Reason: apierr.ReasonTooLarge, Domain: "ringback"})
 	}
 	if detailed, err := s.WithDetails(details...); err == nil {

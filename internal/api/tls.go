@@ -13,14 +13,15 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// TLS names the PEM files of one end of a gRPC connection. With none, the connection is not encrypted.
+// TLS names the PEM files for one side of a gRPC connection. If none is set, the connection is not encrypted.
 type TLS struct {
-	// CAFile holds the roots that the other end's certificate must come from. On a server it makes one required.
+	// CAFile holds the roots that the peer's certificate must chain to. On a server, setting it requires clients to
+	// present a certificate.
 	CAFile            string
 	CertFile, KeyFile string
 }
 
-// Server is the credentials of a listener.
+// Server returns the transport credentials for a server.
 func (t TLS) Server() (credentials.TransportCredentials, error) {
 	if t == (TLS{}) {
 		return insecure.NewCredentials(), nil
@@ -38,7 +39,7 @@ func (t TLS) Server() (credentials.TransportCredentials, error) {
 	return credentials.NewTLS(config), nil
 }
 
-// Client is the credentials of a dialler. Without a CAFile it trusts the system's roots.
+// Client returns the transport credentials for a client. Without a CAFile, it trusts the system's roots.
 func (t TLS) Client() (credentials.TransportCredentials, error) {
 	if t == (TLS{}) {
 		return insecure.NewCredentials(), nil
@@ -67,7 +68,8 @@ func (t TLS) load() (config *tls.Config, roots *x509.CertPool, err error) {
 		if err != nil {
 			return nil, nil, err
 		}
-		if roots = x509.NewCertPool(); !roots.AppendCertsFromPEM(pem) {
+		roots = x509.NewCertPool()
+		if !roots.AppendCertsFromPEM(pem) {
 			return nil, nil, fmt.Errorf("%s holds no PEM certificate", t.CAFile)
 		}
 	}

@@ -1,4 +1,12 @@
-// Package auth decides who is calling, and whether they may.
+// Package auth authenticates and authorizes gRPC calls.
+//
+// A caller presents the admin key, one of a tenant's API keys, or a token. A token is issued by a key or by the admin
+// for one purpose: a console link, a console session, or ORCID access or refresh. It contains its own encrypted claims,
+// so nothing is stored for it, and it stops working when its issuer is deleted.
+//
+// The middleware of package api passes every call to the [Guard], which resolves the credentials to an [Identity] and
+// applies the RPC's rule from rules.go. A new RPC must be given a rule there. Handlers get the result from [Caller] and
+// [Tenant].
 package auth
 
 import (
@@ -12,42 +20,43 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// An Identity is who made a call. The zero value is nobody.
+// An Identity describes an authenticated caller. The zero value is an anonymous caller.
 type Identity struct {
 	Admin bool
-	// Tenant is the caller's own, unless it is the admin.
+	// Tenant is the caller's tenant. It is nil for the admin.
 	Tenant *registry.Tenant
 	Scopes []pb.Scope
 
-	key     *registry.Key     // That it is, or that its token dies with.
-	pass    storedpb.PassKind // Of its token, if it came with one.
-	expires time.Time
+	key       *registry.Key     // The key that the caller presented, or that issued its token.
+	tokenKind storedpb.PassKind // The kind of token that the caller presented, if any.
+	expires   time.Time
 }
 
 // Can reports whether the caller has a scope, or one that includes it.
 func (i Identity) Can(scope pb.Scope) bool {
 	return i.Admin || slices.Contains(i.Scopes, scope) ||
-		slices.Contains(i.Scopes, pb.Scope_SCOPE_MANAGE) && (scope == pb.Scope_SCOPE_READ || scope == pb.Scope_SCOPE_HOOKS)
+		slices.Contains(i.Scopes, pb.Scope_SCOPE_MANAGE) &&
+			(scope == pb.Scope_SCOPE_READ || scope == pb.Scope_SCOPE_HOOKS)
 }
 
-// IsKeyOf reports whether the caller came with one of a tenant's keys itself, and not with a token.
+// IsKeyOf reports whether the caller presented one of the tenant's keys directly, and not a token.
 func (i Identity) IsKeyOf(tenant id.UID) bool {
-	return i.key != nil && i.pass == storedpb.PassKind_PASS_KIND_UNSPECIFIED && i.Tenant.UID == tenant
+	return i.key != nil && i.tokenKind == storedpb.PassKind_PASS_KIND_UNSPECIFIED && i.Tenant.UID == tenant
 }
 
-// Actor names the caller in the trail.
+// Actor returns the name under which the caller appears in the change log.
 func (i Identity) Actor() string {
 	actor := "admin"
 	if i.key != nil {
 		actor = "key:" + i.key.GetKey().GetId()
 	}
-	if i.pass == storedpb.PassKind_PASS_KIND_CONSOLE_SESSION && !i.Admin {
-		return "console:" + actor // A visitor, by a link that this actor made.
+	if i.tokenKind == storedpb.PassKind_PASS_KIND_CONSOLE_SESSION && !i.Admin {
+		return "console:" + actor // A console user who followed a link that this actor created.
 	}
 	return actor
 }
 
-// A call is what the guard knows of one RPC.
+// A call holds the authorization state of one RPC.
 type call struct {
 	guard  *Guard
 	rule   rule
@@ -62,12 +71,13 @@ func callOf(ctx context.Context) *call {
 	return c
 }
 
-// Caller is who made the call. In RetrievePayload, which needs no key, it is nobody: see Identify.
+// Caller returns the identity of the caller. It is anonymous in an RPC that needs no credentials, such as
+// RetrievePayload; use Identify there.
 func Caller(ctx context.Context) Identity { return callOf(ctx).caller }
 
-// Tenant is the tenant that the request names, or the caller's own if it has no such field. For `-` it is
-// registry.System. In a stream it is known once the first message has been received.
+// Tenant returns the tenant that the request names, or the caller's own if the request has no tenant_id field. For "-"
+// it returns registry.System. In a streaming RPC it is set once the first message has been received.
 func Tenant(ctx context.Context) *registry.Tenant { return callOf(ctx).tenant }
 
-// Identify checks the credentials of a call that did not need any.
+// Identify authenticates the caller of an RPC whose rule does not require credentials.
 func Identify(ctx context.Context) (Identity, error) { return callOf(ctx).guard.identify(ctx) }

@@ -22,63 +22,68 @@ import (
 )
 
 const (
-	// AdminID is the id that goes with the admin key in Basic.
+	// AdminID is the user name for the admin key in Basic authentication.
 	AdminID = "admin"
 
 	secretPrefix = "rbk_"
 
-	secretPurpose seal.Purpose = "key secret"
-	tokenPurpose  seal.Purpose = "imported token"
+	secretPurpose        seal.Purpose = "key secret"
+	importedTokenPurpose seal.Purpose = "imported token"
 )
 
-var errWrong = errors.New("wrong credentials")
+var errBadCredentials = errors.New("wrong credentials")
 
-// ErrNoCredentials is the answer to a call that needs credentials and has none.
-var ErrNoCredentials = apierr.Unauthenticated("this call needs a key: send Authorization: Bearer SECRET, or Basic with its id and secret")
+// ErrNoCredentials is returned for a call that needs credentials and has none.
+var ErrNoCredentials = apierr.Unauthenticated(
+	"this call needs a key: send Authorization: Bearer SECRET, or Basic with its id and secret")
 
-// NewSecret is a random secret, for a key or as the admin key.
+// NewSecret generates a random secret for an API key or the admin key.
 func NewSecret() secret.Text { return secret.Text(secretPrefix + rand.Text() + rand.Text()[:14]) }
 
-// HashCredentials turns a key as the operator gave it into one that can be stored. It generates key's secret if there is none.
+// HashCredentials converts a key to its stored form, which contains only hashes of its secret and tokens. If key has no
+// secret, it generates one and sets key.Secret. A generated secret is random enough for a fast hash, while one that the
+// operator chose gets a slow, salted hash.
 func (g *Guard) HashCredentials(ctx context.Context, tenant id.UID, key *pb.Key) (*storedpb.Key, error) {
 	system := g.registry.SystemKey()
-	enrolled := &storedpb.Key{Tenant: uint64(tenant), Uid: uint64(id.NewUID()), Key: &pb.Key{
+	stored := &storedpb.Key{Tenant: uint64(tenant), Uid: uint64(id.NewUID()), Key: &pb.Key{
 		Id: key.GetId(), TenantId: key.GetTenantId(), Scopes: key.GetScopes(),
 		Description: key.GetDescription(), CreatedAt: key.GetCreatedAt(),
 	}}
 	for _, token := range key.GetOrcidTokens() {
-		enrolled.TokenDigests = append(enrolled.TokenDigests, system.Digest(tokenPurpose, []byte(token)))
+		stored.TokenDigests = append(stored.TokenDigests, system.Digest(importedTokenPurpose, []byte(token)))
 	}
 	if key.GetSecret() == "" {
 		key.Secret = NewSecret().Reveal()
-		enrolled.Digest = system.Digest(secretPurpose, []byte(key.GetSecret()))
-		return enrolled, nil
+		stored.Digest = system.Digest(secretPurpose, []byte(key.GetSecret()))
+		return stored, nil
 	}
-	enrolled.Salt = seal.Random()[:16]
+	stored.Salt = seal.Random()[:16]
 	var err error
-	enrolled.SlowHash, err = g.slowHash(ctx, key.GetSecret(), enrolled.GetSalt())
-	return enrolled, err
+	stored.SlowHash, err = g.slowHash(ctx, key.GetSecret(), stored.GetSalt())
+	return stored, err
 }
 
-// slowHash is Argon2id, with 19 MiB and two passes, of a digest that takes the system's key: the stored hash alone
-// lets nobody try guesses.
+// slowHash hashes a chosen secret with Argon2id (19 MiB, two passes). The input is first digested with the system key,
+// so the stored hash cannot be attacked offline without that key.
 func (g *Guard) slowHash(ctx context.Context, chosen string, salt []byte) ([]byte, error) {
 	select {
-	case g.logins.hashing <- struct{}{}:
-		defer func() { <-g.logins.hashing }()
+	case g.loginLimiter.hashing <- struct{}{}:
+		defer func() { <-g.loginLimiter.hashing }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	return argon2.IDKey(g.registry.SystemKey().Digest(secretPurpose, []byte(chosen)), salt, 2, 19<<10, 1, 32), nil
 }
 
+// identify authenticates the caller from the authorization header.
 func (g *Guard) identify(ctx context.Context) (Identity, error) {
 	headers := metadata.ValueFromIncomingContext(ctx, "authorization")
 	if len(headers) == 0 || strings.TrimSpace(headers[0]) == "" {
 		return Identity{}, ErrNoCredentials
 	}
 	keyID, given, basic := parseAuthorization(headers[0])
-	if hash := sha256.Sum256([]byte(given)); subtle.ConstantTimeCompare(hash[:], g.adminKey[:]) == 1 && (!basic || keyID == AdminID) {
+	hash := sha256.Sum256([]byte(given))
+	if subtle.ConstantTimeCompare(hash[:], g.adminKey[:]) == 1 && (!basic || keyID == AdminID) {
 		return Identity{Admin: true}, nil
 	}
 	if err := g.registry.SyncIfStale(ctx); err != nil {
@@ -86,8 +91,8 @@ func (g *Guard) identify(ctx context.Context) (Identity, error) {
 	}
 	before := g.registry.Revision()
 	caller, err := g.check(ctx, keyID, given, basic)
-	if errors.Is(err, errWrong) {
-		// Another replica may have made the key a moment ago.
+	if errors.Is(err, errBadCredentials) {
+		// Another replica may have just created the key, so sync the registry and check again.
 		if err := g.registry.Sync(ctx); err != nil {
 			return Identity{}, err
 		}
@@ -95,13 +100,13 @@ func (g *Guard) identify(ctx context.Context) (Identity, error) {
 			caller, err = g.check(ctx, keyID, given, basic)
 		}
 	}
-	if errors.Is(err, errWrong) {
-		return Identity{}, g.logins.failed(ctx)
+	if errors.Is(err, errBadCredentials) {
+		return Identity{}, g.loginLimiter.failed(ctx)
 	}
 	return caller, err
 }
 
-// parseAuthorization gives an empty secret for a header that it cannot read.
+// parseAuthorization parses a Bearer or Basic header. It returns an empty secret if the header is malformed.
 func parseAuthorization(header string) (keyID, given string, basic bool) {
 	scheme, value, _ := strings.Cut(strings.TrimSpace(header), " ")
 	value = strings.TrimSpace(value)
@@ -117,61 +122,64 @@ func parseAuthorization(header string) (keyID, given string, basic bool) {
 	return "", "", false
 }
 
+// check looks up credentials other than the admin key. It returns errBadCredentials if they match nothing.
 func (g *Guard) check(ctx context.Context, keyID, given string, basic bool) (Identity, error) {
 	system := g.registry.SystemKey()
 	if basic {
 		key := g.registry.Key(keyID)
 		if key == nil {
-			return Identity{}, errWrong
+			return Identity{}, errBadCredentials
 		}
 		if key.GetSlowHash() != nil {
-			return g.checkChosen(ctx, key, given)
+			return g.checkChosenSecret(ctx, key, given)
 		}
 		if subtle.ConstantTimeCompare(system.Digest(secretPurpose, []byte(given)), key.GetDigest()) != 1 {
-			return Identity{}, errWrong
+			return Identity{}, errBadCredentials
 		}
-		return g.holder(key, noPass)
+		return g.identityOf(key, noToken)
 	}
-	// A look-up by a keyed digest takes a time that says nothing about any secret.
+	// The lookup is by a keyed digest, so its timing reveals nothing about any secret.
 	if key := g.registry.KeyByDigest(system.Digest(secretPurpose, []byte(given))); key != nil {
-		return g.holder(key, noPass)
+		return g.identityOf(key, noToken)
 	}
-	if key := g.registry.KeyByDigest(system.Digest(tokenPurpose, []byte(given))); key != nil {
-		return g.holder(key, access)
+	if key := g.registry.KeyByDigest(system.Digest(importedTokenPurpose, []byte(given))); key != nil {
+		return g.identityOf(key, access)
 	}
-	return g.openPass(given)
+	return g.parseToken(given)
 }
 
-// checkChosen pays for the slow hash once for each peer that knows the secret.
-func (g *Guard) checkChosen(ctx context.Context, key *registry.Key, given string) (Identity, error) {
-	who := peerOf(ctx) + " " + id.UID(key.GetUid()).String()
-	proof := string(g.registry.SystemKey().Digest(secretPurpose, []byte(who+" "+given)))
-	if _, known := g.logins.proven.Get(proof); known {
-		return g.holder(key, noPass)
+// checkChosenSecret verifies a secret that the operator chose. Success is cached per client address and key, so each
+// client pays for the slow hash only once.
+func (g *Guard) checkChosenSecret(ctx context.Context, key *registry.Key, given string) (Identity, error) {
+	who := clientAddr(ctx) + " " + id.UID(key.GetUid()).String()
+	cacheKey := string(g.registry.SystemKey().Digest(secretPurpose, []byte(who+" "+given)))
+	if _, known := g.loginLimiter.verified.Get(cacheKey); known {
+		return g.identityOf(key, noToken)
 	}
-	release, err := g.logins.turn(ctx, who)
+	release, err := g.loginLimiter.acquire(ctx, who)
 	if err != nil {
 		return Identity{}, err
 	}
-	right := g.logins.proven.Contains(proof)
-	defer func() { release(right) }()
-	if !right {
+	correct := g.loginLimiter.verified.Contains(cacheKey)
+	defer func() { release(correct) }()
+	if !correct {
 		hash, err := g.slowHash(ctx, given, key.GetSalt())
 		if err != nil {
 			return Identity{}, err
 		}
-		if right = subtle.ConstantTimeCompare(hash, key.GetSlowHash()) == 1; !right {
-			return Identity{}, errWrong
+		correct = subtle.ConstantTimeCompare(hash, key.GetSlowHash()) == 1
+		if !correct {
+			return Identity{}, errBadCredentials
 		}
-		g.logins.proven.Add(proof, struct{}{})
+		g.loginLimiter.verified.Add(cacheKey, struct{}{})
 	}
-	return g.holder(key, noPass)
+	return g.identityOf(key, noToken)
 }
 
-func (g *Guard) holder(key *registry.Key, pass storedpb.PassKind) (Identity, error) {
+func (g *Guard) identityOf(key *registry.Key, tokenKind storedpb.PassKind) (Identity, error) {
 	tenant := g.registry.TenantByUID(id.UID(key.GetTenant()))
 	if tenant == nil {
-		return Identity{}, errWrong
+		return Identity{}, errBadCredentials
 	}
-	return Identity{Tenant: tenant, Scopes: key.GetKey().GetScopes(), key: key, pass: pass}, nil
+	return Identity{Tenant: tenant, Scopes: key.GetKey().GetScopes(), key: key, tokenKind: tokenKind}, nil
 }

@@ -28,11 +28,11 @@ func start(t testing.TB) (*Guard, *registry.Tenant) {
 	return NewGuard(r, adminKey), registrytest.Tenant(t, r, "acme")
 }
 
-func enrol(t testing.TB, g *Guard, tenant *registry.Tenant, key *pb.Key) *storedpb.Key {
-	enrolled, err := g.HashCredentials(t.Context(), tenant.UID, key)
+func createKey(t testing.TB, g *Guard, tenant *registry.Tenant, key *pb.Key) *storedpb.Key {
+	stored, err := g.HashCredentials(t.Context(), tenant.UID, key)
 	require.NoError(t, err)
-	require.NoError(t, g.registry.CreateKey(t.Context(), enrolled))
-	return enrolled
+	require.NoError(t, g.registry.CreateKey(t.Context(), stored))
+	return stored
 }
 
 func with(ctx context.Context, authorization string) context.Context {
@@ -46,85 +46,90 @@ func basic(keyID, secret string) string {
 func TestAChosenSecretIsSaltedAndHashedSlowlyOnce(t *testing.T) {
 	t.Parallel()
 	g, tenant := start(t)
-	first, second := enrol(t, g, tenant, &pb.Key{Id: "a", Secret: "pass:word"}), enrol(t, g, tenant, &pb.Key{Id: "b", Secret: "pass:word"})
+	first, second := createKey(t, g, tenant, &pb.Key{Id: "a", Secret: "pass:word"}),
+		createKey(t, g, tenant, &pb.Key{Id: "b", Secret: "pass:word"})
 	require.Empty(t, first.GetKey().GetSecret())
 	require.Empty(t, first.GetDigest(), "a fast hash would undo the slow one")
 	require.NotEqual(t, first.GetSlowHash(), second.GetSlowHash())
 	_, err := g.identify(with(t.Context(), basic("a", "pass:word")))
 	require.NoError(t, err)
 
-	for range cap(g.logins.hashing) { // From here on nothing can be hashed.
-		g.logins.hashing <- struct{}{}
+	for range cap(g.loginLimiter.hashing) { // Occupy every hashing slot, so that nothing more can be hashed.
+		g.loginLimiter.hashing <- struct{}{}
 	}
 	ended, end := context.WithCancel(t.Context())
 	end()
 	caller, err := g.identify(with(ended, basic("a", "pass:word")))
 	require.NoError(t, err)
 	require.Equal(t, "key:a", caller.Actor())
-	for _, unproven := range []string{basic("a", "password"), basic("b", "pass:word")} {
-		_, err = g.identify(with(ended, unproven))
+	for _, unverified := range []string{basic("a", "password"), basic("b", "pass:word")} {
+		_, err = g.identify(with(ended, unverified))
 		require.ErrorIs(t, err, context.Canceled)
 	}
 
 	require.NoError(t, g.registry.DeleteKey(t.Context(), tenant.UID, "a"))
-	<-g.logins.hashing
-	enrol(t, g, tenant, &pb.Key{Id: "a", Secret: "another"})
+	<-g.loginLimiter.hashing
+	createKey(t, g, tenant, &pb.Key{Id: "a", Secret: "another"})
 	_, err = g.identify(with(t.Context(), basic("a", "pass:word")))
-	require.True(t, apierr.Is(err, apierr.KindUnauthenticated), "what was proven dies with the key: %v", err)
+	require.True(t, apierr.Is(err, apierr.KindUnauthenticated),
+		"a cached verification must not outlive the key: %v", err)
 }
 
-func TestATokenEndsWithItsTimeOrItsIssuer(t *testing.T) {
+func TestATokenIsInvalidOnceExpiredOrItsIssuerIsDeleted(t *testing.T) {
 	t.Parallel()
 	g, tenant := start(t)
 	key := &pb.Key{Id: "a", Scopes: []pb.Scope{pb.Scope_SCOPE_MANAGE}}
-	enrol(t, g, tenant, key)
-	holder, err := g.identify(with(t.Context(), "bearer  "+key.GetSecret()+" "))
+	createKey(t, g, tenant, key)
+	issuer, err := g.identify(with(t.Context(), "bearer  "+key.GetSecret()+" "))
 	require.NoError(t, err)
-	opens := func(g *Guard, token string) bool { _, err := g.openPass(token); return err == nil }
+	isValid := func(g *Guard, token string) bool { _, err := g.parseToken(token); return err == nil }
 	later := time.Now().Add(time.Hour)
 
-	require.False(t, opens(g, g.LinkToken(holder, tenant.UID, false, time.Now().Add(-time.Second))))
-	ofKey, ofAdmin := g.LinkToken(holder, tenant.UID, true, later), g.LinkToken(Identity{Admin: true}, tenant.UID, false, later)
-	visitor, err := g.openPass(ofKey)
+	require.False(t, isValid(g, g.LinkToken(issuer, tenant.UID, false, time.Now().Add(-time.Second))))
+	ofKey, ofAdmin := g.LinkToken(issuer, tenant.UID, true, later),
+		g.LinkToken(Identity{Admin: true}, tenant.UID, false, later)
+	visitor, err := g.parseToken(ofKey)
 	require.NoError(t, err)
 	ofVisitor, _ := g.SessionToken(visitor)
-	visitor, err = g.openPass(ofVisitor)
+	visitor, err = g.parseToken(ofVisitor)
 	require.NoError(t, err)
 	require.Equal(t, []pb.Scope{pb.Scope_SCOPE_READ}, visitor.Scopes)
-	require.True(t, g.stillGood(visitor))
+	require.True(t, g.isStillValid(visitor))
 
 	require.NoError(t, g.registry.DeleteKey(t.Context(), tenant.UID, "a"))
-	require.Equal(t, []bool{false, false, false, true}, []bool{g.stillGood(visitor), opens(g, ofKey), opens(g, ofVisitor), opens(g, ofAdmin)})
-	require.False(t, opens(NewGuard(g.registry, "a new admin key"), ofAdmin))
+	require.Equal(t, []bool{false, false, false, true}, []bool{
+		g.isStillValid(visitor), isValid(g, ofKey), isValid(g, ofVisitor), isValid(g, ofAdmin),
+	})
+	require.False(t, isValid(NewGuard(g.registry, "a new admin key"), ofAdmin))
 	require.NoError(t, g.registry.DeleteTenant(t.Context(), tenant.UID))
-	require.False(t, opens(g, ofAdmin))
+	require.False(t, isValid(g, ofAdmin))
 }
 
-func TestAnRPCWithoutARuleIsRefusedEvenToTheAdmin(t *testing.T) {
+func TestAnRPCWithoutARuleIsDeniedEvenToTheAdmin(t *testing.T) {
 	_, err := NewGuard(nil, adminKey).begin(with(t.Context(), "Bearer "+adminKey), "/ringback.v1.AdminService/Unheard")
 	require.True(t, apierr.Is(err, apierr.KindDenied), err)
 }
 
 func TestGuessesAreSlowedAfterTheBurst(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		l := newLogins()
-		try := func(who string, right bool) time.Duration {
+		l := newLoginLimiter()
+		try := func(who string, correct bool) time.Duration {
 			began := time.Now()
-			release, err := l.turn(t.Context(), who)
+			release, err := l.acquire(t.Context(), who)
 			require.NoError(t, err)
-			release(right)
+			release(correct)
 			return time.Since(began)
 		}
 		for range failureBurst {
 			require.Zero(t, try("guesser", false))
 		}
-		require.Equal(t, guessPause, try("guesser", false))
+		require.Equal(t, failureDelay, try("guesser", false))
 		require.Zero(t, try("guesser", true))
 		require.Zero(t, try("bystander", false))
 	})
 }
 
-func TestOnlyAPrivatePeerSpeaksForAnother(t *testing.T) {
+func TestForwardedForIsTrustedOnlyFromPrivatePeers(t *testing.T) {
 	for from, want := range map[[2]string]string{
 		{"192.0.2.1:1", "198.51.100.1"}:       "192.0.2.1",
 		{"10.0.0.1:1", "198.51.100.1"}:        "198.51.100.1",
@@ -133,14 +138,17 @@ func TestOnlyAPrivatePeerSpeaksForAnother(t *testing.T) {
 		{"[2001:db8::5:6]:1", "198.51.100.1"}: "2001:db8::/64",
 	} {
 		ctx := peer.NewContext(t.Context(), &peer.Peer{Addr: net.TCPAddrFromAddrPort(netip.MustParseAddrPort(from[0]))})
-		require.Equal(t, want, peerOf(metadata.NewIncomingContext(ctx, metadata.Pairs("x-forwarded-for", from[1]))))
+		require.Equal(t, want, clientAddr(metadata.NewIncomingContext(ctx, metadata.Pairs("x-forwarded-for", from[1]))))
 	}
 }
 
 func FuzzAuthorization(f *testing.F) {
 	g, tenant := start(f)
-	enrol(f, g, tenant, &pb.Key{Id: "a"})
-	for _, seed := range []string{"Bearer " + adminKey, basic(AdminID, adminKey), basic("a", adminKey), basic("a", ""), "Bearer rbt_AQ", "Basic", "Bearer"} {
+	createKey(f, g, tenant, &pb.Key{Id: "a"})
+	for _, seed := range []string{
+		"Bearer " + adminKey, basic(AdminID, adminKey), basic("a", adminKey), basic("a", ""), "Bearer rbt_AQ",
+		"Basic", "Bearer",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, header string) {

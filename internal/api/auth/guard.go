@@ -15,28 +15,31 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// recheckEvery is how often a stream's caller is looked up again.
-const recheckEvery = 400 * time.Millisecond
+// recheckInterval is how often the credentials of an open stream are checked again.
+const recheckInterval = 400 * time.Millisecond
 
-// A Guard holds every call to its rule.
+// A Guard authenticates each call and enforces the access rule of its RPC.
 type Guard struct {
-	registry *registry.Registry
-	adminKey [sha256.Size]byte
-	rules    map[string]rule
-	logins   *logins
+	registry     *registry.Registry
+	adminKey     [sha256.Size]byte
+	rules        map[string]rule
+	loginLimiter *loginLimiter
 }
 
-// NewGuard guards with the keys of a registry, and the admin key.
+// NewGuard returns a Guard that accepts the registry's keys and the admin key.
 func NewGuard(r *registry.Registry, adminKey secret.Text) *Guard {
-	return &Guard{registry: r, adminKey: sha256.Sum256([]byte(adminKey)), rules: rules(), logins: newLogins()}
+	return &Guard{
+		registry: r, adminKey: sha256.Sum256([]byte(adminKey)), rules: rules(), loginLimiter: newLoginLimiter(),
+	}
 }
 
-// NeedsCredentials reports whether a call without any would be refused.
+// NeedsCredentials reports whether the method rejects calls that have no credentials.
 func (g *Guard) NeedsCredentials(method string) bool {
 	rule, known := g.rules[method]
 	return known && rule.allows != nil
 }
 
+// begin authenticates the caller and applies the method's rule. It runs before the request is read.
 func (g *Guard) begin(ctx context.Context, method string) (*call, error) {
 	rule, known := g.rules[method]
 	if !known {
@@ -47,7 +50,8 @@ func (g *Guard) begin(ctx context.Context, method string) (*call, error) {
 		return c, nil
 	}
 	var err error
-	if c.caller, err = g.identify(ctx); err != nil {
+	c.caller, err = g.identify(ctx)
+	if err != nil {
 		return nil, err
 	}
 	c.tenant = c.caller.Tenant
@@ -57,8 +61,8 @@ func (g *Guard) begin(ctx context.Context, method string) (*call, error) {
 // A tenantRequest is one that names a tenant.
 type tenantRequest interface{ GetTenantId() string }
 
-// enter holds the tenant that a request names against the caller's own.
-func (c *call) enter(ctx context.Context, request any) error {
+// authorizeTenant checks that the caller may act on the tenant that the request names, and sets c.tenant.
+func (c *call) authorizeTenant(ctx context.Context, request any) error {
 	named, ok := request.(tenantRequest)
 	if !ok {
 		return nil
@@ -71,7 +75,7 @@ func (c *call) enter(ctx context.Context, request any) error {
 		return apierr.Denied("tenant_id: this key belongs to the tenant %q", c.caller.Tenant.GetId())
 	case !c.caller.Admin:
 		return nil
-	case tenantID == registry.AllTenants && !c.rule.everyone:
+	case tenantID == registry.AllTenants && !c.rule.allTenants:
 		return apierr.Invalid("tenant_id", `this call needs one tenant, not "-"`)
 	case tenantID == registry.AllTenants:
 		c.tenant = registry.System()
@@ -80,7 +84,8 @@ func (c *call) enter(ctx context.Context, request any) error {
 	if err := tenants.Sync(ctx); err != nil {
 		return err
 	}
-	if c.tenant = tenants.Tenant(tenantID); c.tenant == nil && c.rule.deleted {
+	c.tenant = tenants.Tenant(tenantID)
+	if c.tenant == nil && c.rule.deleted {
 		c.tenant = &registry.Tenant{Tenant: &pb.Tenant{Id: tenantID}}
 	} else if c.tenant == nil {
 		return apierr.NotFound("tenant", tenantID)
@@ -88,9 +93,11 @@ func (c *call) enter(ctx context.Context, request any) error {
 	return nil
 }
 
-// Unary runs a call that is not a stream. Its request is read only once the caller has been let in, so a stranger can
-// neither fill the memory with it nor hold a place by sending it slowly.
-func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(Identity, any) error) (any, error) {
+// Unary authorizes and runs a unary call. The request is read only after the caller has been authorized, so an
+// unauthorized caller can neither use memory with it nor occupy a slot by sending it slowly.
+func (g *Guard) Unary(
+	ctx context.Context, method string, handle grpc.MethodHandler, service any, read func(Identity, any) error,
+) (any, error) {
 	c, err := g.begin(ctx, method)
 	if err != nil {
 		return nil, err
@@ -99,12 +106,15 @@ func (g *Guard) Unary(ctx context.Context, method string, handle grpc.MethodHand
 		if err := read(c.caller, request); err != nil {
 			return err
 		}
-		return c.enter(ctx, request)
+		return c.authorizeTenant(ctx, request)
 	}, nil)
 }
 
-// Stream is a grpc.StreamServerInterceptor. A stream's context ends when its key is deleted or its token expires.
-func (g *Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+// Stream is a grpc.StreamServerInterceptor that authorizes a streaming call. It cancels the stream's context when the
+// caller's key is deleted or its token expires.
+func (g *Guard) Stream(
+	server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler,
+) error {
 	c, err := g.begin(stream.Context(), info.FullMethod)
 	if err != nil {
 		return err
@@ -112,8 +122,8 @@ func (g *Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamSe
 	ctx, end := context.WithCancelCause(context.WithValue(stream.Context(), callKey{}, c))
 	defer end(nil)
 	go func() {
-		for broker.Sleep(ctx, recheckEvery) {
-			if !g.stillGood(c.caller) {
+		for broker.Sleep(ctx, recheckInterval) {
+			if !g.isStillValid(c.caller) {
 				end(apierr.Unauthenticated("the key has been deleted, or the session is over"))
 			}
 		}
@@ -125,25 +135,27 @@ func (g *Guard) Stream(server any, stream grpc.ServerStream, info *grpc.StreamSe
 	return err
 }
 
-func (g *Guard) stillGood(i Identity) bool {
+// isStillValid reports whether an identity has not expired, and its key and tenant still exist.
+func (g *Guard) isStillValid(i Identity) bool {
 	return (i.expires.IsZero() || time.Now().Before(i.expires)) &&
 		(i.key == nil || g.registry.KeyByUID(id.UID(i.key.GetUid())) != nil) &&
 		(i.Tenant == nil || !g.registry.IsDeleted(i.Tenant.UID))
 }
 
+// A guardedStream checks the tenant that the first message of a stream names.
 type guardedStream struct {
 	grpc.ServerStream
-	ctx     context.Context
-	call    *call
-	entered bool
+	ctx           context.Context
+	call          *call
+	tenantChecked bool
 }
 
 func (s *guardedStream) Context() context.Context { return s.ctx }
 
 func (s *guardedStream) RecvMsg(request any) error {
-	if err := s.ServerStream.RecvMsg(request); err != nil || s.entered {
+	if err := s.ServerStream.RecvMsg(request); err != nil || s.tenantChecked {
 		return err
 	}
-	s.entered = true
-	return s.call.enter(s.ctx, request)
+	s.tenantChecked = true
+	return s.call.authorizeTenant(s.ctx, request)
 }

@@ -8,17 +8,17 @@ import (
 
 // A rule says who may make a call.
 type rule struct {
-	// allows is nil for a call that needs no credentials.
+	// allows returns an error if the caller may not make the call. It is nil if the call needs no credentials.
 	allows func(Identity) error
-	// everyone lets the admin name the tenant `-`.
-	everyone bool
-	// deleted lets the admin name a tenant that is no more.
+	// allTenants lets the admin use "-" as the tenant id.
+	allTenants bool
+	// deleted lets the admin name a tenant that has been deleted.
 	deleted bool
 }
 
-func (r rule) orEveryone() rule { r.everyone = true; return r }
+func (r rule) orAllTenants() rule { r.allTenants = true; return r }
 
-// rules has an entry for every RPC. One without is refused to everybody.
+// rules returns the access rule of every RPC. An RPC with no rule is denied to everyone.
 func rules() map[string]rule {
 	var (
 		open    = rule{}
@@ -37,14 +37,14 @@ func rules() map[string]rule {
 		"/grpc.reflection.v1.ServerReflection/ServerReflectionInfo":      open,
 		"/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo": open,
 
-		pb.IngestService_Publish_FullMethodName:          publish.orEveryone(),
-		pb.IngestService_PublishBatch_FullMethodName:     publish.orEveryone(),
-		pb.IngestService_UploadPayload_FullMethodName:    publish.orEveryone(),
+		pb.IngestService_Publish_FullMethodName:          publish.orAllTenants(),
+		pb.IngestService_PublishBatch_FullMethodName:     publish.orAllTenants(),
+		pb.IngestService_UploadPayload_FullMethodName:    publish.orAllTenants(),
 		pb.IngestService_RetryDelivery_FullMethodName:    manage,
 		pb.IngestService_CancelDelivery_FullMethodName:   manage,
 		pb.IngestService_ReplayDeliveries_FullMethodName: manage,
 		pb.IngestService_GetReplay_FullMethodName:        read,
-		pb.IngestService_DeletePayload_FullMethodName:    admin.orEveryone(),
+		pb.IngestService_DeletePayload_FullMethodName:    admin.orAllTenants(),
 
 		pb.AdminService_CreateTenant_FullMethodName:      admin,
 		pb.AdminService_GetTenant_FullMethodName:         admin,
@@ -56,7 +56,7 @@ func rules() map[string]rule {
 		pb.AdminService_DeleteKey_FullMethodName:         admin,
 		pb.AdminService_CreateEndpoint_FullMethodName:    manage,
 		pb.AdminService_GetEndpoint_FullMethodName:       read,
-		pb.AdminService_ListEndpoints_FullMethodName:     read.orEveryone(),
+		pb.AdminService_ListEndpoints_FullMethodName:     read.orAllTenants(),
 		pb.AdminService_UpdateEndpoint_FullMethodName:    manage,
 		pb.AdminService_DeleteEndpoint_FullMethodName:    manage,
 		pb.AdminService_PauseEndpoint_FullMethodName:     manage,
@@ -67,19 +67,19 @@ func rules() map[string]rule {
 		pb.AdminService_GetEventType_FullMethodName:      read,
 		pb.AdminService_ListEventTypes_FullMethodName:    read,
 		pb.AdminService_DeleteEventType_FullMethodName:   admin,
-		pb.AdminService_ListChanges_FullMethodName:       {allows: isAdmin, everyone: true, deleted: true},
-		pb.AdminService_CreateConsoleLink_FullMethodName: {allows: mayInvite},
+		pb.AdminService_ListChanges_FullMethodName:       {allows: isAdmin, allTenants: true, deleted: true},
+		pb.AdminService_CreateConsoleLink_FullMethodName: {allows: mayCreateLink},
 		pb.AdminService_CreateSession_FullMethodName:     {allows: maySignIn},
 		pb.AdminService_GetCaller_FullMethodName:         anyone,
 
-		pb.QueryService_ListDeliveries_FullMethodName:   read.orEveryone(),
-		pb.QueryService_GetDelivery_FullMethodName:      read.orEveryone(),
-		pb.QueryService_ListAttempts_FullMethodName:     read.orEveryone(),
-		pb.QueryService_GetEvent_FullMethodName:         read.orEveryone(),
-		pb.QueryService_GetPayload_FullMethodName:       read.orEveryone(),
+		pb.QueryService_ListDeliveries_FullMethodName:   read.orAllTenants(),
+		pb.QueryService_GetDelivery_FullMethodName:      read.orAllTenants(),
+		pb.QueryService_ListAttempts_FullMethodName:     read.orAllTenants(),
+		pb.QueryService_GetEvent_FullMethodName:         read.orAllTenants(),
+		pb.QueryService_GetPayload_FullMethodName:       read.orAllTenants(),
 		pb.QueryService_GetEndpointStats_FullMethodName: read,
-		pb.QueryService_GetTenantStats_FullMethodName:   read.orEveryone(),
-		pb.QueryService_WatchAttempts_FullMethodName:    read.orEveryone(),
+		pb.QueryService_GetTenantStats_FullMethodName:   read.orAllTenants(),
+		pb.QueryService_WatchAttempts_FullMethodName:    read.orAllTenants(),
 		pb.QueryService_GetStatus_FullMethodName:        admin,
 
 		pb.HookService_SetNotifyEndpoint_FullMethodName: hooks,
@@ -89,21 +89,21 @@ func rules() map[string]rule {
 		pb.HookService_UnregisterHook_FullMethodName:    orcid,
 
 		pb.CallbackService_FindCallbacks_FullMethodName:   hooks,
-		pb.CallbackService_RetrievePayload_FullMethodName: open, // Its token is the proof.
+		pb.CallbackService_RetrievePayload_FullMethodName: open, // The token in the request authorizes it.
 	}
 }
 
 const (
-	noPass  = storedpb.PassKind_PASS_KIND_UNSPECIFIED
+	noToken = storedpb.PassKind_PASS_KIND_UNSPECIFIED
 	access  = storedpb.PassKind_PASS_KIND_ORCID_ACCESS
 	refresh = storedpb.PassKind_PASS_KIND_ORCID_REFRESH
 	link    = storedpb.PassKind_PASS_KIND_CONSOLE_LINK
 	session = storedpb.PassKind_PASS_KIND_CONSOLE_SESSION
 )
 
-// withKey allows keys and console sessions, and none of the tokens that are good for one thing alone.
+// withKey allows keys and console sessions, and rejects single-purpose tokens.
 func withKey(i Identity) error {
-	if i.pass != noPass && i.pass != session {
+	if i.tokenKind != noToken && i.tokenKind != session {
 		return apierr.Unauthenticated("this token is not good for this call")
 	}
 	return nil
@@ -125,38 +125,38 @@ func needs(scope pb.Scope, name string) func(Identity) error {
 	}
 }
 
-// hasHooks wants a tenant's own key: these calls name no tenant.
+// hasHooks requires a tenant's own key with the hooks scope, because these requests do not name a tenant.
 func hasHooks(i Identity) error {
-	if i.Admin || i.pass == session {
+	if i.Admin || i.tokenKind == session {
 		return apierr.Denied(`this call needs a tenant's own key, with the scope "hooks"`)
 	}
 	return needs(pb.Scope_SCOPE_HOOKS, "hooks")(i)
 }
 
 func mayGetTokens(i Identity) error {
-	if i.pass == refresh {
+	if i.tokenKind == refresh {
 		return nil
 	}
 	return hasHooks(i)
 }
 
 func hasOrcidToken(i Identity) error {
-	if i.pass != access {
+	if i.tokenKind != access {
 		return apierr.Unauthenticated("this call needs an access token from /oauth/token")
 	}
 	return nil
 }
 
-// mayInvite keeps a tenant's visitor from prolonging the visit for ever.
-func mayInvite(i Identity) error {
-	if i.pass == session && !i.Admin {
+// mayCreateLink denies a tenant's console session, which could otherwise renew itself indefinitely with new links.
+func mayCreateLink(i Identity) error {
+	if i.tokenKind == session && !i.Admin {
 		return apierr.Denied("a console session cannot make links")
 	}
 	return needs(pb.Scope_SCOPE_MANAGE, "manage")(i)
 }
 
 func maySignIn(i Identity) error {
-	if i.pass == link || i.Admin && i.pass == noPass {
+	if i.tokenKind == link || i.Admin && i.tokenKind == noToken {
 		return nil
 	}
 	return apierr.Denied("signing in takes the admin key or a console link")

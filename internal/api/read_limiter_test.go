@@ -10,14 +10,14 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestOnlySoManyPublishesOfATenantAreReadAtOnce(t *testing.T) {
+func TestConcurrentReadsAreLimitedPerTenant(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var r reads
+		var r readLimiter
 		var begun atomic.Int32
 		sent := make(chan struct{})
 		for range 3 * maxReads {
 			go func() {
-				_ = r.inTurn(t.Context(), 5, 1, func() error { begun.Add(1); <-sent; return nil })
+				_ = r.do(t.Context(), 5, 1, func() error { begun.Add(1); <-sent; return nil })
 			}()
 		}
 		synctest.Wait()
@@ -25,8 +25,8 @@ func TestOnlySoManyPublishesOfATenantAreReadAtOnce(t *testing.T) {
 
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		require.NoError(t, r.inTurn(ctx, 6, batchReads, func() error { return nil }), "another tenant does not wait")
-		require.ErrorIs(t, r.inTurn(ctx, 5, 1, func() error { return nil }), context.DeadlineExceeded)
+		require.NoError(t, r.do(ctx, 6, batchReads, func() error { return nil }), "another tenant does not wait")
+		require.ErrorIs(t, r.do(ctx, 5, 1, func() error { return nil }), context.DeadlineExceeded)
 		close(sent)
 		synctest.Wait()
 		require.EqualValues(t, 3*maxReads, begun.Load())
