@@ -12,58 +12,66 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// A mark tells the dispatchers of something that happened to a delivery while its ticket was waiting. On a delivery's
-// id it says that the retry plan is over: the delivery was cancelled, or a manual retry succeeded. On an event's or an
-// upload's id it says that the payload was erased. Marks are few, since each takes a call, and last as long as the event.
-type marks struct {
-	set      map[id.ID]int64 // When each was made, in Unix nanoseconds.
-	sweepsAt int             // The size at which old ones are next dropped.
+// cancellations is the set of cancelled ids. Dispatchers check it because a queued delivery cannot be changed while it
+// waits in the broker.
+//
+// For a delivery, a cancellation means that no more attempts are to be made: it was cancelled, or a manual retry
+// succeeded. For an event or an upload, it means that the payload was erased. The set stays small, because each entry
+// takes an API call and expires with its event.
+type cancellations struct {
+	set     map[id.ID]int64 // When each id was cancelled, in Unix nanoseconds.
+	pruneAt int             // The size at which expired entries are next removed.
 }
 
-const markPrefix id.Prefix = ""
+const noPrefix id.Prefix = ""
 
-func (r *Registry) takeMark(name string, value []byte) {
-	marked, ok := markPrefix.Parse(name)
+func (r *Registry) applyCancellation(name string, value []byte) {
+	target, ok := noPrefix.Parse(name)
 	if !ok {
 		return
 	}
-	made, _ := binary.Varint(value)
-	if r.marks.set[marked] = max(made, marked.Time().UnixNano()); len(r.marks.set) > r.marks.sweepsAt {
-		oldest := time.Now().Add(-r.markLife())
-		maps.DeleteFunc(r.marks.set, func(marked id.ID, _ int64) bool { return marked.Time().Before(oldest) })
-		r.marks.sweepsAt = 2 * len(r.marks.set)
+	createdAt, _ := binary.Varint(value)
+	r.cancellations.set[target] = max(createdAt, target.Time().UnixNano())
+	if len(r.cancellations.set) > r.cancellations.pruneAt {
+		oldest := time.Now().Add(-r.cancellationTTL())
+		maps.DeleteFunc(r.cancellations.set, func(target id.ID, _ int64) bool { return target.Time().Before(oldest) })
+		r.cancellations.pruneAt = 2 * len(r.cancellations.set)
 	}
 }
 
-// markLife allows for an event that is younger than its upload.
-func (r *Registry) markLife() time.Duration { return r.config.Broker.Retention() + broker.UploadTTL }
+// cancellationTTL is how long a cancellation is kept after its id's time. It exceeds the retention because an event can
+// be published some time after the upload that it refers to.
+func (r *Registry) cancellationTTL() time.Duration {
+	return r.config.Broker.Retention() + broker.UploadTTL
+}
 
-// Cancel marks a delivery, an event or an upload. A mark that is there keeps its time.
-func (r *Registry) Cancel(ctx context.Context, marked id.ID) error {
-	if r.IsCancelled(marked) {
+// Cancel records a cancellation for a delivery, an event or an upload. Repeating it does not change the recorded time.
+func (r *Registry) Cancel(ctx context.Context, target id.ID) error {
+	if r.IsCancelled(target) {
 		return nil
 	}
-	life := time.Until(marked.Time().Add(r.markLife()))
-	made := binary.AppendVarint(nil, time.Now().UnixNano())
-	return r.written(ctx)(r.table.PutWithTTL(ctx, rowKey(markRow, markPrefix.Format(marked)), made, life))
+	ttl := time.Until(target.Time().Add(r.cancellationTTL()))
+	createdAt := binary.AppendVarint(nil, time.Now().UnixNano())
+	return r.awaitWrite(ctx)(r.table.PutWithTTL(ctx, rowKey(cancellationRow, noPrefix.Format(target)), createdAt, ttl))
 }
 
-// IsCancelled reports whether a delivery or an event has a mark.
-func (r *Registry) IsCancelled(marked id.ID) bool {
+// IsCancelled reports whether a cancellation is recorded for the id.
+func (r *Registry) IsCancelled(target id.ID) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	_, found := r.marks.set[marked]
+	_, found := r.cancellations.set[target]
 	return found
 }
 
-// ErasedAt is when an event's payload was erased, with it or with another event that names the same upload, or 0.
+// ErasedAt returns the time in Unix nanoseconds at which an event's payload was erased, or 0 if it was not. An upload
+// that several events share is erased for all of them.
 func (r *Registry) ErasedAt(event *storedpb.Event) int64 {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	at := cmp.Or(event.GetErasedAt(), r.marks.set[id.FromBytes(event.GetId())])
+	at := cmp.Or(event.GetErasedAt(), r.cancellations.set[id.FromBytes(event.GetId())])
 	if at == 0 && event.GetUploaded() {
 		upload, _ := id.Payload.Parse(event.GetObject())
-		return r.marks.set[upload]
+		return r.cancellations.set[upload]
 	}
 	return at
 }

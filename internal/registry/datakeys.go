@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
@@ -12,34 +13,36 @@ import (
 	"github.com/ringback-dev/ringback/internal/seal"
 )
 
-// ErrWrongMasterKey is why a process refuses to start on data that it cannot open.
+// ErrWrongMasterKey is returned by Open if the master key cannot decrypt the stored data keys.
 var ErrWrongMasterKey = errors.New("the master key does not open the stored data: set RINGBACK_MASTER_KEY to the key " +
 	"that it was written with or, to rotate, give that one as RINGBACK_PREVIOUS_MASTER_KEY")
 
-// A space is all that the copy knows under one tenant's uid.
-type space struct {
+// A tenantState holds what the cache knows about one tenant UID: the tenant and its data key.
+type tenantState struct {
 	tenant *Tenant
 
-	key    *seal.Key
-	raw    []byte
-	locked bool // A key is stored that no master key of this process opens.
-	stale  bool // A key is stored under the previous master key.
+	key           *seal.Key
+	raw           []byte
+	undecryptable bool // A data key is stored, but none of this process's master keys decrypts it.
+	stale         bool // A data key is still encrypted with the previous master key.
 
-	early []kv.Entry // Sealed rows that came before the key.
+	deferred []kv.Entry // Encrypted rows that arrived before the data key.
 }
 
-// space needs the lock. It is nil for a tenant that is gone.
-func (r *Registry) space(uid id.UID) *space {
-	if _, gone := r.gone[uid]; !gone && r.spaces[uid] == nil {
-		r.spaces[uid] = &space{}
+// tenantState returns a tenant's state, creating it if necessary, or nil if the tenant is deleted. The caller must hold
+// r.mu for writing.
+func (r *Registry) tenantState(uid id.UID) *tenantState {
+	if _, deleted := r.deleted[uid]; !deleted && r.tenantStates[uid] == nil {
+		r.tenantStates[uid] = &tenantState{}
 	}
-	return r.spaces[uid]
+	return r.tenantStates[uid]
 }
 
 func dataKeyPurpose(uid id.UID) seal.Purpose { return seal.Purpose("key of " + uid.String()) }
 
-func (r *Registry) takeDataKey(uid id.UID, row kv.Entry) error {
-	s := r.space(uid)
+// applyDataKey decrypts a tenant's data key, and then applies the rows that were waiting for it.
+func (r *Registry) applyDataKey(uid id.UID, row kv.Entry) error {
+	s := r.tenantState(uid)
 	if s == nil {
 		return nil
 	}
@@ -48,52 +51,57 @@ func (r *Registry) takeDataKey(uid id.UID, row kv.Entry) error {
 		raw, err = previous.Open(dataKeyPurpose(uid), row.Value)
 		s.stale = s.stale || err == nil
 	}
-	if s.locked = err != nil && s.key == nil; err != nil || s.key != nil {
+	s.undecryptable = err != nil && s.key == nil
+	if err != nil || s.key != nil {
 		return nil
 	}
-	if s.key, err = seal.NewKey(raw); err != nil {
-		return err
+	s.key, err = seal.NewKey(raw)
+	if err != nil {
+		return fmt.Errorf("load data key: %w", err)
 	}
-	early := s.early
-	s.raw, s.early = raw, nil
-	for _, row := range early {
-		if err := r.take(row); err != nil {
-			r.config.Logger.Error("passed over a row of the registry", "key", row.Key, "error", err)
+	deferred := s.deferred
+	s.raw, s.deferred = raw, nil
+	for _, row := range deferred {
+		if err := r.applyRow(row); err != nil {
+			r.config.Logger.Error("skipped a registry row", "key", row.Key, "error", err)
 		}
 	}
 	return nil
 }
 
-// unlock loads the copy, makes the system's key on the very first start, and checks that every key opens.
-func (r *Registry) unlock(ctx context.Context) error {
+// load fills the cache and checks that every data key can be decrypted. On the very first start it creates the system
+// key.
+func (r *Registry) load(ctx context.Context) error {
 	if err := r.catchUp(ctx, time.Hour); err != nil {
 		return err
 	}
 	r.mu.RLock()
-	first, locked := r.spaces[id.System] == nil, false
-	for _, s := range r.spaces {
-		locked = locked || s.locked
+	first, undecryptable := r.tenantStates[id.System] == nil, false
+	for _, s := range r.tenantStates {
+		undecryptable = undecryptable || s.undecryptable
 	}
 	r.mu.RUnlock()
-	if locked {
+	if undecryptable {
 		return ErrWrongMasterKey
 	}
 	if first {
-		// Of the processes that start together, one wins. The others fail here, and find its key on their next try.
+		// If several processes start together, only one write succeeds. The others find its key when they retry.
 		_, err := r.putDataKey(ctx, id.System, "first", seal.Random())
 		return err
 	}
 	return nil
 }
 
-// putDataKey never overwrites a row: the broker would leave the old value on its disk.
+// putDataKey stores a data key in a new row. It never overwrites a row, because the broker would leave the old value on
+// disk.
 func (r *Registry) putDataKey(ctx context.Context, uid id.UID, name string, raw []byte) (uint64, error) {
-	revision, err := r.table.Put(ctx, rowKey(dataKeyRow, uid.String(), name), r.config.MasterKey.Seal(dataKeyPurpose(uid), raw), 0)
-	return revision, r.written(ctx)(revision, err)
+	revision, err := r.table.Put(ctx, rowKey(dataKeyRow, uid.String(), name),
+		r.config.MasterKey.Seal(dataKeyPurpose(uid), raw), 0)
+	return revision, r.awaitWrite(ctx)(revision, err)
 }
 
-// shredDataKeys destroys the copies of a tenant's key that were written before a revision.
-func (r *Registry) shredDataKeys(ctx context.Context, uid id.UID, before uint64) error {
+// secureDeleteDataKeys securely deletes the copies of a tenant's data key that were written before a revision.
+func (r *Registry) secureDeleteDataKeys(ctx context.Context, uid id.UID, before uint64) error {
 	for {
 		row, err := r.table.Next(ctx, rowKey(dataKeyRow, uid.String(), "*"), 0)
 		if errors.Is(err, broker.ErrNotFound) || err == nil && row.Revision >= before {
@@ -103,17 +111,17 @@ func (r *Registry) shredDataKeys(ctx context.Context, uid id.UID, before uint64)
 			err = r.table.SecureDelete(ctx, row.Revision)
 		}
 		if err != nil {
-			return err
+			return fmt.Errorf("securely delete data key: %w", err)
 		}
 	}
 }
 
-// Rotate seals under the master key what is still under the previous one, and gives how many keys that were.
-// Only copies older than the new one are destroyed, so whatever other replicas do meanwhile, the newest survives.
+// Rotate re-encrypts with the master key all data keys that still use the previous one, and returns their number. It
+// deletes only copies older than the one it wrote, so the newest survives even if other replicas rotate concurrently.
 func (r *Registry) Rotate(ctx context.Context) (int, error) {
 	stale := map[id.UID][]byte{}
 	r.mu.RLock()
-	for uid, s := range r.spaces {
+	for uid, s := range r.tenantStates {
 		if s.stale {
 			stale[uid] = s.raw
 		}
@@ -122,46 +130,47 @@ func (r *Registry) Rotate(ctx context.Context) (int, error) {
 	for uid, raw := range stale {
 		revision, err := r.putDataKey(ctx, uid, id.NewUID().String(), raw)
 		if err == nil {
-			err = r.shredDataKeys(ctx, uid, revision)
+			err = r.secureDeleteDataKeys(ctx, uid, revision)
 		}
 		if err != nil {
-			return 0, err
+			return 0, fmt.Errorf("re-encrypt data key of tenant %s: %w", uid, err)
 		}
 	}
 	return len(stale), nil
 }
 
-// DataKey is the registry's eventlog.KeyFunc.
+// DataKey returns the key that encrypts a tenant's data. If the key is not cached, it syncs and looks again. It is an
+// eventlog.KeyFunc.
 func (r *Registry) DataKey(ctx context.Context, tenant id.UID) (*seal.Key, error) {
-	key, err := r.knownKey(tenant)
+	key, err := r.cachedKey(tenant)
 	if key != nil || errors.Is(err, broker.ErrTenantDeleted) {
 		return key, err
 	}
 	if err := r.Sync(ctx); err != nil {
 		return nil, err
 	}
-	return r.knownKey(tenant)
+	return r.cachedKey(tenant)
 }
 
-func (r *Registry) knownKey(tenant id.UID) (*seal.Key, error) {
+func (r *Registry) cachedKey(tenant id.UID) (*seal.Key, error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	if _, gone := r.gone[tenant]; gone {
+	if _, deleted := r.deleted[tenant]; deleted {
 		return nil, broker.ErrTenantDeleted
 	}
-	switch s := r.spaces[tenant]; {
+	switch s := r.tenantStates[tenant]; {
 	case s != nil && s.key != nil:
 		return s.key, nil
-	case s != nil && s.locked:
+	case s != nil && s.undecryptable:
 		return nil, apierr.Unavailable("this replica's master key does not open the tenant's data")
 	default:
 		return nil, broker.ErrUnreadable
 	}
 }
 
-// SystemKey seals broadcasts and tokens.
+// SystemKey returns the data key that encrypts broadcasts and tokens.
 func (r *Registry) SystemKey() *seal.Key {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return r.spaces[id.System].key
+	return r.tenantStates[id.System].key
 }

@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -20,15 +21,16 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// maxListeners is how many of one tenant's endpoints may hear broadcasts about one subject.
-const maxListeners = 100
+// maxBroadcastEndpoints is how many of one tenant's endpoints may receive broadcasts about one subject.
+const maxBroadcastEndpoints = 100
 
-// ErrUnchanged leaves the endpoint as it is, when the change that UpdateEndpoint is given returns it.
+// ErrUnchanged can be returned by the change function of UpdateEndpoint to leave the endpoint as it is.
 var ErrUnchanged = errors.New("nothing to change")
 
-// An Endpoint is one version of an endpoint. A change makes another, so comparing pointers tells whether there was one.
+// An Endpoint is an immutable version of an endpoint. Every change creates a new value, so comparing pointers shows
+// whether the endpoint has changed.
 type Endpoint struct {
-	// Spec holds the secrets in the clear.
+	// Spec contains the secrets in plaintext.
 	Spec        *pb.Endpoint
 	UID, Tenant id.UID
 	Profile     *profile.Profile
@@ -36,13 +38,13 @@ type Endpoint struct {
 
 	stored   *storedpb.Endpoint
 	revision uint64
-	filter   func() (*Filter, error) // Nil without one. Compiled at first use.
+	filter   func() (*Filter, error) // Compiles the filter on first use. Nil if there is no filter.
 }
 
-// Held reports whether its deliveries must wait.
+// Held reports whether the endpoint is paused or disabled, so that its deliveries must wait.
 func (e *Endpoint) Held() bool { return e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE }
 
-// Secrets are those that sign at a time, the newest first.
+// Secrets returns the signing secrets that are valid at the given time, newest first.
 func (e *Endpoint) Secrets(now time.Time) []secret.Text {
 	if e.Spec.GetSecret() == "" {
 		return nil
@@ -54,7 +56,7 @@ func (e *Endpoint) Secrets(now time.Time) []secret.Text {
 	return secrets
 }
 
-// Stored is the endpoint as it is stored.
+// Stored returns the endpoint in its stored form.
 func (e *Endpoint) Stored() *storedpb.Endpoint { return e.stored }
 
 func (e *Endpoint) receivesBroadcasts() bool {
@@ -65,13 +67,13 @@ func endpointKey(tenant id.UID, endpointID string) string {
 	return rowKey(endpointRow, tenant.String(), broker.Digest(endpointID))
 }
 
-func (r *Registry) takeEndpoint(tenant id.UID, row kv.Entry) error {
-	s := r.space(tenant)
+func (r *Registry) applyEndpoint(tenant id.UID, row kv.Entry) error {
+	s := r.tenantState(tenant)
 	if s == nil || r.config.WithoutEndpoints {
 		return nil
 	}
 	if s.key == nil {
-		s.early = append(s.early, row)
+		s.deferred = append(s.deferred, row)
 		return nil
 	}
 	if !row.Present {
@@ -84,7 +86,7 @@ func (r *Registry) takeEndpoint(tenant id.UID, row kv.Entry) error {
 		err = proto.Unmarshal(plain, value)
 	}
 	if err != nil {
-		return err
+		return fmt.Errorf("decode endpoint: %w", err)
 	}
 	endpoint, err := r.endpoint(tenant, value, row.Revision)
 	if err != nil {
@@ -111,7 +113,7 @@ func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision ui
 	return e, nil
 }
 
-// Endpoint finds one of a tenant's endpoints by its id, or is nil.
+// Endpoint returns the tenant's endpoint with the given id, or nil.
 func (r *Registry) Endpoint(tenant id.UID, endpointID string) *Endpoint {
 	row := endpointKey(tenant, endpointID)
 	r.mu.RLock()
@@ -119,23 +121,23 @@ func (r *Registry) Endpoint(tenant id.UID, endpointID string) *Endpoint {
 	return r.endpoints.byRow[row]
 }
 
-// EndpointByUID is nil once the endpoint has been deleted.
+// EndpointByUID returns the endpoint with the given UID, or nil if it has been deleted.
 func (r *Registry) EndpointByUID(uid id.UID) *Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.endpoints.byUID[uid]
 }
 
-// An EndpointPage asks for endpoints in the order of their tenant's id and their own.
+// An EndpointPage selects a page of endpoints, ordered by tenant id and then endpoint id.
 type EndpointPage struct {
 	TenantID       string // AllTenants for all.
 	NeedsAttention bool
-	// AfterTenant and AfterID are those of the last endpoint of the page before.
+	// AfterTenant and AfterID identify the last endpoint of the previous page.
 	AfterTenant, AfterID string
 	Size                 int
 }
 
-// Endpoints is a page of endpoints.
+// Endpoints returns a page of endpoints.
 func (r *Registry) Endpoints(page EndpointPage) []*Endpoint {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -143,19 +145,23 @@ func (r *Registry) Endpoints(page EndpointPage) []*Endpoint {
 }
 
 // CreateEndpoint stores a new endpoint.
-func (r *Registry) CreateEndpoint(ctx context.Context, tenant id.UID, spec *pb.Endpoint) (created *Endpoint, err error) {
+func (r *Registry) CreateEndpoint(
+	ctx context.Context, tenant id.UID, spec *pb.Endpoint,
+) (created *Endpoint, err error) {
 	value := &storedpb.Endpoint{Endpoint: spec, Uid: uint64(id.NewUID())}
 	key := endpointKey(tenant, spec.GetId())
-	var revision uint64 // Most ids have never been used, so it is not looked up until that turns out wrong.
-	err = r.retrying(ctx, func() error {
+	// Most ids have never been used, so try revision 0 first, and look up the revision only after a conflict.
+	var revision uint64
+	err = r.retryOnConflict(ctx, func() error {
 		if r.Endpoint(tenant, spec.GetId()) != nil {
 			return apierr.Exists("id", "there is an endpoint %q already", spec.GetId())
 		}
 		created, err = r.putEndpoint(ctx, tenant, value, revision)
 		if errors.Is(err, broker.ErrConflict) {
 			row, getErr := r.table.Get(ctx, key)
-			if getErr = r.written(ctx)(row.Revision, getErr); getErr != nil {
-				return getErr
+			getErr = r.awaitWrite(ctx)(row.Revision, getErr)
+			if getErr != nil {
+				return fmt.Errorf("read endpoint: %w", getErr)
 			}
 			revision = row.Revision
 		}
@@ -164,10 +170,14 @@ func (r *Registry) CreateEndpoint(ctx context.Context, tenant id.UID, spec *pb.E
 	return created, err
 }
 
-// UpdateEndpoint stores what change makes of a copy of the endpoint. change may be called more than once.
-func (r *Registry) UpdateEndpoint(ctx context.Context, tenant id.UID, endpointID string, change func(*storedpb.Endpoint) error) (updated *Endpoint, err error) {
-	err = r.retrying(ctx, func() error {
-		if updated = r.Endpoint(tenant, endpointID); updated == nil {
+// UpdateEndpoint applies change to a copy of the endpoint and stores the result. It calls change again after a conflict
+// with another writer.
+func (r *Registry) UpdateEndpoint(
+	ctx context.Context, tenant id.UID, endpointID string, change func(*storedpb.Endpoint) error,
+) (updated *Endpoint, err error) {
+	err = r.retryOnConflict(ctx, func() error {
+		updated = r.Endpoint(tenant, endpointID)
+		if updated == nil {
 			return apierr.NotFound("endpoint", endpointID)
 		}
 		value := proto.CloneOf(updated.stored)
@@ -181,27 +191,34 @@ func (r *Registry) UpdateEndpoint(ctx context.Context, tenant id.UID, endpointID
 	return updated, err
 }
 
-// DeleteEndpoint removes an endpoint, and gives it as it was.
-func (r *Registry) DeleteEndpoint(ctx context.Context, tenant id.UID, endpointID string) (deleted *Endpoint, err error) {
-	err = r.retrying(ctx, func() error {
-		if deleted = r.Endpoint(tenant, endpointID); deleted == nil {
+// DeleteEndpoint deletes an endpoint and returns its last version.
+func (r *Registry) DeleteEndpoint(
+	ctx context.Context, tenant id.UID, endpointID string,
+) (deleted *Endpoint, err error) {
+	err = r.retryOnConflict(ctx, func() error {
+		deleted = r.Endpoint(tenant, endpointID)
+		if deleted == nil {
 			return apierr.NotFound("endpoint", endpointID)
 		}
-		return r.written(ctx)(r.table.Delete(ctx, endpointKey(tenant, endpointID), deleted.revision))
+		return r.awaitWrite(ctx)(r.table.Delete(ctx, endpointKey(tenant, endpointID), deleted.revision))
 	})
 	return deleted, err
 }
 
-func (r *Registry) putEndpoint(ctx context.Context, tenant id.UID, value *storedpb.Endpoint, revision uint64) (*Endpoint, error) {
+func (r *Registry) putEndpoint(
+	ctx context.Context, tenant id.UID, value *storedpb.Endpoint, revision uint64,
+) (*Endpoint, error) {
 	endpoint, err := r.endpoint(tenant, value, 0)
 	if err != nil {
 		return nil, err
 	}
 	r.mu.RLock()
-	crowded, full := r.endpoints.crowdedSubject(endpoint)
+	subject, full := r.endpoints.subjectOverLimit(endpoint)
 	r.mu.RUnlock()
 	if full {
-		return nil, apierr.Exhausted("subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit", crowded, maxListeners)
+		return nil, apierr.Exhausted(
+			"subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit",
+			subject, maxBroadcastEndpoints)
 	}
 	dataKey, err := r.DataKey(ctx, tenant)
 	if err != nil {
@@ -209,8 +226,8 @@ func (r *Registry) putEndpoint(ctx context.Context, tenant id.UID, value *stored
 	}
 	plain, err := proto.Marshal(value)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("encode endpoint: %w", err)
 	}
 	key := endpointKey(tenant, endpoint.Spec.GetId())
-	return endpoint, r.written(ctx)(r.table.Put(ctx, key, dataKey.Seal(seal.Purpose(key), plain), revision))
+	return endpoint, r.awaitWrite(ctx)(r.table.Put(ctx, key, dataKey.Seal(seal.Purpose(key), plain), revision))
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -19,7 +20,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// An EventType is an entry of the catalogue.
+// An EventType is an entry in the catalogue of event types.
 type EventType struct {
 	*pb.EventType
 	row    string
@@ -27,10 +28,12 @@ type EventType struct {
 }
 
 func newEventType(entry *pb.EventType) *EventType {
-	return &EventType{entry, rowKey(eventTypeRow, broker.Digest(entry.GetName())), sync.OnceValues(func() (*jsonschema.Schema, error) {
+	row := rowKey(eventTypeRow, broker.Digest(entry.GetName()))
+	return &EventType{entry, row, sync.OnceValues(func() (*jsonschema.Schema, error) {
 		const location = "urn:ringback:schema"
 		compiler := jsonschema.NewCompiler()
-		compiler.UseLoader(jsonschema.SchemeURLLoader{}) // It knows no scheme, so it reads neither files nor the network.
+		// A loader with no URL schemes can read neither files nor the network.
+		compiler.UseLoader(jsonschema.SchemeURLLoader{})
 		if err := compiler.AddResource(location, entry.GetSchema().AsMap()); err != nil {
 			return nil, err
 		}
@@ -38,63 +41,66 @@ func newEventType(entry *pb.EventType) *EventType {
 	})}
 }
 
-// Check refuses a JSON document that does not fit the schema, naming field and the place within it.
+// Check validates a JSON document against the type's schema. Its API error names field and the location in the
+// document.
 func (t *EventType) Check(field string, document []byte) error {
 	schema, err := t.schema()
 	if err != nil {
-		return err
+		return fmt.Errorf("compile schema of event type %q: %w", t.GetName(), err)
 	}
 	value, err := jsonschema.UnmarshalJSON(bytes.NewReader(document))
 	if err != nil {
 		return apierr.Invalid(field, "must be JSON, since the type %q has a schema", t.GetName())
 	}
-	misfit, found := errors.AsType[*jsonschema.ValidationError](schema.Validate(value))
+	violation, found := errors.AsType[*jsonschema.ValidationError](schema.Validate(value))
 	if !found {
 		return nil
 	}
-	for len(misfit.Causes) > 0 {
-		misfit = misfit.Causes[0]
+	for len(violation.Causes) > 0 {
+		violation = violation.Causes[0]
 	}
-	return apierr.Invalid(field, "does not fit the schema of %q: %.500s", t.GetName(), misfit.Error())
+	return apierr.Invalid(field, "does not fit the schema of %q: %.500s", t.GetName(), violation.Error())
 }
 
-// ExampleBody is the example as JSON.
+// ExampleBody returns the type's example as JSON.
 func (t *EventType) ExampleBody() ([]byte, error) { return json.Marshal(t.GetExample().AsInterface()) }
 
-func (r *Registry) takeEventType(row kv.Entry) error {
+func (r *Registry) applyEventType(row kv.Entry) error {
 	if !row.Present {
 		maps.DeleteFunc(r.eventTypes, func(_ string, t *EventType) bool { return t.row == row.Key })
 		return nil
 	}
 	entry := &pb.EventType{}
 	if err := proto.Unmarshal(row.Value, entry); err != nil {
-		return err
+		return fmt.Errorf("decode event type: %w", err)
 	}
 	r.eventTypes[entry.GetName()] = newEventType(entry)
 	return nil
 }
 
-// EventType finds an entry of the catalogue, or is nil.
+// EventType returns the event type with the given name, or nil.
 func (r *Registry) EventType(name string) *EventType {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.eventTypes[name]
 }
 
-// EventTypes lists the catalogue by name.
+// EventTypes returns all event types, sorted by name.
 func (r *Registry) EventTypes() []*EventType {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return slices.SortedFunc(maps.Values(r.eventTypes), func(a, b *EventType) int { return strings.Compare(a.GetName(), b.GetName()) })
+	return slices.SortedFunc(maps.Values(r.eventTypes),
+		func(a, b *EventType) int { return strings.Compare(a.GetName(), b.GetName()) })
 }
 
-// PutEventType stores an entry, if its schema is sound and its example fits.
+// PutEventType creates or replaces an event type. Its schema must be valid, and its example must match the schema.
 func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error {
 	t := newEventType(entry)
 	if entry.GetSchema() != nil {
 		if _, err := t.schema(); err != nil {
 			if load, remote := errors.AsType[*jsonschema.LoadURLError](err); remote {
-				return apierr.Invalid("schema", "refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
+				return apierr.Invalid("schema",
+					"refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
 			}
 			return apierr.Invalid("schema", "%.500s", strings.Join(strings.Fields(err.Error()), " "))
 		}
@@ -111,11 +117,11 @@ func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error 
 	return r.put(ctx, t.row, entry, kv.AnyRevision)
 }
 
-// DeleteEventType removes an entry.
+// DeleteEventType deletes an event type.
 func (r *Registry) DeleteEventType(ctx context.Context, name string) error {
 	t := r.EventType(name)
 	if t == nil {
 		return apierr.NotFound("event type", name)
 	}
-	return r.written(ctx)(r.table.Delete(ctx, t.row, kv.AnyRevision))
+	return r.awaitWrite(ctx)(r.table.Delete(ctx, t.row, kv.AnyRevision))
 }

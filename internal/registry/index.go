@@ -12,18 +12,19 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// An endpointIndex finds endpoints in time that does not grow with their number.
+// An endpointIndex indexes endpoints for lookup, listing and matching, so that none of these scans all endpoints.
 type endpointIndex struct {
 	byRow map[string]*Endpoint
 	byUID map[id.UID]*Endpoint
-	// all, and troubled for those that need attention, are in the order of listing.
-	all, troubled *btree.BTreeG[*Endpoint]
-	// An endpoint with subjects is filed under each of them, and one without under each of its type patterns.
-	// One that hears broadcasts is filed under id.System as well.
-	filed map[shelf][]*Endpoint
+	// all and needAttention are sorted in listing order. needAttention has the paused, disabled and failing endpoints.
+	all, needAttention *btree.BTreeG[*Endpoint]
+	// bySubscription lists an endpoint under each of its subjects or, if it has none, under each of its type patterns.
+	// An endpoint that receives broadcasts also has its subjects listed under id.System.
+	bySubscription map[subscription][]*Endpoint
 }
 
-type shelf struct {
+// A subscription is a subject or an event type pattern within one tenant.
+type subscription struct {
 	tenant  id.UID
 	subject bool
 	name    string
@@ -31,23 +32,25 @@ type shelf struct {
 
 func newEndpointIndex() endpointIndex {
 	less := func(a, b *Endpoint) bool {
-		return cmp.Or(strings.Compare(a.Spec.GetTenantId(), b.Spec.GetTenantId()), strings.Compare(a.Spec.GetId(), b.Spec.GetId())) < 0
+		return cmp.Or(strings.Compare(a.Spec.GetTenantId(), b.Spec.GetTenantId()),
+			strings.Compare(a.Spec.GetId(), b.Spec.GetId())) < 0
 	}
 	return endpointIndex{
-		byRow: map[string]*Endpoint{}, byUID: map[id.UID]*Endpoint{}, filed: map[shelf][]*Endpoint{},
-		all: btree.NewG(32, less), troubled: btree.NewG(32, less),
+		byRow: map[string]*Endpoint{}, byUID: map[id.UID]*Endpoint{}, bySubscription: map[subscription][]*Endpoint{},
+		all: btree.NewG(32, less), needAttention: btree.NewG(32, less),
 	}
 }
 
-func shelvesOf(e *Endpoint) iter.Seq[shelf] {
-	return func(yield func(shelf) bool) {
+func subscriptionsOf(e *Endpoint) iter.Seq[subscription] {
+	return func(yield func(subscription) bool) {
 		for _, subject := range e.Spec.GetSubjects() {
-			if !yield(shelf{e.Tenant, true, subject}) || e.receivesBroadcasts() && !yield(shelf{id.System, true, subject}) {
+			if !yield(subscription{e.Tenant, true, subject}) ||
+				e.receivesBroadcasts() && !yield(subscription{id.System, true, subject}) {
 				return
 			}
 		}
 		for _, pattern := range e.Spec.GetEventTypes() {
-			if len(e.Spec.GetSubjects()) > 0 || !yield(shelf{e.Tenant, false, pattern}) {
+			if len(e.Spec.GetSubjects()) > 0 || !yield(subscription{e.Tenant, false, pattern}) {
 				return
 			}
 		}
@@ -58,10 +61,10 @@ func (x *endpointIndex) add(row string, e *Endpoint) {
 	x.byRow[row], x.byUID[e.UID] = e, e
 	x.all.ReplaceOrInsert(e)
 	if e.Held() || e.Spec.GetFailingSince() != nil {
-		x.troubled.ReplaceOrInsert(e)
+		x.needAttention.ReplaceOrInsert(e)
 	}
-	for s := range shelvesOf(e) {
-		x.filed[s] = append(x.filed[s], e)
+	for s := range subscriptionsOf(e) {
+		x.bySubscription[s] = append(x.bySubscription[s], e)
 	}
 }
 
@@ -72,10 +75,11 @@ func (x *endpointIndex) remove(e *Endpoint) {
 	delete(x.byRow, endpointKey(e.Tenant, e.Spec.GetId()))
 	delete(x.byUID, e.UID)
 	x.all.Delete(e)
-	x.troubled.Delete(e)
-	for s := range shelvesOf(e) {
-		if x.filed[s] = slices.DeleteFunc(x.filed[s], func(other *Endpoint) bool { return other == e }); len(x.filed[s]) == 0 {
-			delete(x.filed, s)
+	x.needAttention.Delete(e)
+	for s := range subscriptionsOf(e) {
+		x.bySubscription[s] = slices.DeleteFunc(x.bySubscription[s], func(other *Endpoint) bool { return other == e })
+		if len(x.bySubscription[s]) == 0 {
+			delete(x.bySubscription, s)
 		}
 	}
 }
@@ -91,7 +95,7 @@ func (x *endpointIndex) removeTenant(tenant id.UID) {
 func (x *endpointIndex) page(page EndpointPage) []*Endpoint {
 	tree, after := x.all, &pb.Endpoint{TenantId: page.AfterTenant, Id: page.AfterID}
 	if page.NeedsAttention {
-		tree = x.troubled
+		tree = x.needAttention
 	}
 	if page.TenantID != AllTenants {
 		after.TenantId = page.TenantID
@@ -109,52 +113,53 @@ func (x *endpointIndex) page(page EndpointPage) []*Endpoint {
 	return found
 }
 
-// crowdedSubject is one on which e would be a listener too many.
-func (x *endpointIndex) crowdedSubject(e *Endpoint) (string, bool) {
+// subjectOverLimit returns a subject for which saving e would exceed maxBroadcastEndpoints, if there is one.
+func (x *endpointIndex) subjectOverLimit(e *Endpoint) (string, bool) {
 	if !e.receivesBroadcasts() {
 		return "", false
 	}
 	for _, subject := range e.Spec.GetSubjects() {
-		others, listening := 0, false
-		for _, other := range x.filed[shelf{e.Tenant, true, subject}] {
+		others, subscribed := 0, false
+		for _, other := range x.bySubscription[subscription{e.Tenant, true, subject}] {
 			if other.receivesBroadcasts() {
 				others++
-				listening = listening || other.UID == e.UID
+				subscribed = subscribed || other.UID == e.UID
 			}
 		}
-		if others >= maxListeners && !listening {
+		if others >= maxBroadcastEndpoints && !subscribed {
 			return subject, true
 		}
 	}
 	return "", false
 }
 
-// candidates are the endpoints that want an event's type and subjects, each once.
+// candidates returns the endpoints that subscribe to an event's type and subjects, without duplicates. It does not
+// apply their filters.
 func (x *endpointIndex) candidates(tenant id.UID, eventType string, subjects []string) []*Endpoint {
 	var found []*Endpoint
-	shelves := 0
-	take := func(s shelf) {
+	matchedLists := 0
+	collect := func(s subscription) {
 		before := len(found)
-		for _, e := range x.filed[s] {
+		for _, e := range x.bySubscription[s] {
 			if !s.subject || wantsType(e.Spec.GetEventTypes(), eventType) {
 				found = append(found, e)
 			}
 		}
 		if len(found) > before {
-			shelves++
+			matchedLists++
 		}
 	}
 	for _, subject := range subjects {
-		take(shelf{tenant, true, subject})
+		collect(subscription{tenant, true, subject})
 	}
-	take(shelf{tenant, false, "*"})
-	take(shelf{tenant, false, eventType})
+	collect(subscription{tenant, false, "*"})
+	collect(subscription{tenant, false, eventType})
 	for i := range len(eventType) - 1 {
 		if eventType[i] == '.' {
-			take(shelf{tenant, false, eventType[:i] + ".*"})
+			collect(subscription{tenant, false, eventType[:i] + ".*"})
 		}
 	}
-	if shelves > 1 {
+	if matchedLists > 1 {
 		slices.SortFunc(found, func(a, b *Endpoint) int { return cmp.Compare(a.UID, b.UID) })
 	}
 	return slices.Compact(found)
@@ -164,6 +169,7 @@ func wantsType(patterns []string, eventType string) bool {
 	return slices.ContainsFunc(patterns, func(pattern string) bool {
 		prefix, below := strings.CutSuffix(pattern, "*")
 		return pattern == "*" || pattern == eventType ||
-			below && strings.HasSuffix(prefix, ".") && len(eventType) > len(prefix) && strings.HasPrefix(eventType, prefix)
+			below && strings.HasSuffix(prefix, ".") && len(eventType) > len(prefix) &&
+				strings.HasPrefix(eventType, prefix)
 	})
 }

@@ -9,7 +9,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// BenchmarkMatchHooks broadcasts to a hundred records in turn, among hooks that one tenant has for a record each.
+// BenchmarkMatchHooks matches broadcasts about 100 ORCID records, for a tenant that has one hook per record.
 func BenchmarkMatchHooks(b *testing.B) {
 	orcid, _ := profile.For(pb.Profile_PROFILE_ORCID)
 	for _, hooks := range []int{100, 100_000} {

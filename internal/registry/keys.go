@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -14,7 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// A Key is a stored key. It may outlive its tenant for a moment, so whoever trusts one looks the tenant up too.
+// A Key is a stored API key. It can briefly outlive its tenant, so callers must also check that the tenant exists.
 type Key struct {
 	*storedpb.Key
 	revision uint64
@@ -23,7 +24,7 @@ type Key struct {
 type keyIndex struct {
 	byRow    map[string]*Key
 	byUID    map[id.UID]*Key
-	byDigest map[string]*Key // Of generated secrets and of imported tokens.
+	byDigest map[string]*Key // By the digests of generated secrets and imported tokens.
 }
 
 func newKeyIndex() keyIndex {
@@ -39,7 +40,7 @@ func (k *Key) digests() [][]byte {
 	return append([][]byte{k.GetDigest()}, k.GetTokenDigests()...)
 }
 
-func (r *Registry) takeKey(row kv.Entry) error {
+func (r *Registry) applyKey(row kv.Entry) error {
 	if old := r.keys.byRow[row.Key]; old != nil {
 		delete(r.keys.byRow, row.Key)
 		delete(r.keys.byUID, id.UID(old.GetUid()))
@@ -50,8 +51,11 @@ func (r *Registry) takeKey(row kv.Entry) error {
 		}
 	}
 	key := &Key{&storedpb.Key{}, row.Revision}
-	if err := proto.Unmarshal(row.Value, key.Key); err != nil || !row.Present {
-		return err
+	if err := proto.Unmarshal(row.Value, key.Key); err != nil {
+		return fmt.Errorf("decode key: %w", err)
+	}
+	if !row.Present {
+		return nil
 	}
 	r.keys.byRow[row.Key], r.keys.byUID[id.UID(key.GetUid())] = key, key
 	for _, digest := range key.digests() {
@@ -60,7 +64,7 @@ func (r *Registry) takeKey(row kv.Entry) error {
 	return nil
 }
 
-// Key finds a key by its id, or is nil.
+// Key returns the key with the given id, or nil.
 func (r *Registry) Key(keyID string) *Key {
 	row := keyKey(keyID)
 	r.mu.RLock()
@@ -68,21 +72,21 @@ func (r *Registry) Key(keyID string) *Key {
 	return r.keys.byRow[row]
 }
 
-// KeyByUID finds a key, or is nil.
+// KeyByUID returns the key with the given UID, or nil.
 func (r *Registry) KeyByUID(uid id.UID) *Key {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.keys.byUID[uid]
 }
 
-// KeyByDigest finds the key of a generated secret or an imported token, or is nil.
+// KeyByDigest returns the key whose generated secret or imported token has the given digest, or nil.
 func (r *Registry) KeyByDigest(digest []byte) *Key {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.keys.byDigest[string(digest)]
 }
 
-// Keys lists a tenant's keys by id.
+// Keys returns a tenant's keys, sorted by id.
 func (r *Registry) Keys(tenant id.UID) []*Key {
 	var keys []*Key
 	r.mu.RLock()
@@ -100,10 +104,11 @@ func (r *Registry) Keys(tenant id.UID) []*Key {
 func (r *Registry) CreateKey(ctx context.Context, key *storedpb.Key) error {
 	keyID := key.GetKey().GetId()
 	live := func(other *Key) bool { return other != nil && !r.IsDeleted(id.UID(other.GetTenant())) }
-	return r.retrying(ctx, func() error {
+	return r.retryOnConflict(ctx, func() error {
 		row, err := r.table.Get(ctx, keyKey(keyID))
-		if err = r.written(ctx)(row.Revision, err); err != nil {
-			return err
+		err = r.awaitWrite(ctx)(row.Revision, err)
+		if err != nil {
+			return fmt.Errorf("read key: %w", err)
 		}
 		if row.Present && live(r.Key(keyID)) {
 			return apierr.Exists("id", "there is a key %q already", keyID)
@@ -119,11 +124,11 @@ func (r *Registry) CreateKey(ctx context.Context, key *storedpb.Key) error {
 
 // DeleteKey removes one of a tenant's keys.
 func (r *Registry) DeleteKey(ctx context.Context, tenant id.UID, keyID string) error {
-	return r.retrying(ctx, func() error {
+	return r.retryOnConflict(ctx, func() error {
 		key := r.Key(keyID)
 		if key == nil || id.UID(key.GetTenant()) != tenant {
 			return apierr.NotFound("key", keyID)
 		}
-		return r.written(ctx)(r.table.Delete(ctx, keyKey(keyID), key.revision))
+		return r.awaitWrite(ctx)(r.table.Delete(ctx, keyKey(keyID), key.revision))
 	})
 }

@@ -3,6 +3,7 @@ package registry
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -16,18 +17,18 @@ import (
 const (
 	maxFilterLength  = 4096
 	maxFilterNesting = 32
-	// maxFilterCost is in CEL's units, of which a comparison or a step through a list takes a few.
+	// maxFilterCost is in CEL cost units. A comparison or one step through a list costs a few.
 	maxFilterCost = 10_000
 )
 
-// A Match is what an endpoint's choice of events can look at.
+// A Match holds the parts of an event that are matched against endpoints' subscriptions and filters.
 type Match struct {
 	Type     string
 	Subjects []string
 	JSON     []byte // The body, if it is JSON.
 }
 
-// Match is the endpoints that want an event of a tenant or, for id.System, a broadcast.
+// Match returns the endpoints that should receive a tenant's event or, if tenant is id.System, a broadcast.
 func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 	r.mu.RLock()
 	found := r.endpoints.candidates(tenant, event.Type, event.Subjects)
@@ -43,7 +44,7 @@ func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 		}
 		visible := body
 		if tenant == id.System && !e.Spec.GetBroadcasts() {
-			// Whether a filter passed would tell the endpoint about a body that it may not see.
+			// This endpoint may not see the body, and the result of its filter would reveal something about it.
 			visible = func() any { return nil }
 		}
 		filter, err := e.filter()
@@ -51,30 +52,31 @@ func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 	})
 }
 
-// decodeBody is null without JSON.
+// decodeBody decodes a JSON body for a filter. It returns nil if there is none.
 func decodeBody(document []byte) (value any) {
 	decoder := json.NewDecoder(bytes.NewReader(document))
 	decoder.UseNumber()
 	_ = decoder.Decode(&value)
-	return withNumbers(value)
+	return convertNumbers(value)
 }
 
-// withNumbers makes each number a double, as CEL has it for JSON, but for an integer that a double would round.
-func withNumbers(value any) any {
+// convertNumbers converts each json.Number to a float64, as CEL expects for JSON. An integer that a float64 would round
+// becomes an int64.
+func convertNumbers(value any) any {
 	switch value := value.(type) {
 	case map[string]any:
 		for key, item := range value {
-			value[key] = withNumbers(item)
+			value[key] = convertNumbers(item)
 		}
 	case []any:
 		for i, item := range value {
-			value[i] = withNumbers(item)
+			value[i] = convertNumbers(item)
 		}
 	case json.Number:
 		if n, err := value.Int64(); err == nil && (n >= 1<<53 || n <= -1<<53) {
 			return n
 		}
-		double, _ := value.Float64() // One that is too large is infinite.
+		double, _ := value.Float64() // A number that is too large becomes infinity.
 		return double
 	}
 	return value
@@ -85,14 +87,14 @@ type Filter struct {
 	program cel.Program
 }
 
-// CompileFilter checks an endpoint's filter.
+// CompileFilter compiles an endpoint's filter. It returns an API error if the filter is invalid.
 func (r *Registry) CompileFilter(source string) (*Filter, error) {
 	if len(source) > maxFilterLength {
 		return nil, apierr.TooLarge("filter", "4 KiB")
 	}
 	env, err := r.filterEnv()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("create CEL environment: %w", err)
 	}
 	ast, issues := env.Compile(source)
 	if issues.Err() != nil {
@@ -121,7 +123,8 @@ func newFilterEnv() (*cel.Env, error) {
 	)
 }
 
-// passes is false also if the expression fails, as it does for a missing field or past its cost.
+// passes reports whether the filter is true for an event. An evaluation error, such as a missing field or an exceeded
+// cost limit, counts as false.
 func (f *Filter) passes(event Match, body func() any) bool {
 	result, _, err := f.program.Eval(map[string]any{"type": event.Type, "subjects": event.Subjects, "body": body})
 	return err == nil && result.Value() == true

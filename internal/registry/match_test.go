@@ -17,40 +17,41 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// chance draws from so few words that most events match something, and nearly match much else.
-type chance struct{ *rand.Rand }
+// A generator makes random endpoints and events from a small vocabulary, so that matches and near misses are common.
+type generator struct{ *rand.Rand }
 
-func (c chance) one(words ...string) string { return words[c.IntN(len(words))] }
+func (c generator) pick(words ...string) string { return words[c.IntN(len(words))] }
 
-func (c chance) eventType() string {
-	name := c.one("a", "ab", "b", "*", ">", "a b")
+func (c generator) eventType() string {
+	name := c.pick("a", "ab", "b", "*", ">", "a b")
 	for range c.IntN(3) {
-		name += "." + c.one("a", "ab", "", "*")
+		name += "." + c.pick("a", "ab", "", "*")
 	}
 	return name
 }
 
-func (c chance) subjects() []string {
-	return []string{c.one("s", "S"), c.one("*", "a", "a.*")}[c.IntN(2):][:c.IntN(2)]
+func (c generator) subjects() []string {
+	return []string{c.pick("s", "S"), c.pick("*", "a", "a.*")}[c.IntN(2):][:c.IntN(2)]
 }
 
-func (c chance) endpoint(tenantID, endpointID string) *pb.Endpoint {
+func (c generator) endpoint(tenantID, endpointID string) *pb.Endpoint {
 	e := &pb.Endpoint{
 		TenantId: tenantID, Id: endpointID, Profile: pb.Profile(1 + c.IntN(5)), Broadcasts: c.IntN(3) == 0,
-		Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)], Filter: c.one("", "", "body.n > 0"),
+		Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)], Filter: c.pick("", "", "body.n > 0"),
 	}
 	for range 1 + c.IntN(3) {
-		e.EventTypes = append(e.EventTypes, c.one("*", c.eventType(), c.eventType(), c.eventType()+".*", "a.*"))
+		e.EventTypes = append(e.EventTypes, c.pick("*", c.eventType(), c.eventType(), c.eventType()+".*", "a.*"))
 	}
 	return e
 }
 
-// wants is the documented rule, with no index.
+// wants implements the documented matching rule directly, without an index.
 func wants(e *pb.Endpoint, tenantID string, event registry.Match) bool {
 	broadcast := tenantID == registry.AllTenants
 	reached := e.GetTenantId() == tenantID ||
 		broadcast && len(e.GetSubjects()) > 0 && (e.GetBroadcasts() || e.GetProfile() == pb.Profile_PROFILE_ORCID)
-	about := len(e.GetSubjects()) == 0 || slices.ContainsFunc(event.Subjects, func(s string) bool { return slices.Contains(e.GetSubjects(), s) })
+	about := len(e.GetSubjects()) == 0 ||
+		slices.ContainsFunc(event.Subjects, func(s string) bool { return slices.Contains(e.GetSubjects(), s) })
 	passes := e.GetFilter() == "" || string(event.JSON) == `{"n":1}` && (!broadcast || e.GetBroadcasts())
 	return reached && about && passes && slices.ContainsFunc(e.GetEventTypes(), func(pattern string) bool {
 		below := regexp.MustCompile(`(^|\.)\\\*$`).ReplaceAllString(regexp.QuoteMeta(pattern), "$1.+")
@@ -61,11 +62,14 @@ func wants(e *pb.Endpoint, tenantID string, event registry.Match) bool {
 func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 	t.Parallel()
 	r, _ := registrytest.Open(t)
-	c := chance{rand.New(rand.NewPCG(1, 2))}
-	uids := map[string]id.UID{registry.AllTenants: id.System, "x": registrytest.Tenant(t, r, "x").UID, "y": registrytest.Tenant(t, r, "y").UID}
+	c := generator{rand.New(rand.NewPCG(1, 2))}
+	uids := map[string]id.UID{
+		registry.AllTenants: id.System, "x": registrytest.Tenant(t, r, "x").UID,
+		"y": registrytest.Tenant(t, r, "y").UID,
+	}
 	endpoints, matches := map[string]*pb.Endpoint{}, 0
 	for step := range 200 {
-		e := c.endpoint(c.one("x", "y"), fmt.Sprint(c.IntN(12)))
+		e := c.endpoint(c.pick("x", "y"), fmt.Sprint(c.IntN(12)))
 		tenant, name := uids[e.GetTenantId()], e.GetTenantId()+"/"+e.GetId()
 		_, exists := endpoints[name]
 		endpoints[name] = e
@@ -74,7 +78,8 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 		case !exists:
 			_, err = r.CreateEndpoint(t.Context(), tenant, e)
 		case c.IntN(3) > 0:
-			_, err = r.UpdateEndpoint(t.Context(), tenant, e.GetId(), func(s *storedpb.Endpoint) error { s.Endpoint = e; return nil })
+			_, err = r.UpdateEndpoint(t.Context(), tenant, e.GetId(),
+				func(s *storedpb.Endpoint) error { s.Endpoint = e; return nil })
 		default:
 			_, err = r.DeleteEndpoint(t.Context(), tenant, e.GetId())
 			delete(endpoints, name)
@@ -82,8 +87,11 @@ func TestMatchingAgreesWithTheRuleWhileEndpointsChange(t *testing.T) {
 		require.NoError(t, err)
 
 		for range 15 {
-			tenantID := c.one("x", "y", registry.AllTenants)
-			event := registry.Match{Type: c.eventType(), Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)], JSON: []byte(c.one(`{"n":1}`, `{"n":0}`, `{}`, ""))}
+			tenantID := c.pick("x", "y", registry.AllTenants)
+			event := registry.Match{
+				Type: c.eventType(), Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)],
+				JSON: []byte(c.pick(`{"n":1}`, `{"n":0}`, `{}`, "")),
+			}
 			var want, got []string
 			for name, e := range endpoints {
 				if wants(e, tenantID, event) {
@@ -116,10 +124,13 @@ func TestAFilterIsBounded(t *testing.T) {
 
 	tenant := registrytest.Tenant(t, r, "x").UID
 	_, err = r.CreateEndpoint(t.Context(), tenant, &pb.Endpoint{
-		Id: "e", Profile: pb.Profile_PROFILE_STANDARD, EventTypes: []string{"*"}, Filter: "body.all(a, body.all(b, a == b))",
+		Id: "e", Profile: pb.Profile_PROFILE_STANDARD, EventTypes: []string{"*"},
+		Filter: "body.all(a, body.all(b, a == b))",
 	})
 	require.NoError(t, err)
 	for items, want := range map[int]int{10: 1, 10_000: 0} {
-		require.Len(t, r.Match(tenant, registry.Match{Type: "t", JSON: []byte("[" + strings.Repeat("1,", items) + "1]")}), want)
+		require.Len(t, r.Match(tenant, registry.Match{
+			Type: "t", JSON: []byte("[" + strings.Repeat("1,", items) + "1]"),
+		}), want)
 	}
 }

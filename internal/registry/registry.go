@@ -1,5 +1,13 @@
-// Package registry keeps tenants, keys, endpoints and event types. They are stored in the broker, and every process
-// follows them into memory, so that reading and matching need no I/O.
+// Package registry stores Ringback's configuration: tenants, API keys, endpoints and event types, as well as
+// cancellations and the tenants' encryption keys. Ingest writes to it, and the services and package auth read it.
+//
+// Each item is a row in a key-value table in the broker. Every process follows that table into an in-memory cache, so
+// lookups and [Registry.Match] need no I/O. A write returns once the local cache includes it. A reader that must see
+// other replicas' writes calls [Registry.Sync] first.
+//
+// Each tenant has a data key that encrypts its endpoints and events. Data keys are stored encrypted with the operator's
+// master key. Deleting a tenant securely deletes its data key, which makes the rest of its data unreadable until
+// [Registry.Sweep] removes it.
 package registry
 
 import (
@@ -21,30 +29,31 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// The first token of a row's key says what it holds. The comments say what follows it.
+// The kinds of row. A row's key is its kind followed by the tokens given in the comment. These strings are stored, so
+// they must not change.
 const (
-	dataKeyRow   = "datakey"  // tenant's uid, a random name
-	tenantRow    = "tenant"   // digest of the id
-	goneRow      = "gone"     // tenant's uid
-	keyRow       = "key"      // digest of the id
-	endpointRow  = "endpoint" // tenant's uid, digest of the id
-	eventTypeRow = "type"     // digest of the name
-	markRow      = "mark"     // id of a delivery, an event or an upload
+	dataKeyRow      = "datakey"  // tenant's uid, a random name
+	tenantRow       = "tenant"   // digest of the id
+	deletedRow      = "gone"     // tenant's uid
+	keyRow          = "key"      // digest of the id
+	endpointRow     = "endpoint" // tenant's uid, digest of the id
+	eventTypeRow    = "type"     // digest of the name
+	cancellationRow = "mark"     // id of a delivery, an event or an upload
 )
 
-// Config is what a Registry needs.
+// Config holds the dependencies and settings of a Registry.
 type Config struct {
 	Broker *broker.Broker
-	// MasterKey seals the tenants' keys. PreviousMasterKey, if set, also opens them.
+	// MasterKey encrypts the data keys. PreviousMasterKey, if set, is also tried for decrypting them.
 	MasterKey, PreviousMasterKey *seal.Key
-	// Defaults change the profiles' policies.
+	// Defaults overrides the default policies of the profiles.
 	Defaults map[pb.Profile]*pb.Policy
-	// WithoutEndpoints saves their memory in a process that has no use for them.
+	// WithoutEndpoints leaves endpoints out of the cache, to save memory in a process that does not use them.
 	WithoutEndpoints bool
 	Logger           *slog.Logger
 }
 
-// A Registry is this process's copy. What it hands out must not be changed.
+// A Registry is this process's cache of the registry table. Callers must not modify the values that it returns.
 type Registry struct {
 	config    Config
 	table     *kv.Bucket
@@ -52,42 +61,42 @@ type Registry struct {
 	filterEnv func() (*cel.Env, error)
 	stop      func()
 
-	revision atomic.Uint64
-	barrier  barrier
+	revision  atomic.Uint64
+	syncGroup syncGroup
 
-	mu         sync.RWMutex
-	changed    chan struct{} // Closed by the next change. Nil while nobody waits.
-	spaces     map[id.UID]*space
-	gone       map[id.UID]bool // True once swept.
-	tenants    map[string]*Tenant
-	tenantRows map[id.UID]kv.Entry // Where each tenant is stored, until it is swept.
-	keys       keyIndex
-	endpoints  endpointIndex
-	eventTypes map[string]*EventType
-	marks      marks
+	mu            sync.RWMutex
+	changed       chan struct{} // Closed by the next change. Nil while nobody waits.
+	tenantStates  map[id.UID]*tenantState
+	deleted       map[id.UID]bool // The deleted tenants. The value is true once Sweep has removed their data.
+	tenants       map[string]*Tenant
+	tenantRows    map[id.UID]kv.Entry // Where each tenant is stored, until it is swept.
+	keys          keyIndex
+	endpoints     endpointIndex
+	eventTypes    map[string]*EventType
+	cancellations cancellations
 }
 
-// Open loads the registry, and follows it until Close. It waits for the broker for as long as ctx lasts.
+// Open loads the registry and keeps it up to date until Close. It retries until ctx ends if the broker is unavailable.
 func Open(ctx context.Context, config Config) (*Registry, error) {
 	r := &Registry{
 		config: config, table: kv.Registry(config.Broker), profiles: map[pb.Profile]*profile.Profile{},
-		filterEnv: sync.OnceValues(newFilterEnv),
-		barrier:   barrier{turn: make(chan struct{}, 1)},
-		spaces:    map[id.UID]*space{}, gone: map[id.UID]bool{}, tenants: map[string]*Tenant{},
+		filterEnv:    sync.OnceValues(newFilterEnv),
+		syncGroup:    syncGroup{lock: make(chan struct{}, 1)},
+		tenantStates: map[id.UID]*tenantState{}, deleted: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
-		tenantRows: map[id.UID]kv.Entry{}, marks: marks{set: map[id.ID]int64{}},
+		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
 	}
 	for _, p := range profile.All() {
 		p.Policy = p.Policy.With(config.Defaults[p.Kind])
 		r.profiles[p.Kind] = &p
 	}
-	life, end := context.WithCancel(context.WithoutCancel(ctx))
+	followCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var following sync.WaitGroup
-	following.Go(func() { r.table.Watch(life, func(row kv.Entry) { r.apply(life, row) }) })
-	r.stop = func() { end(); following.Wait() }
+	following.Go(func() { r.table.Watch(followCtx, func(row kv.Entry) { r.apply(followCtx, row) }) })
+	r.stop = func() { cancel(); following.Wait() }
 
 	for {
-		err := r.unlock(ctx)
+		err := r.load(ctx)
 		if err == nil {
 			return r, nil
 		}
@@ -98,49 +107,51 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 	}
 }
 
-// Close stops following.
+// Close stops updating the cache.
 func (r *Registry) Close() { r.stop() }
 
-// Profile is a profile with the configured defaults, or nil if there is none of that kind.
+// Profile returns the profile of the given kind with the configured defaults applied, or nil if there is none.
 func (r *Registry) Profile(kind pb.Profile) *profile.Profile { return r.profiles[kind] }
 
+// apply applies a row to the cache. A row that cannot be decoded is set aside and skipped.
 func (r *Registry) apply(ctx context.Context, row kv.Entry) {
 	r.mu.Lock()
-	err := r.take(row)
+	err := r.applyRow(row)
 	r.advance(row.Revision)
 	r.mu.Unlock()
 	if err != nil {
 		if asideErr := r.table.SetAside(ctx, row, err); asideErr != nil {
-			r.config.Logger.Error("passed over a row of the registry", "key", row.Key, "error", err)
+			r.config.Logger.Error("skipped a registry row", "key", row.Key, "error", err)
 		}
 	}
 }
 
-// take changes the copy. Rows come in the order of their last write, so one may come before the tenant that it is of.
-func (r *Registry) take(row kv.Entry) error {
+// applyRow updates the cache with a row. Rows arrive in the order of their last write, so a row can arrive before its
+// tenant. The caller must hold r.mu for writing.
+func (r *Registry) applyRow(row kv.Entry) error {
 	kind, rest, _ := strings.Cut(row.Key, ".")
 	first, _, _ := strings.Cut(rest, ".")
 	uid, _ := id.ParseUID(first)
 	switch kind {
 	case dataKeyRow:
-		return r.takeDataKey(uid, row)
+		return r.applyDataKey(uid, row)
 	case tenantRow:
-		return r.takeTenant(row)
-	case goneRow:
-		r.takeGone(uid, row)
+		return r.applyTenant(row)
+	case deletedRow:
+		r.applyTenantDeletion(uid, row)
 	case keyRow:
-		return r.takeKey(row)
+		return r.applyKey(row)
 	case endpointRow:
-		return r.takeEndpoint(uid, row)
+		return r.applyEndpoint(uid, row)
 	case eventTypeRow:
-		return r.takeEventType(row)
-	case markRow:
-		r.takeMark(rest, row.Value)
+		return r.applyEventType(row)
+	case cancellationRow:
+		r.applyCancellation(rest, row.Value)
 	}
-	return nil // A later version may write kinds that this one has no use for.
+	return nil // Ignore kinds that a later version may have added.
 }
 
-// advance needs the lock.
+// advance records that the cache has reached a revision, and wakes the waiters. The caller must hold r.mu for writing.
 func (r *Registry) advance(revision uint64) {
 	r.revision.Store(max(r.revision.Load(), revision))
 	if r.changed != nil {
@@ -149,7 +160,7 @@ func (r *Registry) advance(revision uint64) {
 	}
 }
 
-// Changed is closed by the next change to anything.
+// Changed returns a channel that is closed at the next change to the registry.
 func (r *Registry) Changed() <-chan struct{} {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -159,11 +170,12 @@ func (r *Registry) Changed() <-chan struct{} {
 	return r.changed
 }
 
-// Revision is how far the copy has come.
+// Revision returns the latest table revision that the cache includes.
 func (r *Registry) Revision() uint64 { return r.revision.Load() }
 
-// written returns once the copy has what was just written.
-func (r *Registry) written(ctx context.Context) func(revision uint64, err error) error {
+// awaitWrite returns a function that takes the results of a table operation and, if it succeeded, waits until the cache
+// includes its revision.
+func (r *Registry) awaitWrite(ctx context.Context) func(revision uint64, err error) error {
 	return func(revision uint64, err error) error {
 		if err != nil {
 			return err
@@ -172,8 +184,9 @@ func (r *Registry) written(ctx context.Context) func(revision uint64, err error)
 	}
 }
 
-// retrying repeats a read, change and compare-and-set for as long as somebody else wins.
-func (r *Registry) retrying(ctx context.Context, change func() error) error {
+// retryOnConflict syncs the cache and runs change, a read-modify-write. It repeats both while the write conflicts with
+// another writer's.
+func (r *Registry) retryOnConflict(ctx context.Context, change func() error) error {
 	for wait := time.Millisecond; ; wait = min(2*wait, 100*time.Millisecond) {
 		if err := r.Sync(ctx); err != nil {
 			return err

@@ -13,8 +13,8 @@ import (
 
 const retrievePurpose seal.Purpose = "retrieve"
 
-// A Grant is what the token of a retrieve URL stands for. The token holds all of it, sealed, so it needs no storage
-// and no history, and tells its bearer nothing.
+// A Grant is the content of a retrieve URL's token: permission to fetch one delivery's payload. The token is the
+// encrypted Grant, so it needs no storage or history lookup, and reveals nothing to its bearer.
 type Grant struct {
 	Delivery id.ID
 	// Tenant and Endpoint are the delivery's.
@@ -23,10 +23,11 @@ type Grant struct {
 	Expires          int64 // In Unix seconds.
 }
 
-// ExpiresAt is when the token stops working.
+// ExpiresAt returns the time at which the token expires.
 func (g Grant) ExpiresAt() time.Time { return time.Unix(g.Expires, 0).UTC() }
 
-// Deadline is when a delivery to e expires. deliverAt is its event's, in Unix nanoseconds.
+// Deadline returns the time at which a delivery to e expires. deliverAt is the event's scheduled time, in Unix
+// nanoseconds.
 func (r *Registry) Deadline(e *Endpoint, deliveryID, event id.ID, deliverAt int64) time.Time {
 	start := deliveryID.Time()
 	if at := time.Unix(0, deliverAt); at.After(start) {
@@ -35,7 +36,7 @@ func (r *Registry) Deadline(e *Endpoint, deliveryID, event id.ID, deliverAt int6
 	return e.Policy.Deadline(start, event.Time(), delivery.Retention(r.config.Broker.Retention()))
 }
 
-// Grant is the right of a delivery's receiver to fetch the payload.
+// Grant returns the Grant that lets a delivery's receiver fetch the payload.
 func (r *Registry) Grant(e *Endpoint, deliveryID, event id.ID, eventSeq uint64, deliverAt int64) Grant {
 	expires := event.Time().Add(r.config.Broker.Retention())
 	if e.Profile.RetrieveURLExpiresWithDelivery {
@@ -44,18 +45,18 @@ func (r *Registry) Grant(e *Endpoint, deliveryID, event id.ID, eventSeq uint64, 
 	return Grant{deliveryID, e.Tenant, e.UID, eventSeq, expires.Unix()}
 }
 
-// RetrieveToken is the same whenever grant is.
+// RetrieveToken encrypts a grant into a token. The same grant always produces the same token.
 func (r *Registry) RetrieveToken(grant Grant) string {
 	plain, _ := binary.Append(nil, binary.BigEndian, grant) // A Grant has a fixed size, so this cannot fail.
 	return base64.RawURLEncoding.EncodeToString(r.SystemKey().SealDeterministic(retrievePurpose, plain))
 }
 
-// RetrieveURL is where the gateway serves a token.
+// RetrieveURL returns the URL at which the gateway serves the payload for a token.
 func RetrieveURL(publicURL, token string) string {
 	return publicURL + "/notification/retrieve/" + token
 }
 
-// OpenRetrieveToken reads a token, whether or not it has expired.
+// OpenRetrieveToken decrypts a token and reports whether it is authentic. The caller must check its expiry.
 func (r *Registry) OpenRetrieveToken(token string) (grant Grant, ok bool) {
 	sealed, err := base64.RawURLEncoding.Strict().DecodeString(token)
 	if err != nil {

@@ -11,53 +11,55 @@ import (
 )
 
 const (
-	// freshFor is how old a copy may be when a key is checked against it.
-	freshFor = 500 * time.Millisecond
-	// syncLimit bounds one check for news.
-	syncLimit = 10 * time.Second
+	// maxStaleness is how far behind the cache may be after SyncIfStale.
+	maxStaleness = 500 * time.Millisecond
+	// syncTimeout limits one sync with the broker.
+	syncTimeout = 10 * time.Second
 )
 
-// A barrier lets all who wait for news share one question to the broker.
-type barrier struct {
-	turn chan struct{}
-	last atomic.Pointer[check]
+// A syncGroup lets concurrent callers of Sync share one request to the broker.
+type syncGroup struct {
+	lock chan struct{}
+	last atomic.Pointer[syncResult]
 }
 
-// A check is a finished question: the copy has all that was written before it began, unless it failed.
-type check struct {
+// A syncResult is a completed sync. If err is nil, the cache includes everything written before the sync began.
+type syncResult struct {
 	began time.Time
 	err   error
 }
 
-// Sync returns once the copy has every change that was answered, by any replica, before the call.
+// Sync waits until the cache includes every change that any replica acknowledged before the call.
 func (r *Registry) Sync(ctx context.Context) error { return r.syncSince(ctx, time.Now()) }
 
-// SyncIfStale is Sync for callers who can bear to be half a second behind. It seldom waits.
+// SyncIfStale is like Sync, but allows the cache to be up to half a second behind, so it rarely waits.
 func (r *Registry) SyncIfStale(ctx context.Context) error {
-	return r.syncSince(ctx, time.Now().Add(-freshFor))
+	return r.syncSince(ctx, time.Now().Add(-maxStaleness))
 }
 
 func (r *Registry) syncSince(ctx context.Context, since time.Time) error {
 	if r.config.Broker.InProcessOnly() {
-		return nil // Every writer waits for this very copy.
+		return nil // This is the only process, and every write waits for this cache.
 	}
-	if last := r.barrier.last.Load(); last != nil && last.err == nil && !last.began.Before(since) {
+	if last := r.syncGroup.last.Load(); last != nil && last.err == nil && !last.began.Before(since) {
 		return nil
 	}
 	asked := time.Now()
 	select {
-	case r.barrier.turn <- struct{}{}:
-		defer func() { <-r.barrier.turn }()
+	case r.syncGroup.lock <- struct{}{}:
+		defer func() { <-r.syncGroup.lock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if last := r.barrier.last.Load(); last != nil && (!last.began.Before(asked) || last.err == nil && !last.began.Before(since)) {
+	// Another caller may have synced while this one waited for the lock.
+	last := r.syncGroup.last.Load()
+	if last != nil && (!last.began.Before(asked) || last.err == nil && !last.began.Before(since)) {
 		return last.err
 	}
-	// Others share the answer, so it must not depend on this caller's patience.
-	own := &check{began: time.Now()}
-	own.err = r.catchUp(context.WithoutCancel(ctx), syncLimit)
-	r.barrier.last.Store(own)
+	// Other callers share the result, so this caller's cancellation must not affect it.
+	own := &syncResult{began: time.Now()}
+	own.err = r.catchUp(context.WithoutCancel(ctx), syncTimeout)
+	r.syncGroup.last.Store(own)
 	return own.err
 }
 
@@ -74,7 +76,7 @@ func (r *Registry) catchUp(ctx context.Context, limit time.Duration) error {
 	return err
 }
 
-// WaitForRevision returns once the copy has come as far as a revision.
+// WaitForRevision waits until the cache has reached the given revision.
 func (r *Registry) WaitForRevision(ctx context.Context, revision uint64) error {
 	for r.Revision() < revision {
 		changed := r.Changed()
@@ -94,8 +96,8 @@ func (r *Registry) WaitForRevision(ctx context.Context, revision uint64) error {
 	return nil
 }
 
-// skipRemoved reports whether the copy lacks nothing. The latest revisions never come if they have expired or been
-// erased.
+// skipRemoved advances the cache to the latest revision if no row remains to be applied, and reports whether it did.
+// This is needed because revisions that have expired or been erased are never delivered.
 func (r *Registry) skipRemoved(ctx context.Context) bool {
 	latest, err := r.table.Revision(ctx)
 	if err != nil {

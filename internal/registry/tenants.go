@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -22,19 +23,19 @@ const (
 	// AllTenants is the tenant id that stands for all tenants in a query, and for a broadcast in Publish.
 	AllTenants = "-"
 
-	swept = "swept" // The value of a goneRow once nothing is left of the tenant.
+	swept = "swept" // The value of a deletedRow once all the tenant's data has been removed.
 
 	namePurpose seal.Purpose = "tenant name"
 )
 
-// A Tenant is one life of a tenant.
+// A Tenant is one incarnation of a tenant. A tenant that is deleted and created again has a new UID.
 type Tenant struct {
 	*pb.Tenant
 	UID      id.UID
 	revision uint64
 }
 
-// System is what AllTenants names: the owner of broadcasts.
+// System returns the pseudo-tenant that owns broadcasts. Its id is AllTenants.
 func System() *Tenant { return &Tenant{Tenant: &pb.Tenant{Id: AllTenants}, UID: id.System} }
 
 // IsSystem reports whether t is System.
@@ -42,27 +43,33 @@ func (t *Tenant) IsSystem() bool { return t.UID == id.System }
 
 func tenantKey(tenantID string) string { return rowKey(tenantRow, broker.Digest(tenantID)) }
 
-func (r *Registry) takeTenant(row kv.Entry) error {
+func (r *Registry) applyTenant(row kv.Entry) error {
 	var value storedpb.Tenant
-	if err := proto.Unmarshal(row.Value, &value); err != nil || !row.Present {
-		return err
+	if err := proto.Unmarshal(row.Value, &value); err != nil {
+		return fmt.Errorf("decode tenant: %w", err)
+	}
+	if !row.Present {
+		return nil
 	}
 	tenant := &Tenant{value.GetTenant(), id.UID(value.GetUid()), row.Revision}
 	r.tenantRows[tenant.UID] = kv.Entry{Key: row.Key, Revision: row.Revision}
-	s := r.space(tenant.UID)
+	s := r.tenantState(tenant.UID)
 	if s == nil {
 		return nil
 	}
 	var err error
 	if s.key == nil {
-		s.early = append(s.early, row) // Until its key comes, it goes without a name.
+		s.deferred = append(s.deferred, row) // The name is decrypted when the data key arrives.
 	} else if value.GetSealedName() != nil {
 		var name []byte
 		name, err = s.key.Open(namePurpose, value.GetSealedName())
 		tenant.Name = string(name)
 	}
 	s.tenant, r.tenants[tenant.GetId()] = tenant, tenant
-	return err
+	if err != nil {
+		return fmt.Errorf("decrypt tenant name: %w", err)
+	}
+	return nil
 }
 
 func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant, revision uint64) error {
@@ -70,90 +77,97 @@ func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant,
 	if err != nil {
 		return err
 	}
-	value := &storedpb.Tenant{Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName()))}
+	value := &storedpb.Tenant{
+		Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName())),
+	}
 	value.Tenant.Name = ""
 	return r.put(ctx, tenantKey(tenant.GetId()), value, revision)
 }
 
-func (r *Registry) takeGone(uid id.UID, row kv.Entry) {
-	if s := r.spaces[uid]; s != nil && s.tenant != nil && r.tenants[s.tenant.GetId()] == s.tenant {
+func (r *Registry) applyTenantDeletion(uid id.UID, row kv.Entry) {
+	if s := r.tenantStates[uid]; s != nil && s.tenant != nil && r.tenants[s.tenant.GetId()] == s.tenant {
 		delete(r.tenants, s.tenant.GetId())
 	}
-	if r.spaces[uid] != nil {
+	if r.tenantStates[uid] != nil {
 		r.endpoints.removeTenant(uid)
 	}
-	delete(r.spaces, uid)
-	if r.gone[uid] = string(row.Value) == swept; r.gone[uid] {
+	delete(r.tenantStates, uid)
+	r.deleted[uid] = string(row.Value) == swept
+	if r.deleted[uid] {
 		delete(r.tenantRows, uid)
 	}
 }
 
-// Tenant finds a tenant by its id, or is nil.
+// Tenant returns the tenant with the given id, or nil.
 func (r *Registry) Tenant(tenantID string) *Tenant {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.tenants[tenantID]
 }
 
-// TenantByUID is nil for a tenant that is gone, and System for id.System.
+// TenantByUID returns the tenant with the given UID, or nil if it has been deleted. For id.System it returns System.
 func (r *Registry) TenantByUID(uid id.UID) *Tenant {
 	if uid == id.System {
 		return System()
 	}
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	if s := r.spaces[uid]; s != nil {
+	if s := r.tenantStates[uid]; s != nil {
 		return s.tenant
 	}
 	return nil
 }
 
-// Tenants lists them by id.
+// Tenants returns all tenants, sorted by id.
 func (r *Registry) Tenants() []*Tenant {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return slices.SortedFunc(maps.Values(r.tenants), func(a, b *Tenant) int { return strings.Compare(a.GetId(), b.GetId()) })
+	return slices.SortedFunc(maps.Values(r.tenants),
+		func(a, b *Tenant) int { return strings.Compare(a.GetId(), b.GetId()) })
 }
 
-// Gone lists every tenant that has ever been deleted.
+// Gone returns the UIDs of all tenants that have ever been deleted.
 func (r *Registry) Gone() []id.UID {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return slices.Collect(maps.Keys(r.gone))
+	return slices.Collect(maps.Keys(r.deleted))
 }
 
 // IsDeleted reports whether the tenant has been deleted.
 func (r *Registry) IsDeleted(uid id.UID) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	_, gone := r.gone[uid]
-	return gone
+	_, deleted := r.deleted[uid]
+	return deleted
 }
 
-// CreateTenant stores a new tenant, with a key of its own.
+// CreateTenant stores a new tenant and generates its data key.
 func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
-	uid, keyed := id.NewUID(), false
-	return r.retrying(ctx, func() error {
+	uid, hasDataKey := id.NewUID(), false
+	return r.retryOnConflict(ctx, func() error {
 		row, err := r.table.Get(ctx, tenantKey(tenant.GetId()))
-		if err = r.written(ctx)(row.Revision, err); err != nil {
-			return err
+		err = r.awaitWrite(ctx)(row.Revision, err)
+		if err != nil {
+			return fmt.Errorf("read tenant: %w", err)
 		}
 		if r.Tenant(tenant.GetId()) != nil {
 			return apierr.Exists("id", "there is a tenant %q already", tenant.GetId())
 		}
-		if !keyed {
+		if !hasDataKey {
 			if _, err := r.putDataKey(ctx, uid, "first", seal.Random()); err != nil {
-				return err
+				return fmt.Errorf("store data key: %w", err)
 			}
-			keyed = true
+			hasDataKey = true
 		}
 		return r.putTenant(ctx, uid, tenant, row.Revision)
 	})
 }
 
-// UpdateTenant stores what change makes of a copy of the tenant, and gives that.
-func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb.Tenant) error) (updated *pb.Tenant, err error) {
-	err = r.retrying(ctx, func() error {
+// UpdateTenant applies change to a copy of the tenant, and stores and returns the result.
+func (r *Registry) UpdateTenant(
+	ctx context.Context, uid id.UID, change func(*pb.Tenant) error,
+) (updated *pb.Tenant, err error) {
+	err = r.retryOnConflict(ctx, func() error {
 		tenant := r.TenantByUID(uid)
 		if tenant == nil {
 			return broker.ErrTenantDeleted
@@ -167,20 +181,21 @@ func (r *Registry) UpdateTenant(ctx context.Context, uid id.UID, change func(*pb
 	return updated, err
 }
 
-// DeleteTenant destroys the tenant's key, after which nothing of it can be read. Sweep removes what is left.
+// DeleteTenant marks a tenant as deleted and securely deletes its data key, which makes its data unreadable. Sweep
+// removes the data later.
 func (r *Registry) DeleteTenant(ctx context.Context, uid id.UID) error {
-	if err := r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), nil, kv.AnyRevision)); err != nil {
-		return err
+	if err := r.awaitWrite(ctx)(r.table.Put(ctx, rowKey(deletedRow, uid.String()), nil, kv.AnyRevision)); err != nil {
+		return fmt.Errorf("mark tenant as deleted: %w", err)
 	}
-	return r.shredDataKeys(ctx, uid, kv.AnyRevision)
+	return r.secureDeleteDataKeys(ctx, uid, kv.AnyRevision)
 }
 
-// Sweep removes all that deleted tenants have left in the broker. Any replica may run it, and repeat it.
+// Sweep removes the data of deleted tenants from the broker. It is idempotent, and any replica may run it.
 func (r *Registry) Sweep(ctx context.Context) error {
 	var errs []error
 	for _, uid := range r.Gone() {
 		r.mu.RLock()
-		done := r.gone[uid]
+		done := r.deleted[uid]
 		r.mu.RUnlock()
 		if !done {
 			errs = append(errs, r.sweep(ctx, uid))
@@ -191,18 +206,18 @@ func (r *Registry) Sweep(ctx context.Context) error {
 
 func (r *Registry) sweep(ctx context.Context, uid id.UID) error {
 	err := errors.Join(
-		r.shredDataKeys(ctx, uid, kv.AnyRevision),
+		r.secureDeleteDataKeys(ctx, uid, kv.AnyRevision),
 		r.table.Purge(ctx, rowKey(endpointRow, uid.String(), "*")),
 		r.config.Broker.EraseTenant(ctx, uid),
 		r.sweepTenantRow(ctx, uid),
 	)
 	for _, key := range r.Keys(uid) {
-		err = errors.Join(err, r.shredAndDelete(ctx, keyKey(key.GetKey().GetId()), key.revision))
+		err = errors.Join(err, r.secureDeleteRow(ctx, keyKey(key.GetKey().GetId()), key.revision))
 	}
 	if err != nil {
-		return err
+		return fmt.Errorf("remove data of tenant %s: %w", uid, err)
 	}
-	return r.written(ctx)(r.table.Put(ctx, rowKey(goneRow, uid.String()), []byte(swept), kv.AnyRevision))
+	return r.awaitWrite(ctx)(r.table.Put(ctx, rowKey(deletedRow, uid.String()), []byte(swept), kv.AnyRevision))
 }
 
 func (r *Registry) sweepTenantRow(ctx context.Context, uid id.UID) error {
@@ -212,13 +227,14 @@ func (r *Registry) sweepTenantRow(ctx context.Context, uid id.UID) error {
 	if !known {
 		return nil
 	}
-	return r.shredAndDelete(ctx, row.Key, row.Revision)
+	return r.secureDeleteRow(ctx, row.Key, row.Revision)
 }
 
-// shredAndDelete overwrites a row on disk, and then tells the followers, unless its key has been taken again.
-func (r *Registry) shredAndDelete(ctx context.Context, key string, revision uint64) error {
+// secureDeleteRow overwrites a row on disk. It then writes a delete marker so that other processes drop the row, unless
+// the key has been reused.
+func (r *Registry) secureDeleteRow(ctx context.Context, key string, revision uint64) error {
 	if err := r.table.SecureDelete(ctx, revision); err != nil {
-		return err
+		return fmt.Errorf("securely delete row: %w", err)
 	}
 	if _, err := r.table.Delete(ctx, key, 0); !errors.Is(err, broker.ErrConflict) {
 		return err
@@ -229,7 +245,7 @@ func (r *Registry) shredAndDelete(ctx context.Context, key string, revision uint
 func (r *Registry) put(ctx context.Context, key string, value proto.Message, revision uint64) error {
 	data, err := proto.Marshal(value)
 	if err != nil {
-		return err
+		return fmt.Errorf("encode row: %w", err)
 	}
-	return r.written(ctx)(r.table.Put(ctx, key, data, revision))
+	return r.awaitWrite(ctx)(r.table.Put(ctx, key, data, revision))
 }

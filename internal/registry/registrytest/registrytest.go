@@ -1,4 +1,4 @@
-// Package registrytest gives a test a registry on a real broker.
+// Package registrytest provides a registry on an embedded broker for unit tests.
 package registrytest
 
 import (
@@ -14,7 +14,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Open starts a broker in process, and opens its empty registry. Both end with the test.
+// Open starts an embedded broker and opens an empty registry on it. Both are closed when the test ends.
 func Open(t testing.TB) (*registry.Registry, *broker.Broker) {
 	t.Helper()
 	quiet := slog.New(slog.DiscardHandler)
