@@ -110,7 +110,7 @@ func TestOperationalEvents(t *testing.T) {
 			require.Nil(t, get(t, tenant, endpoint).GetFailingSince())
 		}
 	}
-	t.Run("told", func(t *testing.T) {
+	t.Run("reported", func(t *testing.T) {
 		for name, test := range all {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()

@@ -157,7 +157,7 @@ func statusDecidesWhenBodyHasNoEnd(t *testing.T, sys *harness.System) {
 		attempt := tenant.AwaitState(ids[i], c.state).GetLastAttempt()
 		require.EqualValues(t, c.status, attempt.GetStatusCode())
 		require.LessOrEqual(t, len(attempt.GetResponseBody()), 4096)
-		harness.Await(t, func() bool { return receivers[i].Open() == 0 }, "the answer is still being read")
+		harness.Await(t, func() bool { return receivers[i].Open() == 0 }, "the response is still being read")
 	}
 }
 

@@ -35,8 +35,8 @@ func publishMany(t *testing.T, tenant *harness.Tenant, eventType string) func() 
 		}
 		response, err := tenant.API.PublishBatch(ctx, request)
 		for i, result := range response.GetResults() {
-			if refusal := result.GetError(); refusal != nil {
-				return status.Error(codes.Code(refusal.GetCode()), refusal.GetMessage())
+			if failure := result.GetError(); failure != nil {
+				return status.Error(codes.Code(failure.GetCode()), failure.GetMessage())
 			}
 			ids[first+i] = result.GetDeliveryIds()[0]
 		}

@@ -87,8 +87,8 @@ func testFullEndpointOnASharedHost(t *testing.T, sys *harness.System) {
 
 func testOverload(t *testing.T, sys *harness.System) {
 	const maxInFlight = 8
-	url := func(answer http.HandlerFunc) string { return harness.NewReceiver(t, answer).URL }
-	for name, struggling := range map[string]string{
+	url := func(handler http.HandlerFunc) string { return harness.NewReceiver(t, handler).URL }
+	for name, overloaded := range map[string]string{
 		"429": url(harness.Status(429)), "502": url(harness.Status(502)), "503": url(harness.Status(503)),
 		"504":     url(harness.Status(504)),
 		"timeout": url(harness.Hang()), "refused": "http://" + harness.Addr(t),
@@ -100,7 +100,7 @@ func testOverload(t *testing.T, sys *harness.System) {
 			if name == "timeout" {
 				policy.Timeout = durationpb.New(50 * time.Millisecond)
 			}
-			endpoint := tenant.Endpoint(&pb.Endpoint{Url: struggling, Policy: policy})
+			endpoint := tenant.Endpoint(&pb.Endpoint{Url: overloaded, Policy: policy})
 			tenant.SendMany("a", 4)
 			tenant.AwaitCount(harness.Expired, 4)
 
