@@ -17,67 +17,75 @@ import (
 	"github.com/ringback-dev/ringback/internal/registry"
 )
 
-// maxUnansweredBytes bounds the bodies that wait for the disk. Their number is bounded before they are read.
-const maxUnansweredBytes = 64 << 20
+// maxPendingBytes limits the total size of the event bodies that are waiting to be stored. The gRPC server limits the
+// number of calls separately, before it reads them.
+const maxPendingBytes = 64 << 20
 
-// An admission says whether there is room for an event: in memory, in its tenant's quota, and on disk.
+// admission decides whether an event may be accepted. It enforces three limits: the memory used by pending publishes,
+// the tenant's publish quota, and the free storage. It is safe for concurrent use.
 type admission struct {
-	unanswered atomic.Int64
-	room       atomic.Int64 // As last measured, less what has been admitted since.
+	pendingBytes atomic.Int64
+	freeBytes    atomic.Int64 // The last measurement, minus what has been admitted since.
 
 	mu     sync.Mutex
 	quotas map[id.UID]*rate.Limiter
 
 	accepted prometheus.Counter
-	refused  *prometheus.CounterVec
+	rejected *prometheus.CounterVec
 	used     prometheus.Gauge
 }
 
 func newAdmission(metrics prometheus.Registerer) *admission {
 	with := promauto.With(metrics)
 	a := &admission{
-		quotas:   map[id.UID]*rate.Limiter{},
-		accepted: with.NewCounter(prometheus.CounterOpts{Name: "ringback_events_accepted_total", Help: "Events that were stored."}),
-		refused: with.NewCounterVec(prometheus.CounterOpts{
+		quotas: map[id.UID]*rate.Limiter{},
+		accepted: with.NewCounter(prometheus.CounterOpts{
+			Name: "ringback_events_accepted_total", Help: "Events that were stored.",
+		}),
+		rejected: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "ringback_publishes_refused_total", Help: "Events that were refused, by status code.",
 		}, []string{"code"}),
 		used: with.NewGauge(prometheus.GaugeOpts{
 			Name: "ringback_storage_used_ratio", Help: "How full the storage is. At 1, events are refused.",
 		}),
 	}
-	a.room.Store(math.MaxInt64)
+	a.freeBytes.Store(math.MaxInt64)
 	for _, code := range []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.Unavailable, codes.Internal} {
-		a.refused.WithLabelValues(code.String())
+		a.rejected.WithLabelValues(code.String())
 	}
 	return a
 }
 
-func (a *admission) measured(storage broker.Storage) {
-	a.room.Store(storage.Free)
+func (a *admission) setStorage(storage broker.Storage) {
+	a.freeBytes.Store(storage.Free)
 	a.used.Set(storage.Ratio)
 }
 
-// enter counts bytes as waiting for the disk until leave is called, which must happen whatever it returns.
-func (a *admission) enter(bytes int) error {
-	if a.unanswered.Add(int64(bytes)) > maxUnansweredBytes {
+// reserveMemory counts bytes as pending, and returns an error if the total exceeds maxPendingBytes. The caller must
+// call releaseMemory afterwards, even after an error.
+func (a *admission) reserveMemory(bytes int) error {
+	pending := a.pendingBytes.Add(int64(bytes))
+	if pending > maxPendingBytes {
 		return apierr.Exhausted("overloaded: the limit of 64 MiB of unanswered publishes is reached; try again shortly")
 	}
 	return nil
 }
 
-func (a *admission) leave(bytes int) { a.unanswered.Add(-int64(bytes)) }
+func (a *admission) releaseMemory(bytes int) { a.pendingBytes.Add(-int64(bytes)) }
 
-// store takes room on disk.
-func (a *admission) store(bytes int) error {
-	if a.room.Add(-int64(bytes)) < 0 {
-		a.room.Add(int64(bytes))
-		return apierr.Exhausted("storage is full: events are refused until old ones pass their retention, or --max-storage is raised")
+// reserveStorage subtracts bytes from the free storage, or returns an error if they do not fit.
+func (a *admission) reserveStorage(bytes int) error {
+	free := a.freeBytes.Add(-int64(bytes))
+	if free < 0 {
+		a.freeBytes.Add(int64(bytes))
+		return apierr.Exhausted(
+			"storage is full: events are refused until old ones pass their retention, or --max-storage is raised")
 	}
 	return nil
 }
 
-// charge takes one event off a tenant's quota, of which a second's worth may come at once.
-func (a *admission) charge(tenant *registry.Tenant) error {
+// chargeQuota charges one event to the tenant's publish quota, which allows a burst of one second's worth.
+func (a *admission) chargeQuota(tenant *registry.Tenant) error {
 	quota := tenant.GetPublishQuota()
 	if quota == 0 {
 		return nil
@@ -95,9 +103,10 @@ func (a *admission) charge(tenant *registry.Tenant) error {
 	return nil
 }
 
+// count updates the metrics with the result of publishing one event.
 func (a *admission) count(duplicate bool, err error) {
 	if err != nil {
-		a.refused.WithLabelValues(api.Status(err).Code().String()).Inc()
+		a.rejected.WithLabelValues(api.Status(err).Code().String()).Inc()
 	} else if !duplicate {
 		a.accepted.Inc()
 	}

@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
@@ -18,43 +19,44 @@ import (
 
 // RetryDelivery implements pb.IngestServiceServer.
 func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryRequest) (*pb.Delivery, error) {
-	row, err := s.row(ctx, req.GetId())
+	row, err := s.findDelivery(ctx, req.GetId())
 	if err != nil {
 		return nil, err
 	}
 	if s.Registry.EndpointByUID(row.Endpoint) == nil {
 		return nil, apierr.Precondition("the delivery's endpoint has been deleted")
 	}
-	places, err := s.History.EventLocations(ctx, row.Tenant, []history.Delivery{row})
+	locations, err := s.History.EventLocations(ctx, row.Tenant, []history.Delivery{row})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("locate event: %w", err)
 	}
-	gone := apierr.Precondition("the delivery's payload has been erased, or is past the retention")
-	place, kept := places[row.Event]
-	if !kept {
-		return nil, gone
+	errPayloadGone := apierr.Precondition("the delivery's payload has been erased, or is past the retention")
+	location, stored := locations[row.Event]
+	if !stored {
+		return nil, errPayloadGone
 	}
-	entry, err := s.Log.Entry(ctx, place.Seq)
+	entry, err := s.Log.Entry(ctx, location.Seq)
 	if errors.Is(err, broker.ErrNotFound) || err == nil && s.Registry.ErasedAt(entry.Value.GetEvent()) != 0 {
-		return nil, gone
+		return nil, errPayloadGone
 	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read event: %w", err)
 	}
 	shown, err := s.History.Show(ctx, row)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read last attempt: %w", err)
 	}
-	return shown[0], s.Queues.EnqueueNow(ctx, s.ticket(row, row.ID, place.Seq, pb.Trigger_TRIGGER_MANUAL))
+	return shown[0], s.Queues.EnqueueNow(ctx, s.queuedDelivery(row, row.ID, location.Seq, pb.Trigger_TRIGGER_MANUAL))
 }
 
-// CancelDelivery implements pb.IngestServiceServer. The record comes before the mark that stops the dispatchers, so a
-// call that is cut short cannot leave a delivery pending that nobody will send.
+// CancelDelivery implements pb.IngestServiceServer. It writes the record for the history before the cancellation that
+// stops the dispatchers. In the opposite order, an interrupted call could leave a delivery that shows as pending but is
+// never sent.
 func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequest) (*pb.Delivery, error) {
 	if err := s.History.CatchUp(ctx); err != nil {
 		return nil, err
 	}
-	row, err := s.row(ctx, req.GetId())
+	row, err := s.findDelivery(ctx, req.GetId())
 	if err != nil {
 		return nil, err
 	}
@@ -69,9 +71,9 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 		return nil, err
 	}
 	if err := s.Registry.Cancel(ctx, row.ID); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("store cancellation: %w", err)
 	}
-	// A ticket that stays is dropped when it is due.
+	// If this fails, the dispatcher drops the scheduled retry when it becomes due.
 	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes()})
 	if err := s.History.CatchUp(ctx); err != nil {
 		return nil, err
@@ -79,8 +81,9 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 	return s.History.Delivery(ctx, row.Tenant, req.GetId())
 }
 
-// row is one of the caller's deliveries. The registry is then at least as new as it is.
-func (s *Service) row(ctx context.Context, deliveryID string) (history.Delivery, error) {
+// findDelivery returns a delivery of the request's tenant. It then syncs the registry, so that the registry is at least
+// as recent as the delivery.
+func (s *Service) findDelivery(ctx context.Context, deliveryID string) (history.Delivery, error) {
 	row, err := s.History.Row(ctx, auth.Tenant(ctx).UID, deliveryID)
 	if err != nil {
 		return row, err
@@ -88,14 +91,19 @@ func (s *Service) row(ctx context.Context, deliveryID string) (history.Delivery,
 	return row, s.Registry.Sync(ctx)
 }
 
-// ticket sends row's event to its endpoint again, as the delivery named.
-func (s *Service) ticket(row history.Delivery, named id.ID, eventSeq uint64, trigger pb.Trigger) *storedpb.QueuedDelivery {
+// queuedDelivery returns a queued delivery with the given id that sends row's event to row's endpoint again.
+func (s *Service) queuedDelivery(
+	row history.Delivery, deliveryID id.ID, eventSeq uint64, trigger pb.Trigger,
+) *storedpb.QueuedDelivery {
 	return &storedpb.QueuedDelivery{
-		Delivery: named.Bytes(), Tenant: uint64(row.Tenant), Endpoint: uint64(row.Endpoint),
-		Event: row.Event.Bytes(), EventSeq: eventSeq, DeliverAt: row.DeliverAt, Trigger: trigger, Revision: s.Registry.Revision(),
+		Delivery: deliveryID.Bytes(), Tenant: uint64(row.Tenant), Endpoint: uint64(row.Endpoint),
+		Event: row.Event.Bytes(), EventSeq: eventSeq, DeliverAt: row.DeliverAt, Trigger: trigger,
+		Revision: s.Registry.Revision(),
 	}
 }
 
-func cancellation(row history.Delivery, why storedpb.Reason) *storedpb.Record {
-	return &storedpb.Record{Delivery: row.ID.Bytes(), Time: time.Now().UnixNano(), State: delivery.Cancelled, Reason: why}
+func cancellation(row history.Delivery, reason storedpb.Reason) *storedpb.Record {
+	return &storedpb.Record{
+		Delivery: row.ID.Bytes(), Time: time.Now().UnixNano(), State: delivery.Cancelled, Reason: reason,
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -28,34 +29,34 @@ func (s *Service) CreateEndpoint(ctx context.Context, req *pb.CreateEndpointRequ
 	if req.GetEndpoint() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
-	return answer(ctx)(s.create(ctx, req.GetEndpoint()))
+	return endpointResponse(ctx)(s.createEndpoint(ctx, req.GetEndpoint()))
 }
 
-func (s *Service) create(ctx context.Context, spec *pb.Endpoint) (*registry.Endpoint, error) {
+func (s *Service) createEndpoint(ctx context.Context, spec *pb.Endpoint) (*registry.Endpoint, error) {
 	tenant, now := auth.Tenant(ctx), timestamppb.Now()
 	blank := &pb.Endpoint{
 		Id: cmp.Or(spec.GetId(), id.Endpoint.Format(s.ids.New(time.Now()))), TenantId: tenant.GetId(),
 		State: pb.EndpointState_ENDPOINT_STATE_ACTIVE, CreatedAt: now, UpdatedAt: now,
 	}
-	if err := cmp.Or(checkID("id", blank.GetId(), maxID), s.vet(auth.Caller(ctx), spec, blank)); err != nil {
+	if err := cmp.Or(checkID("id", blank.GetId(), maxID), s.validateEndpoint(auth.Caller(ctx), spec, blank)); err != nil {
 		return nil, err
 	}
 	created, err := s.Registry.CreateEndpoint(ctx, tenant.UID, spec)
 	if err == nil {
-		s.note(ctx, "endpoint.created", tenant, spec.GetId())
+		s.recordChange(ctx, "endpoint.created", tenant, spec.GetId())
 	}
 	return created, err
 }
 
 // GetEndpoint implements pb.AdminServiceServer.
 func (s *Service) GetEndpoint(ctx context.Context, req *pb.GetEndpointRequest) (*pb.Endpoint, error) {
-	return answer(ctx)(s.endpoint(ctx, req.GetId()))
+	return endpointResponse(ctx)(s.endpoint(ctx, req.GetId()))
 }
 
-// endpoint is one of the call's tenant's, as it is now.
+// endpoint returns the current version of an endpoint of the request's tenant.
 func (s *Service) endpoint(ctx context.Context, endpointID string) (*registry.Endpoint, error) {
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
 	if found := s.Registry.Endpoint(auth.Tenant(ctx).UID, endpointID); found != nil {
 		return found, nil
@@ -65,16 +66,17 @@ func (s *Service) endpoint(ctx context.Context, endpointID string) (*registry.En
 
 // ListEndpoints implements pb.AdminServiceServer.
 func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsRequest) (*pb.ListEndpointsResponse, error) {
-	size, place, err := readPage(req)
+	size, cursor, err := readPage(req)
 	if err := cmp.Or(err, s.Registry.Sync(ctx)); err != nil {
 		return nil, err
 	}
-	afterTenant, afterID, cut := strings.Cut(place, "/")
-	if place != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.AllTenants) {
+	afterTenant, afterID, cut := strings.Cut(cursor, "/")
+	if cursor != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.AllTenants) {
 		return nil, api.BadPageToken()
 	}
 	found := s.Registry.Endpoints(registry.EndpointPage{
-		TenantID: req.GetTenantId(), NeedsAttention: req.GetNeedsAttention(), AfterTenant: afterTenant, AfterID: afterID, Size: size + 1,
+		TenantID: req.GetTenantId(), NeedsAttention: req.GetNeedsAttention(), AfterTenant: afterTenant, AfterID: afterID,
+		Size: size + 1,
 	})
 	response := &pb.ListEndpointsResponse{}
 	if len(found) > size {
@@ -82,7 +84,7 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 		found, response.NextPageToken = found[:size], api.PageToken([]byte(last.GetTenantId()+"/"+last.GetId()))
 	}
 	for _, endpoint := range found {
-		response.Endpoints = append(response.Endpoints, show(endpoint, false))
+		response.Endpoints = append(response.Endpoints, endpointProto(endpoint, false))
 	}
 	return response, nil
 }
@@ -92,40 +94,46 @@ func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequ
 	if req.GetEndpoint() == nil && req.GetUpdateMask() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
-	return answer(ctx)(s.edit(ctx, req.GetId(), func(spec *pb.Endpoint) error {
-		return update(spec, req.GetEndpoint(), req.GetUpdateMask())
+	return endpointResponse(ctx)(s.editEndpoint(ctx, req.GetId(), func(spec *pb.Endpoint) error {
+		return applyMask(spec, req.GetEndpoint(), req.GetUpdateMask())
 	}))
 }
 
-// edit saves what a caller makes of an endpoint's settings, if that is sound.
-func (s *Service) edit(ctx context.Context, endpointID string, alter func(*pb.Endpoint) error) (*registry.Endpoint, error) {
-	return s.change(ctx, "endpoint.updated", endpointID, func(e *storedpb.Endpoint) error {
+// editEndpoint applies modify to an endpoint's settings, validates the result and stores it.
+func (s *Service) editEndpoint(
+	ctx context.Context, endpointID string, modify func(*pb.Endpoint) error,
+) (*registry.Endpoint, error) {
+	return s.changeEndpoint(ctx, "endpoint.updated", endpointID, func(e *storedpb.Endpoint) error {
 		before := proto.CloneOf(e.GetEndpoint())
-		if err := alter(e.GetEndpoint()); err != nil {
+		if err := modify(e.GetEndpoint()); err != nil {
 			return err
 		}
-		if err := s.vet(auth.Caller(ctx), e.GetEndpoint(), before); err != nil {
+		if err := s.validateEndpoint(auth.Caller(ctx), e.GetEndpoint(), before); err != nil {
 			return err
 		}
 		if e.GetEndpoint().GetSecret() != before.GetSecret() {
 			e.PreviousSecret, e.PreviousUntil = "", 0
 		}
 		if e.GetEndpoint().GetUrl() != before.GetUrl() {
-			e.Endpoint.FailingSince = nil // The old URL's failures must not disable the new one.
+			e.Endpoint.FailingSince = nil // Failures of the old URL must not count towards disabling the new one.
 		}
 		return nil
 	})
 }
 
-// change stores what alter makes of an endpoint, and notes it in the trail, unless that is no change at all.
-func (s *Service) change(ctx context.Context, action, endpointID string, alter func(*storedpb.Endpoint) error) (*registry.Endpoint, error) {
+// changeEndpoint applies modify to the stored endpoint and records the action in the change log. If modify changes
+// nothing, it writes nothing.
+func (s *Service) changeEndpoint(
+	ctx context.Context, action, endpointID string, modify func(*storedpb.Endpoint) error,
+) (*registry.Endpoint, error) {
 	var changed []string
 	endpoint, err := s.Registry.UpdateEndpoint(ctx, auth.Tenant(ctx).UID, endpointID, func(e *storedpb.Endpoint) error {
 		before := proto.CloneOf(e.GetEndpoint())
-		if err := alter(e); err != nil {
+		if err := modify(e); err != nil {
 			return err
 		}
-		if changed = differences(before, e.GetEndpoint()); changed == nil {
+		changed = changedFields(before, e.GetEndpoint())
+		if changed == nil {
 			return registry.ErrUnchanged
 		}
 		e.Endpoint.UpdatedAt = timestamppb.Now()
@@ -135,39 +143,41 @@ func (s *Service) change(ctx context.Context, action, endpointID string, alter f
 		return endpoint, nil
 	}
 	if err == nil {
-		s.note(ctx, action, auth.Tenant(ctx), endpointID, changed...)
+		s.recordChange(ctx, action, auth.Tenant(ctx), endpointID, changed...)
 	}
 	return endpoint, err
 }
 
 // DeleteEndpoint implements pb.AdminServiceServer.
 func (s *Service) DeleteEndpoint(ctx context.Context, req *pb.DeleteEndpointRequest) (*emptypb.Empty, error) {
-	return &emptypb.Empty{}, s.remove(ctx, req.GetId())
+	return &emptypb.Empty{}, s.deleteEndpoint(ctx, req.GetId())
 }
 
-func (s *Service) remove(ctx context.Context, endpointID string) error {
+func (s *Service) deleteEndpoint(ctx context.Context, endpointID string) error {
 	deleted, err := s.Registry.DeleteEndpoint(ctx, auth.Tenant(ctx).UID, endpointID)
 	if err == nil {
-		s.note(ctx, "endpoint.deleted", auth.Tenant(ctx), endpointID)
+		s.recordChange(ctx, "endpoint.deleted", auth.Tenant(ctx), endpointID)
 		s.cancelPending(ctx, deleted)
 	}
 	return err
 }
 
-// answer shows an endpoint as the caller may see it.
-func answer(ctx context.Context) func(*registry.Endpoint, error) (*pb.Endpoint, error) {
+// endpointResponse returns a function that converts an endpoint to its API form, or passes an error through. The
+// signing secret is included only for a caller with the manage scope.
+func endpointResponse(ctx context.Context) func(*registry.Endpoint, error) (*pb.Endpoint, error) {
 	return func(endpoint *registry.Endpoint, err error) (*pb.Endpoint, error) {
 		if err != nil {
 			return nil, err
 		}
-		return show(endpoint, auth.Caller(ctx).Can(pb.Scope_SCOPE_MANAGE)), nil
+		return endpointProto(endpoint, auth.Caller(ctx).Can(pb.Scope_SCOPE_MANAGE)), nil
 	}
 }
 
-func show(endpoint *registry.Endpoint, withSecret bool) *pb.Endpoint {
+func endpointProto(endpoint *registry.Endpoint, withSecret bool) *pb.Endpoint {
 	shown := proto.CloneOf(endpoint.Spec)
 	shown.EffectivePolicy, shown.PublicKey = endpoint.Policy.Proto(), profile.PublicKey(secret.Text(shown.GetSecret()))
-	if egress.Mask(shown); !withSecret {
+	egress.Mask(shown)
+	if !withSecret {
 		shown.Secret = ""
 	}
 	return shown

@@ -3,6 +3,7 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"fmt"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
@@ -18,8 +19,11 @@ const maxEventType = 256 << 10
 // PutEventType implements pb.AdminServiceServer.
 func (s *Service) PutEventType(ctx context.Context, req *pb.PutEventTypeRequest) (*pb.EventType, error) {
 	given := req.GetEventType()
-	entry := &pb.EventType{Name: req.GetName(), Description: given.GetDescription(), Schema: given.GetSchema(), Example: given.GetExample()}
-	if err := cmp.Or(publish.CheckName("name", entry.GetName(), publish.MaxName), checkDescription(entry.GetDescription())); err != nil {
+	entry := &pb.EventType{
+		Name: req.GetName(), Description: given.GetDescription(), Schema: given.GetSchema(), Example: given.GetExample(),
+	}
+	nameErr := publish.CheckName("name", entry.GetName(), publish.MaxName)
+	if err := cmp.Or(nameErr, checkDescription(entry.GetDescription())); err != nil {
 		return nil, err
 	}
 	if given.GetName() != "" && given.GetName() != entry.GetName() {
@@ -31,14 +35,14 @@ func (s *Service) PutEventType(ctx context.Context, req *pb.PutEventTypeRequest)
 	if err := s.Registry.PutEventType(ctx, entry); err != nil {
 		return nil, err
 	}
-	s.note(ctx, "event_type.saved", nil, entry.GetName())
+	s.recordChange(ctx, "event_type.saved", nil, entry.GetName())
 	return entry, nil
 }
 
 // GetEventType implements pb.AdminServiceServer.
 func (s *Service) GetEventType(ctx context.Context, req *pb.GetEventTypeRequest) (*pb.EventType, error) {
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
 	if entry := s.Registry.EventType(req.GetName()); entry != nil {
 		return entry.EventType, nil
@@ -47,11 +51,13 @@ func (s *Service) GetEventType(ctx context.Context, req *pb.GetEventTypeRequest)
 }
 
 // ListEventTypes implements pb.AdminServiceServer.
-func (s *Service) ListEventTypes(ctx context.Context, req *pb.ListEventTypesRequest) (*pb.ListEventTypesResponse, error) {
+func (s *Service) ListEventTypes(
+	ctx context.Context, req *pb.ListEventTypesRequest,
+) (*pb.ListEventTypesResponse, error) {
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
-	page, next, err := cutPage(req, s.Registry.EventTypes(), (*registry.EventType).GetName)
+	page, next, err := paginate(req, s.Registry.EventTypes(), (*registry.EventType).GetName)
 	response := &pb.ListEventTypesResponse{NextPageToken: next}
 	for _, entry := range page {
 		response.EventTypes = append(response.EventTypes, entry.EventType)
@@ -62,11 +68,11 @@ func (s *Service) ListEventTypes(ctx context.Context, req *pb.ListEventTypesRequ
 // DeleteEventType implements pb.AdminServiceServer.
 func (s *Service) DeleteEventType(ctx context.Context, req *pb.DeleteEventTypeRequest) (*emptypb.Empty, error) {
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
 	if err := s.Registry.DeleteEventType(ctx, req.GetName()); err != nil {
 		return nil, err
 	}
-	s.note(ctx, "event_type.deleted", nil, req.GetName())
+	s.recordChange(ctx, "event_type.deleted", nil, req.GetName())
 	return &emptypb.Empty{}, nil
 }

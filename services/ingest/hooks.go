@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -20,7 +21,7 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// recordUpdated is the type that ORCID hooks listen for.
+// recordUpdated is the event type to which ORCID hooks subscribe.
 const recordUpdated = "record.updated"
 
 // SetNotifyEndpoint implements pb.HookServiceServer.
@@ -28,10 +29,12 @@ func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpoi
 	if err := checkID("endpoint", req.GetEndpoint(), maxID); err != nil {
 		return nil, err
 	}
-	want := &pb.Endpoint{Id: req.GetEndpoint(), Url: req.GetUrl(), Profile: pb.Profile_PROFILE_CROSSREF, EventTypes: []string{testType}}
-	_, err := s.create(ctx, want)
+	want := &pb.Endpoint{
+		Id: req.GetEndpoint(), Url: req.GetUrl(), Profile: pb.Profile_PROFILE_CROSSREF, EventTypes: []string{testType},
+	}
+	_, err := s.createEndpoint(ctx, want)
 	if apierr.Is(err, apierr.KindExists) {
-		_, err = s.edit(ctx, req.GetEndpoint(), func(spec *pb.Endpoint) error {
+		_, err = s.editEndpoint(ctx, req.GetEndpoint(), func(spec *pb.Endpoint) error {
 			if !s.Registry.Profile(spec.GetProfile()).SelfService {
 				return apierr.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
 			}
@@ -62,20 +65,23 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 		return nil, result.Err
 	}
 	deliveryID := publish.DeliveryIDs(result.Event)[0]
-	delivery, _ := id.Delivery.Parse(deliveryID) // It has just been spelled.
+	delivery, _ := id.Delivery.Parse(deliveryID) // This cannot fail, because the id was just formatted.
 	grant := s.Registry.Grant(endpoint, delivery, id.FromBytes(result.Event.GetId()), result.Seq, 0)
 	token := s.Registry.RetrieveToken(grant)
 	return &pb.Callback{
 		DeliveryId: deliveryID, EndpointId: req.GetEndpoint(), Reference: req.GetReference(),
 		OccurredAt: timestamppb.New(time.Unix(0, result.Event.GetOccurredAt())), CreatedAt: timestamppb.New(delivery.Time()),
-		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.PublicURL, token), ExpiresAt: timestamppb.New(grant.ExpiresAt()),
+		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.PublicURL, token),
+		ExpiresAt: timestamppb.New(grant.ExpiresAt()),
 	}, nil
 }
 
 // IssueToken implements pb.HookServiceServer.
 func (s *Service) IssueToken(ctx context.Context, _ *pb.IssueTokenRequest) (*pb.IssueTokenResponse, error) {
 	access, refresh := s.Auth.OrcidTokens(auth.Caller(ctx))
-	return &pb.IssueTokenResponse{AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLife)}, nil
+	return &pb.IssueTokenResponse{
+		AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLife),
+	}, nil
 }
 
 // RegisterHook implements pb.HookServiceServer.
@@ -84,7 +90,8 @@ func (s *Service) RegisterHook(ctx context.Context, req *pb.RegisterHookRequest)
 	if err != nil || len(have) > 0 {
 		return &pb.RegisterHookResponse{}, err
 	}
-	if _, err = s.create(ctx, want); apierr.Is(err, apierr.KindExists) {
+	_, err = s.createEndpoint(ctx, want)
+	if apierr.Is(err, apierr.KindExists) {
 		return &pb.RegisterHookResponse{}, nil
 	}
 	return &pb.RegisterHookResponse{Created: true}, err
@@ -100,25 +107,29 @@ func (s *Service) UnregisterHook(ctx context.Context, req *pb.UnregisterHookRequ
 		return nil, apierr.NotFound("a hook with that URL for the record", want.GetSubjects()[0])
 	}
 	for _, hook := range have {
-		if err := s.remove(ctx, hook.Spec.GetId()); err != nil {
+		if err := s.deleteEndpoint(ctx, hook.Spec.GetId()); err != nil {
 			return nil, err
 		}
 	}
 	return &emptypb.Empty{}, nil
 }
 
-// findHooks gives the endpoint that a hook would be, and those that are that hook already: an operator may have
-// imported it under any id. The id follows from the hook, so two calls at once make one endpoint.
-func (s *Service) findHooks(ctx context.Context, orcid, url string) (want *pb.Endpoint, have []*registry.Endpoint, err error) {
+// findHooks returns the endpoint to create for an ORCID hook, and the existing endpoints that already represent that
+// hook. An operator may have imported those under any id. The new endpoint's id is derived from the record and URL, so
+// concurrent registrations create only one endpoint.
+func (s *Service) findHooks(
+	ctx context.Context, orcid, url string,
+) (want *pb.Endpoint, have []*registry.Endpoint, err error) {
 	record, ok := profile.ParseORCID(orcid)
 	if !ok {
 		return nil, nil, apierr.NotFound("record", orcid)
 	}
-	if url, err = egress.NormalizeURL(url); err != nil {
+	url, err = egress.NormalizeURL(url)
+	if err != nil {
 		return nil, nil, apierr.Invalid("url", "%v", err)
 	}
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, nil, err
+		return nil, nil, fmt.Errorf("sync registry: %w", err)
 	}
 	want = &pb.Endpoint{
 		Id: record + "." + broker.Digest(url)[:16], Url: url, Profile: pb.Profile_PROFILE_ORCID,
@@ -126,6 +137,7 @@ func (s *Service) findHooks(ctx context.Context, orcid, url string) (want *pb.En
 	}
 	have = s.Registry.Match(auth.Tenant(ctx).UID, registry.Match{Type: recordUpdated, Subjects: want.GetSubjects()})
 	return want, slices.DeleteFunc(have, func(e *registry.Endpoint) bool {
-		return !e.Profile.ReceivesBroadcasts || e.Spec.GetUrl() != url || !slices.Equal(e.Spec.GetSubjects(), want.GetSubjects())
+		return !e.Profile.ReceivesBroadcasts || e.Spec.GetUrl() != url ||
+			!slices.Equal(e.Spec.GetSubjects(), want.GetSubjects())
 	}), nil
 }

@@ -1,9 +1,18 @@
-// Package ingest takes every command: it stores events, keeps the registry, and runs replays.
+// Package ingest implements the RPCs that change state: IngestService, AdminService and HookService. Producers, the CLI
+// and the gateway call it, and package app runs it.
+//
+//   - Publishing: admission applies the memory, quota and storage limits, and package publish validates and stores the
+//     event.
+//   - Administration: tenants, keys, endpoints and event types are validated here and stored in the registry. Every
+//     change is recorded in the change log.
+//   - Jobs: replays, and the cancellation of a deleted endpoint's deliveries, run in the background. Their progress is
+//     stored in the broker, so any replica can continue them.
 package ingest
 
 import (
 	"context"
 	"log/slog"
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -12,6 +21,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/app/ops"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
@@ -25,10 +35,11 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// choreEvery is how often the storage is measured, and unfinished work is looked for.
-const choreEvery = time.Second
+// maintenanceInterval is how often the service measures the storage, purges deleted tenants and looks for unfinished
+// jobs.
+const maintenanceInterval = time.Second
 
-// Config is what a Service needs.
+// Config holds the dependencies of a Service.
 type Config struct {
 	Broker    *broker.Broker
 	Log       *eventlog.Log
@@ -46,7 +57,7 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// A Service is IngestService, AdminService and HookService.
+// Service implements IngestService, AdminService and HookService.
 type Service struct {
 	pb.UnimplementedIngestServiceServer
 	pb.UnimplementedAdminServiceServer
@@ -55,32 +66,38 @@ type Service struct {
 
 	ids       id.Source
 	admission *admission
-	// begun holds the jobs that this replica has made, and has yet to start on.
-	begun chan jobName
+	panics    prometheus.Counter
+	// newJobs passes the jobs that this replica has created to runJobs.
+	newJobs chan jobKey
 }
 
-// New is a service whose background work waits for Run.
+// New returns a Service. Its background work starts when Run is called.
 func New(ctx context.Context, config Config) *Service {
-	s := &Service{Config: config, admission: newAdmission(config.Metrics), begun: make(chan jobName, 1024)}
-	s.measure(ctx)
+	s := &Service{
+		Config:    config,
+		admission: newAdmission(config.Metrics),
+		panics:    ops.NewPanicCounter(config.Metrics, "job"),
+		newJobs:   make(chan jobKey, 1024),
+	}
+	s.measureStorage(ctx)
 	return s
 }
 
-// Register adds the services to a server whose calls pass an auth.Guard.
+// Register adds the services to a gRPC server, which must authorise calls with an auth.Guard.
 func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterIngestServiceServer(server, s)
 	pb.RegisterAdminServiceServer(server, s)
 	pb.RegisterHookServiceServer(server, s)
 }
 
-// Run does the background work until ctx ends.
+// Run runs the jobs and the periodic maintenance tasks until ctx is cancelled.
 func (s *Service) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	tasks.Go(func() { s.runJobs(ctx) })
-	for _, chore := range []func(context.Context){s.measure, s.sweep} {
+	for _, task := range []func(context.Context){s.measureStorage, s.purgeDeletedTenants} {
 		tasks.Go(func() {
-			for broker.Sleep(ctx, choreEvery) {
-				chore(ctx)
+			for broker.Sleep(ctx, maintenanceInterval) {
+				s.runTask(ctx, task)
 			}
 		})
 	}
@@ -88,9 +105,27 @@ func (s *Service) Run(ctx context.Context) error {
 	return nil
 }
 
-func (s *Service) measure(ctx context.Context) {
+// runTask runs a maintenance task once, and recovers if it panics.
+func (s *Service) runTask(ctx context.Context, task func(context.Context)) {
+	defer func() {
+		if value := recover(); value != nil {
+			s.reportPanic(value)
+		}
+	}()
+	task(ctx)
+}
+
+// reportPanic counts and logs a recovered panic. Call it from the deferred function, so that the stack shows the cause.
+func (s *Service) reportPanic(value any, attrs ...any) {
+	s.panics.Inc()
+	s.Logger.With(attrs...).Error("recovered from a panic in a background job",
+		"panic", value, "stack", string(debug.Stack()))
+}
+
+// measureStorage updates admission with the free storage. If that cannot be read, the last measurement stays in use.
+func (s *Service) measureStorage(ctx context.Context) {
 	if storage, err := s.Broker.Storage(ctx); err == nil {
-		s.admission.measured(storage)
+		s.admission.setStorage(storage)
 	}
 }
 

@@ -3,6 +3,7 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -19,9 +20,9 @@ import (
 )
 
 const (
-	maxSecret  = 1024
-	maxTokens  = 1000
-	leastToken = 16
+	maxSecret      = 1024
+	maxTokens      = 1000
+	minTokenLength = 16
 )
 
 // CreateKey implements pb.AdminServiceServer.
@@ -35,14 +36,14 @@ func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.
 	if err := cmp.Or(checkKey(key), checkTokens(key)); err != nil {
 		return nil, err
 	}
-	enrolled, err := s.Auth.HashCredentials(ctx, tenant.UID, key)
+	stored, err := s.Auth.HashCredentials(ctx, tenant.UID, key)
 	if err != nil {
+		return nil, fmt.Errorf("hash credentials: %w", err)
+	}
+	if err := s.Registry.CreateKey(ctx, stored); err != nil {
 		return nil, err
 	}
-	if err := s.Registry.CreateKey(ctx, enrolled); err != nil {
-		return nil, err
-	}
-	s.note(ctx, "key.created", tenant, key.GetId())
+	s.recordChange(ctx, "key.created", tenant, key.GetId())
 	key.OrcidTokens = nil
 	return key, nil
 }
@@ -62,7 +63,8 @@ func checkKey(key *pb.Key) error {
 			return apierr.Invalid("scopes", "%v is not one of publish, read, hooks and manage", scope)
 		}
 	}
-	return cmp.Or(checkID("id", key.GetId(), maxID), publish.CheckText("secret", key.GetSecret(), maxSecret), checkDescription(key.GetDescription()))
+	return cmp.Or(checkID("id", key.GetId(), maxID), publish.CheckText("secret", key.GetSecret(), maxSecret),
+		checkDescription(key.GetDescription()))
 }
 
 func checkTokens(key *pb.Key) error {
@@ -75,8 +77,10 @@ func checkTokens(key *pb.Key) error {
 	}
 	for i, token := range tokens {
 		tokens[i] = strings.TrimSpace(token)
-		if len(tokens[i]) < leastToken || len(token) > maxSecret || strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return apierr.Invalid("orcid_tokens", "token number %d must be 16 to 1024 printable ASCII characters, with no space", i+1)
+		if len(tokens[i]) < minTokenLength || len(token) > maxSecret ||
+			strings.ContainsFunc(tokens[i], func(r rune) bool { return r <= ' ' || r > '~' }) {
+			return apierr.Invalid("orcid_tokens",
+				"token number %d must be 16 to 1024 printable ASCII characters, with no space", i+1)
 		}
 	}
 	return nil
@@ -84,7 +88,9 @@ func checkTokens(key *pb.Key) error {
 
 // ListKeys implements pb.AdminServiceServer.
 func (s *Service) ListKeys(ctx context.Context, req *pb.ListKeysRequest) (*pb.ListKeysResponse, error) {
-	page, next, err := cutPage(req, s.Registry.Keys(auth.Tenant(ctx).UID), func(key *registry.Key) string { return key.GetKey().GetId() })
+	page, next, err := paginate(req, s.Registry.Keys(auth.Tenant(ctx).UID), func(key *registry.Key) string {
+		return key.GetKey().GetId()
+	})
 	response := &pb.ListKeysResponse{NextPageToken: next}
 	for _, key := range page {
 		response.Keys = append(response.Keys, key.GetKey())
@@ -97,6 +103,6 @@ func (s *Service) DeleteKey(ctx context.Context, req *pb.DeleteKeyRequest) (*emp
 	if err := s.Registry.DeleteKey(ctx, auth.Tenant(ctx).UID, req.GetId()); err != nil {
 		return nil, err
 	}
-	s.note(ctx, "key.deleted", auth.Tenant(ctx), req.GetId())
+	s.recordChange(ctx, "key.deleted", auth.Tenant(ctx), req.GetId())
 	return &emptypb.Empty{}, nil
 }

@@ -12,8 +12,9 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// update copies the fields that mask names: those that are set in from if it names none, and all for `*`.
-func update(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
+// applyMask copies the fields that mask names from one message into the other. An empty mask means the fields that are
+// set in from, and `*` means all fields.
+func applyMask(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
 	target, source := into.ProtoReflect(), proto.Clone(from).ProtoReflect()
 	paths := mask.GetPaths()
 	if len(paths) == 0 {
@@ -32,7 +33,8 @@ func update(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
 	return nil
 }
 
-// setPaths takes a policy's fields one by one, so that setting one keeps the others.
+// setPaths returns the paths of the fields that are set. It lists a policy's fields individually, so that updating one
+// of them keeps the others.
 func setPaths(message protoreflect.Message) (paths []string) {
 	for field, value := range message.Range {
 		if field.Message() != (*pb.Policy)(nil).ProtoReflect().Descriptor() {
@@ -46,6 +48,7 @@ func setPaths(message protoreflect.Message) (paths []string) {
 	return paths
 }
 
+// copyPath copies or clears the field at path, and reports whether the path is valid.
 func copyPath(into, from protoreflect.Message, path []string) bool {
 	field := into.Descriptor().Fields().ByName(protoreflect.Name(path[0]))
 	if field == nil {
@@ -55,7 +58,8 @@ func copyPath(into, from protoreflect.Message, path []string) bool {
 	case field == nil, len(path) > 1 && (field.Message() == nil || field.IsList() || field.IsMap()):
 		return false
 	case len(path) > 1 && !from.Has(field) && !into.Has(field):
-		return copyPath(into.NewField(field).Message(), from.Get(field).Message(), path[1:]) // Only to check the path.
+		// There is nothing to copy. Validate the rest of the path on a scratch message.
+		return copyPath(into.NewField(field).Message(), from.Get(field).Message(), path[1:])
 	case len(path) > 1:
 		return copyPath(into.Mutable(field).Message(), from.Get(field).Message(), path[1:])
 	case from.Has(field):
@@ -66,11 +70,12 @@ func copyPath(into, from protoreflect.Message, path []string) bool {
 	return true
 }
 
-// differences names the fields in which two messages of one type differ.
-func differences(a, b proto.Message) (names []string) {
+// changedFields returns the names of the top-level fields in which two messages of one type differ.
+func changedFields(a, b proto.Message) (names []string) {
 	x, y := a.ProtoReflect(), b.ProtoReflect()
 	for i := range x.Descriptor().Fields().Len() {
-		if field := x.Descriptor().Fields().Get(i); x.Has(field) != y.Has(field) || x.Has(field) && !x.Get(field).Equal(y.Get(field)) {
+		field := x.Descriptor().Fields().Get(i)
+		if x.Has(field) != y.Has(field) || x.Has(field) && !x.Get(field).Equal(y.Get(field)) {
 			names = append(names, string(field.Name()))
 		}
 	}

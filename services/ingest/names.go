@@ -8,17 +8,17 @@ import (
 	"github.com/ringback-dev/ringback/internal/publish"
 )
 
-// The limits, in bytes.
+// Length limits, in bytes.
 const (
 	maxTenantID    = 64
 	maxID          = 128
 	maxDescription = 4096
 )
 
-// checkID refuses a chosen id that could not be one segment of a route, even percent-encoded. Members bring their ids
-// with them, so little else is refused: Crossref's logins read user/role.
-func checkID(field, chosen string, most int) error {
-	if err := publish.CheckName(field, chosen, most); err != nil {
+// checkID rejects a caller-chosen id that cannot be one segment of a URL path, even when percent-encoded. It is
+// otherwise permissive, because users import existing ids, such as Crossref logins of the form user/role.
+func checkID(field, chosen string, maxBytes int) error {
+	if err := publish.CheckName(field, chosen, maxBytes); err != nil {
 		return err
 	}
 	if chosen == "." || chosen == ".." || chosen == "-" {
@@ -27,7 +27,7 @@ func checkID(field, chosen string, most int) error {
 	return nil
 }
 
-// checkDescription allows a note for people to have several lines.
+// checkDescription validates a description. Unlike other text fields, it may contain line breaks and tabs.
 func checkDescription(text string) error {
 	return publish.CheckText("description", strings.Map(func(r rune) rune {
 		if r < unicode.MaxASCII && unicode.IsSpace(r) {

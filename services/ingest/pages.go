@@ -7,30 +7,33 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 )
 
-// A pageRequest asks for a page of any list.
+// A pageRequest is any request for a page of a list.
 type pageRequest interface {
 	GetPageSize() int32
 	GetPageToken() string
 }
 
-// readPage is how many a request asks for, and the place after which they begin.
+// readPage returns the requested page size and the cursor after which the page starts.
 func readPage(req pageRequest) (size int, after string, err error) {
 	size, sizeErr := api.PageSize(req.GetPageSize())
-	place, placeErr := api.DecodePageToken(req.GetPageToken())
-	return size, string(place), cmp.Or(sizeErr, placeErr)
+	cursor, cursorErr := api.DecodePageToken(req.GetPageToken())
+	return size, string(cursor), cmp.Or(sizeErr, cursorErr)
 }
 
-// cutPage is the page of all, which are sorted by name, that a request asks for.
-func cutPage[T any](req pageRequest, all []T, name func(T) string) (page []T, nextToken string, err error) {
+// paginate returns the requested page of all, which must be sorted by name.
+func paginate[T any](req pageRequest, all []T, name func(T) string) (page []T, nextToken string, err error) {
 	size, after, err := readPage(req)
 	if err != nil {
 		return nil, "", err
 	}
-	first, found := slices.BinarySearchFunc(all, after, func(item T, after string) int { return cmp.Compare(name(item), after) })
+	first, found := slices.BinarySearchFunc(all, after, func(item T, after string) int {
+		return cmp.Compare(name(item), after)
+	})
 	if found {
 		first++
 	}
-	if page = all[first:]; len(page) <= size {
+	page = all[first:]
+	if len(page) <= size {
 		return page, "", nil
 	}
 	return page[:size], api.PageToken([]byte(name(page[size-1]))), nil

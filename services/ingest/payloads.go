@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -29,18 +30,19 @@ func (s *Service) UploadPayload(stream pb.IngestService_UploadPayloadServer) err
 		return err
 	}
 	ctx, source := stream.Context(), &upload{stream: stream, admission: s.admission}
-	if err := cmp.Or(s.admission.charge(auth.Tenant(ctx)), source.take(first)); err != nil {
+	if err := cmp.Or(s.admission.chargeQuota(auth.Tenant(ctx)), source.take(first)); err != nil {
 		return err
 	}
 	name := id.Payload.Format(s.ids.New(time.Now()))
-	size, err := s.Log.PutObject(ctx, auth.Tenant(ctx).UID, name, cmp.Or(first.GetContentType(), publish.UnknownType), source)
+	contentType := cmp.Or(first.GetContentType(), publish.UnknownType)
+	size, err := s.Log.PutObject(ctx, auth.Tenant(ctx).UID, name, contentType, source)
 	if err != nil {
 		return err
 	}
 	return stream.SendAndClose(&pb.UploadPayloadResponse{PayloadId: name, Size: size})
 }
 
-// An upload reads a stream's pieces, for as long as they stay within the limits.
+// An upload is an io.Reader over the chunks of an upload stream. It fails once the size or storage limit is exceeded.
 type upload struct {
 	stream    pb.IngestService_UploadPayloadServer
 	admission *admission
@@ -50,8 +52,8 @@ type upload struct {
 
 func (u *upload) Read(p []byte) (int, error) {
 	for len(u.unread) == 0 {
-		piece, err := u.stream.Recv()
-		if err := cmp.Or(err, u.take(piece)); err != nil {
+		chunk, err := u.stream.Recv()
+		if err := cmp.Or(err, u.take(chunk)); err != nil {
 			return 0, err
 		}
 	}
@@ -60,15 +62,16 @@ func (u *upload) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (u *upload) take(piece *pb.UploadPayloadRequest) error {
-	u.unread = piece.GetData()
-	if u.size += len(u.unread); u.size > maxUpload {
+func (u *upload) take(chunk *pb.UploadPayloadRequest) error {
+	u.unread = chunk.GetData()
+	u.size += len(u.unread)
+	if u.size > maxUpload {
 		return apierr.TooLarge("data", "64 MiB")
 	}
-	return u.admission.store(len(u.unread))
+	return u.admission.reserveStorage(len(u.unread))
 }
 
-// DeletePayload implements pb.IngestServiceServer. A call that was cut short can be repeated.
+// DeletePayload implements pb.IngestServiceServer. It is safe to repeat a call that was interrupted.
 func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadRequest) (*emptypb.Empty, error) {
 	tenant := auth.Tenant(ctx)
 	event, err := s.History.Event(ctx, tenant.UID, req.GetId())
@@ -78,16 +81,16 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 	if event.Owner != tenant.UID && !tenant.IsSystem() {
 		return nil, apierr.Precondition(`the event is a broadcast, which other tenants share: erase it under the tenant "-"`)
 	}
-	// Once it has begun, an erasure is not left half done because its caller has gone.
+	// Finish the erasure even if the caller disconnects.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
 	defer cancel()
 	if err := s.Registry.Cancel(ctx, id.FromBytes(event.GetId())); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("cancel deliveries of the event: %w", err)
 	}
-	// Other events may name the same upload.
+	// Other events may refer to the same upload, so cancel their deliveries too.
 	if upload, shared := id.Payload.Parse(event.GetObject()); shared {
 		if err := s.Registry.Cancel(ctx, upload); err != nil {
-			return nil, err
+			return nil, fmt.Errorf("cancel deliveries of the upload: %w", err)
 		}
 	}
 	if event.GetErasedAt() != 0 {
@@ -96,9 +99,9 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 	tombstone := proto.CloneOf(event.Event)
 	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, time.Now().UnixNano(), event.Seq
 	if err := s.Log.Erase(ctx, event.Owner, tombstone); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("erase event: %w", err)
 	}
-	s.note(ctx, "payload.erased", s.Registry.TenantByUID(event.Owner), eventID(tombstone))
-	_ = s.History.CatchUp(ctx) // So that the caller sees the cancellations. The erasure is done in any case.
+	s.recordChange(ctx, "payload.erased", s.Registry.TenantByUID(event.Owner), eventID(tombstone))
+	_ = s.History.CatchUp(ctx) // Let the caller see the cancellations. The erasure has succeeded even if this fails.
 	return &emptypb.Empty{}, nil
 }

@@ -24,8 +24,8 @@ import (
 const (
 	maxBatch      = 1000
 	maxBatchBytes = 16 << 20
-	// envelope is about what sealing and the broker add to a stored event.
-	envelope = 160
+	// storageOverhead is roughly the number of bytes that encryption and the broker add to a stored event.
+	storageOverhead = 160
 
 	traceHeader = "traceparent"
 )
@@ -36,7 +36,9 @@ func (s *Service) Publish(ctx context.Context, req *pb.PublishRequest) (*pb.Publ
 	if result.Err != nil {
 		return nil, result.Err
 	}
-	return &pb.PublishResponse{Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate}, nil
+	return &pb.PublishResponse{
+		Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate,
+	}, nil
 }
 
 // PublishBatch implements pb.IngestServiceServer.
@@ -52,42 +54,50 @@ func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest)
 	response := &pb.PublishBatchResponse{Results: make([]*pb.PublishResult, len(req.GetEvents()))}
 	for i, result := range s.publish(ctx, false, req.GetEvents()...) {
 		if result.Err == nil {
-			response.Results[i] = &pb.PublishResult{Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate}
+			response.Results[i] = &pb.PublishResult{
+				Id: eventID(result.Event), DeliveryIds: publish.DeliveryIDs(result.Event), Duplicate: result.Duplicate,
+			}
 			continue
 		}
 		status := api.Status(result.Err)
 		if status.Code() == codes.Internal {
-			s.Logger.Error("an event of a batch failed", "error", result.Err)
+			s.Logger.Error("an event of a batch failed", "tenant", auth.Tenant(ctx).GetId(), "error", result.Err)
 		}
-		response.Results[i] = &pb.PublishResult{Error: &pb.PublishError{Code: int32(status.Code()), Message: status.Message()}}
+		response.Results[i] = &pb.PublishResult{
+			Error: &pb.PublishError{Code: int32(status.Code()), Message: status.Message()},
+		}
 	}
 	return response, nil
 }
 
-// publish is the way of every event that a caller gives.
+// publish applies admission control, tracing and metrics around the Publisher. Every RPC that creates events uses it.
 func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (results []publish.Result) {
 	tenant, size := auth.Tenant(ctx), bodyBytes(events)
 	span, traceparent := s.trace(ctx)
 	defer func() { s.observe(span, tenant.GetId(), results) }()
 
-	defer s.admission.leave(size)
-	if err := s.admission.enter(size); err != nil {
+	defer s.admission.releaseMemory(size)
+	if err := s.admission.reserveMemory(size); err != nil {
 		return slices.Repeat([]publish.Result{{Err: err}}, len(events))
 	}
-	return s.Publisher.Publish(ctx, publish.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: func(event *storedpb.Event) error {
-		if err := s.admission.charge(tenant); err != nil {
+	admit := func(event *storedpb.Event) error {
+		if err := s.admission.chargeQuota(tenant); err != nil {
 			return err
 		}
-		return s.admission.store(proto.Size(event) + envelope)
-	}}, events...)
+		return s.admission.reserveStorage(proto.Size(event) + storageOverhead)
+	}
+	call := publish.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: admit}
+	return s.Publisher.Publish(ctx, call, events...)
 }
 
-// trace begins a call's span, in the caller's trace if there is one. traceparent is empty unless that is recorded.
+// trace starts the span of a publish call, as part of the caller's trace if there is one. traceparent is empty unless
+// the span is being recorded.
 func (s *Service) trace(ctx context.Context) (span trace.Span, traceparent string) {
 	if given := metadata.ValueFromIncomingContext(ctx, traceHeader); len(given) > 0 {
 		ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{traceHeader: given[0]})
 	}
-	if ctx, span = s.Tracer.Start(ctx, "Publish", trace.WithSpanKind(trace.SpanKindServer)); !span.IsRecording() {
+	ctx, span = s.Tracer.Start(ctx, "Publish", trace.WithSpanKind(trace.SpanKindServer))
+	if !span.IsRecording() {
 		return span, ""
 	}
 	carrier := propagation.MapCarrier{}

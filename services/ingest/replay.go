@@ -31,7 +31,7 @@ func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveries
 	if err != nil {
 		return nil, err
 	}
-	return replay, s.begin(ctx, endpoint, &storedpb.Job{Progress: replay})
+	return replay, s.createJob(ctx, endpoint, &storedpb.Job{Progress: replay})
 }
 
 func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, error) {
@@ -41,8 +41,9 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 		return nil, err
 	}
 	replay := &pb.Replay{From: req.GetFrom(), Until: req.GetUntil(), CreatedAt: timestamppb.New(now)}
-	// The span ends before the replay's own deliveries begin, or it would walk them too.
-	if latest := now.Truncate(time.Millisecond).Add(time.Millisecond); replay.GetUntil() == nil || replay.GetUntil().AsTime().After(latest) {
+	// The time range must end before the replay's own deliveries are created, or it would replay them too.
+	latest := now.Truncate(time.Millisecond).Add(time.Millisecond)
+	if replay.GetUntil() == nil || replay.GetUntil().AsTime().After(latest) {
 		replay.Until = timestamppb.New(latest)
 	}
 	if replay.GetFrom() != nil && !replay.GetFrom().AsTime().Before(replay.GetUntil().AsTime()) {
@@ -53,7 +54,8 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 			return nil, apierr.Invalid("states", "%v is not a state", state)
 		}
 	}
-	if replay.States = slices.Compact(slices.Sorted(slices.Values(req.GetStates()))); len(replay.GetStates()) == 0 {
+	replay.States = slices.Compact(slices.Sorted(slices.Values(req.GetStates())))
+	if len(replay.GetStates()) == 0 {
 		replay.States = []pb.DeliveryState{delivery.Shelved, delivery.Expired}
 	}
 	return replay, nil
@@ -67,7 +69,7 @@ func (s *Service) GetReplay(ctx context.Context, req *pb.GetReplayRequest) (*pb.
 	}
 	j, err := s.State.Job(ctx, auth.Tenant(ctx).UID, jobID)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read replay: %w", err)
 	}
 	if !j.Present || j.Value.GetCancel() {
 		return nil, apierr.NotFound("replay", req.GetId())
@@ -75,13 +77,15 @@ func (s *Service) GetReplay(ctx context.Context, req *pb.GetReplayRequest) (*pb.
 	return j.Value.GetProgress(), nil
 }
 
+// countReplay is the first step of a replay. It counts the matching deliveries, so that progress can be reported.
 func (s *Service) countReplay(ctx context.Context, j *job) error {
 	for after, more := (id.ID{}), true; more; {
-		rows, err := s.page(ctx, j.Value, after)
+		rows, err := s.nextPage(ctx, j.Value, after)
 		if err != nil {
-			return err
+			return fmt.Errorf("count deliveries to replay: %w", err)
 		}
-		if j.Value.Progress.Total += int64(len(rows)); len(rows) == jobPage {
+		j.Value.Progress.Total += int64(len(rows))
+		if len(rows) == jobPageSize {
 			after = rows[len(rows)-1].ID
 		} else {
 			more = false
@@ -91,15 +95,17 @@ func (s *Service) countReplay(ctx context.Context, j *job) error {
 	return j.Save(ctx)
 }
 
+// replayPage replays one page of deliveries, or marks the job as done if none are left or the endpoint is deleted.
 func (s *Service) replayPage(ctx context.Context, j *job) error {
 	progress := j.Value.GetProgress()
-	rows, err := s.page(ctx, j.Value, id.FromBytes(j.Value.GetCursor()))
+	rows, err := s.nextPage(ctx, j.Value, id.FromBytes(j.Value.GetCursor()))
 	if err := cmp.Or(err, s.Registry.Sync(ctx)); err != nil {
-		return err
+		return fmt.Errorf("list deliveries to replay: %w", err)
 	}
 	endpoint := s.Registry.EndpointByUID(id.UID(j.Value.GetEndpoint()))
-	if progress.Done = len(rows) == 0 || endpoint == nil; progress.GetDone() {
-		// States may have changed since they were counted.
+	progress.Done = len(rows) == 0 || endpoint == nil
+	if progress.GetDone() {
+		// Correct the total, because deliveries may have changed state since they were counted.
 		progress.Total = progress.GetReplayed() + progress.GetSkipped()
 		return j.Save(ctx)
 	}
@@ -107,9 +113,11 @@ func (s *Service) replayPage(ctx context.Context, j *job) error {
 	if err != nil {
 		return err
 	}
-	// No caller's idempotency key can hold a control character.
-	if page, err = s.storePage(ctx, endpoint.Tenant, fmt.Sprintf("\x00%s/%x", progress.GetId(), j.Value.GetCursor()), page); err != nil {
-		return err
+	// The NUL byte keeps this key distinct from callers' idempotency keys, which cannot contain control characters.
+	key := fmt.Sprintf("\x00%s/%x", progress.GetId(), j.Value.GetCursor())
+	page, err = s.storePage(ctx, endpoint.Tenant, key, page)
+	if err != nil {
+		return fmt.Errorf("store replay page: %w", err)
 	}
 	j.Value.Cursor = page.GetCursor()
 	progress.Replayed += int64(len(page.GetTickets()))
@@ -118,31 +126,39 @@ func (s *Service) replayPage(ctx context.Context, j *job) error {
 	return j.Save(ctx)
 }
 
-// newPage has a new delivery, made no earlier than notBefore, for each row whose event can still be sent.
-func (s *Service) newPage(ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time) (*storedpb.ReplayPage, error) {
-	places, err := s.History.EventLocations(ctx, endpoint.Tenant, rows)
+// newPage builds a replay page with a new delivery for each row whose event can still be sent. The new deliveries are
+// dated after notBefore.
+func (s *Service) newPage(
+	ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time,
+) (*storedpb.ReplayPage, error) {
+	locations, err := s.History.EventLocations(ctx, endpoint.Tenant, rows)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("locate events: %w", err)
 	}
 	now := slices.MaxFunc([]time.Time{time.Now(), notBefore.Add(time.Millisecond)}, time.Time.Compare)
 	page := &storedpb.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
 	ids := s.ids.Series(now, len(rows))
 	for i, row := range rows {
-		place, kept := places[row.Event]
-		if !kept || s.Registry.IsCancelled(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
+		location, stored := locations[row.Event]
+		if !stored || s.Registry.IsCancelled(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
 			page.Skipped++
 			continue
 		}
-		ticket := s.ticket(row, ids[i], place.Seq, pb.Trigger_TRIGGER_REPLAY)
-		ticket.Ordered, ticket.Due = endpoint.Policy.Ordered, row.DeliverAt
-		page.Tickets, page.Types, page.References = append(page.Tickets, ticket), append(page.Types, row.Type), append(page.References, row.Reference)
+		queued := s.queuedDelivery(row, ids[i], location.Seq, pb.Trigger_TRIGGER_REPLAY)
+		queued.Ordered, queued.Due = endpoint.Policy.Ordered, row.DeliverAt
+		page.Tickets = append(page.Tickets, queued)
+		page.Types = append(page.Types, row.Type)
+		page.References = append(page.References, row.Reference)
 	}
 	return page, nil
 }
 
-// storePage gives the page that is stored under key: this one, or that of a replica which was there first.
-func (s *Service) storePage(ctx context.Context, tenant id.UID, key string, page *storedpb.ReplayPage) (*storedpb.ReplayPage, error) {
-	if err := s.admission.store(proto.Size(page)); err != nil {
+// storePage stores the page under an idempotency key. It returns that page, or the one that another replica stored
+// first under the same key.
+func (s *Service) storePage(
+	ctx context.Context, tenant id.UID, key string, page *storedpb.ReplayPage,
+) (*storedpb.ReplayPage, error) {
+	if err := s.admission.reserveStorage(proto.Size(page)); err != nil {
 		return nil, err
 	}
 	entry := &storedpb.Entry{Revision: s.Registry.Revision(), Kind: &storedpb.Entry_ReplayPage{ReplayPage: page}}

@@ -12,20 +12,20 @@ import (
 )
 
 const (
-	linkLife    = 15 * time.Minute
-	maxLinkLife = 24 * time.Hour
+	defaultLinkTTL = 15 * time.Minute
+	maxLinkTTL     = 24 * time.Hour
 )
 
 // CreateConsoleLink implements pb.AdminServiceServer.
 func (s *Service) CreateConsoleLink(ctx context.Context, req *pb.CreateConsoleLinkRequest) (*pb.ConsoleLink, error) {
-	life := linkLife
+	ttl := defaultLinkTTL
 	if req.GetTtl() != nil {
-		life = req.GetTtl().AsDuration()
+		ttl = req.GetTtl().AsDuration()
 	}
-	if life < time.Second || life > maxLinkLife {
+	if ttl < time.Second || ttl > maxLinkTTL {
 		return nil, apierr.Invalid("ttl", "must be from 1 second to 24 hours")
 	}
-	expires := time.Now().Add(life).Round(time.Second)
+	expires := time.Now().Add(ttl).Round(time.Second)
 	token := s.Auth.LinkToken(auth.Caller(ctx), auth.Tenant(ctx).UID, req.GetReadOnly(), expires)
 	return &pb.ConsoleLink{Url: s.PublicURL + "/console/enter?token=" + token, ExpiresAt: timestamppb.New(expires)}, nil
 }

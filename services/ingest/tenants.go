@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -22,14 +23,16 @@ const maxQuota = 1e9
 // CreateTenant implements pb.AdminServiceServer.
 func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest) (*pb.Tenant, error) {
 	given := req.GetTenant()
-	tenant := &pb.Tenant{Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now()}
+	tenant := &pb.Tenant{
+		Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now(),
+	}
 	if err := checkTenant(tenant); err != nil {
 		return nil, err
 	}
 	if err := s.Registry.CreateTenant(ctx, tenant); err != nil {
 		return nil, err
 	}
-	s.note(ctx, "tenant.created", &registry.Tenant{Tenant: tenant}, tenant.GetId())
+	s.recordChange(ctx, "tenant.created", &registry.Tenant{Tenant: tenant}, tenant.GetId())
 	return tenant, nil
 }
 
@@ -51,9 +54,9 @@ func (s *Service) GetTenant(ctx context.Context, _ *pb.GetTenantRequest) (*pb.Te
 // ListTenants implements pb.AdminServiceServer.
 func (s *Service) ListTenants(ctx context.Context, req *pb.ListTenantsRequest) (*pb.ListTenantsResponse, error) {
 	if err := s.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
-	page, next, err := cutPage(req, s.Registry.Tenants(), (*registry.Tenant).GetId)
+	page, next, err := paginate(req, s.Registry.Tenants(), (*registry.Tenant).GetId)
 	response := &pb.ListTenantsResponse{NextPageToken: next}
 	for _, tenant := range page {
 		response.Tenants = append(response.Tenants, tenant.Tenant)
@@ -69,11 +72,12 @@ func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest)
 	var changed []string
 	tenant, err := s.Registry.UpdateTenant(ctx, auth.Tenant(ctx).UID, func(tenant *pb.Tenant) error {
 		before := proto.CloneOf(tenant)
-		if err := update(tenant, req.GetTenant(), req.GetUpdateMask()); err != nil {
+		if err := applyMask(tenant, req.GetTenant(), req.GetUpdateMask()); err != nil {
 			return err
 		}
 		tenant.Id, tenant.CreatedAt = before.GetId(), before.GetCreatedAt()
-		if changed = differences(before, tenant); changed == nil {
+		changed = changedFields(before, tenant)
+		if changed == nil {
 			return registry.ErrUnchanged
 		}
 		return checkTenant(tenant)
@@ -84,7 +88,7 @@ func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest)
 	if err != nil {
 		return nil, err
 	}
-	s.note(ctx, "tenant.updated", auth.Tenant(ctx), tenant.GetId(), changed...)
+	s.recordChange(ctx, "tenant.updated", auth.Tenant(ctx), tenant.GetId(), changed...)
 	return tenant, nil
 }
 
@@ -94,13 +98,13 @@ func (s *Service) DeleteTenant(ctx context.Context, _ *pb.DeleteTenantRequest) (
 	if err := s.Registry.DeleteTenant(ctx, tenant.UID); err != nil {
 		return nil, err
 	}
-	s.note(ctx, "tenant.deleted", tenant, tenant.GetId())
-	s.sweep(ctx)
+	s.recordChange(ctx, "tenant.deleted", tenant, tenant.GetId())
+	s.purgeDeletedTenants(ctx)
 	return &emptypb.Empty{}, nil
 }
 
-// sweep removes what deleted tenants have left. What it cannot do now, the next one does.
-func (s *Service) sweep(ctx context.Context) {
+// purgeDeletedTenants removes the remaining data of deleted tenants. If it fails, the next periodic run continues.
+func (s *Service) purgeDeletedTenants(ctx context.Context) {
 	if err := s.Registry.Sweep(ctx); err != nil && ctx.Err() == nil {
 		s.Logger.Warn("a deleted tenant's messages are not all removed yet", "error", err)
 	}

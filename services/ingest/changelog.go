@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
 	"time"
 
@@ -15,16 +16,21 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// noteLimit is how long the trail is tried for after a change.
-const noteLimit = 15 * time.Second
+// changeLogTimeout is how long recordChange keeps retrying.
+const changeLogTimeout = 15 * time.Second
 
-// note adds a change that has been made to the trail. If the broker will not take it, it goes to the log instead.
-func (s *Service) note(ctx context.Context, action string, tenant *registry.Tenant, resourceID string, fields ...string) {
-	change := &pb.Change{Time: timestamppb.Now(), Actor: auth.Caller(ctx).Actor(), Action: action, ResourceId: resourceID, Fields: fields}
+// recordChange adds a completed change to the change log. If the broker does not accept it in time, the change is
+// written to the process log instead.
+func (s *Service) recordChange(
+	ctx context.Context, action string, tenant *registry.Tenant, resourceID string, fields ...string,
+) {
+	change := &pb.Change{
+		Time: timestamppb.Now(), Actor: auth.Caller(ctx).Actor(), Action: action, ResourceId: resourceID, Fields: fields,
+	}
 	if tenant != nil {
 		change.TenantId = tenant.GetId()
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), noteLimit)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), changeLogTimeout)
 	defer cancel()
 	for {
 		err := s.Broker.RecordChange(ctx, change)
@@ -32,7 +38,7 @@ func (s *Service) note(ctx context.Context, action string, tenant *registry.Tena
 			return
 		}
 		if !broker.Sleep(ctx, 250*time.Millisecond) {
-			s.Logger.Error("a change is missing from the trail", "actor", change.GetActor(), "action", action,
+			s.Logger.Error("a change is missing from the change log", "actor", change.GetActor(), "action", action,
 				"tenant", change.GetTenantId(), "resource", resourceID, "error", err)
 			return
 		}
@@ -41,12 +47,12 @@ func (s *Service) note(ctx context.Context, action string, tenant *registry.Tena
 
 // ListChanges implements pb.AdminServiceServer.
 func (s *Service) ListChanges(ctx context.Context, req *pb.ListChangesRequest) (*pb.ListChangesResponse, error) {
-	size, place, err := readPage(req)
+	size, cursor, err := readPage(req)
 	if err != nil {
 		return nil, err
 	}
-	after, err := strconv.ParseUint(place, 10, 63)
-	if err != nil && place != "" {
+	after, err := strconv.ParseUint(cursor, 10, 63)
+	if err != nil && cursor != "" {
 		return nil, api.BadPageToken()
 	}
 	tenantID := req.GetTenantId()
@@ -60,7 +66,7 @@ func (s *Service) ListChanges(ctx context.Context, req *pb.ListChangesRequest) (
 		case errors.Is(err, broker.ErrNotFound):
 			return response, nil
 		case err != nil:
-			return nil, err
+			return nil, fmt.Errorf("read change log: %w", err)
 		case len(response.GetChanges()) == size:
 			response.NextPageToken = api.PageToken(strconv.AppendUint(nil, after, 10))
 			return response, nil

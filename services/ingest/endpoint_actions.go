@@ -3,6 +3,7 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"strings"
 	"time"
 
@@ -24,15 +25,16 @@ const (
 
 // PauseEndpoint implements pb.AdminServiceServer.
 func (s *Service) PauseEndpoint(ctx context.Context, req *pb.PauseEndpointRequest) (*pb.Endpoint, error) {
-	return answer(ctx)(s.change(ctx, "endpoint.paused", req.GetId(), func(e *storedpb.Endpoint) error {
+	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.paused", req.GetId(), func(e *storedpb.Endpoint) error {
 		e.Endpoint.State, e.Endpoint.DisabledReason = pb.EndpointState_ENDPOINT_STATE_PAUSED, ""
 		return nil
 	}))
 }
 
-// ResumeEndpoint implements pb.AdminServiceServer. The time until the endpoint is disabled starts anew.
+// ResumeEndpoint implements pb.AdminServiceServer. It also resets the failure period after which the endpoint is
+// disabled.
 func (s *Service) ResumeEndpoint(ctx context.Context, req *pb.ResumeEndpointRequest) (*pb.Endpoint, error) {
-	return answer(ctx)(s.change(ctx, "endpoint.resumed", req.GetId(), func(e *storedpb.Endpoint) error {
+	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.resumed", req.GetId(), func(e *storedpb.Endpoint) error {
 		if spec := e.GetEndpoint(); spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
 			spec.State, spec.DisabledReason, spec.FailingSince = pb.EndpointState_ENDPOINT_STATE_ACTIVE, "", nil
 		}
@@ -49,15 +51,17 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 	if overlap < 0 || overlap > maxOverlap {
 		return nil, apierr.Invalid("overlap", "must be from 0 to 365 days")
 	}
-	return answer(ctx)(s.change(ctx, "endpoint.secret_rotated", req.GetId(), func(e *storedpb.Endpoint) error {
+	rotate := func(e *storedpb.Endpoint) error {
 		old := secret.Text(e.GetEndpoint().GetSecret())
-		if wire := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wire.Signs {
-			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate", wire.Name)
+		if wireProfile := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wireProfile.Signs {
+			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate", wireProfile.Name)
 		}
 		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
-		e.Endpoint.Secret, e.PreviousSecret, e.PreviousUntil = next.Reveal(), old.Reveal(), time.Now().Add(overlap).UnixNano()
+		e.Endpoint.Secret = next.Reveal()
+		e.PreviousSecret, e.PreviousUntil = old.Reveal(), time.Now().Add(overlap).UnixNano()
 		return profile.CheckSecret(next)
-	}))
+	}
+	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
 }
 
 // TestEndpoint implements pb.AdminServiceServer.
@@ -68,8 +72,9 @@ func (s *Service) TestEndpoint(ctx context.Context, req *pb.TestEndpointRequest)
 	event := &pb.Event{Type: cmp.Or(req.GetType(), testType), Body: []byte(testBody), EndpointIds: []string{req.GetId()}}
 	if entry := s.Registry.EventType(event.GetType()); entry != nil && entry.GetExample() != nil {
 		var err error
-		if event.Body, err = entry.ExampleBody(); err != nil {
-			return nil, err
+		event.Body, err = entry.ExampleBody()
+		if err != nil {
+			return nil, fmt.Errorf("encode example body: %w", err)
 		}
 	}
 	result := s.publish(ctx, true, event)[0]
