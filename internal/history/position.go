@@ -3,7 +3,6 @@ package history
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
 )
@@ -69,7 +68,7 @@ func (h *History) heads(ctx context.Context) ([]head, error) {
 func (h *History) Position(ctx context.Context, epoch string) (Position, error) {
 	heads, err := h.heads(ctx)
 	if err != nil {
-		return Position{}, fmt.Errorf("read history position: %w", err)
+		return Position{}, err
 	}
 	return minPosition(heads, epoch), nil
 }

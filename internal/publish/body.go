@@ -15,14 +15,14 @@ import (
 )
 
 const (
-	// UnknownType is the content type of bytes that came with none.
+	// UnknownType is the content type of a body that was published without one.
 	UnknownType = "application/octet-stream"
 	jsonType    = "application/json"
-	formType    = "application/x-www-form-urlencoded" // What `curl -d` says of anything.
+	formType    = "application/x-www-form-urlencoded" // The default of `curl -d`, whatever the body is.
 	maxNesting  = 128
 )
 
-// CheckContentType refuses what cannot be sent as a Content-Type. Having none is fine.
+// CheckContentType rejects a value that cannot be sent as a Content-Type header. An empty value is allowed.
 func CheckContentType(contentType string) error {
 	if err := CheckText("content_type", contentType, MaxName); err != nil || contentType == "" {
 		return err
@@ -38,12 +38,14 @@ func mediaType(contentType string) string {
 	return strings.ToLower(strings.TrimSpace(media))
 }
 
-// readBody finds out whether the body is JSON. It changes no byte, but to make JSON plain UTF-8.
+// readBody detects whether the event's body is JSON, and sets its size and content type. JSON is converted to UTF-8
+// without a byte order mark. No other change is made to the body.
 func readBody(event *storedpb.Event) error {
 	defer func() { event.Size = int64(len(event.GetBody())) }()
 	media := mediaType(event.GetContentType())
 	declared := media == jsonType || media == "text/json" || strings.HasSuffix(media, "+json")
-	if event.ContentType = cmp.Or(event.GetContentType(), UnknownType); len(event.GetBody()) == 0 || !declared && media != "" && media != formType {
+	event.ContentType = cmp.Or(event.GetContentType(), UnknownType)
+	if len(event.GetBody()) == 0 || !declared && media != "" && media != formType {
 		return nil
 	}
 	text, err := plainJSON(event.GetBody())
@@ -59,7 +61,7 @@ func readBody(event *storedpb.Event) error {
 	if !declared {
 		event.ContentType = jsonType
 	} else if !bytes.HasSuffix(event.GetBody(), text) {
-		event.ContentType = media // Any charset that it named is no longer true.
+		event.ContentType = media // Drop the charset parameter, which no longer applies.
 	}
 	event.Body, event.Json = text, true
 	return checkNesting("body", text)
@@ -82,7 +84,7 @@ func plainJSON(body []byte) ([]byte, error) {
 	return nil, err
 }
 
-// checkNesting bounds the work that filters, schemas and receivers have with a JSON document.
+// checkNesting rejects JSON that is nested too deeply, to limit the work for filters, schemas and receivers.
 func checkNesting(field string, document []byte) error {
 	if bytes.Count(document, []byte("{"))+bytes.Count(document, []byte("[")) <= maxNesting {
 		return nil
@@ -98,7 +100,8 @@ func checkNesting(field string, document []byte) error {
 		case c == '}' || c == ']':
 			depth--
 		case c == '{' || c == '[':
-			if depth++; depth > maxNesting {
+			depth++
+			if depth > maxNesting {
 				return apierr.Invalid(field, "is nested deeper than the limit of %d levels", maxNesting)
 			}
 		}

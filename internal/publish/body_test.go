@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// depthOf finds with the library's tokens what checkNesting finds by itself.
+// depthOf computes the nesting depth with encoding/json, as an independent check of checkNesting.
 func depthOf(document []byte) (deepest int) {
 	tokens, depth := json.NewDecoder(bytes.NewReader(document)), 0
 	tokens.UseNumber()
@@ -31,7 +31,8 @@ func depthOf(document []byte) (deepest int) {
 
 func FuzzBody(f *testing.F) {
 	for _, depth := range []int{0, maxNesting - 1, maxNesting} {
-		f.Add([]byte(strings.Repeat("[", depth)+`{"\"[":"\\","b":"[["}`+strings.Repeat("]", depth)), "application/json; charset=utf-8")
+		f.Add([]byte(strings.Repeat("[", depth)+`{"\"[":"\\","b":"[["}`+strings.Repeat("]", depth)),
+			"application/json; charset=utf-8")
 	}
 	f.Add([]byte("\xff\xfe1\x00"), "")
 	f.Add([]byte("\uFEFF1"), "text/plain")

@@ -10,61 +10,65 @@ import (
 )
 
 const (
-	// What an endpoint and a tenant may have of the live feed: the time that each delivery is charged.
-	endpointPace = time.Second / 250
-	tenantPace   = time.Second / 1000
-	// burstCredit is how far ahead of its pace either may get.
+	// The time that one delivery costs its endpoint and its tenant. These set the rates allowed on the live queue: 250
+	// and 1000 deliveries a second.
+	endpointCost = time.Second / 250
+	tenantCost   = time.Second / 1000
+	// burstCredit is how far into the future an endpoint or tenant may be charged before it counts as bursting.
 	burstCredit = 200 * time.Millisecond
 
 	burstCells = 4096
 )
 
-// bursts tells which events are part of a burst. That decides only which feed they queue on, never whether they are
-// accepted, so it can afford to let uids share a cell, and keeps its memory fixed.
+// bursts detects bursts of events, which go to a bulk queue so that they do not delay the live queue. It affects only
+// the choice of queue, never whether an event is accepted. It can therefore hash uids into fixed-size tables and
+// tolerate collisions.
 type bursts struct {
 	mu                 sync.Mutex
-	endpoints, tenants [burstCells]int64 // The time up to which each has used its pace.
-	feeds              [eventlog.BulkQueues]bulkFeed
+	endpoints, tenants [burstCells]int64 // The time up to which each has been charged, in Unix nanoseconds.
+	queues             [eventlog.BulkQueues]bulkQueue
 }
 
-// A bulkFeed is one tenant's until its deliveries have gone, if they go at tenantPace.
-type bulkFeed struct {
+// A bulkQueue is assigned to one tenant until its deliveries are expected to be sent, at tenantCost each.
+type bulkQueue struct {
 	tenant id.UID
 	until  time.Time
 }
 
-// feed is the bulk feed for more of a tenant's burst: the one that it has, or a free one, or the first to come free.
-// Each tenant begins to look at a place of its own, so that replicas mostly choose alike.
-func (b *bursts) feed(tenant id.UID, deliveries int, now time.Time) eventlog.Class {
+// queue returns the bulk queue for a tenant's burst: the one already assigned to the tenant, or else a free one, or
+// else the one that becomes free first. The search starts at an index derived from the tenant, so that replicas usually
+// choose the same queue.
+func (b *bursts) queue(tenant id.UID, deliveries int, now time.Time) eventlog.Class {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	best := int(tenant % eventlog.BulkQueues)
 	for i, first := 0, best; i < eventlog.BulkQueues; i++ {
 		n := (first + i) % eventlog.BulkQueues
-		if b.feeds[n].tenant == tenant && b.feeds[n].until.After(now) {
+		if b.queues[n].tenant == tenant && b.queues[n].until.After(now) {
 			best = n
 			break
 		}
-		if b.feeds[best].until.After(now) && b.feeds[n].until.Before(b.feeds[best].until) {
+		if b.queues[best].until.After(now) && b.queues[n].until.Before(b.queues[best].until) {
 			best = n
 		}
 	}
-	feed := &b.feeds[best]
-	if !feed.until.After(now) {
-		feed.until = now
+	queue := &b.queues[best]
+	if !queue.until.After(now) {
+		queue.until = now
 	}
-	feed.tenant, feed.until = tenant, feed.until.Add(tenantPace*time.Duration(deliveries))
+	queue.tenant, queue.until = tenant, queue.until.Add(tenantCost*time.Duration(deliveries))
 	return eventlog.Bulk(best)
 }
 
-// add charges the endpoints first, so that one busy endpoint does not use up the share of its tenant's others.
+// add charges an event's deliveries and reports whether the event is part of a burst. The tenant is charged only if its
+// endpoints are within their rates, so that one busy endpoint does not use up the share of the others.
 func (b *bursts) add(tenant id.UID, targets []*storedpb.Target, now time.Time) (burst bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, target := range targets {
-		burst = !charge(&b.endpoints[target.GetEndpoint()%burstCells], endpointPace, now) || burst
+		burst = !charge(&b.endpoints[target.GetEndpoint()%burstCells], endpointCost, now) || burst
 	}
-	return burst || !charge(&b.tenants[tenant%burstCells], tenantPace*time.Duration(len(targets)), now)
+	return burst || !charge(&b.tenants[tenant%burstCells], tenantCost*time.Duration(len(targets)), now)
 }
 
 func charge(used *int64, cost time.Duration, now time.Time) bool {

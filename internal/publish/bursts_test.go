@@ -11,7 +11,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-func TestABusyEndpointLeavesItsTenantsOthersLive(t *testing.T) {
+func TestBusyEndpointDoesNotMoveOtherEndpointsToBulk(t *testing.T) {
 	var b bursts
 	now, busy, calm := time.Now(), []*storedpb.Target{{Endpoint: 1}}, []*storedpb.Target{{Endpoint: 2}}
 	live := 0
@@ -20,21 +20,22 @@ func TestABusyEndpointLeavesItsTenantsOthersLive(t *testing.T) {
 			live++
 		}
 	}
-	require.Equal(t, int(burstCredit/endpointPace), live)
+	require.Equal(t, int(burstCredit/endpointCost), live)
 	require.False(t, b.add(7, calm, now))
-	require.False(t, b.add(7, busy, now.Add(endpointPace)))
+	require.False(t, b.add(7, busy, now.Add(endpointCost)))
 }
 
-func TestTenantsThatBurstTogetherGetAFeedEach(t *testing.T) {
+func TestConcurrentBurstsGetSeparateQueues(t *testing.T) {
 	var b bursts
-	now, feeds := time.Now(), map[eventlog.Class]id.UID{}
+	now, queues := time.Now(), map[eventlog.Class]id.UID{}
 	for i := range eventlog.BulkQueues {
-		tenant := id.UID((i + 1) * eventlog.BulkQueues) // All begin to look at the same feed.
-		feeds[b.feed(tenant, 1000*(10-i), now)] = tenant
+		tenant := id.UID((i + 1) * eventlog.BulkQueues) // All of these start their search at the same queue.
+		queues[b.queue(tenant, 1000*(10-i), now)] = tenant
 	}
-	require.Len(t, feeds, eventlog.BulkQueues)
-	for feed, tenant := range feeds {
-		require.Equal(t, feed, b.feed(tenant, 1, now))
+	require.Len(t, queues, eventlog.BulkQueues)
+	for queue, tenant := range queues {
+		require.Equal(t, queue, b.queue(tenant, 1, now))
 	}
-	require.EqualValues(t, eventlog.BulkQueues*eventlog.BulkQueues, feeds[b.feed(1001, 1, now)], "one more joins the shortest")
+	require.EqualValues(t, eventlog.BulkQueues*eventlog.BulkQueues, queues[b.queue(1001, 1, now)],
+		"one more joins the shortest")
 }

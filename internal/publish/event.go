@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -16,11 +17,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// MaxBody is the limit on an event's body.
+// MaxBody is the maximum size of an event's body, in bytes.
 const MaxBody = 1 << 20
 
-// checked is the event as it will be stored, but for its id, its targets and an uploaded payload.
-func checked(given *pb.Event, now time.Time) (*storedpb.Event, error) {
+// newStoredEvent validates an event's fields and converts it to its stored form. The id, the targets and any uploaded
+// payload are added later.
+func newStoredEvent(given *pb.Event, now time.Time) (*storedpb.Event, error) {
 	if given == nil {
 		return nil, apierr.Invalid("event", "is required")
 	}
@@ -51,7 +53,7 @@ func checked(given *pb.Event, now time.Time) (*storedpb.Event, error) {
 	return event, nil
 }
 
-// Nanos is a time in Unix nanoseconds, or 0 for none.
+// Nanos validates the timestamp in a request field and returns it in Unix nanoseconds, or 0 if it is nil.
 func Nanos(field string, t *timestamppb.Timestamp) (int64, error) {
 	if t == nil {
 		return 0, nil
@@ -62,20 +64,21 @@ func Nanos(field string, t *timestamppb.Timestamp) (int64, error) {
 	return t.AsTime().UnixNano(), nil
 }
 
-// checkPayload settles what the event's payload is, and holds that against the catalogue.
-func (in *Publisher) checkPayload(ctx context.Context, call Call, payloadID string, event *storedpb.Event) (err error) {
+// checkPayload resolves the event's payload, which is its body or an upload, and validates it against the schema of the
+// event type if there is one.
+func (p *Publisher) checkPayload(ctx context.Context, call Call, payloadID string, event *storedpb.Event) (err error) {
 	if payloadID == "" {
 		err = readBody(event)
 	} else {
-		err = in.attach(ctx, call.Tenant.UID, payloadID, event)
+		err = p.attach(ctx, call.Tenant.UID, payloadID, event)
 	}
-	eventType := in.registry.EventType(event.GetType())
+	eventType := p.registry.EventType(event.GetType())
 	if err != nil || eventType == nil || eventType.GetSchema() == nil || call.Test {
 		return err
 	}
 	if payloadID == "" {
 		if len(event.GetBody()) == 0 {
-			return eventType.Check("body", []byte("{}")) // As its receivers will see it.
+			return eventType.Check("body", []byte("{}")) // Receivers get an empty body as {}.
 		}
 		if !event.GetJson() {
 			return apierr.Invalid("content_type", "must be JSON, since the type %q has a schema", event.GetType())
@@ -85,9 +88,9 @@ func (in *Publisher) checkPayload(ctx context.Context, call Call, payloadID stri
 	if event.GetSize() > MaxBody {
 		return apierr.TooLarge("payload_id", "1 MiB for a type that has a schema")
 	}
-	payload, err := in.log.Payload(ctx, call.Tenant.UID, event)
+	payload, err := p.log.Payload(ctx, call.Tenant.UID, event)
 	if err != nil {
-		return err
+		return fmt.Errorf("open upload: %w", err)
 	}
 	defer payload.Close()
 	document, err := io.ReadAll(payload)
@@ -97,7 +100,7 @@ func (in *Publisher) checkPayload(ctx context.Context, call Call, payloadID stri
 	return cmp.Or(checkNesting("payload_id", document), eventType.Check("payload_id", document))
 }
 
-func (in *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string, event *storedpb.Event) error {
+func (p *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string, event *storedpb.Event) error {
 	if len(event.GetBody()) > 0 {
 		return apierr.Invalid("payload_id", "takes the place of body: give one of them")
 	}
@@ -106,12 +109,12 @@ func (in *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string
 		return apierr.Invalid("payload_id", "is not the id of an upload")
 	}
 	event.Object, event.Uploaded = id.Payload.Format(uploaded), true
-	object, err := in.log.Object(ctx, tenant, event.GetObject())
+	object, err := p.log.Object(ctx, tenant, event.GetObject())
 	if errors.Is(err, broker.ErrNotFound) {
 		return apierr.NotFound("payload_id", payloadID)
 	}
 	if err != nil {
-		return err
+		return fmt.Errorf("look up upload: %w", err)
 	}
 	if time.Since(uploaded.Time()) > broker.UploadTTL {
 		return apierr.Invalid("payload_id", "was uploaded more than 24 hours ago: upload it again")

@@ -1,5 +1,9 @@
-// Package publish accepts events: it checks them, matches them to endpoints, and stores them. `ingest` takes producers'
-// events through it, and dispatchers their operational ones.
+// Package publish validates events, matches them to endpoints and stores them in the EVENTS stream. The ingest service
+// uses it for producers' events, and the dispatcher for operational events.
+//
+// Each matching endpoint becomes a target of the stored event, and each target becomes one delivery. An event is stored
+// on the live queue, or on a bulk queue if it is part of a burst. An event that repeats an idempotency key is not
+// stored again; the original is returned instead.
 package publish
 
 import (
@@ -7,6 +11,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
@@ -19,10 +24,11 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// maxInline is the largest body that stays in its event's own message, beside a full list of targets.
+// maxInline is the largest body that is stored in the event's message, leaving space for the longest list of targets. A
+// larger body goes to the object store.
 const maxInline = 128 << 10
 
-// An Publisher accepts events.
+// A Publisher validates and stores events. It is safe for concurrent use.
 type Publisher struct {
 	registry  *registry.Registry
 	log       *eventlog.Log
@@ -31,21 +37,21 @@ type Publisher struct {
 	bursts    bursts
 }
 
-// New stores events in log.
+// New returns a Publisher that matches events against r and stores them in log.
 func New(r *registry.Registry, log *eventlog.Log, retention time.Duration) *Publisher {
 	return &Publisher{registry: r, log: log, retention: delivery.Retention(retention)}
 }
 
-// A Call is what the events of one call share.
+// A Call holds the parameters that are common to all events of one Publish call.
 type Call struct {
 	Tenant      *registry.Tenant
 	Test        bool
 	Traceparent string
-	// Admit, if set, has the last word on each event that is otherwise fine.
+	// Admit, if set, is called for each valid event before it is stored. It can reject the event by returning an error.
 	Admit func(*storedpb.Event) error
 }
 
-// A Result is what became of one event. If Err is UNAVAILABLE, it may have been stored all the same.
+// A Result is the outcome of publishing one event. If Err is UNAVAILABLE, the event may still have been stored.
 type Result struct {
 	Event     *storedpb.Event
 	Seq       uint64
@@ -53,31 +59,32 @@ type Result struct {
 	Err       error
 }
 
-// Publish returns once each event is on disk or refused. They are stored in their order.
-func (in *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event) []Result {
+// Publish stores the events in order, and returns one result for each once all are on disk or rejected.
+func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event) []Result {
 	results := make([]Result, len(events))
-	syncErr := in.registry.Sync(ctx)
+	syncErr := p.registry.Sync(ctx)
 	now, class, burst, deliveries := time.Now(), eventlog.Live, false, 0
-	ids := in.ids.Series(now, len(events))
+	ids := p.ids.Series(now, len(events))
 	for i, event := range events {
 		r := &results[i]
-		if r.Err = syncErr; r.Err == nil {
-			r.Event, r.Err = in.prepare(ctx, call, event, ids[i], now)
+		r.Err = syncErr
+		if r.Err == nil {
+			r.Event, r.Err = p.prepare(ctx, call, event, ids[i], now)
 		}
 		if r.Err == nil {
-			burst = in.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
+			burst = p.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
 			deliveries += len(r.Event.GetTargets())
 		}
 	}
 	if burst {
-		class = in.BulkClass(call.Tenant.UID, deliveries)
+		class = p.BulkClass(call.Tenant.UID, deliveries)
 	}
-	revision := in.registry.Revision()
+	revision := p.registry.Revision()
 	writes := make([]*broker.Write, len(events))
 	for i, r := range results {
 		if r.Err == nil {
 			entry := &storedpb.Entry{Revision: revision, Kind: &storedpb.Entry_Event{Event: r.Event}}
-			writes[i] = in.log.Append(ctx, call.Tenant.UID, class, r.Event.GetIdempotencyKey(), entry)
+			writes[i] = p.log.Append(ctx, call.Tenant.UID, class, r.Event.GetIdempotencyKey(), entry)
 		}
 	}
 	for i, write := range writes {
@@ -85,28 +92,33 @@ func (in *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event
 			continue
 		}
 		receipt, err := write.Wait(ctx)
-		if results[i].Seq, results[i].Duplicate, results[i].Err = receipt.Seq, receipt.Duplicate, err; receipt.Duplicate {
-			results[i].Event, results[i].Err = in.original(ctx, call.Tenant.UID, results[i].Event, receipt.Seq)
+		results[i].Seq, results[i].Duplicate, results[i].Err = receipt.Seq, receipt.Duplicate, err
+		if receipt.Duplicate {
+			results[i].Event, results[i].Err = p.original(ctx, call.Tenant.UID, results[i].Event, receipt.Seq)
 		}
 	}
 	return results
 }
 
-// BulkClass is the feed for some deliveries that are part of a tenant's burst.
-func (in *Publisher) BulkClass(tenant id.UID, deliveries int) eventlog.Class {
-	return in.bursts.feed(tenant, deliveries, time.Now())
+// BulkClass returns the bulk queue for a number of deliveries that are part of a tenant's burst.
+func (p *Publisher) BulkClass(tenant id.UID, deliveries int) eventlog.Class {
+	return p.bursts.queue(tenant, deliveries, time.Now())
 }
 
-// prepare stores nothing until the event has passed every check.
-func (in *Publisher) prepare(ctx context.Context, call Call, given *pb.Event, eventID id.ID, now time.Time) (*storedpb.Event, error) {
-	event, err := checked(given, now)
+// prepare validates and admits an event and builds its stored form. It writes a large body to the object store, but
+// only after every check has passed.
+func (p *Publisher) prepare(
+	ctx context.Context, call Call, given *pb.Event, eventID id.ID, now time.Time,
+) (*storedpb.Event, error) {
+	event, err := newStoredEvent(given, now)
 	if err != nil {
 		return nil, err
 	}
-	if err := in.checkPayload(ctx, call, given.GetPayloadId(), event); err != nil {
+	if err := p.checkPayload(ctx, call, given.GetPayloadId(), event); err != nil {
 		return nil, err
 	}
-	if event.Targets, err = in.targets(call.Tenant, given.GetEndpointIds(), event, now); err != nil {
+	event.Targets, err = p.targets(call.Tenant, given.GetEndpointIds(), event, now)
+	if err != nil {
 		return nil, err
 	}
 	if call.Admit != nil {
@@ -120,7 +132,7 @@ func (in *Publisher) prepare(ctx context.Context, call Call, given *pb.Event, ev
 	}
 	if body := event.GetBody(); len(body) > maxInline {
 		event.Object, event.Body = id.Event.Format(eventID), nil
-		_, err = in.log.PutObject(ctx, call.Tenant.UID, event.GetObject(), event.GetContentType(), bytes.NewReader(body))
+		_, err = p.log.PutObject(ctx, call.Tenant.UID, event.GetObject(), event.GetContentType(), bytes.NewReader(body))
 	}
 	return event, err
 }
@@ -132,23 +144,26 @@ func fingerprint(event *storedpb.Event) []byte {
 	return hash.Sum(nil)[:16]
 }
 
-// original is the event that first had repeat's idempotency key.
-func (in *Publisher) original(ctx context.Context, tenant id.UID, repeat *storedpb.Event, seq uint64) (*storedpb.Event, error) {
+// original returns the event at seq, which first used repeat's idempotency key. It returns an error if the two differ
+// p type or body.
+func (p *Publisher) original(
+	ctx context.Context, tenant id.UID, repeat *storedpb.Event, seq uint64,
+) (*storedpb.Event, error) {
 	if repeat.GetObject() != "" && !repeat.GetUploaded() {
-		// No event names this copy of the body, so an erasure would miss it.
-		if err := in.log.DeleteObject(ctx, tenant, repeat.GetObject()); err != nil {
-			return nil, err
+		// No stored event refers to this copy of the body, so an erasure would not find it. Delete it now.
+		if err := p.log.DeleteObject(ctx, tenant, repeat.GetObject()); err != nil {
+			return nil, fmt.Errorf("delete duplicate body: %w", err)
 		}
 	}
-	first, err := in.log.Entry(ctx, seq)
+	first, err := p.log.Entry(ctx, seq)
 	if errors.Is(err, broker.ErrNotFound) {
-		first, err = in.log.Tombstone(ctx, tenant, seq)
+		first, err = p.log.Tombstone(ctx, tenant, seq)
 	}
 	if errors.Is(err, broker.ErrNotFound) {
 		return nil, apierr.Exists("idempotency_key", "was used for an event that is no longer stored")
 	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read original event: %w", err)
 	}
 	if !bytes.Equal(first.Value.GetEvent().GetFingerprint(), repeat.GetFingerprint()) {
 		return nil, apierr.Exists("idempotency_key", "was used for an event with another type or body")
@@ -156,7 +171,7 @@ func (in *Publisher) original(ctx context.Context, tenant id.UID, repeat *stored
 	return first.Value.GetEvent(), nil
 }
 
-// DeliveryIDs are those that publishing an event made.
+// DeliveryIDs returns the ids of the deliveries that publishing the event created.
 func DeliveryIDs(event *storedpb.Event) []string {
 	ids := make([]string, len(event.GetTargets()))
 	for i, target := range event.GetTargets() {

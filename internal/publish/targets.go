@@ -15,26 +15,30 @@ const (
 	maxFanOut = 10_000
 )
 
-// targets is the event's fan-out.
-func (in *Publisher) targets(tenant *registry.Tenant, named []string, event *storedpb.Event, now time.Time) ([]*storedpb.Target, error) {
-	endpoints, err := in.endpoints(tenant, named, event)
+// targets returns one target for each endpoint that receives the event.
+func (p *Publisher) targets(
+	tenant *registry.Tenant, named []string, event *storedpb.Event, now time.Time,
+) ([]*storedpb.Target, error) {
+	endpoints, err := p.endpoints(tenant, named, event)
 	if err != nil {
 		return nil, err
 	}
 	if len(endpoints) > maxFanOut {
 		return nil, apierr.Exhausted("type: the event matches %d endpoints, which is over the limit of 10000", len(endpoints))
 	}
-	if err := in.checkDeliverAt(event, endpoints, now); err != nil {
+	if err := p.checkDeliverAt(event, endpoints, now); err != nil {
 		return nil, err
 	}
 	first := 1
 	if tenant.IsSystem() {
-		// Counting from 1 would tell each tenant how many others listen.
+		// Start a broadcast at a random index. Otherwise a delivery id would reveal how many other endpoints matched.
 		first += rand.N(math.MaxUint16 - maxFanOut)
 	}
 	targets := make([]*storedpb.Target, len(endpoints))
 	for i, e := range endpoints {
-		targets[i] = &storedpb.Target{Index: uint32(first + i), EndpointId: e.Spec.GetId(), Endpoint: uint64(e.UID), Ordered: e.Policy.Ordered}
+		targets[i] = &storedpb.Target{
+			Index: uint32(first + i), EndpointId: e.Spec.GetId(), Endpoint: uint64(e.UID), Ordered: e.Policy.Ordered,
+		}
 		if tenant.IsSystem() {
 			targets[i].Tenant = uint64(e.Tenant)
 		}
@@ -42,7 +46,9 @@ func (in *Publisher) targets(tenant *registry.Tenant, named []string, event *sto
 	return targets, nil
 }
 
-func (in *Publisher) endpoints(tenant *registry.Tenant, named []string, event *storedpb.Event) ([]*registry.Endpoint, error) {
+func (p *Publisher) endpoints(
+	tenant *registry.Tenant, named []string, event *storedpb.Event,
+) ([]*registry.Endpoint, error) {
 	switch {
 	case tenant.IsSystem() && len(event.GetSubjects()) == 0:
 		return nil, apierr.Invalid("subjects", "a broadcast needs a subject")
@@ -55,12 +61,12 @@ func (in *Publisher) endpoints(tenant *registry.Tenant, named []string, event *s
 		if event.GetJson() {
 			match.JSON = event.GetBody()
 		}
-		return in.registry.Match(tenant.UID, match), nil
+		return p.registry.Match(tenant.UID, match), nil
 	}
 	var endpoints []*registry.Endpoint
 	seen := map[id.UID]bool{}
 	for _, name := range named {
-		e := in.registry.Endpoint(tenant.UID, name)
+		e := p.registry.Endpoint(tenant.UID, name)
 		if e == nil {
 			return nil, apierr.NotFound("endpoint_ids: endpoint", name)
 		}
@@ -71,7 +77,7 @@ func (in *Publisher) endpoints(tenant *registry.Tenant, named []string, event *s
 	return endpoints, nil
 }
 
-func (in *Publisher) checkDeliverAt(event *storedpb.Event, endpoints []*registry.Endpoint, now time.Time) error {
+func (p *Publisher) checkDeliverAt(event *storedpb.Event, endpoints []*registry.Endpoint, now time.Time) error {
 	if event.GetDeliverAt() == 0 {
 		return nil
 	}
@@ -79,9 +85,9 @@ func (in *Publisher) checkDeliverAt(event *storedpb.Event, endpoints []*registry
 	for _, e := range endpoints {
 		longest = max(longest, e.Policy.Length())
 	}
-	if latest := now.Add(in.retention.Usable() - longest); time.Unix(0, event.GetDeliverAt()).After(latest) {
+	if latest := now.Add(p.retention.Usable() - longest); time.Unix(0, event.GetDeliverAt()).After(latest) {
 		return apierr.Invalid("deliver_at", "the retries after it would outlive the retention of %v: the limit is %s",
-			time.Duration(in.retention), latest.UTC().Format(time.RFC3339))
+			time.Duration(p.retention), latest.UTC().Format(time.RFC3339))
 	}
 	return nil
 }

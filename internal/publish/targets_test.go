@@ -16,11 +16,11 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// The event is one message of the broker's, so it is given long ids and the largest body that stays in it.
+// An event must fit in one broker message, so this test uses long ids and the largest inline body.
 func TestAnEventReachesTenThousandEndpointsAndNoMore(t *testing.T) {
 	r, b := registrytest.Open(t)
 	log := eventlog.New(b, r.DataKey)
-	in, call := New(r, log, time.Hour), Call{Tenant: registrytest.Tenant(t, r, "acme")}
+	p, call := New(r, log, time.Hour), Call{Tenant: registrytest.Tenant(t, r, "acme")}
 	var creating errgroup.Group
 	creating.SetLimit(200)
 	for i := range maxFanOut + 1 {
@@ -28,12 +28,16 @@ func TestAnEventReachesTenThousandEndpointsAndNoMore(t *testing.T) {
 		if i == 0 {
 			endpoint.EventTypes = []string{"all"}
 		}
-		creating.Go(func() error { _, err := r.CreateEndpoint(t.Context(), call.Tenant.UID, endpoint); return err })
+		creating.Go(func() error {
+			_, err := r.CreateEndpoint(t.Context(), call.Tenant.UID, endpoint)
+			return err
+		})
 	}
 	require.NoError(t, creating.Wait())
 
 	body := bytes.Repeat([]byte("x"), maxInline)
-	results := in.Publish(t.Context(), call, &pb.Event{Type: strings.Repeat("t", MaxName), Body: body}, &pb.Event{Type: "all"})
+	results := p.Publish(t.Context(), call, &pb.Event{Type: strings.Repeat("t", MaxName), Body: body},
+		&pb.Event{Type: "all"})
 	require.NoError(t, results[0].Err)
 	entry, err := log.Entry(t.Context(), results[0].Seq)
 	require.NoError(t, err)

@@ -11,18 +11,19 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 )
 
-// The limits on texts, in bytes, and on subjects.
+// The maximum lengths of text fields in bytes, and the maximum number of subjects.
 const (
 	MaxName      = 256
 	maxReference = 512
 	maxSubjects  = 100
 )
 
-// CheckText refuses a text that is too long, or that could act as more than text in a header or on a terminal.
-func CheckText(field, text string, most int) error {
+// CheckText rejects text that is too long, is not UTF-8, or contains control characters, which could be interpreted in
+// an HTTP header or a terminal.
+func CheckText(field, text string, maxBytes int) error {
 	switch {
-	case len(text) > most:
-		return apierr.TooLarge(field, fmt.Sprintf("%d bytes", most))
+	case len(text) > maxBytes:
+		return apierr.TooLarge(field, fmt.Sprintf("%d bytes", maxBytes))
 	case !utf8.ValidString(text):
 		return apierr.Invalid(field, "must be UTF-8")
 	case strings.ContainsFunc(text, unicode.IsControl):
@@ -31,12 +32,12 @@ func CheckText(field, text string, most int) error {
 	return nil
 }
 
-// CheckName is CheckText for a text that things are found by: it must be there, with no space around it.
-func CheckName(field, name string, most int) error {
+// CheckName is CheckText for identifiers. It also rejects an empty name and leading or trailing space.
+func CheckName(field, name string, maxBytes int) error {
 	if name == "" {
 		return apierr.Invalid(field, "is required, and must not be empty")
 	}
-	if err := CheckText(field, name, most); err != nil {
+	if err := CheckText(field, name, maxBytes); err != nil {
 		return err
 	}
 	if name != strings.TrimSpace(name) {
@@ -45,7 +46,8 @@ func CheckName(field, name string, most int) error {
 	return nil
 }
 
-// Subjects checks the subjects of an event or an endpoint. It gives each once, with an ORCID iD's x as a capital.
+// Subjects validates the subjects of an event or endpoint. It returns them without duplicates, and with the check digit
+// x of an ORCID iD in upper case.
 func Subjects(given []string) ([]string, error) {
 	if len(given) > maxSubjects {
 		return nil, apierr.TooLarge("subjects", "100 subjects")

@@ -1,12 +1,15 @@
-// Package audit folds EVENTS and ATTEMPTS into the history, and removes from it what has grown old or lost its tenant.
+// Package audit implements the audit service, which is the only writer of the history. It reads the EVENTS and ATTEMPTS
+// streams and applies their messages to the history in batches. It also removes data that is past the retention period
+// or belongs to deleted tenants. Package app runs it.
 //
-// The history holds its own position, so nothing is acknowledged and nobody is elected. Every replica reads on from
-// that position; the first to write wins, and the others stand by until it stops writing.
+// The history stores its own stream position, so the service needs neither acknowledgements nor leader election. Every
+// replica reads from that position. The first to write wins, and the others stand by until it stops writing.
 package audit
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -20,114 +23,117 @@ import (
 	"github.com/ringback-dev/ringback/internal/registry"
 )
 
-// tick is how often an audit looks whether the store or the streams have changed behind its back.
-const tick = time.Second
+// checkInterval is how often the service checks whether something else has changed the store or the streams.
+const checkInterval = time.Second
 
-// errReplaced says that the streams are not those that the history was folded from.
+// errReplaced means that the streams are not the ones from which the history was built.
 var errReplaced = errors.New("the streams have been replaced or restored")
 
-// Config holds what an Audit needs.
+// Config holds the dependencies of an Audit.
 type Config struct {
 	History  *history.History
 	Log      *eventlog.Log
-	Registry *registry.Registry // It needs no endpoints.
+	Registry *registry.Registry // Used only for tenants, so it need not load endpoints.
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
 }
 
-// An Audit is the only writer of the history.
+// Audit is one replica of the audit service.
 type Audit struct {
 	Config
-	lag      prometheus.Gauge
-	rebuilds prometheus.Counter
-	position history.Position // As it was last seen.
-	trouble  string           // The error that was last logged, until a write succeeds.
+	lag       prometheus.Gauge
+	rebuilds  prometheus.Counter
+	position  history.Position // The last position seen.
+	lastError string           // The last error logged. It is cleared after a recovery.
 }
 
-// New makes an Audit.
+// New returns an Audit. Call Run to start it.
 func New(config Config) *Audit {
 	metrics := promauto.With(config.Metrics)
 	return &Audit{
 		Config: config,
 		lag: metrics.NewGauge(prometheus.GaugeOpts{
-			Name: "ringback_audit_lag_messages", Help: "Stored messages that the history has yet to take in.",
+			Name: "ringback_audit_lag_messages", Help: "Stored messages that the history has not applied yet.",
 		}),
 		rebuilds: metrics.NewCounter(prometheus.CounterOpts{
-			Name: "ringback_audit_rebuilds_total", Help: "Times that the history was folded from the start of streams that were not empty.",
+			Name: "ringback_audit_rebuilds_total",
+			Help: "Times that the history was rebuilt from the start of streams that were not empty.",
 		}),
 	}
 }
 
-// Run folds until ctx ends. It outlasts any trouble of the broker's or the store's.
+// Run keeps the history up to date until ctx is cancelled. It retries after any error from the broker or the store.
 func (a *Audit) Run(ctx context.Context) error {
-	for spoiled := false; ; {
-		f, err := a.begin(ctx, spoiled)
+	for rebuild := false; ; {
+		f, err := a.begin(ctx, rebuild)
 		if err == nil {
-			spoiled, err = false, f.run(ctx)
+			rebuild, err = false, f.run(ctx)
 		}
 		switch {
 		case ctx.Err() != nil:
 			return nil
 		case errors.Is(err, packed.ErrConflict):
-			spoiled = false
+			rebuild = false
 			a.standBy(ctx)
 			continue
 		case errors.Is(err, packed.ErrDamaged), errors.Is(err, errReplaced):
-			spoiled = true
+			rebuild = true
 		}
-		if err.Error() != a.trouble {
-			a.trouble = err.Error()
+		if err.Error() != a.lastError {
+			a.lastError = err.Error()
 			a.Logger.Warn("the history is not being written", "error", err)
 		}
-		if extent, err := a.Log.Info(ctx); err == nil {
-			a.measure(a.position, extent)
+		if info, err := a.Log.Info(ctx); err == nil {
+			a.updateLag(a.position, info)
 		}
-		broker.Sleep(ctx, tick/2)
+		broker.Sleep(ctx, checkInterval/2)
 	}
 }
 
-// begin empties what the store holds of other streams, or all of it if it is spoiled, and reads on from its position.
-func (a *Audit) begin(ctx context.Context, spoiled bool) (*follower, error) {
+// begin returns a follower that continues from the history's position. It first empties the shards that were built from
+// other streams, or all shards if rebuild is set.
+func (a *Audit) begin(ctx context.Context, rebuild bool) (*follower, error) {
 	writer, err := a.History.Writer(ctx)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read history position: %w", err)
 	}
-	extent, err := a.Log.Info(ctx) // After the position, which it can then only be ahead of.
+	info, err := a.Log.Info(ctx) // Read this after the history's position, so that it cannot be behind it.
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read stream positions: %w", err)
 	}
-	emptied, err := writer.Reset(ctx, extent.Epoch, func(p history.Position) bool { return spoiled || !within(p, extent) })
+	emptied, err := writer.Reset(ctx, info.Epoch, func(p history.Position) bool { return rebuild || !within(p, info) })
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("reset history: %w", err)
 	}
-	if emptied && extent.Last != (eventlog.Position{}) {
+	if emptied && info.Last != (eventlog.Position{}) {
 		a.rebuilds.Inc()
-		a.Logger.Info("rebuilding the history", "events", extent.Last.Events, "attempts", extent.Last.Attempts)
+		a.Logger.Info("rebuilding the history", "events", info.Last.Events, "attempts", info.Last.Attempts)
 	}
-	return &follower{Audit: a, writer: writer, epoch: extent.Epoch}, nil
+	return &follower{Audit: a, writer: writer, epoch: info.Epoch}, nil
 }
 
-// standBy returns once nobody has written for a tick.
+// standBy waits until no other replica has written for checkInterval.
 func (a *Audit) standBy(ctx context.Context) {
 	for {
 		writer, err := a.History.Writer(ctx)
 		if err != nil {
 			return
 		}
-		if extent, err := a.Log.Info(ctx); err == nil {
-			a.measure(writer.Position(extent.Epoch), extent)
+		if info, err := a.Log.Info(ctx); err == nil {
+			a.updateLag(writer.Position(info.Epoch), info)
 		}
-		if !broker.Sleep(ctx, tick) || !errors.Is(writer.Check(ctx), packed.ErrConflict) {
+		if !broker.Sleep(ctx, checkInterval) || !errors.Is(writer.Check(ctx), packed.ErrConflict) {
 			return
 		}
 	}
 }
 
-func within(p history.Position, extent eventlog.Info) bool {
-	return p.Epoch == extent.Epoch && p.Events.Seq <= extent.Last.Events && p.Attempts.Seq <= extent.Last.Attempts
+// within reports whether p is a valid position in the current streams.
+func within(p history.Position, info eventlog.Info) bool {
+	return p.Epoch == info.Epoch && p.Events.Seq <= info.Last.Events && p.Attempts.Seq <= info.Last.Attempts
 }
 
-func (a *Audit) measure(p history.Position, extent eventlog.Info) {
+func (a *Audit) updateLag(p history.Position, info eventlog.Info) {
 	a.position = p
-	a.lag.Set(float64(p.Behind(extent.Last.Events, extent.Last.Attempts)))
+	a.lag.Set(float64(p.Behind(info.Last.Events, info.Last.Attempts)))
 }

@@ -33,16 +33,16 @@ import (
 
 const retention = time.Hour
 
-// A rig is a real broker, a store, and audits between them.
-type rig struct {
+// A fixture is a real broker and a history store, with audit replicas that connect them.
+type fixture struct {
 	*testing.T
 	history  *history.History
 	broker   *broker.Broker
 	registry *registry.Registry
 	log      *eventlog.Log
 	audits   sync.WaitGroup
-	life     context.Context
-	stop     func() // Ends the audits and the broker.
+	ctx      context.Context
+	stop     func() // Stops the audits and the broker.
 	ids      id.Source
 	want     []id.ID // The deliveries that the history should have.
 }
@@ -64,9 +64,9 @@ func onSQLite(t *testing.T) (packed.Store, string) {
 	return store, path
 }
 
-// start runs a broker on the folder, and no audit yet.
-func start(t *testing.T, store packed.Store, dir string) *rig {
-	r := &rig{T: t, history: history.New(store, retention)}
+// start runs a broker on the directory, without an audit.
+func start(t *testing.T, store packed.Store, dir string) *fixture {
+	r := &fixture{T: t, history: history.New(store, retention)}
 	server, err := embedded.Start(embedded.Config{Dir: dir, Logger: quiet()})
 	require.NoError(t, err)
 	r.broker, err = broker.Connect(t.Context(), broker.Config{
@@ -81,7 +81,7 @@ func start(t *testing.T, store packed.Store, dir string) *rig {
 	r.log = eventlog.New(r.broker, r.registry.DataKey)
 
 	var end context.CancelFunc
-	r.life, end = context.WithCancel(t.Context())
+	r.ctx, end = context.WithCancel(t.Context())
 	r.stop = sync.OnceFunc(func() {
 		end()
 		r.audits.Wait()
@@ -93,38 +93,42 @@ func start(t *testing.T, store packed.Store, dir string) *rig {
 	return r
 }
 
-func (r *rig) addAudit() (stop func()) {
-	ctx, stop := context.WithCancel(r.life)
-	a := New(Config{History: r.history, Log: r.log, Registry: r.registry, Logger: quiet(), Metrics: prometheus.NewRegistry()})
+func (r *fixture) addAudit() (stop func()) {
+	ctx, stop := context.WithCancel(r.ctx)
+	a := New(Config{
+		History: r.history, Log: r.log, Registry: r.registry, Logger: quiet(), Metrics: prometheus.NewRegistry(),
+	})
 	r.audits.Go(func() { _ = a.Run(ctx) })
 	return stop
 }
 
-func (r *rig) tenant(name string) id.UID {
+func (r *fixture) tenant(name string) id.UID {
 	if r.registry.Tenant(name) == nil {
 		require.NoError(r, r.registry.CreateTenant(r.Context(), &pb.Tenant{Id: name}))
 	}
 	return r.registry.Tenant(name).UID
 }
 
-// deliver stores n events of a tenant's, each with a delivery that succeeded.
-func (r *rig) deliver(tenant string, n int) {
+// deliver stores n events for a tenant, each with one successful delivery.
+func (r *fixture) deliver(tenant string, n int) {
 	uid := r.tenant(tenant)
 	for range n {
 		event := r.ids.New(time.Now())
-		_, err := r.log.Append(r.Context(), uid, eventlog.Live, "", &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
-			Id: event.Bytes(), Type: "t", Targets: []*storedpb.Target{{EndpointId: "main", Endpoint: 7}},
-		}}}).Wait(r.Context())
+		_, err := r.log.Append(r.Context(), uid, eventlog.Live, "",
+			&storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
+				Id: event.Bytes(), Type: "t", Targets: []*storedpb.Target{{EndpointId: "main", Endpoint: 7}},
+			}}}).Wait(r.Context())
 		require.NoError(r, err)
 		require.NoError(r, r.log.Record(r.Context(), uid, &storedpb.Record{
-			Delivery: event.Bytes(), Time: time.Now().UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED, Attempt: &storedpb.Attempt{},
+			Delivery: event.Bytes(), Time: time.Now().UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED,
+			Attempt: &storedpb.Attempt{},
 		}))
 		r.want = append(r.want, event)
 	}
 }
 
-// awaitWhole waits until the history has caught up, and holds what it should: each delivery with one attempt.
-func (r *rig) awaitWhole() {
+// awaitComplete waits until the history has caught up and holds exactly the expected deliveries, each with one attempt.
+func (r *fixture) awaitComplete() {
 	r.Helper()
 	require.Eventually(r, func() bool {
 		lag, err := lookup.New(r.history, r.log, r.registry).Lag(r.Context())
@@ -138,11 +142,11 @@ func (r *rig) awaitWhole() {
 	}, time.Minute, 20*time.Millisecond)
 }
 
-func running(t *testing.T, store packed.Store) *rig {
+func running(t *testing.T, store packed.Store) *fixture {
 	r := start(t, store, t.TempDir())
 	r.addAudit()
 	r.deliver("acme", 10)
-	r.awaitWhole()
+	r.awaitComplete()
 	return r
 }
 
@@ -151,26 +155,26 @@ func TestRedisComesBackEmptyOrOld(t *testing.T) {
 	server := redistest.Start(t)
 	r := running(t, onRedis(t, server.URL()))
 	server.Restart()
-	r.awaitWhole()
+	r.awaitComplete()
 
 	require.NoError(t, server.Client().Save(t.Context()).Err())
 	r.deliver("acme", 10)
-	r.awaitWhole()
+	r.awaitComplete()
 	server.Restart()
-	r.awaitWhole()
+	r.awaitComplete()
 }
 
-func TestFoldingGoesOnThroughAFailover(t *testing.T) {
+func TestIndexingContinuesThroughAFailover(t *testing.T) {
 	t.Parallel()
 	watched := redistest.StartSentinel(t)
 	r := running(t, onRedis(t, watched.URL))
 	r.deliver("acme", 10)
 	watched.Master.Stop()
 	r.deliver("acme", 10)
-	r.awaitWhole()
+	r.awaitComplete()
 }
 
-func TestOneNodeOfAClusterLosesItsShare(t *testing.T) {
+func TestOneNodeOfAClusterLosesItsData(t *testing.T) {
 	t.Parallel()
 	cluster := redistest.StartCluster(t)
 	r := running(t, onRedis(t, cluster.URL))
@@ -179,9 +183,9 @@ func TestOneNodeOfAClusterLosesItsShare(t *testing.T) {
 		for _, tenant := range []string{"a", "b", "c", "d", "e", "f"} {
 			r.deliver(tenant, 2)
 		}
-		r.awaitWhole()
+		r.awaitComplete()
 		require.NoError(t, node.Client().FlushAll(t.Context()).Err())
-		r.awaitWhole()
+		r.awaitComplete()
 	}
 }
 
@@ -190,7 +194,7 @@ func TestTheFileIsDeleted(t *testing.T) {
 	store, path := onSQLite(t)
 	r := running(t, store)
 	require.NoError(t, os.Remove(path))
-	r.awaitWhole()
+	r.awaitComplete()
 	require.FileExists(t, path)
 }
 
@@ -201,9 +205,10 @@ func TestADamagedHistoryIsRebuilt(t *testing.T) {
 	require.Eventually(t, func() bool {
 		head, err := store.Head(t.Context(), 0)
 		junk := []packed.Block{{Last: "\xfe", Data: []byte("junk")}}
-		return err == nil && store.Write(t.Context(), 0, packed.Change{OldHead: head, Head: head, Clear: true, Blocks: junk}) == nil
+		return err == nil && store.Write(t.Context(), 0,
+			packed.Change{OldHead: head, Head: head, Clear: true, Blocks: junk}) == nil
 	}, time.Minute, 20*time.Millisecond)
-	r.awaitWhole()
+	r.awaitComplete()
 }
 
 func TestEitherOfTwoAuditsTakesOver(t *testing.T) {
@@ -215,7 +220,7 @@ func TestEitherOfTwoAuditsTakesOver(t *testing.T) {
 		r.deliver("acme", 20)
 		stopOlder()
 		r.deliver("acme", 5)
-		r.awaitWhole()
+		r.awaitComplete()
 		stopOlder = stopNewer
 	}
 	buckets, err := r.history.Buckets(t.Context(), history.Scope{}, time.Now().Add(-retention))
@@ -227,14 +232,14 @@ func TestEitherOfTwoAuditsTakesOver(t *testing.T) {
 	require.EqualValues(t, 75, all.Count, "no attempt is counted twice")
 }
 
-func TestStreamsThatAreCreatedAnew(t *testing.T) {
+func TestStreamsThatAreRecreated(t *testing.T) {
 	t.Parallel()
 	store, _ := onSQLite(t)
 	running(t, store).stop()
 	r := start(t, store, t.TempDir())
 	r.deliver("acme", 15)
 	r.addAudit()
-	r.awaitWhole()
+	r.awaitComplete()
 }
 
 func TestStreamsThatAreRestoredFromABackup(t *testing.T) {
@@ -253,14 +258,14 @@ func TestStreamsThatAreRestoredFromABackup(t *testing.T) {
 			r.want = slices.Clone(saved)
 			r.addAudit()
 			r.deliver("acme", 10)
-			r.awaitWhole()
+			r.awaitComplete()
 			r.stop()
 
 			r = start(t, store, backup)
 			r.want = saved
 			r.deliver("acme", since)
 			r.addAudit()
-			r.awaitWhole()
+			r.awaitComplete()
 		})
 	}
 }
@@ -269,27 +274,29 @@ func TestAMessageThatCannotBeDecodedBlocksNothing(t *testing.T) {
 	t.Parallel()
 	store, _ := onSQLite(t)
 	r := running(t, store)
-	wrongKey := eventlog.New(r.broker, func(context.Context, id.UID) (*seal.Key, error) { return seal.NewKey(seal.Random()) })
+	wrongKey := eventlog.New(r.broker, func(context.Context, id.UID) (*seal.Key, error) {
+		return seal.NewKey(seal.Random())
+	})
 	require.NoError(t, wrongKey.Record(t.Context(), r.tenant("acme"), &storedpb.Record{Time: 1}))
 	r.deliver("acme", 1)
-	r.awaitWhole()
+	r.awaitComplete()
 	backlog, err := queue.New(r.broker, r.log).Backlog(t.Context())
 	require.NoError(t, err)
 	require.EqualValues(t, 1, backlog.SetAside)
 }
 
-func TestADeletedTenantGoesAndItsPurgedMessagesAreSteppedOver(t *testing.T) {
+func TestDeletedTenantIsErasedAndItsPurgedMessagesAreSkipped(t *testing.T) {
 	t.Parallel()
 	store, path := onSQLite(t)
 	r := running(t, store)
 	kept := r.want
 	r.deliver("globex", 10)
-	r.awaitWhole()
+	r.awaitComplete()
 	require.NoError(t, r.registry.DeleteTenant(t.Context(), r.tenant("globex")))
 	require.NoError(t, r.registry.Sweep(t.Context()))
 	r.want = kept
-	r.awaitWhole()
+	r.awaitComplete()
 
-	require.NoError(t, os.Remove(path)) // The streams now end in sequences that no reader will be given.
-	r.awaitWhole()
+	require.NoError(t, os.Remove(path)) // The streams now end in purged sequences, which no reader receives.
+	r.awaitComplete()
 }

@@ -13,26 +13,26 @@ import (
 
 const (
 	maxBatch = 10_000
-	// A batch stays open for longer the larger the last one was. Under load most deliveries then meet their attempt in
-	// one batch, and are written once.
+	// The larger the previous batch was, the longer the next one stays open. Under load, most deliveries then land in
+	// the same batch as their first attempt and are written only once.
 	minLinger, maxLinger = 15 * time.Millisecond, 150 * time.Millisecond
 	lingerPerItem        = time.Millisecond
 )
 
-// A follower folds the streams from one position on, until the first error.
+// A follower applies the streams to the history from a given position, until the first error.
 type follower struct {
 	*Audit
 	writer           *history.Writer
 	epoch            string
 	batch            history.Batch
-	events, attempts track
+	events, attempts streamCursor
 	linger           time.Duration
 }
 
-// A track is how far one stream has been read.
-type track struct {
+// A streamCursor records how far one stream has been read.
+type streamCursor struct {
 	history.Checkpoint
-	more bool // The broker had more to send.
+	more bool // The broker had more messages pending.
 }
 
 func (f *follower) run(ctx context.Context) error {
@@ -41,32 +41,34 @@ func (f *follower) run(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 
-	// Reading starts with the last message that was folded, to see that it is still the same one.
+	// Start at the last applied message, to verify that it is still the same message.
 	from := f.writer.Position(f.epoch)
 	f.events.Checkpoint, f.attempts.Checkpoint, f.linger = from.Events, from.Attempts, minLinger
-	entries := pump(ctx, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
-	records := pump(ctx, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
+	entries := readInBackground(ctx, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
+	records := readInBackground(ctx, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
 
-	chores := time.NewTimer(0)
-	defer chores.Stop()
+	maintenance := time.NewTimer(0)
+	defer maintenance.Stop()
 	var due <-chan time.Time
 	for {
 		var err error
 		select {
 		case msg := <-unless(f.events.aheadOf(f.attempts), entries):
-			if err = advance(&f.events, msg); err == nil {
+			err = advance(&f.events, msg)
+			if err == nil {
 				f.batch.AddEntry(msg.Tenant, msg.Seq, msg.Value, f.Registry.IsDeleted)
 			}
 		case msg := <-unless(f.attempts.aheadOf(f.events), records):
-			if err = advance(&f.attempts, msg); err == nil {
+			err = advance(&f.attempts, msg)
+			if err == nil {
 				f.batch.AddRecords(msg.Tenant, msg.Seq, msg.Value)
 			}
 		case <-due:
 			due, err = nil, f.flush(ctx)
-		case <-chores.C:
+		case <-maintenance.C:
 			var wait time.Duration
-			wait, err = f.doChores(ctx)
-			chores.Reset(wait)
+			wait, err = f.maintain(ctx)
+			maintenance.Reset(wait)
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
@@ -82,8 +84,10 @@ func (f *follower) run(ctx context.Context) error {
 	}
 }
 
-// pump decodes a reader's messages in a goroutine of their own.
-func pump[T proto.Message](ctx context.Context, group *sync.WaitGroup, reader *eventlog.Reader[T]) <-chan eventlog.Message[T] {
+// readInBackground reads and decodes messages in a separate goroutine, and sends them to the returned channel.
+func readInBackground[T proto.Message](
+	ctx context.Context, group *sync.WaitGroup, reader *eventlog.Reader[T],
+) <-chan eventlog.Message[T] {
 	messages := make(chan eventlog.Message[T], 32)
 	group.Go(func() {
 		defer reader.Close()
@@ -101,6 +105,7 @@ func pump[T proto.Message](ctx context.Context, group *sync.WaitGroup, reader *e
 	return messages
 }
 
+// unless returns c, or nil if blocked is set, which disables its case in a select.
 func unless[T any](blocked bool, c <-chan T) <-chan T {
 	if blocked {
 		return nil
@@ -108,16 +113,19 @@ func unless[T any](blocked bool, c <-chan T) <-chan T {
 	return c
 }
 
-// aheadOf keeps the two streams abreast in time while they are caught up with, which saves writing rows twice.
-func (t track) aheadOf(other track) bool { return other.more && t.Time > other.Time }
+// aheadOf reports whether this stream should wait for the other. Keeping the two at about the same time while catching
+// up avoids writing each row twice.
+func (t streamCursor) aheadOf(other streamCursor) bool { return other.more && t.Time > other.Time }
 
-func advance[T proto.Message](t *track, msg eventlog.Message[T]) error {
-	mark := history.Checkpoint{Seq: msg.Seq, Time: msg.Time.UnixNano()}
-	if mark.Seq == t.Seq && t.Time != 0 && mark != t.Checkpoint {
+// advance moves the cursor to msg. It returns errReplaced if a different message now has the cursor's sequence.
+func advance[T proto.Message](t *streamCursor, msg eventlog.Message[T]) error {
+	checkpoint := history.Checkpoint{Seq: msg.Seq, Time: msg.Time.UnixNano()}
+	if checkpoint.Seq == t.Seq && t.Time != 0 && checkpoint != t.Checkpoint {
 		return errReplaced
 	}
-	if t.more = msg.Pending > 0; mark.Seq > t.Seq {
-		t.Checkpoint = mark
+	t.more = msg.Pending > 0
+	if checkpoint.Seq > t.Seq {
+		t.Checkpoint = checkpoint
 	}
 	return nil
 }

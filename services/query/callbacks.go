@@ -3,6 +3,7 @@ package query
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -20,15 +21,18 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// FindCallbacks holds callbackPage callbacks at a time, and works on callbackWorkers of them at once.
-const callbackPage, callbackWorkers = 64, 4
+// FindCallbacks reads callbackPageSize deliveries at a time, and builds callbackWorkers callbacks concurrently.
+const callbackPageSize, callbackWorkers = 64, 4
 
-// FindCallbacks implements pb.CallbackServiceServer. It hands out retrieve tokens to a key that may read nothing else,
-// so it knows only the endpoints that Crossref's routes are for.
-func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.CallbackService_FindCallbacksServer) (err error) {
+// FindCallbacks implements pb.CallbackServiceServer. It gives retrieve tokens to keys that may have no other read
+// access, so it is restricted to the self-service endpoints that Crossref's routes manage.
+func (s *Service) FindCallbacks(
+	req *pb.FindCallbacksRequest, stream pb.CallbackService_FindCallbacksServer,
+) (err error) {
 	ctx := stream.Context()
 	filter := history.Filter{Tenant: tenantOf(ctx), OldestFirst: true}
-	if filter.From, filter.Until, err = spanOf(req.GetFrom(), req.GetUntil()); err != nil {
+	filter.From, filter.Until, err = timeRange(req.GetFrom(), req.GetUntil())
+	if err != nil {
 		return err
 	}
 	if len(req.GetEndpointIds()) == 0 {
@@ -37,7 +41,7 @@ func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.Callback
 	if err := checkEndpointIDs(req.GetEndpointIds()); err != nil {
 		return err
 	}
-	// The answer is taken to be complete, so it must not come from a history that is being rebuilt.
+	// Callers treat the response as complete, so it must not come from a history that is being rebuilt.
 	if err := cmp.Or(s.config.Registry.Sync(ctx), s.config.History.CatchUp(ctx)); err != nil {
 		return err
 	}
@@ -49,11 +53,12 @@ func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.Callback
 	}
 
 	for more := len(endpoints) > 0; more; {
-		rows, err := s.config.History.Rows(ctx, filter, callbackPage)
+		rows, err := s.config.History.Rows(ctx, filter, callbackPageSize)
 		if err != nil {
-			return err
+			return fmt.Errorf("list deliveries: %w", err)
 		}
-		if more = len(rows) == callbackPage; more {
+		more = len(rows) == callbackPageSize
+		if more {
 			filter.After = rows[len(rows)-1].ID
 		}
 		if err := s.sendCallbacks(stream, rows, endpoints); err != nil {
@@ -63,7 +68,9 @@ func (s *Service) FindCallbacks(req *pb.FindCallbacksRequest, stream pb.Callback
 	return nil
 }
 
-func (s *Service) sendCallbacks(stream pb.CallbackService_FindCallbacksServer, rows []history.Delivery, endpoints map[id.UID]*registry.Endpoint) error {
+func (s *Service) sendCallbacks(
+	stream pb.CallbackService_FindCallbacksServer, rows []history.Delivery, endpoints map[id.UID]*registry.Endpoint,
+) error {
 	callbacks := make([]*pb.Callback, len(rows))
 	group, ctx := errgroup.WithContext(stream.Context())
 	group.SetLimit(callbackWorkers)
@@ -89,30 +96,36 @@ func (s *Service) sendCallbacks(stream pb.CallbackService_FindCallbacksServer, r
 	return nil
 }
 
-// callback is nil for a delivery whose event is past the retention.
-func (s *Service) callback(ctx context.Context, endpoint *registry.Endpoint, row history.Delivery) (*pb.Callback, error) {
+// callback builds the callback for a delivery. It returns nil if the event is past the retention period.
+func (s *Service) callback(
+	ctx context.Context, endpoint *registry.Endpoint, row history.Delivery,
+) (*pb.Callback, error) {
 	event, err := s.config.History.Event(ctx, row.Tenant, id.Event.Format(row.Event))
 	if apierr.Is(err, apierr.KindNotFound) {
 		return nil, nil
 	} else if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read event: %w", err)
 	}
 	attempts, err := s.config.History.Attempts(ctx, row, lookup.AttemptPage{Limit: math.MaxInt})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read attempts: %w", err)
 	}
 	grant := s.config.Registry.Grant(endpoint, row.ID, row.Event, cmp.Or(event.GetErasedSeq(), event.Seq), row.DeliverAt)
 	token := s.config.Registry.RetrieveToken(grant)
 	return &pb.Callback{
-		DeliveryId: id.Delivery.Format(row.ID), EndpointId: row.EndpointID, Reference: row.Reference, SourceId: event.GetSourceId(),
+		DeliveryId: id.Delivery.Format(row.ID), EndpointId: row.EndpointID, Reference: row.Reference,
+		SourceId:   event.GetSourceId(),
 		OccurredAt: lookup.Timestamp(event.GetOccurredAt()), CreatedAt: timestamppb.New(row.ID.Time()),
 		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.config.PublicURL, token),
 		ExpiresAt: timestamppb.New(grant.ExpiresAt()), Attempts: attempts,
 	}, nil
 }
 
-// RetrievePayload implements pb.CallbackServiceServer. It needs no history.
-func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.CallbackService_RetrievePayloadServer) error {
+// RetrievePayload implements pb.CallbackServiceServer. The token holds the event's sequence, so this works without the
+// history.
+func (s *Service) RetrievePayload(
+	req *pb.RetrievePayloadRequest, stream pb.CallbackService_RetrievePayloadServer,
+) error {
 	ctx := stream.Context()
 	grant, ok := s.config.Registry.OpenRetrieveToken(req.GetToken())
 	if !ok {
@@ -122,7 +135,7 @@ func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.Call
 		return apierr.Precondition("this retrieve URL has expired")
 	}
 	if err := s.config.Registry.Sync(ctx); err != nil {
-		return err
+		return fmt.Errorf("sync registry: %w", err)
 	}
 	endpoint := s.config.Registry.EndpointByUID(grant.Endpoint)
 	if endpoint == nil {
@@ -139,13 +152,15 @@ func (s *Service) RetrievePayload(req *pb.RetrievePayloadRequest, stream pb.Call
 	}
 
 	entry, err := s.config.Log.Entry(ctx, grant.EventSeq)
-	if err != nil && !gone(err) {
-		return err
+	if err != nil && !isMissing(err) {
+		return fmt.Errorf("read event: %w", err)
 	}
 	event := entry.Value.GetEvent()
-	// After the stream has been restored from a backup, the sequence may name a later event.
+	// If the stream was restored from a backup, the sequence may now hold a later event.
 	granted := id.FromBytes(event.GetId()).Compare(grant.Delivery) <= 0 &&
-		slices.ContainsFunc(event.GetTargets(), func(t *storedpb.Target) bool { return id.UID(t.GetEndpoint()) == grant.Endpoint })
+		slices.ContainsFunc(event.GetTargets(), func(t *storedpb.Target) bool {
+			return id.UID(t.GetEndpoint()) == grant.Endpoint
+		})
 	if !granted || entry.Tenant == id.System && !endpoint.Spec.GetBroadcasts() {
 		return errPayloadGone
 	}

@@ -3,6 +3,7 @@ package query
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
 	"slices"
 
 	"github.com/ringback-dev/ringback/internal/api"
@@ -12,7 +13,9 @@ import (
 )
 
 // ListDeliveries implements pb.QueryServiceServer.
-func (s *Service) ListDeliveries(ctx context.Context, req *pb.ListDeliveriesRequest) (*pb.ListDeliveriesResponse, error) {
+func (s *Service) ListDeliveries(
+	ctx context.Context, req *pb.ListDeliveriesRequest,
+) (*pb.ListDeliveriesResponse, error) {
 	filter, err := filterOf(tenantOf(ctx), req)
 	if err != nil {
 		return nil, err
@@ -21,26 +24,26 @@ func (s *Service) ListDeliveries(ctx context.Context, req *pb.ListDeliveriesRequ
 	if err != nil {
 		return nil, err
 	}
-	pages := pagesOf(filter.Tenant, filter.EndpointIDs, filter.Event, filter.Reference, filter.Type, filter.States)
-	place, err := pages.place(req.GetPageToken())
+	pager := newPager(filter.Tenant, filter.EndpointIDs, filter.Event, filter.Reference, filter.Type, filter.States)
+	cursor, err := pager.cursor(req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
-	filter.After = id.ID(place)
+	filter.After = id.ID(cursor)
 
 	rows, err := s.config.History.Rows(ctx, filter, size+1)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("list deliveries: %w", err)
 	}
 	shown, err := s.config.History.Show(ctx, rows[:min(len(rows), size)]...)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read last attempts: %w", err)
 	}
-	page := &pb.ListDeliveriesResponse{Deliveries: fit(shown)}
+	page := &pb.ListDeliveriesResponse{Deliveries: truncatePage(shown)}
 	if n := len(page.Deliveries); n < len(rows) {
-		page.NextPageToken = pages.token(rows[n-1].ID)
+		page.NextPageToken = pager.token(rows[n-1].ID)
 	}
-	// The rows of a tenant that was just deleted are still there, until audit erases them.
+	// Hide the deliveries of a deleted tenant, which stay in the history until audit erases them.
 	page.Deliveries = slices.DeleteFunc(page.Deliveries, func(d *pb.Delivery) bool { return d.GetTenantId() == "" })
 	return page, nil
 }
@@ -50,14 +53,15 @@ func (s *Service) GetDelivery(ctx context.Context, req *pb.GetDeliveryRequest) (
 	return s.config.History.Delivery(ctx, tenantOf(ctx), req.GetId())
 }
 
-// ListAttempts implements pb.QueryServiceServer. A page's place is a time, and how many attempts came before it.
+// ListAttempts implements pb.QueryServiceServer. Its page cursor holds a start time and the number of attempts before
+// that time.
 func (s *Service) ListAttempts(ctx context.Context, req *pb.ListAttemptsRequest) (*pb.ListAttemptsResponse, error) {
 	size, err := api.PageSize(req.GetPageSize())
 	if err != nil {
 		return nil, err
 	}
-	pages := pagesOf(tenantOf(ctx), req.GetId())
-	place, err := pages.place(req.GetPageToken())
+	pager := newPager(tenantOf(ctx), req.GetId())
+	cursor, err := pager.cursor(req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
@@ -66,16 +70,17 @@ func (s *Service) ListAttempts(ctx context.Context, req *pb.ListAttemptsRequest)
 		return nil, err
 	}
 	attempts, err := s.config.History.Attempts(ctx, row, lookup.AttemptPage{
-		From: int64(binary.BigEndian.Uint64(place[:])), Earlier: int(binary.BigEndian.Uint32(place[8:])), Limit: size + 1, Bodies: true,
+		From: int64(binary.BigEndian.Uint64(cursor[:])), Earlier: int(binary.BigEndian.Uint32(cursor[8:])),
+		Limit: size + 1, Bodies: true,
 	})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("list attempts: %w", err)
 	}
-	page := &pb.ListAttemptsResponse{Attempts: fit(attempts[:min(len(attempts), size)])}
+	page := &pb.ListAttemptsResponse{Attempts: truncatePage(attempts[:min(len(attempts), size)])}
 	if n := len(page.Attempts); n < len(attempts) {
-		binary.BigEndian.PutUint64(place[:], uint64(attempts[n-1].GetStartedAt().AsTime().UnixNano()+1))
-		binary.BigEndian.PutUint32(place[8:], uint32(attempts[n-1].GetNumber()))
-		page.NextPageToken = pages.token(place)
+		binary.BigEndian.PutUint64(cursor[:], uint64(attempts[n-1].GetStartedAt().AsTime().UnixNano()+1))
+		binary.BigEndian.PutUint32(cursor[8:], uint32(attempts[n-1].GetNumber()))
+		page.NextPageToken = pager.token(cursor)
 	}
 	return page, nil
 }
@@ -88,7 +93,7 @@ func (s *Service) WatchAttempts(req *pb.WatchAttemptsRequest, stream pb.QuerySer
 	}
 	watch, err := s.config.History.Watch(ctx, tenantOf(ctx), req.GetEndpointIds())
 	if err != nil {
-		return err
+		return fmt.Errorf("start watch: %w", err)
 	}
 	defer watch.Close()
 	if err := stream.SendHeader(nil); err != nil {

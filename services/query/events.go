@@ -3,6 +3,7 @@ package query
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -21,13 +22,14 @@ const chunkSize = 256 << 10
 
 var errPayloadGone = apierr.Precondition("the payload has been erased, or is past the retention")
 
-// A view is what one tenant may know of an event: all of its own, and of a broadcast its share.
+// A view is the part of an event that one tenant may see: everything for its own event, and only its own targets and
+// subjects for a broadcast.
 type view struct {
 	lookup.Event
-	whole    bool
-	targets  []*storedpb.Target
-	subjects []string
-	opens    bool // The payload may be read.
+	fullAccess      bool
+	targets         []*storedpb.Target
+	subjects        []string
+	payloadReadable bool // The tenant may read the payload.
 }
 
 func (s *Service) view(ctx context.Context, eventID string) (view, error) {
@@ -47,10 +49,13 @@ func (s *Service) view(ctx context.Context, eventID string) (view, error) {
 		}
 		v.targets = append(v.targets, target)
 		if endpoint := s.config.Registry.EndpointByUID(id.UID(target.GetEndpoint())); endpoint != nil {
-			listed, v.opens = append(listed, endpoint.Spec.GetSubjects()...), v.opens || endpoint.Spec.GetBroadcasts()
+			listed = append(listed, endpoint.Spec.GetSubjects()...)
+			v.payloadReadable = v.payloadReadable || endpoint.Spec.GetBroadcasts()
 		}
 	}
-	v.subjects = slices.DeleteFunc(event.GetSubjects(), func(subject string) bool { return !slices.Contains(listed, subject) })
+	v.subjects = slices.DeleteFunc(event.GetSubjects(), func(subject string) bool {
+		return !slices.Contains(listed, subject)
+	})
 	return v, nil
 }
 
@@ -65,20 +70,21 @@ func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Ev
 		return nil, apierr.NotFound("event", req.GetId())
 	}
 	event := &pb.Event{
-		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects, Reference: v.GetReference(),
+		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects,
+		Reference: v.GetReference(),
 		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: lookup.Timestamp(v.GetOccurredAt()),
 		DeliverAt: lookup.Timestamp(v.GetDeliverAt()), ErasedAt: lookup.Timestamp(s.config.Registry.ErasedAt(v.Event.Event)),
 	}
 	for _, target := range v.targets {
 		event.DeliveryIds = append(event.DeliveryIds, id.Delivery.Format(eventID.WithIndex(uint16(target.GetIndex()))))
 	}
-	if v.opens {
+	if v.payloadReadable {
 		event.ContentType, event.Size, event.SourceId = v.GetContentType(), v.GetSize(), v.GetSourceId()
 	}
-	if v.whole {
+	if v.fullAccess {
 		event.IdempotencyKey = v.GetIdempotencyKey()
 	}
-	if v.whole && v.GetUploaded() {
+	if v.fullAccess && v.GetUploaded() {
 		event.PayloadId = v.GetObject()
 	}
 	return event, nil
@@ -90,22 +96,24 @@ func (s *Service) GetPayload(req *pb.GetPayloadRequest, stream pb.QueryService_G
 	switch {
 	case err != nil:
 		return err
-	case !v.opens:
+	case !v.payloadReadable:
 		return apierr.Denied("the payload of a broadcast opens only for an endpoint that has `broadcasts`")
 	}
 	return s.sendPayload(stream, v.Owner, v.Event.Event)
 }
 
-func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *storedpb.Event) error {
+func (s *Service) sendPayload(
+	stream grpc.ServerStreamingServer[pb.PayloadChunk], owner id.UID, event *storedpb.Event,
+) error {
 	if s.config.Registry.ErasedAt(event) != 0 {
 		return errPayloadGone
 	}
 	ctx := stream.Context()
 	payload, err := s.config.Log.Payload(ctx, owner, event)
-	if gone(err) {
+	if isMissing(err) {
 		return errPayloadGone
 	} else if err != nil {
-		return err
+		return fmt.Errorf("open payload: %w", err)
 	}
 	defer payload.Close()
 
@@ -122,6 +130,7 @@ func (s *Service) sendPayload(stream grpc.ServerStreamingServer[pb.PayloadChunk]
 	}
 }
 
-func gone(err error) bool {
-	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantDeleted) || errors.Is(err, broker.ErrUnreadable)
+func isMissing(err error) bool {
+	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantDeleted) ||
+		errors.Is(err, broker.ErrUnreadable)
 }

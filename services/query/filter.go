@@ -15,15 +15,18 @@ const maxEndpointIDs = 100
 
 func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filter, err error) {
 	filter = history.Filter{
-		Tenant: tenant, EndpointIDs: req.GetEndpointIds(), Reference: req.GetReference(), Type: req.GetType(), States: req.GetStates(),
+		Tenant: tenant, EndpointIDs: req.GetEndpointIds(), Reference: req.GetReference(), Type: req.GetType(),
+		States: req.GetStates(),
 	}
 	if err := checkEndpointIDs(filter.EndpointIDs); err != nil {
 		return filter, err
 	}
 	if text := req.GetEventId(); text != "" {
 		var ok bool
-		if filter.Event, ok = id.Event.Parse(text); !ok || filter.Event.IsZero() {
-			return filter, apierr.Invalid("event_id", "%.100q is not an event's id, which is %s and 26 characters", text, id.Event)
+		filter.Event, ok = id.Event.Parse(text)
+		if !ok || filter.Event.IsZero() {
+			return filter, apierr.Invalid("event_id", "%.100q is not an event's id, which is %s and 26 characters", text,
+				id.Event)
 		}
 	}
 	for _, state := range filter.States {
@@ -31,7 +34,7 @@ func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filt
 			return filter, apierr.Invalid("states", "%v is not a state", state)
 		}
 	}
-	filter.From, filter.Until, err = spanOf(req.GetFrom(), req.GetUntil())
+	filter.From, filter.Until, err = timeRange(req.GetFrom(), req.GetUntil())
 	return filter, err
 }
 
@@ -42,15 +45,17 @@ func checkEndpointIDs(ids []string) error {
 	return nil
 }
 
-// spanOf gives the zero time for an end that is open.
-func spanOf(from, until *timestamppb.Timestamp) (start, end time.Time, err error) {
+// timeRange validates and converts the bounds of a time range. A bound that is not set becomes the zero time.
+func timeRange(from, until *timestamppb.Timestamp) (start, end time.Time, err error) {
 	if from != nil {
-		if start = from.AsTime(); !from.IsValid() {
+		start = from.AsTime()
+		if !from.IsValid() {
 			return start, end, apierr.Invalid("from", "is not a valid time")
 		}
 	}
 	if until != nil {
-		if end = until.AsTime(); !until.IsValid() || end.IsZero() {
+		end = until.AsTime()
+		if !until.IsValid() || end.IsZero() {
 			return start, end, apierr.Invalid("until", "is not a valid time")
 		}
 		if end.Before(start) {

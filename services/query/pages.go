@@ -11,43 +11,47 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
-// maxPageBytes keeps a page under the 4 MiB that a gRPC client takes by default.
+// maxPageBytes keeps a page below the 4 MiB that a gRPC client accepts by default.
 const maxPageBytes = 3 << 20
 
-// pages is the digest of a listing, which ties its tokens to it. That catches mistakes, and guards nothing: a forged
-// token only moves within what its caller may read.
-type pages [8]byte
+// A pager encodes and decodes the page tokens of one listing. It is a digest of the listing's parameters, which each
+// token includes. This catches client mistakes and is not a security measure: a forged token can only move within what
+// the caller may read anyway.
+type pager [8]byte
 
-// A place is where a page ended.
-type place = [16]byte
+// A cursor is the position at which a page ended.
+type cursor = [16]byte
 
-// pagesOf takes what must stay the same from page to page. Times are left out, so that "the last hour" can move on.
-func pagesOf(listing ...any) pages {
+// newPager returns a pager for the parameters that must stay the same from page to page. Callers leave out the time
+// range, so that a relative range such as "the last hour" can move.
+func newPager(listing ...any) pager {
 	digest := sha256.Sum256(fmt.Appendf(nil, "%#v", listing))
-	return pages(digest[:])
+	return pager(digest[:])
 }
 
-func (p pages) token(at place) string { return api.PageToken(append(p[:], at[:]...)) }
+func (p pager) token(at cursor) string { return api.PageToken(append(p[:], at[:]...)) }
 
-// place is zero for the first page.
-func (p pages) place(token string) (place, error) {
+// cursor decodes a page token. It returns the zero cursor for the first page.
+func (p pager) cursor(token string) (cursor, error) {
 	data, err := api.DecodePageToken(token)
 	switch {
 	case err != nil || token == "":
-		return place{}, err
-	case len(data) != len(p)+len(place{}):
-		return place{}, api.BadPageToken()
+		return cursor{}, err
+	case len(data) != len(p)+len(cursor{}):
+		return cursor{}, api.BadPageToken()
 	case !bytes.HasPrefix(data, p[:]):
-		return place{}, apierr.Invalid("page_token", "belongs to another listing: keep the other fields as they were for the first page")
+		return cursor{}, apierr.Invalid("page_token",
+			"belongs to another listing: keep the other fields as they were for the first page")
 	}
-	return place(data[len(p):]), nil
+	return cursor(data[len(p):]), nil
 }
 
-// fit cuts a page to maxPageBytes.
-func fit[T proto.Message](page []T) []T {
+// truncatePage shortens a page to fit maxPageBytes, keeping at least one item.
+func truncatePage[T proto.Message](page []T) []T {
 	size := 0
 	for i, item := range page {
-		if size += proto.Size(item); size > maxPageBytes && i > 0 {
+		size += proto.Size(item)
+		if size > maxPageBytes && i > 0 {
 			return page[:i]
 		}
 	}

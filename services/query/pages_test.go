@@ -7,18 +7,18 @@ import (
 )
 
 func FuzzPageToken(f *testing.F) {
-	own, other := pagesOf("own"), pagesOf("other")
-	f.Add(own.token(place{1}))
+	own, other := newPager("own"), newPager("other")
+	f.Add(own.token(cursor{1}))
 	f.Add("AAAA")
 	f.Fuzz(func(t *testing.T, token string) {
-		at, err := own.place(token)
+		at, err := own.cursor(token)
 		if err != nil || token == "" {
 			return
 		}
-		again, err := own.place(own.token(at))
+		again, err := own.cursor(own.token(at))
 		require.NoError(t, err)
 		require.Equal(t, at, again)
-		_, err = other.place(token)
+		_, err = other.cursor(token)
 		require.ErrorContains(t, err, "another listing")
 	})
 }

@@ -1,4 +1,9 @@
-// Package query serves what can be read: deliveries, attempts, events, payloads, stats, and Crossref's records.
+// Package query implements the read-only RPCs: QueryService (deliveries, attempts, events, payloads, statistics and
+// status) and CallbackService (Crossref's callback records and retrieve URLs). The CLI and the gateway call it, and
+// package app runs it.
+//
+// The service has no state of its own. It validates requests, handles paging and limits what each tenant sees, and
+// reads the data through package lookup.
 package query
 
 import (
@@ -16,28 +21,28 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Config holds what a Service needs.
+// Config holds the dependencies of a Service.
 type Config struct {
 	History   *lookup.Reader
 	Broker    *broker.Broker
 	Log       *eventlog.Log
 	Queues    *queue.Queues
 	Peers     *broker.Peers
-	Registry  *registry.Registry // With its endpoints.
+	Registry  *registry.Registry // It must have its endpoints loaded.
 	PublicURL string
 }
 
-// A Service is QueryService and CallbackService.
+// Service implements QueryService and CallbackService.
 type Service struct {
 	pb.UnimplementedQueryServiceServer
 	pb.UnimplementedCallbackServiceServer
 	config Config
 }
 
-// New makes a Service.
+// New returns a Service.
 func New(config Config) *Service { return &Service{config: config} }
 
-// Register adds both services to a server whose calls pass an auth.Guard.
+// Register adds both services to a gRPC server, which must authorise calls with an auth.Guard.
 func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterQueryServiceServer(server, s)
 	pb.RegisterCallbackServiceServer(server, s)
@@ -45,7 +50,8 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 
 func tenantOf(ctx context.Context) id.UID { return auth.Tenant(ctx).UID }
 
-// send heeds ctx, which the guard ends when the caller's key is deleted. The stream itself knows nothing of that.
+// send sends a message unless ctx has ended. The auth.Guard cancels ctx when the caller's key is deleted, which
+// stream.Send alone would not notice.
 func send[T any](ctx context.Context, stream grpc.ServerStreamingServer[T], message *T) error {
 	if err := ctx.Err(); err != nil {
 		return err

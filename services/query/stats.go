@@ -2,6 +2,7 @@ package query
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -20,7 +21,7 @@ const (
 // GetEndpointStats implements pb.QueryServiceServer.
 func (s *Service) GetEndpointStats(ctx context.Context, req *pb.GetEndpointStatsRequest) (*pb.Stats, error) {
 	if err := s.config.Registry.Sync(ctx); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("sync registry: %w", err)
 	}
 	endpoint := s.config.Registry.Endpoint(tenantOf(ctx), req.GetId())
 	if endpoint == nil {

@@ -12,29 +12,29 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// fetchers is how many messages one call reads from the broker at once.
-const fetchers = 8
+// maxConcurrentFetches is the number of messages that one call reads from the broker concurrently.
+const maxConcurrentFetches = 8
 
-// An AttemptPage chooses some of a delivery's attempts.
+// An AttemptPage selects a range of a delivery's attempts.
 type AttemptPage struct {
-	From    int64 // They began at this time or later, in Unix nanoseconds.
-	Earlier int   // How many began before that.
+	From    int64 // The earliest start time to include, in Unix nanoseconds.
+	Earlier int   // The number of attempts before From, used for numbering.
 	Limit   int
-	Bodies  bool // With their response bodies.
+	Bodies  bool // Include the response bodies.
 }
 
 // Attempts lists a delivery's attempts, oldest first.
-func (a *Reader) Attempts(ctx context.Context, row history.Delivery, page AttemptPage) ([]*pb.Attempt, error) {
-	attempts, err := a.history.Attempts(ctx, &row, page.From, page.Limit)
+func (r *Reader) Attempts(ctx context.Context, row history.Delivery, page AttemptPage) ([]*pb.Attempt, error) {
+	attempts, err := r.history.Attempts(ctx, &row, page.From, page.Limit)
 	if err != nil {
-		return nil, away(ctx, err)
+		return nil, storeError(ctx, err)
 	}
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	for i, attempt := range attempts {
 		shown[i] = attemptSummary(attempt, page.Earlier+i+1)
 		wanted[i] = detail{row.ID, attempt, shown[i]}
 	}
-	return shown, a.fetchDetails(ctx, wanted, page.Bodies)
+	return shown, r.fetchDetails(ctx, wanted, page.Bodies)
 }
 
 func attemptSummary(attempt history.Attempt, number int) *pb.Attempt {
@@ -52,31 +52,34 @@ func attemptSummary(attempt history.Attempt, number int) *pb.Attempt {
 	return shown
 }
 
-// A detail is a summary that waits for what only the attempt's record has.
+// A detail is an attempt summary that still needs the fields that only its full record has.
 type detail struct {
 	delivery id.ID
 	history.Attempt
 	shown *pb.Attempt
 }
 
-// fetchDetails reads each message once. An attempt whose record has left the broker stays a summary.
-func (a *Reader) fetchDetails(ctx context.Context, wanted []detail, bodies bool) error {
+// fetchDetails completes the summaries from their records, reading each message once. An attempt whose record is no
+// longer in the broker is left as a summary.
+func (r *Reader) fetchDetails(ctx context.Context, wanted []detail, bodies bool) error {
 	bySeq := map[uint64][]detail{}
 	for _, d := range wanted {
 		bySeq[d.Seq] = append(bySeq[d.Seq], d)
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(fetchers)
+	group.SetLimit(maxConcurrentFetches)
 	for seq, details := range bySeq {
 		group.Go(func() error {
-			message, err := a.log.Records(ctx, seq)
+			message, err := r.log.Records(ctx, seq)
 			if missing(err) {
 				return nil
 			}
 			for _, d := range details {
-				// Until audit notices that the stream was replaced, the sequence may name somebody else's record.
-				if records := message.GetRecords(); d.Index < len(records) && id.FromBytes(records[d.Index].GetDelivery()) == d.delivery {
-					complete(d.shown, records[d.Index].GetAttempt(), bodies)
+				// If the stream was replaced and audit has not noticed yet, the sequence may hold another delivery's
+				// record.
+				records := message.GetRecords()
+				if d.Index < len(records) && id.FromBytes(records[d.Index].GetDelivery()) == d.delivery {
+					addDetails(d.shown, records[d.Index].GetAttempt(), bodies)
 				}
 			}
 			return err
@@ -85,7 +88,7 @@ func (a *Reader) fetchDetails(ctx context.Context, wanted []detail, bodies bool)
 	return group.Wait()
 }
 
-func complete(shown *pb.Attempt, attempt *storedpb.Attempt, body bool) {
+func addDetails(shown *pb.Attempt, attempt *storedpb.Attempt, body bool) {
 	shown.Url, shown.Error = attempt.GetUrl(), attempt.GetError()
 	if body {
 		shown.ResponseBody = attempt.GetResponseBody()

@@ -3,6 +3,7 @@ package lookup
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -14,18 +15,19 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Row finds one of the tenant's deliveries by the id that a caller gave. It catches up only if that is not there yet.
-func (a *Reader) Row(ctx context.Context, tenant id.UID, deliveryID string) (history.Delivery, error) {
+// Row returns the tenant's delivery with the given public id. It waits for the history to catch up only if the delivery
+// is not found at first.
+func (r *Reader) Row(ctx context.Context, tenant id.UID, deliveryID string) (history.Delivery, error) {
 	delivery, err := parse(id.Delivery, "delivery", deliveryID)
 	if err != nil {
 		return history.Delivery{}, err
 	}
-	return insist(ctx, a, func() (history.Delivery, error) {
-		row, err := a.history.Delivery(ctx, scope(tenant), delivery)
-		if errors.Is(err, history.ErrNotFound) || err == nil && a.registry.IsDeleted(row.Tenant) {
+	return retryAfterCatchUp(ctx, r, func() (history.Delivery, error) {
+		row, err := r.history.Delivery(ctx, scope(tenant), delivery)
+		if errors.Is(err, history.ErrNotFound) || err == nil && r.registry.IsDeleted(row.Tenant) {
 			return history.Delivery{}, apierr.NotFound("delivery", deliveryID)
 		}
-		return row, away(ctx, err)
+		return row, storeError(ctx, err)
 	})
 }
 
@@ -40,44 +42,45 @@ func parse(prefix id.Prefix, what, text string) (id.ID, error) {
 	return parsed, nil
 }
 
-// Rows is a page of the deliveries that pass the filter.
-func (a *Reader) Rows(ctx context.Context, filter history.Filter, limit int) ([]history.Delivery, error) {
+// Rows returns up to limit deliveries that match the filter.
+func (r *Reader) Rows(ctx context.Context, filter history.Filter, limit int) ([]history.Delivery, error) {
 	filter.Tenant = scope(filter.Tenant)
-	rows, err := a.history.List(ctx, filter, limit)
-	return rows, away(ctx, err)
+	rows, err := r.history.List(ctx, filter, limit)
+	return rows, storeError(ctx, err)
 }
 
-// Delivery is Row, as the API shows it.
-func (a *Reader) Delivery(ctx context.Context, tenant id.UID, deliveryID string) (*pb.Delivery, error) {
-	row, err := a.Row(ctx, tenant, deliveryID)
+// Delivery is like Row, but returns the delivery in its API form.
+func (r *Reader) Delivery(ctx context.Context, tenant id.UID, deliveryID string) (*pb.Delivery, error) {
+	row, err := r.Row(ctx, tenant, deliveryID)
 	if err != nil {
 		return nil, err
 	}
-	shown, err := a.Show(ctx, row)
+	shown, err := r.Show(ctx, row)
 	if err != nil {
 		return nil, err
 	}
 	return shown[0], nil
 }
 
-// Show gives the rows as the API shows them, each with the whole of its last attempt.
-func (a *Reader) Show(ctx context.Context, rows ...history.Delivery) ([]*pb.Delivery, error) {
+// Show converts rows to their API form, including the full details of each delivery's last attempt.
+func (r *Reader) Show(ctx context.Context, rows ...history.Delivery) ([]*pb.Delivery, error) {
 	shown := make([]*pb.Delivery, len(rows))
 	var wanted []detail
 	for i, row := range rows {
-		if a.registry.TenantByUID(row.Tenant) == nil { // It may be newer than this replica's copy.
-			if err := a.registry.Sync(ctx); err != nil {
-				return nil, err
+		if r.registry.TenantByUID(row.Tenant) == nil { // The tenant may be newer than this replica's registry.
+			if err := r.registry.Sync(ctx); err != nil {
+				return nil, fmt.Errorf("sync registry: %w", err)
 			}
 		}
-		if shown[i] = a.summary(row); row.Attempts > 0 {
+		shown[i] = r.summary(row)
+		if row.Attempts > 0 {
 			wanted = append(wanted, detail{row.ID, row.Last, shown[i].GetLastAttempt()})
 		}
 	}
-	return shown, a.fetchDetails(ctx, wanted, true)
+	return shown, r.fetchDetails(ctx, wanted, true)
 }
 
-func (a *Reader) summary(row history.Delivery) *pb.Delivery {
+func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 	d := &pb.Delivery{
 		Id:            id.Delivery.Format(row.ID),
 		EventId:       id.Event.Format(row.Event),
@@ -85,12 +88,12 @@ func (a *Reader) summary(row history.Delivery) *pb.Delivery {
 		Type:          row.Type,
 		Reference:     row.Reference,
 		State:         row.State(),
-		StateReason:   sentence(row.Reason),
+		StateReason:   reasonText(row.Reason),
 		CreatedAt:     timestamppb.New(row.ID.Time()),
 		AttemptCount:  int32(row.Attempts),
 		NextAttemptAt: Timestamp(row.NextAttempt()),
 	}
-	if tenant := a.registry.TenantByUID(row.Tenant); tenant != nil {
+	if tenant := r.registry.TenantByUID(row.Tenant); tenant != nil {
 		d.TenantId = tenant.GetId()
 	}
 	if !row.Carrier.IsZero() {
@@ -102,7 +105,7 @@ func (a *Reader) summary(row history.Delivery) *pb.Delivery {
 	return d
 }
 
-// Timestamp is a stored time as the API shows it: nil for none.
+// Timestamp converts Unix nanoseconds to a protobuf timestamp. It returns nil for 0.
 func Timestamp(nanos int64) *timestamppb.Timestamp {
 	if nanos == 0 {
 		return nil
@@ -110,7 +113,7 @@ func Timestamp(nanos int64) *timestamppb.Timestamp {
 	return timestamppb.New(time.Unix(0, nanos))
 }
 
-func sentence(reason storedpb.Reason) string {
+func reasonText(reason storedpb.Reason) string {
 	switch reason {
 	case storedpb.Reason_REASON_FINAL_ANSWER:
 		return "The last attempt failed in a way that is not retried."

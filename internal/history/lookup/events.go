@@ -11,31 +11,32 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// An Event is a stored event, or its tombstone, whole: a broadcast holds the targets of every tenant.
+// An Event is a stored event or its tombstone. It is not filtered by tenant: a broadcast has the targets of all
+// tenants.
 type Event struct {
 	*storedpb.Event
-	Owner id.UID // Its tenant, or id.System for a broadcast.
+	Owner id.UID // The tenant, or id.System for a broadcast.
 	Seq   uint64
 }
 
-// Event finds, by the id that a caller gave, an event of the tenant's or a broadcast that reached the tenant.
-func (a *Reader) Event(ctx context.Context, tenant id.UID, eventID string) (Event, error) {
+// Event returns the event with the given public id, if it belongs to the tenant or is a broadcast that reached it.
+func (r *Reader) Event(ctx context.Context, tenant id.UID, eventID string) (Event, error) {
 	event, err := parse(id.Event, "event", eventID)
 	if err != nil {
 		return Event{}, err
 	}
-	// An erasure that the history has yet to see also shows as a miss.
-	return insist(ctx, a, func() (Event, error) {
-		places, err := a.places(ctx, tenant, []id.ID{event})
+	// An erasure that the history has not applied yet also looks like a missing event, so the retry covers that too.
+	return retryAfterCatchUp(ctx, r, func() (Event, error) {
+		locations, err := r.locations(ctx, tenant, []id.ID{event})
 		if err != nil {
 			return Event{}, err
 		}
-		place, ok := places[event]
+		location, ok := locations[event]
 		if !ok {
 			return Event{}, apierr.NotFound("event", eventID)
 		}
-		entry, err := a.log.Entry(ctx, place.Seq)
-		found := Event{entry.Value.GetEvent(), entry.Tenant, place.Seq}
+		entry, err := r.log.Entry(ctx, location.Seq)
+		found := Event{entry.Value.GetEvent(), entry.Tenant, location.Seq}
 		if missing(err) || err == nil && (id.FromBytes(found.GetId()) != event || !found.reached(tenant)) {
 			return Event{}, apierr.NotFound("event", eventID)
 		}
@@ -48,22 +49,25 @@ func (e Event) reached(tenant id.UID) bool {
 		slices.ContainsFunc(e.GetTargets(), func(t *storedpb.Target) bool { return id.UID(t.GetTenant()) == tenant })
 }
 
-// EventLocations says where the events of a tenant's rows are stored, by the events' ids. One that is past retention is left out.
-func (a *Reader) EventLocations(ctx context.Context, tenant id.UID, rows []history.Delivery) (map[id.ID]history.Event, error) {
+// EventLocations returns the locations of the rows' events, keyed by event id. Events past the retention period are
+// omitted.
+func (r *Reader) EventLocations(
+	ctx context.Context, tenant id.UID, rows []history.Delivery,
+) (map[id.ID]history.Event, error) {
 	ids := make([]id.ID, len(rows))
 	for i, row := range rows {
 		ids[i] = row.Event
 	}
-	return a.places(ctx, tenant, ids)
+	return r.locations(ctx, tenant, ids)
 }
 
-func (a *Reader) places(ctx context.Context, tenant id.UID, ids []id.ID) (map[id.ID]history.Event, error) {
-	own, err := a.history.Events(ctx, scope(tenant), ids)
+func (r *Reader) locations(ctx context.Context, tenant id.UID, ids []id.ID) (map[id.ID]history.Event, error) {
+	own, err := r.history.Events(ctx, scope(tenant), ids)
 	rest := slices.DeleteFunc(ids, func(event id.ID) bool { _, ok := own[event]; return ok })
 	if err != nil || len(rest) == 0 || tenant == id.System {
-		return own, away(ctx, err)
+		return own, storeError(ctx, err)
 	}
-	broadcasts, err := a.history.Events(ctx, id.System, rest)
+	broadcasts, err := r.history.Events(ctx, id.System, rest)
 	maps.Copy(own, broadcasts)
-	return own, away(ctx, err)
+	return own, storeError(ctx, err)
 }

@@ -1,6 +1,11 @@
-// Package lookup reads what has happened: it finds things in the history, and fetches the rest from the broker.
+// Package lookup reads deliveries, attempts and events for the query and ingest services. It finds them in the history
+// index, fetches the details that the index lacks from the broker's streams, and converts them to API messages.
 //
-// Its errors are fit for callers. Wherever it takes a tenant, id.System, which is what `-` names, stands for all.
+// The history lags slightly behind the streams. A lookup by id that finds nothing therefore waits for the history to
+// catch up and tries again, so callers can read what they have just published.
+//
+// The errors can be returned to API callers. Wherever a tenant is expected, id.System (`-` in the API) means all
+// tenants.
 package lookup
 
 import (
@@ -17,30 +22,31 @@ import (
 	"github.com/ringback-dev/ringback/internal/registry"
 )
 
-// patience is how long a call waits for the history to catch up.
-const patience = 10 * time.Second
+// catchUpTimeout is how long a call waits for the history to catch up.
+const catchUpTimeout = 10 * time.Second
 
 var (
-	// ErrBehind says that the history did not catch up in time.
+	// ErrBehind is returned when the history does not catch up in time.
 	ErrBehind = apierr.Unavailable("the history is behind, or being rebuilt: try again shortly")
-	// ErrUnavailable says that the history's store does not answer. It comes joined with the cause, which callers are not shown.
+	// ErrUnavailable is returned when the history's store cannot be read. It is wrapped together with the cause, which
+	// API callers do not see.
 	ErrUnavailable = apierr.Unavailable("the history cannot be read just now")
 )
 
-// An Reader is safe for concurrent use.
+// A Reader looks up deliveries, attempts and events. It is safe for concurrent use.
 type Reader struct {
 	history  *history.History
 	log      *eventlog.Log
 	registry *registry.Registry
 }
 
-// New makes an Reader.
+// New returns a Reader.
 func New(h *history.History, log *eventlog.Log, r *registry.Registry) *Reader {
 	return &Reader{h, log, r}
 }
 
-// away explains an error of the history's.
-func away(ctx context.Context, err error) error {
+// storeError wraps an error from the history in ErrUnavailable. If ctx has ended, it returns ctx's error instead.
+func storeError(ctx context.Context, err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -57,60 +63,63 @@ func scope(tenant id.UID) id.UID {
 	return tenant
 }
 
-// CatchUp returns once the history has all that the streams held at the call, or ErrBehind after ten seconds.
-func (a *Reader) CatchUp(ctx context.Context) error {
-	_, err := a.catchUp(ctx)
+// CatchUp waits until the history has applied everything that the streams held when it was called. It returns ErrBehind
+// after catchUpTimeout.
+func (r *Reader) CatchUp(ctx context.Context) error {
+	_, err := r.catchUp(ctx)
 	return err
 }
 
-// catchUp also says how far the history has come.
-func (a *Reader) catchUp(ctx context.Context) (eventlog.Position, error) {
-	extent, err := a.log.Info(ctx)
+// catchUp is CatchUp, and also returns the stream position that it waited for.
+func (r *Reader) catchUp(ctx context.Context) (eventlog.Position, error) {
+	info, err := r.log.Info(ctx)
 	if err != nil {
 		return eventlog.Position{}, err
 	}
 	began := time.Now()
 	for {
-		lag, err := a.lag(ctx, extent)
+		lag, err := r.lag(ctx, info)
 		waited := time.Since(began)
 		switch {
 		case err != nil || lag == 0:
-			return extent.Last, err
-		case waited > patience:
-			return extent.Last, ErrBehind
+			return info.Last, err
+		case waited > catchUpTimeout:
+			return info.Last, ErrBehind
 		case !broker.Sleep(ctx, 5*time.Millisecond+waited/10):
-			return extent.Last, ctx.Err()
+			return info.Last, ctx.Err()
 		}
 	}
 }
 
-// Lag is how many stored messages the history has yet to take in.
-func (a *Reader) Lag(ctx context.Context) (uint64, error) {
-	extent, err := a.log.Info(ctx)
+// Lag returns the number of stored messages that the history has not applied yet.
+func (r *Reader) Lag(ctx context.Context) (uint64, error) {
+	info, err := r.log.Info(ctx)
 	if err != nil {
 		return 0, err
 	}
-	return a.lag(ctx, extent)
+	return r.lag(ctx, info)
 }
 
-func (a *Reader) lag(ctx context.Context, extent eventlog.Info) (uint64, error) {
-	position, err := a.history.Position(ctx, extent.Epoch)
-	return position.Behind(extent.Last.Events, extent.Last.Attempts), away(ctx, err)
+func (r *Reader) lag(ctx context.Context, info eventlog.Info) (uint64, error) {
+	position, err := r.history.Position(ctx, info.Epoch)
+	return position.Behind(info.Last.Events, info.Last.Attempts), storeError(ctx, err)
 }
 
-// insist looks a second time, after catching up, for what is not found at first.
-func insist[T any](ctx context.Context, a *Reader, look func() (T, error)) (T, error) {
-	found, err := look()
+// retryAfterCatchUp calls find. If the result is a not-found error, it waits for the history to catch up and calls find
+// once more.
+func retryAfterCatchUp[T any](ctx context.Context, r *Reader, find func() (T, error)) (T, error) {
+	found, err := find()
 	if !apierr.Is(err, apierr.KindNotFound) {
 		return found, err
 	}
-	if err := a.CatchUp(ctx); err != nil {
+	if err := r.CatchUp(ctx); err != nil {
 		return found, err
 	}
-	return look()
+	return find()
 }
 
-// missing reports whether the broker no longer has a message in a form that can be read.
+// missing reports whether err means that a message is no longer in the broker or cannot be decrypted or decoded.
 func missing(err error) bool {
-	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrUnreadable) || errors.Is(err, broker.ErrTenantDeleted)
+	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrUnreadable) ||
+		errors.Is(err, broker.ErrTenantDeleted)
 }

@@ -11,19 +11,19 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// Stats reports the scope's backlog, and its attempts in the steps that cover the window up to now.
-// step is a multiple of history.BucketWidth.
-func (a *Reader) Stats(ctx context.Context, of history.Scope, window, step time.Duration) (*pb.Stats, error) {
+// Stats returns the scope's backlog and its attempt totals over the window that ends now, divided into steps. step must
+// be a multiple of history.BucketWidth.
+func (r *Reader) Stats(ctx context.Context, of history.Scope, window, step time.Duration) (*pb.Stats, error) {
 	of.Tenant = scope(of.Tenant)
-	backlog, oldest, err := a.history.Backlog(ctx, of)
+	backlog, oldest, err := r.history.Backlog(ctx, of)
 	if err != nil {
-		return nil, away(ctx, err)
+		return nil, storeError(ctx, err)
 	}
 	now := time.Now()
 	start := time.Unix(0, now.Add(-window).UnixNano()/int64(step)*int64(step))
-	buckets, err := a.history.Buckets(ctx, of, start)
+	buckets, err := r.history.Buckets(ctx, of, start)
 	if err != nil {
-		return nil, away(ctx, err)
+		return nil, storeError(ctx, err)
 	}
 
 	var all history.Totals
@@ -39,11 +39,11 @@ func (a *Reader) Stats(ctx context.Context, of history.Scope, window, step time.
 	if all.Count > 0 {
 		stats.SuccessRate = float64(all.Count-all.Failures) / float64(all.Count)
 	}
-	for i, tally := range steps {
+	for i, totals := range steps {
 		stats.Buckets = append(stats.Buckets, &pb.StatsBucket{
 			Start:    timestamppb.New(start.Add(time.Duration(i) * step)),
-			Attempts: tally.Count, Failures: tally.Failures,
-			MeanLatency: mean(tally), MaxLatency: durationpb.New(tally.Longest),
+			Attempts: totals.Count, Failures: totals.Failures,
+			MeanLatency: mean(totals), MaxLatency: durationpb.New(totals.Longest),
 		})
 	}
 	return stats, nil

@@ -3,6 +3,7 @@ package lookup
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 
@@ -13,56 +14,60 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A Watch follows attempts with a reader of its own, so one that is slow holds up nobody. It is for one goroutine.
+// A Watch follows new attempts. Each Watch has its own stream reader, so a slow one does not delay others. It is not
+// safe for concurrent use.
 type Watch struct {
-	archive     *Reader
+	lookup      *Reader
 	reader      *eventlog.Reader[*storedpb.Records]
 	endpointIDs []string
-	folded      uint64 // The history is known to have ATTEMPTS this far, with their events.
+	applied     uint64 // The history is known to have applied ATTEMPTS up to here, and the related events.
 }
 
-// Watch follows the tenant's attempts from now on: all, or those on some endpoints.
-func (a *Reader) Watch(ctx context.Context, tenant id.UID, endpointIDs []string) (*Watch, error) {
-	extent, err := a.log.Info(ctx)
+// Watch starts following the tenant's attempts from now on. If endpointIDs is not empty, it follows only those
+// endpoints.
+func (r *Reader) Watch(ctx context.Context, tenant id.UID, endpointIDs []string) (*Watch, error) {
+	info, err := r.log.Info(ctx)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("read stream positions: %w", err)
 	}
-	return &Watch{archive: a, reader: a.log.ReadRecords(scope(tenant), extent.Last.Attempts), endpointIDs: endpointIDs}, nil
+	return &Watch{lookup: r, reader: r.log.ReadRecords(scope(tenant), info.Last.Attempts), endpointIDs: endpointIDs}, nil
 }
 
 // Close ends the watch.
 func (w *Watch) Close() { w.reader.Close() }
 
-// Next waits for the next message. It gives a delivery for each attempt there that is wanted, as that attempt left it.
+// Next waits for the next ATTEMPTS message. For each matching attempt in it, it returns the delivery as it was right
+// after that attempt. The result may be empty.
 func (w *Watch) Next(ctx context.Context) ([]*pb.Delivery, error) {
 	msg, err := w.reader.Next(ctx)
 	if err != nil {
 		return nil, err
 	}
 	records := slices.DeleteFunc(msg.Value.GetRecords(), func(r *storedpb.Record) bool {
-		return r.GetAttempt() == nil || len(w.endpointIDs) > 0 && !slices.Contains(w.endpointIDs, r.GetAttempt().GetEndpointId())
+		return r.GetAttempt() == nil ||
+			len(w.endpointIDs) > 0 && !slices.Contains(w.endpointIDs, r.GetAttempt().GetEndpointId())
 	})
 	if len(records) == 0 {
 		return nil, nil
 	}
-	for w.folded < msg.Seq {
-		position, err := w.archive.catchUp(ctx)
+	for w.applied < msg.Seq {
+		position, err := w.lookup.catchUp(ctx)
 		if err == nil {
-			w.folded = max(position.Attempts, msg.Seq)
+			w.applied = max(position.Attempts, msg.Seq)
 		} else if !errors.Is(err, ErrBehind) {
 			return nil, err
 		}
 	}
-	shown, err := w.archive.asLeftBy(ctx, msg.Tenant, records)
-	return shown, away(ctx, err)
+	shown, err := w.lookup.asOfAttempts(ctx, msg.Tenant, records)
+	return shown, storeError(ctx, err)
 }
 
-func (a *Reader) asLeftBy(ctx context.Context, tenant id.UID, records []*storedpb.Record) ([]*pb.Delivery, error) {
+func (r *Reader) asOfAttempts(ctx context.Context, tenant id.UID, records []*storedpb.Record) ([]*pb.Delivery, error) {
 	ids := make([]id.ID, len(records))
 	for i, record := range records {
 		ids[i] = id.FromBytes(record.GetDelivery())
 	}
-	rows, err := a.history.Deliveries(ctx, tenant, ids)
+	rows, err := r.history.Deliveries(ctx, tenant, ids)
 	if err != nil {
 		return nil, err
 	}
@@ -74,14 +79,15 @@ func (a *Reader) asLeftBy(ctx context.Context, tenant id.UID, records []*storedp
 		}
 		number := row.Attempts
 		if record.GetTime() != row.Last.Time {
-			all, err := a.history.Attempts(ctx, &row, 0, math.MaxInt)
+			all, err := r.history.Attempts(ctx, &row, 0, math.MaxInt)
 			if err != nil {
 				return nil, err
 			}
-			number = max(slices.IndexFunc(all, func(attempt history.Attempt) bool { return attempt.Time == record.GetTime() })+1, 1)
+			index := slices.IndexFunc(all, func(a history.Attempt) bool { return a.Time == record.GetTime() })
+			number = max(index+1, 1)
 		}
-		d := a.summary(row.AsOfAttempt(record, history.Summarise(record, 0, 0), number))
-		complete(d.GetLastAttempt(), record.GetAttempt(), true)
+		d := r.summary(row.AsOfAttempt(record, history.Summarise(record, 0, 0), number))
+		addDetails(d.GetLastAttempt(), record.GetAttempt(), true)
 		shown = append(shown, d)
 	}
 	return shown, nil

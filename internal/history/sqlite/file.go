@@ -90,7 +90,8 @@ func openFile(path string) (*file, error) {
 	db.SetMaxOpenConns(connections)
 	db.SetMaxIdleConns(connections)
 	f := &file{db: db}
-	if err = f.prepare(); err == nil {
+	err = f.prepare()
+	if err == nil {
 		f.info, err = os.Stat(path)
 	}
 	if err != nil {
