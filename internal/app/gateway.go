@@ -10,6 +10,7 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/app/ops"
 	"github.com/ringback-dev/ringback/services/gateway"
 )
 
@@ -39,7 +40,10 @@ func (p *process) startGateway(context.Context) error {
 			return nil
 		})
 	}
-	handler := gateway.New(gateway.Config{Ingest: ingest, Query: query, PublicURL: p.PublicURL, Logger: p.logger})
+	handler := gateway.New(gateway.Config{
+		Ingest: ingest, Query: query, PublicURL: p.PublicURL, Logger: p.logger,
+		Panics: ops.NewPanicCounter(p.metrics, "http"),
+	})
 	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drain)
 	return nil
 }
