@@ -22,17 +22,20 @@ import (
 	"github.com/ringback-dev/ringback/services/query"
 )
 
-// startAPI serves ingest, query or both over gRPC. In `up` it serves them to the gateway too, within the process.
+// startAPI serves ingest, query or both over gRPC. In `ringback up` it also serves them to the gateway over an
+// in-memory connection.
 func (p *process) startAPI(ctx context.Context) error {
 	transport, err := api.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Server()
 	if err != nil {
 		return err
 	}
 	guard := auth.NewGuard(p.registry, p.secrets.admin)
-	front, services, status := api.NewMiddleware(guard, p.MaxUnanswered, p.logger, p.metrics), p.services(ctx, guard), health.NewServer()
+	middleware := api.NewMiddleware(guard, p.MaxUnanswered, p.logger, p.metrics)
+	services := p.services(ctx, guard)
+	status := health.NewServer()
 	var names []string
 	serve := func(listener net.Listener, transport credentials.TransportCredentials) {
-		server := front.Server(transport)
+		server := middleware.Server(transport)
 		for _, register := range services {
 			register(server)
 		}
@@ -47,8 +50,11 @@ func (p *process) startAPI(ctx context.Context) error {
 	if p.Roles == Up {
 		pipe := bufconn.Listen(256 << 10)
 		serve(pipe, insecure.NewCredentials())
-		dial := grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return pipe.DialContext(ctx) })
-		if p.local, err = p.dial("passthrough:///local", insecure.NewCredentials(), dial); err != nil {
+		dial := grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			return pipe.DialContext(ctx)
+		})
+		p.local, err = p.dial("passthrough:///local", insecure.NewCredentials(), dial)
+		if err != nil {
 			return err
 		}
 	}
@@ -59,7 +65,8 @@ func (p *process) startAPI(ctx context.Context) error {
 func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []func(grpc.ServiceRegistrar)) {
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
-			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
+			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker),
+			Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
 			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})
@@ -68,7 +75,8 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	}
 	if p.Roles.Any(Query) {
 		registers = append(registers, query.New(query.Config{
-			History: p.archive, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers, Registry: p.registry, PublicURL: p.PublicURL,
+			History: p.archive, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers,
+			Registry: p.registry, PublicURL: p.PublicURL,
 		}).Register)
 	}
 	return registers
@@ -81,23 +89,24 @@ func (p *process) serveGRPC(server api.Server, listener net.Listener) {
 		}
 	}()
 	p.atStop(func() {
-		defer time.AfterFunc(drain, server.Stop).Stop() // A watch never ends by itself.
+		defer time.AfterFunc(drainTimeout, server.Stop).Stop() // Streaming watch calls never end by themselves.
 		server.GracefulStop()
 	})
 }
 
-// reportHealth has gRPC's health service say what /readyz does.
+// reportHealth copies the result of the readiness checks to the gRPC health service once a second.
 func (p *process) reportHealth(ctx context.Context, status *health.Server, names []string) error {
 	defer status.Shutdown()
-	for now := healthpb.HealthCheckResponse_SERVING; ; {
+	for current := healthpb.HealthCheckResponse_SERVING; ; {
 		for _, name := range names {
-			status.SetServingStatus(name, now)
+			status.SetServingStatus(name, current)
 		}
 		if !broker.Sleep(ctx, time.Second) {
 			return nil
 		}
-		if now = healthpb.HealthCheckResponse_SERVING; p.readiness.Check(ctx) != nil {
-			now = healthpb.HealthCheckResponse_NOT_SERVING
+		current = healthpb.HealthCheckResponse_SERVING
+		if p.readiness.Check(ctx) != nil {
+			current = healthpb.HealthCheckResponse_NOT_SERVING
 		}
 	}
 }

@@ -1,4 +1,9 @@
-// Package app wires the parts of a process together, starts them in order, and stops them in reverse.
+// Package app assembles a Ringback process from its components, starts them in dependency order, and stops them in
+// reverse order.
+//
+// A process has one or more Roles. `ringback up` runs all of them with an embedded NATS server; a command such as
+// `ringback ingest` runs one. The command line (package cli) fills in Settings and calls Run. To see what a role needs,
+// read the table in process.start.
 package app
 
 import (
@@ -25,7 +30,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 )
 
-// A process is its settings, and the parts that have been started so far.
+// process holds the settings of a running process and the components that have been started so far.
 type process struct {
 	Settings
 	logger    *slog.Logger
@@ -46,31 +51,33 @@ type process struct {
 	redis    redis.UniversalClient // Nil without --redis-url.
 	history  *history.History
 	archive  *lookup.Reader
-	local    *grpc.ClientConn // To this process's own API, in `up`.
+	local    *grpc.ClientConn // The in-memory connection to this process's API. Set only in `ringback up`.
 
 	checks []ops.Check
 	stops  []func()
 	fail   context.CancelCauseFunc
 }
 
-// Running is what the caller of Run learns of `up` once it is ready.
+// Running tells the caller of Run how to reach the API of `ringback up` once it is ready.
 type Running struct {
 	API       grpc.ClientConnInterface
 	AdminKey  secret.Text
 	PublicURL string
 }
 
-// Run serves until ctx ends or a part fails, and then stops gracefully. Once all is ready it calls then, if that is
-// not nil, and fails if that does.
-func Run(ctx context.Context, settings Settings, logger *slog.Logger, then func(context.Context, Running) error) error {
+// Run serves until ctx is cancelled or a component fails, and then shuts down gracefully. If onReady is not nil, Run
+// calls it once every component has started, and fails if it returns an error.
+func Run(
+	ctx context.Context, settings Settings, logger *slog.Logger, onReady func(context.Context, Running) error,
+) error {
 	serving, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	p := &process{Settings: settings, logger: logger, metrics: ops.NewMetrics(), fail: fail}
 	defer p.stop()
 
 	err := p.start(serving)
-	if err == nil && then != nil {
-		err = then(serving, Running{p.local, p.secrets.admin, p.PublicURL})
+	if err == nil && onReady != nil {
+		err = onReady(serving, Running{p.local, p.secrets.admin, p.PublicURL})
 	}
 	if err == nil {
 		<-serving.Done()
@@ -82,8 +89,8 @@ func Run(ctx context.Context, settings Settings, logger *slog.Logger, then func(
 	return errors.Join(err, context.Cause(serving))
 }
 
-// start leaves the dispatcher for last, so that it is the first to stop: the receivers of its last requests can still
-// fetch their payloads, and audit still takes their records in.
+// start starts the components that the process's roles need. The dispatcher starts last so that it stops first: while
+// it finishes its last requests, receivers can still fetch payloads and audit still indexes the attempts.
 func (p *process) start(ctx context.Context) error {
 	for _, step := range []struct {
 		roles Roles
@@ -123,13 +130,13 @@ func (p *process) stop() {
 
 func (p *process) atStop(stop func()) { p.stops = append(p.stops, stop) }
 
-// run has a part run until its turn to stop. If it fails, so does the process.
-func (p *process) run(part func(context.Context) error) {
+// run runs a component in a goroutine until shutdown reaches it. If the component fails, the process shuts down.
+func (p *process) run(component func(context.Context) error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := part(ctx); err != nil && ctx.Err() == nil {
+		if err := component(ctx); err != nil && ctx.Err() == nil {
 			p.fail(err)
 		}
 	}()

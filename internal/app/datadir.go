@@ -10,7 +10,7 @@ import (
 	"github.com/gofrs/flock"
 )
 
-// What the data folder holds, beside the files that the command line reads.
+// Names of files in the data directory. Package config names the ones that the command line also reads.
 const (
 	lockFile      = "lock"
 	masterKeyFile = "master.key"
@@ -25,40 +25,42 @@ func (p *process) lockDataDir(context.Context) error {
 		return fmt.Errorf("--data-dir: %w", err)
 	}
 	lock := flock.New(p.path(lockFile))
-	held, err := lock.TryLock()
+	locked, err := lock.TryLock()
 	if err != nil {
 		return fmt.Errorf("--data-dir: %w", err)
 	}
-	if !held {
+	if !locked {
 		return fmt.Errorf("another process is using the data folder %s: stop it, or give another --data-dir", p.DataDir)
 	}
-	p.atStop(func() { _ = lock.Close() }) // The lock ends with the process in any case.
+	p.atStop(func() { _ = lock.Close() }) // The lock is released on exit in any case.
 	return nil
 }
 
-// keep writes a line to a file that only its owner can read. After a power cut the file is whole, or not there.
-func (p *process) keep(name, line string) error {
-	draft, err := os.CreateTemp(p.DataDir, name+".*")
+// writeFile atomically writes one line to a file in the data directory that only its owner can read. After a power
+// failure the file is either complete or absent.
+func (p *process) writeFile(name, line string) error {
+	temp, err := os.CreateTemp(p.DataDir, name+".*")
 	if err != nil {
-		return err
+		return fmt.Errorf("write %s: %w", name, err)
 	}
-	defer os.Remove(draft.Name())
-	_, err = fmt.Fprintln(draft, line)
-	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
-		return err
+	defer os.Remove(temp.Name())
+	_, err = fmt.Fprintln(temp, line)
+	err = errors.Join(err, temp.Sync(), temp.Close())
+	if err != nil {
+		return fmt.Errorf("write %s: %w", name, err)
 	}
-	if err := os.Rename(draft.Name(), p.path(name)); err != nil {
-		return err
+	if err := os.Rename(temp.Name(), p.path(name)); err != nil {
+		return fmt.Errorf("write %s: %w", name, err)
 	}
 	dir, err := os.Open(p.DataDir)
 	if err != nil {
-		return err
+		return fmt.Errorf("write %s: %w", name, err)
 	}
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// post keeps a line in a file for as long as the process runs.
-func (p *process) post(name, line string) error {
-	p.atStop(func() { _ = os.Remove(p.path(name)) }) // One that stays only makes a client's error less clear.
-	return p.keep(name, line)
+// writeRuntimeFile writes a file like writeFile, and removes it when the process stops.
+func (p *process) writeRuntimeFile(name, line string) error {
+	p.atStop(func() { _ = os.Remove(p.path(name)) }) // A stale file only makes a client's error less clear.
+	return p.writeFile(name, line)
 }

@@ -21,19 +21,22 @@ func (p *process) startGateway(context.Context) error {
 		if err != nil {
 			return err
 		}
-		if ingest, err = p.dial(p.IngestAddr, transport); err != nil {
+		ingest, err = p.dial(p.IngestAddr, transport)
+		if err != nil {
 			return fmt.Errorf("--ingest-addr: %w", err)
 		}
-		if query, err = p.dial(p.QueryAddr, transport); err != nil {
+		query, err = p.dial(p.QueryAddr, transport)
+		if err != nil {
 			return fmt.Errorf("--query-addr: %w", err)
 		}
-		// It is of use while either answers. Taking it away for the one would cut callers off from the other.
+		// The gateway is ready while either service responds. Taking it out of the load balancer because one is down
+		// would also cut callers off from the other.
 		p.checks = append(p.checks, func(ctx context.Context) error {
-			answers := make(chan error, 2)
-			go func() { answers <- serving(ctx, "ingest", ingest) }()
-			go func() { answers <- serving(ctx, "query", query) }()
-			if first := <-answers; first != nil {
-				if second := <-answers; second != nil {
+			results := make(chan error, 2)
+			go func() { results <- checkServing(ctx, "ingest", ingest) }()
+			go func() { results <- checkServing(ctx, "query", query) }()
+			if first := <-results; first != nil {
+				if second := <-results; second != nil {
 					return errors.Join(first, second)
 				}
 			}
@@ -44,24 +47,26 @@ func (p *process) startGateway(context.Context) error {
 		Ingest: ingest, Query: query, PublicURL: p.PublicURL, Logger: p.logger,
 		Panics: ops.NewPanicCounter(p.metrics, "http"),
 	})
-	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drain)
+	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drainTimeout)
 	return nil
 }
 
-func (p *process) dial(target string, transport credentials.TransportCredentials, more ...grpc.DialOption) (*grpc.ClientConn, error) {
-	conn, err := api.Dial(target, transport, more...)
+func (p *process) dial(
+	target string, transport credentials.TransportCredentials, options ...grpc.DialOption,
+) (*grpc.ClientConn, error) {
+	conn, err := api.Dial(target, transport, options...)
 	if err == nil {
 		p.atStop(func() { _ = conn.Close() }) // It fails only if it is closed already.
 	}
 	return conn, err
 }
 
-func serving(ctx context.Context, name string, conn *grpc.ClientConn) error {
-	answer, err := healthpb.NewHealthClient(conn).Check(ctx, &healthpb.HealthCheckRequest{})
+func checkServing(ctx context.Context, name string, conn *grpc.ClientConn) error {
+	response, err := healthpb.NewHealthClient(conn).Check(ctx, &healthpb.HealthCheckRequest{})
 	if err != nil {
 		return fmt.Errorf("%s does not answer: %w", name, err)
 	}
-	if answer.GetStatus() != healthpb.HealthCheckResponse_SERVING {
+	if response.GetStatus() != healthpb.HealthCheckResponse_SERVING {
 		return fmt.Errorf("%s is not ready", name)
 	}
 	return nil

@@ -16,18 +16,20 @@ import (
 )
 
 const (
-	// DefaultHTTPAddr is the gateway's, and so also where the other services take it to be.
+	// DefaultHTTPAddr is the gateway's default listen address. The other services derive the default public URL from
+	// it.
 	DefaultHTTPAddr = "127.0.0.1:7411"
-	// drain is how long the calls that are under way may take once a listener has been closed.
-	drain = 5 * time.Second
+	// drainTimeout is how long calls in progress may take to finish after their listener has been closed.
+	drainTimeout = 5 * time.Second
 )
 
-// listeners has nil for those that the process does not need.
+// listeners holds the process's TCP listeners. Those that its roles do not need are nil.
 type listeners struct{ grpc, http, ops net.Listener }
 
-// listen takes every port at once, so that a clash shows before anything else is done, and starts the probes.
+// listen opens all ports early, so that a port conflict is reported before the broker starts. It also starts serving
+// the health probes and metrics.
 func (p *process) listen(context.Context) error {
-	var said []any
+	var logAttrs []any
 	for _, l := range []struct {
 		roles      Roles
 		name, addr string
@@ -44,31 +46,35 @@ func (p *process) listen(context.Context) error {
 		if err != nil {
 			return fmt.Errorf("--%s-addr: %w", l.name, err)
 		}
-		p.atStop(func() { _ = listener.Close() }) // Its server has most often closed it.
-		*l.into, said = listener, append(said, slog.String(l.name, listener.Addr().String()))
+		p.atStop(func() { _ = listener.Close() }) // Usually its server has already closed it.
+		*l.into = listener
+		logAttrs = append(logAttrs, slog.String(l.name, listener.Addr().String()))
 	}
 	if p.Roles.Any(Gateway) {
 		p.PublicURL = cmp.Or(p.PublicURL, "http://"+dialable(p.listeners.http))
 	}
 	p.PublicURL = cmp.Or(p.PublicURL, "http://"+DefaultHTTPAddr)
 	p.serveHTTP(ops.NewServer(&p.readiness, p.metrics, p.PProf), p.listeners.ops, 0)
-	if p.Roles != Broker { // That says it once its own listener is open.
-		p.logger.Info("listening", said...)
+	if p.Roles != Broker { // startNATS logs this line once the NATS listener is open.
+		p.logger.Info("listening", logAttrs...)
 	}
 	if p.Roles == Up {
-		return errors.Join(p.post(config.GRPCAddrFile, dialable(p.listeners.grpc)), p.post(config.PublicURLFile, p.PublicURL))
+		return errors.Join(
+			p.writeRuntimeFile(config.GRPCAddrFile, dialable(p.listeners.grpc)),
+			p.writeRuntimeFile(config.PublicURLFile, p.PublicURL),
+		)
 	}
 	return nil
 }
 
-func (p *process) serveHTTP(server *http.Server, listener net.Listener, drain time.Duration) {
+func (p *process) serveHTTP(server *http.Server, listener net.Listener, drainTimeout time.Duration) {
 	go func() {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			p.fail(err)
 		}
 	}()
 	p.atStop(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), drain)
+		ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 		defer cancel()
 		if server.Shutdown(ctx) != nil {
 			_ = server.Close()
@@ -81,7 +87,7 @@ func addrOf(listener net.Listener) netip.AddrPort {
 	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
 }
 
-// dialable is where this machine reaches a listener.
+// dialable returns the address at which a client on this machine can reach the listener.
 func dialable(listener net.Listener) string {
 	addr := addrOf(listener)
 	if addr.Addr().IsUnspecified() {

@@ -64,7 +64,7 @@ func (o *ownAddresses) add(ctx context.Context, hostPort string) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	addrs, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // The next round asks again.
+	addrs, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // A failed lookup is retried in the next round.
 	for _, addr := range addrs {
 		o.known.Store(netip.AddrPortFrom(addr.Unmap().WithZone(""), uint16(port)), nil)
 	}
@@ -74,14 +74,15 @@ func (p *process) watchOwnAddresses(ctx context.Context) error {
 	p.own = &ownAddresses{peers: p.peers}
 	var fixed []string
 	if p.redis != nil {
-		fixed, _ = redisconn.Addrs(p.RedisURL) // It has been opened with that URL.
-		p.redis.AddHook(dialWatch{p.own})
+		fixed, _ = redisconn.Addrs(p.RedisURL) // openRedis has already validated the URL.
+		p.redis.AddHook(dialRecorder{p.own})
 	}
 	if cluster, ok := p.redis.(*redis.ClusterClient); ok {
 		cluster.OnNewNode(func(node *redis.Client) { go p.own.add(ctx, node.Options().Addr) })
 	}
-	// A gateway on its own has no way to announce itself. A public URL with a port of its own points at its listener,
-	// where one without points at an ingress that receivers may share.
+	// A separate gateway has no broker connection, so it cannot announce its address. A public URL with an explicit
+	// port is taken to be its listener, and is blocked. A URL without a port is taken to be an ingress that receivers
+	// may share, and is not blocked.
 	for _, text := range []string{p.NATSMonitorURL, p.PublicURL} {
 		if u, err := url.Parse(text); err == nil && u.Port() != "" {
 			fixed = append(fixed, u.Host)
@@ -102,10 +103,11 @@ func (p *process) watchOwnAddresses(ctx context.Context) error {
 	return nil
 }
 
-// dialWatch learns the address of a master that Sentinel names.
-type dialWatch struct{ own *ownAddresses }
+// dialRecorder is a Redis hook that records every address that the client connects to. This covers masters that are
+// discovered through Sentinel.
+type dialRecorder struct{ own *ownAddresses }
 
-func (w dialWatch) DialHook(dial redis.DialHook) redis.DialHook {
+func (w dialRecorder) DialHook(dial redis.DialHook) redis.DialHook {
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
 		conn, err := dial(ctx, network, addr)
 		if err == nil {
@@ -115,8 +117,8 @@ func (w dialWatch) DialHook(dial redis.DialHook) redis.DialHook {
 	}
 }
 
-func (dialWatch) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+func (dialRecorder) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
 
-func (dialWatch) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+func (dialRecorder) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
 	return next
 }

@@ -14,14 +14,15 @@ import (
 const (
 	// syncThreads is how many of the embedded broker's streams are commonly being written at once.
 	syncThreads = 3
-	// garbage is what the heap may grow by between collections, within the bounds in percent below.
-	garbage                   = 80 << 20
-	leastGarbage, mostGarbage = 30, 100
+	// targetHeapGrowth is how many bytes the heap may grow between collections, within the GOGC bounds below.
+	targetHeapGrowth           = 80 << 20
+	minGCPercent, maxGCPercent = 30, 100
 )
 
-// tuneRuntime fits Go's runtime to an embedded broker, wherever the operator has not set it.
+// tuneRuntime tunes the Go runtime for an embedded broker, unless the operator has set GOMAXPROCS or GOGC.
 func (p *process) tuneRuntime() {
-	// The broker spends much of its time in fsync, and Go is slow to give a blocked thread's turn to another.
+	// The broker spends much of its time in fsync, and the Go scheduler is slow to reassign a blocked thread's
+	// processor. Extra processors keep the CPUs busy meanwhile.
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncThreads)
 	}
@@ -30,13 +31,14 @@ func (p *process) tuneRuntime() {
 	}
 }
 
-// paceCollector keeps the broker's cache from counting twice. That holds the last ten seconds' messages, in blocks
-// without pointers, so collecting more often costs little.
+// paceCollector lowers GOGC as the live heap grows. The broker caches the last ten seconds of messages, and the default
+// GOGC would double that memory. The cache has no pointers, so collecting more often costs little.
 func paceCollector(ctx context.Context) error {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	for current := mostGarbage; broker.Sleep(ctx, 500*time.Millisecond); {
+	for current := maxGCPercent; broker.Sleep(ctx, 500*time.Millisecond); {
 		metrics.Read(live)
-		if percent := int(min(max(100*garbage/(live[0].Value.Uint64()+1), leastGarbage), mostGarbage)); percent != current {
+		percent := int(min(max(100*targetHeapGrowth/(live[0].Value.Uint64()+1), minGCPercent), maxGCPercent))
+		if percent != current {
 			current = percent
 			debug.SetGCPercent(percent)
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 )
 
-// Roles are the parts that a process runs.
+// Roles is a bit set of the services that a process runs.
 type Roles uint
 
 // The roles.
@@ -26,16 +26,16 @@ const (
 
 	// Stateful are the services that use the broker and the history.
 	Stateful = Ingest | Dispatcher | Audit | Query
-	// Up is everything.
+	// Up is the set of all roles, which `ringback up` runs.
 	Up = Stateful | Gateway | Broker
 )
 
-// Any reports whether r has one of others.
+// Any reports whether r includes at least one of the given roles.
 func (r Roles) Any(others Roles) bool { return r&others != 0 }
 
 // Settings are a process's flags, by the same names. docs/configuration.md explains them.
 type Settings struct {
-	Name  string // Of the command.
+	Name  string // The name of the command, such as "up" or "ingest".
 	Roles Roles
 
 	DataDir                               string
@@ -63,15 +63,15 @@ type Settings struct {
 	PProf                             bool
 }
 
-const leastTakeover = 2 * time.Second
+const minTakeoverAfter = 2 * time.Second
 
-// Check refuses settings that make no sense, and tidies the public URL.
+// Check validates the settings and normalizes the public URL.
 func (s *Settings) Check() error {
-	apart := s.Roles.Any(Stateful) && s.Roles != Up
+	separate := s.Roles.Any(Stateful) && s.Roles != Up
 	switch {
-	case apart && s.NATSURL == "":
+	case separate && s.NATSURL == "":
 		return errors.New("--nats-url is required: `ringback nats` runs a broker to try the services with")
-	case apart && s.RedisURL == "":
+	case separate && s.RedisURL == "":
 		return errors.New("--redis-url is required, as in redis://127.0.0.1:6379")
 	case s.Roles == Gateway && (s.IngestAddr == "" || s.QueryAddr == ""):
 		return errors.New("--ingest-addr and --query-addr are required")
@@ -79,7 +79,7 @@ func (s *Settings) Check() error {
 		return errors.New("--retention must be at least 1s")
 	case s.IdempotencyWindow < config.Duration(time.Second):
 		return errors.New("--idempotency-window must be at least 1s")
-	case s.TakeoverAfter < config.Duration(leastTakeover):
+	case s.TakeoverAfter < config.Duration(minTakeoverAfter):
 		return errors.New("--takeover-after must be at least 2s")
 	case s.NATSReplicas < 1 || s.NATSReplicas > 5:
 		return errors.New("--nats-replicas must be from 1 to 5")
@@ -89,7 +89,7 @@ func (s *Settings) Check() error {
 		return errors.New("--max-in-flight, --host-cap and --max-unanswered must be at least 1")
 	}
 	for kind, changes := range s.Profiles {
-		p, _ := profile.For(kind) // The file's reader knows no others.
+		p, _ := profile.For(kind) // The config file parser accepts only known profiles.
 		if err := p.Policy.With(changes).Check(delivery.Retention(s.Retention)); err != nil {
 			return fmt.Errorf("profiles: %s: %w", p.Name, err)
 		}
@@ -102,7 +102,8 @@ func (s *Settings) checkPublicURL() error {
 		return nil
 	}
 	base, err := url.Parse(strings.TrimSpace(s.PublicURL))
-	if err != nil || base.Scheme != "http" && base.Scheme != "https" || base.Hostname() == "" || base.User != nil || base.RawQuery+base.Fragment != "" {
+	if err != nil || base.Scheme != "http" && base.Scheme != "https" || base.Hostname() == "" ||
+		base.User != nil || base.RawQuery+base.Fragment != "" {
 		return errors.New("--public-url must look like https://hooks.example.org")
 	}
 	s.PublicURL = strings.TrimRight(base.String(), "/")

@@ -29,7 +29,8 @@ func (p *process) startNATS(context.Context) (err error) {
 		return nil
 	}
 	p.tuneRuntime()
-	if p.embedded, err = embedded.Start(config); err != nil {
+	p.embedded, err = embedded.Start(config)
+	if err != nil {
 		return err
 	}
 	p.atStop(p.embedded.Close)
@@ -41,17 +42,20 @@ func (p *process) startNATS(context.Context) (err error) {
 }
 
 func (p *process) openBroker(ctx context.Context) (err error) {
-	if p.broker, err = broker.Connect(ctx, broker.Config{
+	p.broker, err = broker.Connect(ctx, broker.Config{
 		Embedded: p.embedded, URL: secret.Text(p.NATSURL), MonitorURL: p.NATSMonitorURL,
 		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
-		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention), IdempotencyWindow: time.Duration(p.IdempotencyWindow),
-		AckWait: time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
-	}); err != nil {
+		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention),
+		IdempotencyWindow: time.Duration(p.IdempotencyWindow),
+		AckWait:           time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
+	})
+	if err != nil {
 		return err
 	}
 	p.atStop(p.broker.Close)
 	p.checks = append(p.checks, p.broker.Check)
-	if p.peers, err = p.broker.Announce(p.Roles.Any(Dispatcher), p.listeners.announced()); err != nil {
+	p.peers, err = p.broker.Announce(p.Roles.Any(Dispatcher), p.listeners.announced())
+	if err != nil {
 		return err
 	}
 	return p.openRegistry(ctx)
@@ -86,7 +90,8 @@ func (p *process) openRedis(context.Context) (err error) {
 	if p.RedisURL == "" {
 		return nil
 	}
-	if p.redis, err = redisconn.Open(p.RedisURL, p.RedisCAFile); err != nil {
+	p.redis, err = redisconn.Open(p.RedisURL, p.RedisCAFile)
+	if err != nil {
 		return err
 	}
 	p.atStop(func() { _ = p.redis.Close() }) // Nothing is waiting to be written.
@@ -102,12 +107,12 @@ func (p *process) openHistory(context.Context) error {
 		if err != nil {
 			return err
 		}
-		p.atStop(func() { _ = file.Close() }) // What it loses is folded again.
+		p.atStop(func() { _ = file.Close() }) // Anything lost is indexed again from the streams.
 		store = file
 	}
 	p.history = history.New(store, p.broker.Retention())
 	p.archive = lookup.New(p.history, p.log, p.registry)
-	if !p.Roles.Any(Ingest) { // A process that takes events stays ready without the history.
+	if !p.Roles.Any(Ingest) { // Ingest can accept events without the history, so it stays ready.
 		p.checks = append(p.checks, func(ctx context.Context) error {
 			if _, err := p.history.Position(ctx, ""); err != nil {
 				return fmt.Errorf("the history cannot be read: %w", err)

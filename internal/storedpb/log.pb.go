@@ -28,7 +28,7 @@ type Reason int32
 const (
 	// None.
 	Reason_REASON_UNSPECIFIED Reason = 0
-	// The receiver's answer was final.
+	// The receiver's response was final.
 	Reason_REASON_FINAL_ANSWER Reason = 1
 	// The retry plan ended.
 	Reason_REASON_OUT_OF_ATTEMPTS Reason = 2
@@ -95,7 +95,7 @@ func (Reason) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{0}
 }
 
-// An Entry is one message of EVENTS, sealed under its tenant's key.
+// An Entry is one message of EVENTS, encrypted with its tenant's key.
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The revision of the registry that the targets were matched against.
@@ -196,25 +196,25 @@ type Event struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The event's id.
 	Id []byte `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// As published.
+	// As given by the publisher.
 	Type string `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
 	// The payload, unless `object` holds it.
 	Body []byte `protobuf:"bytes,3,opt,name=body,proto3" json:"body,omitempty"`
-	// As published.
+	// As given by the publisher.
 	ContentType string `protobuf:"bytes,4,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
-	// As published.
+	// As given by the publisher.
 	Subjects []string `protobuf:"bytes,5,rep,name=subjects,proto3" json:"subjects,omitempty"`
-	// As published.
+	// As given by the publisher.
 	Reference string `protobuf:"bytes,6,opt,name=reference,proto3" json:"reference,omitempty"`
-	// As published.
+	// As given by the publisher.
 	SourceId string `protobuf:"bytes,7,opt,name=source_id,json=sourceId,proto3" json:"source_id,omitempty"`
 	// As published, or the time of acceptance.
 	OccurredAt int64 `protobuf:"varint,8,opt,name=occurred_at,json=occurredAt,proto3" json:"occurred_at,omitempty"`
-	// As published.
+	// As given by the publisher.
 	DeliverAt int64 `protobuf:"varint,9,opt,name=deliver_at,json=deliverAt,proto3" json:"deliver_at,omitempty"`
-	// As published.
+	// As given by the publisher.
 	IdempotencyKey string `protobuf:"bytes,10,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
-	// Tells a repeat of the call from another use of its idempotency key.
+	// A digest that distinguishes a retry of the call from a different call with the same idempotency key.
 	Fingerprint []byte `protobuf:"bytes,11,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
 	// The name of the payload in the object store: an upload, or a body too large for this message.
 	Object string `protobuf:"bytes,12,opt,name=object,proto3" json:"object,omitempty"`
@@ -490,20 +490,20 @@ func (x *Target) GetOrdered() bool {
 	return false
 }
 
-// A ReplayPage is some new deliveries of earlier events.
+// A ReplayPage is one batch of the new deliveries that a replay creates for earlier events.
 type ReplayPage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The deliveries.
 	Tickets []*Ticket `protobuf:"bytes,1,rep,name=tickets,proto3" json:"tickets,omitempty"`
 	// The last of the earlier deliveries that the page covers.
 	Cursor []byte `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
-	// How many of them it passed over.
+	// How many of the earlier deliveries were skipped.
 	Skipped int64 `protobuf:"varint,3,opt,name=skipped,proto3" json:"skipped,omitempty"`
-	// The type of each ticket's event.
+	// The event type of each delivery in `tickets`.
 	Types []string `protobuf:"bytes,4,rep,name=types,proto3" json:"types,omitempty"`
-	// The reference of each ticket's event.
+	// The event reference of each delivery in `tickets`.
 	References []string `protobuf:"bytes,5,rep,name=references,proto3" json:"references,omitempty"`
-	// The id of the tickets' endpoint, which may be gone when the history is rebuilt.
+	// The id of the deliveries' endpoint, which may have been deleted by the time the history is rebuilt.
 	EndpointId    string `protobuf:"bytes,6,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -581,7 +581,8 @@ func (x *ReplayPage) GetEndpointId() string {
 	return ""
 }
 
-// A Ticket is a delivery that waits, in RETRIES or LANES. It points at its event, and holds nothing of it.
+// A Ticket is a queued delivery (QueuedDelivery in the Go code), stored in RETRIES or LANES. It refers to its event and
+// contains none of the event's data.
 type Ticket struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The delivery's id.
@@ -606,11 +607,12 @@ type Ticket struct {
 	Ordered bool `protobuf:"varint,10,opt,name=ordered,proto3" json:"ordered,omitempty"`
 	// The Window that the delivery has joined, if its endpoint coalesces.
 	Window string `protobuf:"bytes,11,opt,name=window,proto3" json:"window,omitempty"`
-	// On an alarm: the sequence in LANES of the held ticket that is now to expire.
+	// Set only on an expiry timer, which is a message that expires a delivery held in a lane: the sequence of that
+	// delivery in LANES.
 	HeldSeq uint64 `protobuf:"varint,12,opt,name=held_seq,json=heldSeq,proto3" json:"held_seq,omitempty"`
-	// The revision of the registry that knows the endpoint.
+	// A registry revision that includes the endpoint.
 	Revision uint64 `protobuf:"varint,13,opt,name=revision,proto3" json:"revision,omitempty"`
-	// On a held ticket: an alarm has been set for it.
+	// On a delivery held in a lane: whether an expiry timer has been set for it.
 	Alarmed       bool `protobuf:"varint,14,opt,name=alarmed,proto3" json:"alarmed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -744,7 +746,7 @@ func (x *Ticket) GetAlarmed() bool {
 	return false
 }
 
-// Records is one message of ATTEMPTS, sealed under its tenant's key.
+// Records is one message of ATTEMPTS, encrypted with its tenant's key.
 type Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What was committed together.
@@ -795,7 +797,7 @@ type Record struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The delivery's id.
 	Delivery []byte `protobuf:"bytes,1,opt,name=delivery,proto3" json:"delivery,omitempty"`
-	// When the change happened; for an attempt, when it began. With `delivery`, it tells a repeated record from a new one.
+	// When the change happened; for an attempt, when it began. Together with `delivery`, it identifies duplicates.
 	Time int64 `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
 	// The state that it leaves the delivery in. Unspecified for a manual attempt that failed, which changes nothing.
 	State v1.DeliveryState `protobuf:"varint,3,opt,name=state,proto3,enum=ringback.v1.DeliveryState" json:"state,omitempty"`
@@ -803,7 +805,7 @@ type Record struct {
 	NextAttemptAt int64 `protobuf:"varint,4,opt,name=next_attempt_at,json=nextAttemptAt,proto3" json:"next_attempt_at,omitempty"`
 	// The attempt, if there was one.
 	Attempt *Attempt `protobuf:"bytes,5,opt,name=attempt,proto3" json:"attempt,omitempty"`
-	// The carrier, if the state is COALESCED.
+	// If the state is COALESCED: the id of the later delivery that is sent in place of this one.
 	Carrier []byte `protobuf:"bytes,6,opt,name=carrier,proto3" json:"carrier,omitempty"`
 	// Why the state is SHELVED, EXPIRED or CANCELLED.
 	Reason        Reason `protobuf:"varint,7,opt,name=reason,proto3,enum=ringback.stored.v1.Reason" json:"reason,omitempty"`
@@ -895,13 +897,13 @@ type Attempt struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The endpoint's id.
 	EndpointId string `protobuf:"bytes,1,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
-	// Without credentials.
+	// The request URL, without credentials.
 	Url string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
 	// In nanoseconds.
 	Duration int64 `protobuf:"varint,3,opt,name=duration,proto3" json:"duration,omitempty"`
-	// 0 if there was no answer.
+	// 0 if there was no response.
 	StatusCode int32 `protobuf:"varint,4,opt,name=status_code,json=statusCode,proto3" json:"status_code,omitempty"`
-	// Why there was no answer.
+	// Why there was no response.
 	Error *v1.AttemptError `protobuf:"bytes,5,opt,name=error,proto3" json:"error,omitempty"`
 	// The first 4 KiB.
 	ResponseBody []byte `protobuf:"bytes,6,opt,name=response_body,json=responseBody,proto3" json:"response_body,omitempty"`
@@ -990,14 +992,15 @@ func (x *Attempt) GetTrigger() v1.Trigger {
 	return v1.Trigger(0)
 }
 
-// A Window is where the deliveries of one endpoint, type and subjects coalesce.
+// A Window is a coalescing window. Of the deliveries in it, which share an endpoint, event type and subjects, only the
+// latest is sent.
 type Window struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The newest of them.
+	// The latest delivery of the window, which is the one that is sent.
 	Carrier *Ticket `protobuf:"bytes,1,opt,name=carrier,proto3" json:"carrier,omitempty"`
-	// The carrier waits for its due time; otherwise it is in flight or done.
+	// True while `carrier` waits for its due time; false once it is in flight or finished.
 	Waiting bool `protobuf:"varint,2,opt,name=waiting,proto3" json:"waiting,omitempty"`
-	// The delivery whose place the carrier took, until the carrier is first sent.
+	// The delivery that `carrier` replaced. It is kept until `carrier` is first sent.
 	Replaced      *Ticket `protobuf:"bytes,3,opt,name=replaced,proto3" json:"replaced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1054,7 +1057,7 @@ func (x *Window) GetReplaced() *Ticket {
 	return nil
 }
 
-// A Cursor is how far the ordered deliveries of EVENTS have been copied to their lanes.
+// A Cursor records how far the ordered deliveries of EVENTS have been copied to their lanes.
 type Cursor struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The sequence of the next entry to copy from.

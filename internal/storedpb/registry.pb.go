@@ -22,7 +22,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// PassKind is what a Pass is good for.
+// PassKind says what a token may be used for.
 type PassKind int32
 
 const (
@@ -30,9 +30,9 @@ const (
 	PassKind_PASS_KIND_UNSPECIFIED PassKind = 0
 	// ORCID's two webhook routes.
 	PassKind_PASS_KIND_ORCID_ACCESS PassKind = 1
-	// New ORCID tokens.
+	// Obtaining new ORCID tokens.
 	PassKind_PASS_KIND_ORCID_REFRESH PassKind = 2
-	// A console session.
+	// Starting a console session.
 	PassKind_PASS_KIND_CONSOLE_LINK PassKind = 3
 	// The API, on the console's behalf.
 	PassKind_PASS_KIND_CONSOLE_SESSION PassKind = 4
@@ -90,7 +90,8 @@ type Tenant struct {
 	Tenant *v1.Tenant `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	// Its uid.
 	Uid uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
-	// Its name, sealed under its key, so that the revisions which the broker keeps on disk go with the tenant.
+	// The name, encrypted with the tenant's key, so that old revisions on the broker's disk become unreadable when the
+	// tenant is deleted.
 	SealedName    []byte `protobuf:"bytes,3,opt,name=sealed_name,json=sealedName,proto3" json:"sealed_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -147,7 +148,7 @@ func (x *Tenant) GetSealedName() []byte {
 	return nil
 }
 
-// A Key holds what it takes to check a secret.
+// A Key is an API key, with the digests needed to verify its secret.
 type Key struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The key, without its secret and tokens.
@@ -247,7 +248,7 @@ func (x *Key) GetTokenDigests() [][]byte {
 	return nil
 }
 
-// An Endpoint is sealed, whole, under its tenant's key.
+// An Endpoint is a stored endpoint. The whole message is encrypted with its tenant's key.
 type Endpoint struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The endpoint, with its secrets.
@@ -256,7 +257,7 @@ type Endpoint struct {
 	Uid uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
 	// The secret before the last rotation.
 	PreviousSecret string `protobuf:"bytes,3,opt,name=previous_secret,json=previousSecret,proto3" json:"previous_secret,omitempty"`
-	// Until when that secret signs too, in Unix nanoseconds.
+	// Until when requests are also signed with the previous secret, in Unix nanoseconds.
 	PreviousUntil int64 `protobuf:"varint,4,opt,name=previous_until,json=previousUntil,proto3" json:"previous_until,omitempty"`
 	// The operator has been told that it is failing.
 	FailingReported bool `protobuf:"varint,5,opt,name=failing_reported,json=failingReported,proto3" json:"failing_reported,omitempty"`
@@ -338,16 +339,16 @@ func (x *Endpoint) GetRecoveredAt() int64 {
 	return 0
 }
 
-// A Job is background work that walks an endpoint's history.
+// A Job is a background task that iterates over an endpoint's deliveries to replay or cancel them.
 type Job struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// What it walks, and how far it has come.
+	// Which deliveries the job covers, and its progress.
 	Progress *v1.Replay `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
 	// The tenant's uid.
 	Tenant uint64 `protobuf:"fixed64,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	// The endpoint's uid.
 	Endpoint uint64 `protobuf:"fixed64,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
-	// The last delivery that it has dealt with.
+	// The id of the last delivery that was processed.
 	Cursor []byte `protobuf:"bytes,4,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// It cancels the deliveries of a deleted endpoint, and replays nothing.
 	Cancel bool `protobuf:"varint,5,opt,name=cancel,proto3" json:"cancel,omitempty"`
@@ -429,20 +430,20 @@ func (x *Job) GetCounted() bool {
 	return false
 }
 
-// A Pass is what a sealed token stands for.
+// A Pass holds the claims of an encrypted access token.
 type Pass struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// What it is good for.
+	// What the token may be used for.
 	Kind PassKind `protobuf:"varint,1,opt,name=kind,proto3,enum=ringback.stored.v1.PassKind" json:"kind,omitempty"`
 	// The tenant's uid; 0 for the admin.
 	Tenant uint64 `protobuf:"fixed64,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	// The uid of the key that it dies with; 0 if the admin made it.
+	// The uid of the API key that issued the token; 0 for the admin. Deleting that key revokes the token.
 	Key uint64 `protobuf:"fixed64,3,opt,name=key,proto3" json:"key,omitempty"`
 	// When it stops working, in Unix seconds.
 	Expires int64 `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`
-	// A console visitor may only look.
+	// Whether the console user has read-only access.
 	ReadOnly bool `protobuf:"varint,5,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
-	// Ties what the admin made to the admin key of the time.
+	// For a token issued by the admin: a digest of the admin key, so that changing that key revokes the token.
 	AdminDigest   []byte `protobuf:"bytes,6,opt,name=admin_digest,json=adminDigest,proto3" json:"admin_digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -523,7 +524,7 @@ func (x *Pass) GetAdminDigest() []byte {
 // A Presence is a running process's heartbeat. It is not stored.
 type Presence struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Tells the process from the others.
+	// A unique id of the process.
 	Instance uint64 `protobuf:"fixed64,1,opt,name=instance,proto3" json:"instance,omitempty"`
 	// It runs a dispatcher.
 	Dispatcher bool `protobuf:"varint,2,opt,name=dispatcher,proto3" json:"dispatcher,omitempty"`

@@ -11,14 +11,15 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// NewLogger writes "text" or "json" from a level on. It also takes what the Redis client would print by itself.
+// NewLogger returns a logger that writes records at the given level or above, in the format "text" or "json". It also
+// redirects the Redis client's own log output to that logger.
 func NewLogger(w io.Writer, format, level string) (*slog.Logger, error) {
-	var least slog.Level
-	if least.UnmarshalText([]byte(level)) != nil {
+	var minLevel slog.Level
+	if minLevel.UnmarshalText([]byte(level)) != nil {
 		return nil, errors.New("--log-level must be debug, info, warn or error")
 	}
 	var handler slog.Handler
-	switch options := (&slog.HandlerOptions{Level: least}); strings.ToLower(format) {
+	switch options := (&slog.HandlerOptions{Level: minLevel}); strings.ToLower(format) {
 	case "text":
 		handler = slog.NewTextHandler(w, options)
 	case "json":
@@ -31,7 +32,7 @@ func NewLogger(w io.Writer, format, level string) (*slog.Logger, error) {
 	return logger, nil
 }
 
-// redisLog keeps the client's remarks for the debug level. Whoever meets a failure reports it.
+// redisLog logs the Redis client's messages at debug level, because callers already report the errors they get.
 type redisLog struct{ logger *slog.Logger }
 
 func (l redisLog) Printf(ctx context.Context, format string, args ...any) {

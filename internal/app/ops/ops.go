@@ -1,4 +1,5 @@
-// Package ops is what operators see of a process: its probes, metrics, log and traces.
+// Package ops provides what operators use to monitor a process: health probes, Prometheus metrics, logs and traces.
+// Package app serves the probes and metrics on --ops-addr, and passes the logger and the tracer to the services.
 package ops
 
 import (
@@ -15,34 +16,34 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// checkLimit is how long a part may take to answer before it counts as away.
-const checkLimit = 2 * time.Second
+// checkTimeout is how long the readiness checks may take in total before the process counts as not ready.
+const checkTimeout = 2 * time.Second
 
-// A Check is nil while a part that the process needs is there.
+// Check returns an error if a dependency of the process is unavailable.
 type Check func(context.Context) error
 
-// Readiness says whether a process can do its work. The zero value is that of one which is starting.
+// Readiness tracks whether a process is ready to serve. The zero value is not ready.
 type Readiness struct {
 	mu     sync.Mutex
 	checks []Check
 	up     bool
 }
 
-// Up makes the process ready whenever every check passes.
+// Up marks the process as started. From then on it is ready whenever all the checks pass.
 func (r *Readiness) Up(checks []Check) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.checks, r.up = checks, true
 }
 
-// Down is for a process that is stopping.
+// Down marks the process as not ready because it is stopping.
 func (r *Readiness) Down() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.up = false
 }
 
-// Check asks the parts themselves, every time.
+// Check returns nil if the process is ready. It runs the checks on every call and caches nothing.
 func (r *Readiness) Check(ctx context.Context) error {
 	r.mu.Lock()
 	checks, up := r.checks, r.up
@@ -50,7 +51,7 @@ func (r *Readiness) Check(ctx context.Context) error {
 	if !up {
 		return errors.New("starting, waiting for NATS, or stopping")
 	}
-	ctx, cancel := context.WithTimeout(ctx, checkLimit)
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	for _, check := range checks {
 		if err := check(ctx); err != nil {
@@ -60,15 +61,15 @@ func (r *Readiness) Check(ctx context.Context) error {
 	return nil
 }
 
-// NewMetrics is a registry with the metrics of Go and of the process.
+// NewMetrics returns a Prometheus registry with the Go runtime and process collectors.
 func NewMetrics() *prometheus.Registry {
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return metrics
 }
 
-// NewServer serves /healthz, /readyz, /metrics and, if asked to, /debug/pprof/.
-func NewServer(readiness *Readiness, metrics prometheus.Gatherer, profiles bool) *http.Server {
+// NewServer returns a server for /healthz, /readyz, /metrics and, if enablePProf is set, /debug/pprof/.
+func NewServer(readiness *Readiness, metrics prometheus.Gatherer, enablePProf bool) *http.Server {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
@@ -79,12 +80,17 @@ func NewServer(readiness *Readiness, metrics prometheus.Gatherer, profiles bool)
 		fmt.Fprintln(w, "ok")
 	})
 	mux.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{DisableCompression: true}))
-	if profiles {
+	if enablePProf {
 		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
 		// The command line may hold a password.
 		mux.HandleFunc("GET /debug/pprof/cmdline", http.NotFound)
 	}
-	return &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
+	return &http.Server{
+		Handler:           mux,
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       30 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+	}
 }

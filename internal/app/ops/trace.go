@@ -3,6 +3,7 @@ package ops
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/url"
 	"strings"
@@ -19,8 +20,11 @@ import (
 	"github.com/ringback-dev/ringback/internal/app/version"
 )
 
-// NewTracer sends spans to an OTLP/HTTP collector, or records none if endpoint is empty. flush sends the last of them.
-func NewTracer(ctx context.Context, endpoint, service string, logger *slog.Logger) (tracer trace.Tracer, flush func(), err error) {
+// NewTracer returns a tracer that exports spans to an OTLP/HTTP collector, or a no-op tracer if endpoint is empty. Call
+// flush at shutdown to export the buffered spans.
+func NewTracer(
+	ctx context.Context, endpoint, service string, logger *slog.Logger,
+) (tracer trace.Tracer, flush func(), err error) {
 	if endpoint == "" {
 		return noop.Tracer{}, func() {}, nil
 	}
@@ -33,7 +37,7 @@ func NewTracer(ctx context.Context, endpoint, service string, logger *slog.Logge
 	}
 	exporter, err := otlptracehttp.New(ctx, otlptracehttp.WithEndpointURL(collector.String()))
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, fmt.Errorf("create trace exporter: %w", err)
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { logger.Warn("cannot export traces", "error", err) }))
 	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(resource.NewSchemaless(

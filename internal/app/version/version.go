@@ -1,11 +1,11 @@
-// Package version says which build of Ringback this is.
+// Package version reports the version of this build, for the command line, logs and traces.
 package version
 
 import "runtime/debug"
 
-var stamp string //nolint:gochecknoglobals // The linker sets it, and can set nothing but a variable.
+var stamp string //nolint:gochecknoglobals // Set with -ldflags -X, which needs a package variable.
 
-// String is the version that the linker stamped, else the one that `go install` recorded, else "devel".
+// String returns the version set at link time, or else the one that `go install` recorded, or else "devel".
 func String() string {
 	if stamp != "" {
 		return stamp
