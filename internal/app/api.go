@@ -66,7 +66,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
 			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker),
-			Registry: p.registry, Publisher: p.intake, History: p.archive, Auth: guard,
+			Registry: p.registry, Publisher: p.intake, History: p.historyReader, Auth: guard,
 			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})
@@ -75,7 +75,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	}
 	if p.Roles.Any(Query) {
 		registers = append(registers, query.New(query.Config{
-			History: p.archive, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers,
+			History: p.historyReader, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers,
 			Registry: p.registry, PublicURL: p.PublicURL,
 		}).Register)
 	}

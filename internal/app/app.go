@@ -40,18 +40,18 @@ type process struct {
 	secrets   secrets
 	listeners listeners
 
-	embedded *embedded.Server
-	broker   *broker.Broker
-	peers    *broker.Peers
-	own      *ownAddresses
-	registry *registry.Registry
-	log      *eventlog.Log
-	queues   *queue.Queues
-	intake   *publish.Publisher
-	redis    redis.UniversalClient // Nil without --redis-url.
-	history  *history.History
-	archive  *lookup.Reader
-	local    *grpc.ClientConn // The in-memory connection to this process's API. Set only in `ringback up`.
+	embedded      *embedded.Server
+	broker        *broker.Broker
+	peers         *broker.Peers
+	own           *ownAddresses
+	registry      *registry.Registry
+	log           *eventlog.Log
+	queues        *queue.Queues
+	intake        *publish.Publisher
+	redis         redis.UniversalClient // Nil without --redis-url.
+	history       *history.History
+	historyReader *lookup.Reader
+	local         *grpc.ClientConn // The in-memory connection to this process's API. Set only in `ringback up`.
 
 	checks []ops.Check
 	stops  []func()

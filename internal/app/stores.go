@@ -47,7 +47,8 @@ func (p *process) openBroker(ctx context.Context) (err error) {
 		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
 		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention),
 		IdempotencyWindow: time.Duration(p.IdempotencyWindow),
-		AckWait:           time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage), Logger: p.logger, Metrics: p.metrics,
+		AckWait:           time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage),
+		Logger: p.logger, Metrics: p.metrics,
 	})
 	if err != nil {
 		return err
@@ -111,7 +112,7 @@ func (p *process) openHistory(context.Context) error {
 		store = file
 	}
 	p.history = history.New(store, p.broker.Retention())
-	p.archive = lookup.New(p.history, p.log, p.registry)
+	p.historyReader = lookup.New(p.history, p.log, p.registry)
 	if !p.Roles.Any(Ingest) { // Ingest can accept events without the history, so it stays ready.
 		p.checks = append(p.checks, func(ctx context.Context) error {
 			if _, err := p.history.Position(ctx, ""); err != nil {

@@ -16,11 +16,11 @@ import (
 	"github.com/ringback-dev/ringback/internal/redisconn"
 )
 
-// resolveEvery is how often the names of the stores are looked up again.
+// resolveEvery is how often the host names of NATS and Redis are resolved again.
 const resolveEvery = 10 * time.Second
 
-// ownAddresses are those that no delivery may go to, whatever --allow-net says: the listeners that Ringback's
-// processes announce, and every address that NATS or Redis has been known at.
+// ownAddresses is the set of Ringback's own addresses, which deliveries may never reach, even with --allow-net. It
+// contains the listeners that the processes announce, and every address seen for NATS or Redis.
 type ownAddresses struct {
 	peers *broker.Peers
 	known sync.Map // Of netip.AddrPort.
@@ -28,13 +28,15 @@ type ownAddresses struct {
 
 func (o *ownAddresses) has(addr netip.AddrPort) bool {
 	_, known := o.known.Load(addr)
-	return known || o.peers.Listens(addr.String()) || addr.Addr().IsLoopback() && o.peers.Listens(everywhere(addr.Port()))
+	return known || o.peers.Listens(addr.String()) ||
+		addr.Addr().IsLoopback() && o.peers.Listens(wildcardAddr(addr.Port()))
 }
 
-// everywhere spells a listener on all of a machine's addresses, of which those on loopback are too many to list.
-func everywhere(port uint16) string { return fmt.Sprintf("*:%d", port) }
+// wildcardAddr formats the address of a listener on all interfaces. It stands for the loopback addresses, which are too
+// many to list.
+func wildcardAddr(port uint16) string { return fmt.Sprintf("*:%d", port) }
 
-// announced spells the listeners for the other processes.
+// announced returns the listeners' addresses in the form that is announced to the other processes.
 func (l listeners) announced() (addrs []string) {
 	for _, listener := range []net.Listener{l.grpc, l.http, l.ops} {
 		if listener == nil {
@@ -45,7 +47,7 @@ func (l listeners) announced() (addrs []string) {
 			addrs = append(addrs, addr.String())
 			continue
 		}
-		addrs = append(addrs, everywhere(addr.Port()))
+		addrs = append(addrs, wildcardAddr(addr.Port()))
 		interfaces, _ := net.InterfaceAddrs() // Without them, loopback is still covered.
 		for _, one := range interfaces {
 			if prefix, err := netip.ParsePrefix(one.String()); err == nil {
