@@ -59,7 +59,7 @@ func replay(b *testing.B) func() sample {
 	}
 }
 
-// deliverAll is a run in which begin has every event delivered once.
+// deliverAll measures a run in which calling begin causes every event to be delivered once.
 func (r backlog) deliverAll(begin func()) sample {
 	defer r.profile()()
 	r.sink.reset(false)
@@ -67,7 +67,7 @@ func (r backlog) deliverAll(begin func()) sample {
 	begin()
 	r.sink.await(r.events)
 	r.awaitRest()
-	s := r.sink.tally(r.events)
+	s := r.sink.totals(r.events)
 	s.delivered, s.cpu = float64(r.events-s.lost)/time.Since(started).Seconds(), (r.cpu()-cpu)/float64(r.events)
 	s.memory = memory(r.b, "VmHWM", r.servers...)
 	return s

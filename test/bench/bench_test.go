@@ -14,7 +14,7 @@ import (
 	"time"
 )
 
-//nolint:gochecknoglobals // Test flags have no other place.
+//nolint:gochecknoglobals // Test flags must be package variables.
 var (
 	chosenCases = flag.String("cases", "", "the cases to run, with commas; all by default")
 	runs        = flag.Int("runs", 3, "runs of each case; the median is reported")

@@ -22,25 +22,25 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A load is what callers publish. Each type of event has an endpoint of its own, or fanOut of them.
+// A load describes what the callers publish. Each event type has its own endpoint, or fanOut endpoints.
 type load struct {
 	callers, types, size int
 	batch, fanOut        int
 	rest                 bool
 	subject              func(int) string
-	// mostPerSecond bounds a run at this many events for each of its seconds, where publishing would far outrun delivery.
-	mostPerSecond int
-	// long runs last three times as long, where the last answers take a time of their own.
+	// maxPerSecond caps the events per second of run time, for cases where publishing is much faster than delivery.
+	maxPerSecond int
+	// long triples the duration of a run, for cases where waiting for the last responses would skew the result.
 	long bool
 }
 
 func typeName(i int) string { return "type" + strconv.Itoa(i) }
 
-// dueMark is followed by the time when the event was due, in 19 digits of Unix nanoseconds.
-const dueMark = `{"due":`
+// duePrefix is followed by the time when the event was due, in 19 digits of Unix nanoseconds.
+const duePrefix = `{"due":`
 
 func (l load) body(due time.Time) []byte {
-	head := fmt.Appendf(nil, `%s%d,"text":"`, dueMark, due.UnixNano())
+	head := fmt.Appendf(nil, `%s%d,"text":"`, duePrefix, due.UnixNano())
 	return append(append(head, bytes.Repeat([]byte("x"), l.size-len(head)-2)...), `"}`...)
 }
 
@@ -71,7 +71,7 @@ func (r *rig) as(tenant, secret string) *caller {
 	return c
 }
 
-// flood publishes n events, rounded up to whole batches, and says how many that was.
+// flood publishes n events, rounded up to whole batches, and returns the number published.
 func (c *caller) flood(ctx context.Context, l load, n int) (int, error) {
 	return c.floodWhile(ctx, l, func(made int) bool { return made < n })
 }
@@ -81,8 +81,8 @@ func (c *caller) floodFor(ctx context.Context, l load, length time.Duration) (in
 		length *= 3
 	}
 	end, most := time.Now().Add(length), math.MaxInt
-	if l.mostPerSecond > 0 {
-		most = int(float64(l.mostPerSecond) * length.Seconds())
+	if l.maxPerSecond > 0 {
+		most = int(float64(l.maxPerSecond) * length.Seconds())
 	}
 	return c.floodWhile(ctx, l, func(made int) bool { return made < most && time.Now().Before(end) })
 }
@@ -122,7 +122,8 @@ func (c *caller) floodWhile(ctx context.Context, l load, more func(made int) boo
 }
 
 func (c *caller) publish(ctx context.Context, event *pb.Event) error {
-	_, err := c.client.Publish(metadata.NewOutgoingContext(ctx, c.metadata), &pb.PublishRequest{TenantId: c.tenant, Event: event})
+	_, err := c.client.Publish(metadata.NewOutgoingContext(ctx, c.metadata),
+		&pb.PublishRequest{TenantId: c.tenant, Event: event})
 	return err
 }
 
@@ -142,7 +143,8 @@ func (c *caller) publishBatch(ctx context.Context, l load, first int, body []byt
 
 // post writes its request by hand, since an http.Client would take more CPU from the server than a gRPC client does.
 func (c *caller) post(wire *bufio.ReadWriter, event *pb.Event) error {
-	fmt.Fprintf(wire, "POST /v1/tenants/%s/events?type=%s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s",
+	fmt.Fprintf(wire, "POST /v1/tenants/%s/events?type=%s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\n"+
+		"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s",
 		c.tenant, event.GetType(), c.httpAddr, c.metadata["authorization"][0], len(event.GetBody()), event.GetBody())
 	if err := wire.Flush(); err != nil {
 		return err

@@ -19,14 +19,14 @@ func allCases() []benchCase {
 		{name: "floor", prepare: func(b *testing.B) func() sample { return newFloor(b).saturate(standardLoad()) }},
 		{name: "single", prepare: throughput(ok, standardLoad())},
 		{name: "rest", prepare: throughput(ok, load{callers: 64, types: 10, size: 1024, rest: true})},
-		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, mostPerSecond: 20_000})},
+		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, maxPerSecond: 20_000})},
 		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024, long: true})},
-		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, mostPerSecond: 200})},
-		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, mostPerSecond: 1500})},
-		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, mostPerSecond: 1500})},
+		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, maxPerSecond: 200})},
+		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, maxPerSecond: 1500})},
+		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, maxPerSecond: 1500})},
 		{name: "replicated", prepare: func(b *testing.B) func() sample {
-			return newApart(b, harness.Brokers(3)).serve(ok, standardLoad()).saturate(standardLoad())
+			return newSeparate(b, harness.Brokers(3)).serve(ok, standardLoad()).saturate(standardLoad())
 		}},
 		{name: "dispatchers1", prepare: dispatchers(1)},
 		{name: "dispatchers2", prepare: dispatchers(2)},
@@ -58,12 +58,14 @@ func throughput(path string, l load) func(*testing.B) func() sample {
 	return func(b *testing.B) func() sample { return newUp(b).serve(path, l).saturate(l) }
 }
 
-// dispatchers gives n dispatchers as much as they could send in the time, if they kept every slot busy.
+// dispatchers returns a case that gives n dispatchers enough events to keep every slot busy for the whole run.
 func dispatchers(n int) func(*testing.B) func() sample {
 	const slots = 64
 	return func(b *testing.B) func() sample {
-		l := load{callers: 2, batch: 40, types: 40, size: 1024, long: true, mostPerSecond: n * slots * int(time.Second/slowAnswer)}
-		return newApart(b, harness.Replicas(harness.Dispatcher, n), harness.Set("max-in-flight", strconv.Itoa(slots))).serve(slow, l).saturate(l)
+		l := load{callers: 2, batch: 40, types: 40, size: 1024, long: true,
+			maxPerSecond: n * slots * int(time.Second/slowResponse)}
+		return newSeparate(b, harness.Replicas(harness.Dispatcher, n), harness.Set("max-in-flight", strconv.Itoa(slots))).
+			serve(slow, l).saturate(l)
 	}
 }
 
@@ -76,7 +78,8 @@ func hooks(n int) func(*testing.B) func() sample {
 		creators.SetLimit(64)
 		for i := range n {
 			creators.Go(func() error {
-				_, err := tenant.API.CreateEndpoint(b.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{
+				ctx := b.Context()
+				_, err := tenant.API.CreateEndpoint(ctx, &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: &pb.Endpoint{
 					Url: r.sink.url(i, ok), Profile: pb.Profile_PROFILE_ORCID, Subjects: []string{orcid(i)},
 					Policy: &pb.Policy{CoalesceWindow: durationpb.New(0)},
 				}})
@@ -108,7 +111,7 @@ func besideHangingEndpoints(b *testing.B) func() sample {
 		require.NoError(b, err)
 	}
 	r.awaitStatus(func(status *pb.Status) bool { return status.GetHistoryLag() == 0 && status.GetReady() <= 2100 })
-	return func() sample { return r.pace(func() {}) } // It never comes to rest.
+	return func() sample { return r.pace(func() {}) } // The backlog never drains.
 }
 
 // besideABurst has another tenant publish batches as fast as it can.
@@ -128,24 +131,24 @@ func besideABurst(b *testing.B) func() sample {
 			require.NoError(b, bursting.Wait())
 			r.awaitRest()
 		})
-		return s.withFaultsOf(other.tally(accepted))
+		return s.withFaultsOf(other.totals(accepted))
 	}
 }
 
-// besideDueRetries has another tenant's receiver put off 10,000 deliveries to one moment, with Retry-After.
+// besideDueRetries makes another tenant's receiver postpone 10,000 deliveries to the same moment with Retry-After.
 func besideDueRetries(b *testing.B) func() sample {
 	r, other, l := newUp(b).serve(ok, standardLoad()), newSink(b), load{callers: 4, types: 100, size: 1024, batch: 100}
-	neighbour, n := r.neighbour(other, putOff, l), scaled(10_000)
+	neighbour, n := r.neighbour(other, postponed, l), scaled(10_000)
 	return func() sample {
 		due := time.Now().Add(3*time.Second + time.Duration(n)*time.Millisecond).Truncate(time.Second)
 		other.reset(false)
-		other.putOffUntil.Store(due.Unix())
+		other.postponedUntil.Store(due.Unix())
 		accepted, err := neighbour.flood(b.Context(), l, n)
 		require.NoError(b, err)
 		r.awaitStatus(func(status *pb.Status) bool { return status.GetScheduled() >= int64(accepted) })
 		<-time.After(time.Until(due))
 		s := r.paceAlone()
-		return s.withFaultsOf(other.tally(accepted))
+		return s.withFaultsOf(other.totals(accepted))
 	}
 }
 

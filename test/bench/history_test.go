@@ -27,8 +27,9 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-//nolint:gochecknoglobals // A test's flags have to be.
-var historySizes = flag.String("deliveries", "100000,1000000", "the sizes at which BenchmarkHistory measures, with commas")
+//nolint:gochecknoglobals // Test flags must be package variables.
+var historySizes = flag.String("deliveries", "100000,1000000",
+	"the sizes at which BenchmarkHistory measures, with commas")
 
 // BenchmarkHistory fills each store, and times pages of 50 by each filter, at random depths. It calls the history
 // directly, so the figures leave out gRPC and the reading of each last attempt from JetStream.
@@ -104,7 +105,7 @@ func ownCPU(b *testing.B) time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// A historyFill makes up deliveries. All but the state of the nth follows from n.
+// A historyFill generates deliveries. Every field of the nth delivery except its state is derived from n.
 type historyFill struct {
 	*rand.Rand
 	start  time.Time

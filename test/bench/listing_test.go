@@ -26,7 +26,8 @@ func listing(events int, options ...harness.Option) func(*testing.B) func() samp
 		return func() sample {
 			took := make([]float64, 500)
 			for i := range took {
-				page := &pb.ListDeliveriesRequest{TenantId: r.tenant.ID, Until: timestamppb.New(began.Add(filled/5 + rand.N(filled*4/5)))}
+				page := &pb.ListDeliveriesRequest{TenantId: r.tenant.ID,
+					Until: timestamppb.New(began.Add(filled/5 + rand.N(filled*4/5)))}
 				switch i % 4 {
 				case 1:
 					page.EndpointIds = []string{typeName(i%l.types) + "-0"}

@@ -22,7 +22,8 @@ import (
 // relayCommand makes the test binary run the relay.
 const relayCommand = "relay"
 
-// A relay is the floor: it takes the same publishes, signs and posts them with net/http, and stores nothing.
+// A relay is the baseline (the case "floor"): it accepts the same publish calls, signs and posts the events with
+// net/http, and stores nothing.
 type relay struct {
 	pb.UnimplementedIngestServiceServer
 	url    string
@@ -51,7 +52,7 @@ func runRelay(addr, url string) error {
 		return err
 	}
 	fmt.Fprintln(os.Stderr, "listening")
-	server := grpc.NewServer(grpc.NumStreamWorkers(64)) // As Ringback has.
+	server := grpc.NewServer(grpc.NumStreamWorkers(64)) // The same setting as in Ringback.
 	pb.RegisterIngestServiceServer(server, r)
 	return server.Serve(listener)
 }
@@ -65,7 +66,8 @@ func (r *relay) Publish(_ context.Context, request *pb.PublishRequest) (*pb.Publ
 
 func (r *relay) send(event *pb.Event) error {
 	now := time.Now()
-	body := fmt.Appendf(nil, `{"type":%q,"timestamp":%q,"data":%s}`, event.GetType(), now.UTC().Format(time.RFC3339), event.GetBody())
+	body := fmt.Appendf(nil, `{"type":%q,"timestamp":%q,"data":%s}`,
+		event.GetType(), now.UTC().Format(time.RFC3339), event.GetBody())
 	timestamp := strconv.FormatInt(now.Unix(), 10)
 	mac := hmac.New(sha256.New, r.key)
 	mac.Write([]byte(event.GetId() + "." + timestamp + "."))

@@ -10,9 +10,9 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// A sample is the figures of one run. Times are in seconds.
+// A sample holds the measurements of one run. Times are in seconds.
 type sample struct {
-	accepted, delivered float64 // In a second.
+	accepted, delivered float64 // Per second.
 	median, p99         float64
 	cpu                 float64 // Of the servers, for each event.
 	stored              float64 // Bytes in the broker, for each event.
@@ -31,7 +31,8 @@ func (s sample) withFaultsOf(other sample) sample {
 	return s
 }
 
-// summarize takes the median of each figure, but the most memory, and the sum of what was lost or repeated.
+// summarize returns the median of each measurement, except for the maximum of memory and the sums of lost and duplicate
+// deliveries.
 func summarize(samples []sample) sample {
 	figures := func(s *sample) []*float64 {
 		return []*float64{&s.accepted, &s.delivered, &s.median, &s.p99, &s.cpu, &s.stored, &s.ready}
@@ -52,7 +53,7 @@ func summarize(samples []sample) sample {
 	return sum
 }
 
-// results are by the name of the case.
+// results maps the name of a case to its measurements.
 type results map[string]sample
 
 // print writes the tables of the cases that were run, as Markdown.
@@ -65,7 +66,8 @@ func (r results) print(w io.Writer) {
 }
 
 func (r results) printThroughput(w io.Writer) {
-	t := table{w: w, head: []string{"case", "deliveries/s", "compared", "target", "accepted/s", "CPU an event", "peak MiB", "lost", "duplicates"}}
+	t := table{w: w, head: []string{"case", "deliveries/s", "compared", "target",
+		"accepted/s", "CPU an event", "peak MiB", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, base, baseTitle, target string }{
 		{"floor", "the floor: a relay that stores nothing", "", "", ""},
 		{"single", "single publishes, 64 callers", "floor", "the floor", "25%"},
@@ -83,7 +85,8 @@ func (r results) printThroughput(w io.Writer) {
 		{"dispatchers2", "2 such dispatchers", "dispatchers1", "one", ""},
 		{"dispatchers4", "4 such dispatchers", "dispatchers1", "one", "350%"},
 		{"fewhooks", "broadcasts, 100 hooks registered", "", "", ""},
-		{"manyhooks", "broadcasts, " + count(float64(max(100, scaled(100_000)))) + " hooks registered", "fewhooks", "those", "50%"},
+		{"manyhooks", "broadcasts, " + count(float64(max(100, scaled(100_000)))) + " hooks registered",
+			"fewhooks", "those", "50%"},
 	} {
 		s, run := r[row.name]
 		if !run {
@@ -93,21 +96,27 @@ func (r results) printThroughput(w io.Writer) {
 		if base, run := r[row.base]; run {
 			compared = fmt.Sprintf("%.0f%% of %s", 100*s.delivered/base.delivered, row.baseTitle)
 		}
-		t.row(row.title, count(s.delivered), compared, row.target, strings.TrimPrefix(count(s.accepted), "0"), micros(s.cpu), count(s.memory), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+		t.row(row.title, count(s.delivered), compared, row.target,
+			strings.TrimPrefix(count(s.accepted), "0"), micros(s.cpu), count(s.memory), fmt.Sprint(s.lost),
+			fmt.Sprint(s.duplicates))
 	}
 }
 
 func (r results) printLatency(w io.Writer) {
-	t := table{w: w, head: []string{"100 events/s", "median", "p99", "target", "CPU an event, a neighbour's work included", "lost", "duplicates"}}
+	t := table{w: w, head: []string{"100 events/s", "median", "p99", "target",
+		"CPU an event, a neighbour's work included", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, target string }{
 		{"pacedfloor", "the floor", ""},
 		{"paced", "alone", "median 3 times the floor's; p99 15 ms"},
-		{"hanging", "beside " + count(float64(scaled(100_000))) + " deliveries for a hanging endpoint, and 200 more that hang", "p99 50 ms"},
+		{"hanging",
+			"beside " + count(float64(scaled(100_000))) + " deliveries for a hanging endpoint, and 200 more that hang",
+			"p99 50 ms"},
 		{"burst", "beside another tenant's burst", "p99 50 ms"},
 		{"retries", "beside " + count(float64(scaled(10_000))) + " retries that fall due together", "p99 50 ms"},
 	} {
 		if s, run := r[row.name]; run {
-			t.row(row.title, millis(s.median), millis(s.p99), row.target, micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+			t.row(row.title, millis(s.median), millis(s.p99), row.target,
+				micros(s.cpu), fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
 		}
 	}
 }
@@ -119,11 +128,13 @@ func (r results) printFootprint(w io.Writer) {
 		t.row("memory, idle", count(s.memory)+" MiB", "60 MiB")
 	}
 	if s, run := r["single"]; run {
-		t.row("peak memory at saturation: single, REST or batch", count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "400 MiB")
+		t.row("peak memory at saturation: single, REST or batch",
+			count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "400 MiB")
 		t.row("stored in JetStream, for a 1 KiB event with one attempt", count(s.stored)+" bytes", "")
 	}
 	if s, run := r["paused"]; run {
-		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint", count(s.memory)+" MiB", "400 MiB")
+		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint",
+			count(s.memory)+" MiB", "400 MiB")
 		t.row("CPU while they wait", fmt.Sprintf("%.1f%% of a core", 100*s.cpu), "")
 		t.row("lost of those", fmt.Sprint(s.lost), "")
 	}
@@ -136,7 +147,8 @@ func (r results) printListing(w io.Writer) {
 			t.row(store+", "+count(float64(scaled(100_000)))+" deliveries", millis(s.median), millis(s.p99), "")
 		}
 		if s, run := r[strings.ToLower(store)+"many"]; run {
-			t.row(store+", "+count(float64(scaled(1_000_000)))+" deliveries", millis(s.median), millis(s.p99), "p99 20 ms, and twice the row above")
+			t.row(store+", "+count(float64(scaled(1_000_000)))+" deliveries", millis(s.median), millis(s.p99),
+				"p99 20 ms, and twice the row above")
 		}
 	}
 }

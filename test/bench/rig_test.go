@@ -18,10 +18,10 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A rig is what is measured, between a caller and a sink.
+// A rig is the system under test, with the client that publishes to it and the sink that receives from it.
 type rig struct {
 	b        *testing.B
-	system   *harness.System // Nil for the floor.
+	system   *harness.System // Nil for the baseline relay.
 	servers  []*harness.Process
 	grpcAddr string
 	tenant   *harness.Tenant
@@ -31,14 +31,15 @@ type rig struct {
 
 func newUp(b *testing.B) *rig { return newRig(b, harness.Up(b, harness.Set("pprof", "true"))) }
 
-func newApart(b *testing.B, options ...harness.Option) *rig {
+func newSeparate(b *testing.B, options ...harness.Option) *rig {
 	r := newRig(b, harness.Separate(b, append(options, harness.Set("pprof", "true"))...))
 	r.servers = append(append(r.servers, r.system.Brokers...), r.system.Redis)
 	return r
 }
 
 func newRig(b *testing.B, sys *harness.System) *rig {
-	return &rig{b: b, system: sys, servers: sys.Processes(), grpcAddr: sys.Process(harness.Ingest).GRPCAddr, sink: newSink(b)}
+	return &rig{b: b, system: sys, servers: sys.Processes(),
+		grpcAddr: sys.Process(harness.Ingest).GRPCAddr, sink: newSink(b)}
 }
 
 func newFloor(b *testing.B) *rig {
@@ -52,14 +53,14 @@ func newFloor(b *testing.B) *rig {
 	return r
 }
 
-// serve makes the tenant that is measured.
+// serve creates the tenant that is measured.
 func (r *rig) serve(path string, l load) *rig {
 	r.tenant = r.tenantWith(r.sink, path, l)
 	r.caller = r.as(r.tenant.ID, r.tenant.Secret)
 	return r
 }
 
-// neighbour makes a tenant that is not measured.
+// neighbour creates a tenant that is not measured.
 func (r *rig) neighbour(to *sink, path string, l load) *caller {
 	tenant := r.tenantWith(to, path, l)
 	return r.as(tenant.ID, tenant.Secret)
@@ -69,8 +70,9 @@ func (r *rig) tenantWith(to *sink, path string, l load) *harness.Tenant {
 	tenant := r.system.Tenant(r.b)
 	for i := range l.types {
 		for j := range max(1, l.fanOut) {
-			endpoint := &pb.Endpoint{Id: fmt.Sprint(typeName(i), "-", j), Url: to.url(i+j, path), EventTypes: []string{typeName(i)}}
-			if path == failOnce || path == putOff {
+			endpoint := &pb.Endpoint{Id: fmt.Sprint(typeName(i), "-", j), Url: to.url(i+j, path),
+				EventTypes: []string{typeName(i)}}
+			if path == failOnce || path == postponed {
 				endpoint.Policy = harness.Retries(100*time.Millisecond, 100*time.Millisecond)
 			}
 			tenant.Endpoint(endpoint)
@@ -92,7 +94,7 @@ func (r *rig) saturate(l load) func() sample {
 		r.awaitRest()
 		took := time.Since(started)
 
-		s := r.sink.tally(deliveries)
+		s := r.sink.totals(deliveries)
 		s.accepted = float64(accepted) / publishing.Seconds()
 		s.delivered = float64(deliveries-s.lost) / took.Seconds()
 		s.cpu = (r.cpu() - cpu) / float64(accepted)
@@ -102,8 +104,8 @@ func (r *rig) saturate(l load) func() sample {
 	}
 }
 
-// pace is a run of 100 events a second. Latency counts from when a publish was due, so a stall cannot hide.
-// settle comes before the count, so that a late duplicate is in it.
+// pace publishes 100 events per second. Latency is measured from the scheduled publish time, so that it includes
+// stalls.
 func (r *rig) pace(settle func()) sample {
 	const interval = 10 * time.Millisecond
 	defer r.profile()()
@@ -120,7 +122,7 @@ func (r *rig) pace(settle func()) sample {
 	r.sink.await(n)
 	cpu = r.cpu() - cpu
 	settle()
-	s := r.sink.tally(n)
+	s := r.sink.totals(n)
 	s.cpu = cpu / float64(n)
 	return s
 }
@@ -133,7 +135,8 @@ func (r *rig) awaitRest() {
 	}
 }
 
-// awaitStatus polls often, since the clock may be running, and gives up once the status has stopped changing.
+// awaitStatus polls frequently, because the wait may be part of the measured time. It fails once the status stops
+// changing.
 func (r *rig) awaitStatus(done func(*pb.Status) bool) *pb.Status {
 	for last, changed := "", time.Now(); ; <-time.After(25 * time.Millisecond) {
 		status, err := r.system.Status(r.b)
@@ -155,7 +158,7 @@ func (r *rig) stored() int64 {
 	return r.awaitStatus(func(*pb.Status) bool { return true }).GetStoredBytes()
 }
 
-// profile starts the services' CPU profiles, if they were asked for, and returns the wait for their end.
+// profile starts the services' CPU profiles, if requested, and returns a function that waits for them.
 func (r *rig) profile() func() {
 	var saving sync.WaitGroup
 	if *profiles == "" || r.system == nil {
@@ -175,7 +178,7 @@ func (r *rig) profile() func() {
 	return saving.Wait
 }
 
-// cpu is the seconds that the servers have used, in user and kernel mode.
+// cpu returns the CPU seconds that the servers have used, in user and kernel mode.
 func (r *rig) cpu() float64 {
 	const ticksPerSecond = 100
 	var ticks float64

@@ -17,23 +17,23 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A request's path chooses its answer.
+// The path of a request selects the sink's response.
 const (
-	ok       = "/ok"
-	slow     = "/slow"
-	hang     = "/hang"
-	failOnce = "/fail-once"
-	putOff   = "/put-off" // 429 with Retry-After, until putOffUntil.
+	ok        = "/ok"
+	slow      = "/slow"
+	hang      = "/hang"
+	failOnce  = "/fail-once"
+	postponed = "/put-off" // 429 with Retry-After, until putOffUntil.
 )
 
-const slowAnswer = 200 * time.Millisecond
+const slowResponse = 200 * time.Millisecond
 
-// A sink receives requests. It knows just enough HTTP for them, to leave the cores to what is measured, and listens
-// on several ports, so that the cap for one host and port is not what limits a case.
+// A sink receives deliveries. It implements a minimal subset of HTTP to leave the CPU to the system under test, and
+// listens on several ports so that the per-host cap does not limit a case.
 type sink struct {
-	addrs       []string
-	putOffUntil atomic.Int64
-	seed        maphash.Seed
+	addrs          []string
+	postponedUntil atomic.Int64
+	seed           maphash.Seed
 
 	mu        sync.Mutex
 	requests  map[uint64]int // By the hash of the webhook-id.
@@ -78,7 +78,7 @@ func (s *sink) serve(conn net.Conn) {
 			return
 		}
 		if got.path == slow {
-			<-time.After(slowAnswer)
+			<-time.After(slowResponse)
 		}
 		if _, err := io.WriteString(conn, s.answer(got)); err != nil {
 			return
@@ -114,7 +114,7 @@ func (s *sink) read(in *bufio.Reader) (arrival, error) {
 		}
 	}
 	head, _ := in.Peek(min(length, 200))
-	if _, rest, found := bytes.Cut(head, []byte(dueMark)); found && len(rest) >= 19 {
+	if _, rest, found := bytes.Cut(head, []byte(duePrefix)); found && len(rest) >= 19 {
 		got.due, _ = strconv.ParseInt(string(rest[:19]), 10, 64)
 	}
 	_, err := in.Discard(length)
@@ -124,7 +124,7 @@ func (s *sink) read(in *bufio.Reader) (arrival, error) {
 func (s *sink) answer(got arrival) string {
 	const end = "Content-Length: 0\r\n\r\n"
 	now := time.Now()
-	if until := time.Unix(s.putOffUntil.Load(), 0); got.path == putOff && now.Before(until) {
+	if until := time.Unix(s.postponedUntil.Load(), 0); got.path == postponed && now.Before(until) {
 		return "HTTP/1.1 429 Too Many Requests\r\nRetry-After: " + until.UTC().Format(http.TimeFormat) + "\r\n" + end
 	}
 
@@ -133,7 +133,8 @@ func (s *sink) answer(got arrival) string {
 	earlier := s.requests[got.id]
 	s.requests[got.id]++
 	if got.path == failOnce {
-		if earlier--; earlier < 0 {
+		earlier--
+		if earlier < 0 {
 			return "HTTP/1.1 500 Internal Server Error\r\n" + end
 		}
 	}
@@ -155,9 +156,10 @@ func (s *sink) reset(timed bool) {
 	s.distinct, s.accepted, s.timed, s.latencies = 0, 0, timed, nil
 }
 
-// await waits for n distinct deliveries. Those that have not come after half a minute of silence are lost.
+// await waits for n distinct deliveries. After 30 seconds without a new one, the rest count as lost.
 func (s *sink) await(n int) {
-	for last, changed := 0, time.Now(); last < n && time.Since(changed) < 30*time.Second; <-time.After(5 * time.Millisecond) {
+	last, changed := 0, time.Now()
+	for ; last < n && time.Since(changed) < 30*time.Second; <-time.After(5 * time.Millisecond) {
 		s.mu.Lock()
 		if s.distinct > last {
 			last, changed = s.distinct, time.Now()
@@ -166,12 +168,13 @@ func (s *sink) await(n int) {
 	}
 }
 
-// tally ends a run that should have had n deliveries.
-func (s *sink) tally(n int) sample {
+// totals ends a run that expected n deliveries, and computes its totals.
+func (s *sink) totals(n int) sample {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	result := sample{lost: max(0, n-s.distinct), duplicates: s.accepted - min(n, s.distinct)}
-	if slices.Sort(s.latencies); len(s.latencies) > 0 {
+	slices.Sort(s.latencies)
+	if len(s.latencies) > 0 {
 		result.median, result.p99 = s.latencies[len(s.latencies)/2], s.latencies[len(s.latencies)*99/100]
 	}
 	return result

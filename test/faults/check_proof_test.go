@@ -11,17 +11,19 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// soundEvidence is a small run in which all went well. Each delivery, with its event, is named for its part.
-func soundEvidence() evidence {
+// validEvidence returns the records of a small run with no violations. Each delivery and its event are named after the
+// scenario that they cover.
+func validEvidence() evidence {
 	e := evidence{history: map[string]*entry{}}
-	add := func(id, endpoint string, n int, answers ...bool) {
+	add := func(id, endpoint string, n int, responses ...bool) {
 		b := body{Producer: endpoint, N: n}
 		e.events = append(e.events, event{id: id, body: b, endpoints: []string{endpoint}, deliveries: []string{id}})
 		e.history[id] = &entry{event: id, endpoint: endpoint, state: harness.Delivered}
-		for i, accepted := range answers {
-			answer := id + strings.Repeat("!", i)
-			e.requests = append(e.requests, request{delivery: id, endpoint: endpoint, body: b, at: time.Unix(1000, 0), accepted: accepted, answer: answer})
-			e.history[id].answers = append(e.history[id].answers, answer)
+		for i, accepted := range responses {
+			responseBody := id + strings.Repeat("!", i)
+			e.requests = append(e.requests, request{delivery: id, endpoint: endpoint, body: b, at: time.Unix(1000, 0),
+				accepted: accepted, responseBody: responseBody})
+			e.history[id].responses = append(e.history[id].responses, responseBody)
 		}
 	}
 	add("plain", steady, 1, true)
@@ -38,40 +40,46 @@ func soundEvidence() evidence {
 
 func repeatPlain(e *evidence) {
 	again := e.requests[0]
-	again.answer = "again"
+	again.responseBody = "again"
 	e.requests = append(e.requests, again)
-	e.history["plain"].answers = []string{"again"}
+	e.history["plain"].responses = []string{"again"}
 }
 
 func TestCheckerCanFail(t *testing.T) {
-	require.Empty(t, check(soundEvidence()).violations)
+	require.Empty(t, check(validEvidence()).violations)
 
 	for want, spoil := range map[string]func(*evidence){
 		"lost: plain of steady-1 is not in the history": func(e *evidence) { delete(e.history, "plain") },
 		"lost: plain is delivered, but":                 func(e *evidence) { e.requests = e.requests[1:] },
 		"lost: plain to steady is":                      func(e *evidence) { e.history["plain"].state = harness.Cancelled },
-		"lost: expired expired after 2":                 func(e *evidence) { e.history["expired"].answers = e.history["expired"].answers[:2] },
-		"lost: carried was coalesced into nothing":      func(e *evidence) { e.history["carried"].carrier = "carried" },
-		"stuck: retried":                                func(e *evidence) { e.history["retried"].state = harness.Pending },
-		"fan-out: steady-1":                             func(e *evidence) { e.events[0].endpoints = reaches("fan") },
-		"plain, which is in the history":                func(e *evidence) { e.events = e.events[1:] },
-		"plain, which carried":                          func(e *evidence) { e.events = e.events[1:] },
-		"mixed up: plain":                               func(e *evidence) { e.requests[0].body.N++ },
-		"invented: attempt 2 of plain":                  func(e *evidence) { e.history["plain"].answers = []string{"plain", "plain"} },
-		"unrecorded: the request for retried":           func(e *evidence) { e.history["retried"].answers = e.history["retried"].answers[1:] },
-		"out of order: ordered-2":                       func(e *evidence) { slices.Reverse(e.requests[1:3]) },
-		"repeated: plain":                               repeatPlain,
+		"lost: expired expired after 2": func(e *evidence) {
+			e.history["expired"].responses = e.history["expired"].responses[:2]
+		},
+		"lost: carried was coalesced into nothing": func(e *evidence) { e.history["carried"].carrier = "carried" },
+		"stuck: retried":                 func(e *evidence) { e.history["retried"].state = harness.Pending },
+		"fan-out: steady-1":              func(e *evidence) { e.events[0].endpoints = reaches("fan") },
+		"plain, which is in the history": func(e *evidence) { e.events = e.events[1:] },
+		"plain, which carried":           func(e *evidence) { e.events = e.events[1:] },
+		"mixed up: plain":                func(e *evidence) { e.requests[0].body.N++ },
+		"invented: attempt 2 of plain": func(e *evidence) {
+			e.history["plain"].responses = []string{"plain", "plain"}
+		},
+		"unrecorded: the request for retried": func(e *evidence) {
+			e.history["retried"].responses = e.history["retried"].responses[1:]
+		},
+		"out of order: ordered-2": func(e *evidence) { slices.Reverse(e.requests[1:3]) },
+		"repeated: plain":         repeatPlain,
 	} {
-		e := soundEvidence()
+		e := validEvidence()
 		spoil(&e)
 		require.Contains(t, strings.Join(check(e).violations, "\n"), want)
 	}
 }
 
 func TestCheckerCountsWhatAKillExcuses(t *testing.T) {
-	e := soundEvidence()
+	e := validEvidence()
 	repeatPlain(&e)
-	e.harshActs = []span{{time.Unix(900, 0), time.Unix(1100, 0)}}
+	e.duplicatePhases = []span{{time.Unix(900, 0), time.Unix(1100, 0)}}
 
 	e.kills = []time.Time{time.Unix(1001, 0)}
 	require.Equal(t, findings{repeats: 1, unrecorded: 1}, check(e))

@@ -9,26 +9,27 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// evidence is three records that were kept apart from each other, and what was done to the system.
+// evidence holds three independent records of a run (the producers', the receiver's and Ringback's history), and the
+// faults that were injected.
 type evidence struct {
 	events   []event           // The producers' record.
 	requests []request         // The receiver's, in the order of arrival.
 	history  map[string]*entry // Ringback's, by delivery.
 
-	injections []injection
-	harshActs  []span
-	kills      []time.Time // Of dispatchers.
+	injections      []injection
+	duplicatePhases []span
+	kills           []time.Time // When dispatchers were killed.
 }
 
-// An event is one that a producer was told had been accepted.
+// An event is an event that Ringback acknowledged to a producer.
 type event struct {
 	id         string
 	body       body
-	endpoints  []string // That it must reach, sorted.
+	endpoints  []string // The endpoints that it must reach, sorted.
 	deliveries []string
 	at         time.Time
-	calls      int  // That it took.
-	known      bool // An earlier call had stored it, but its answer was lost.
+	calls      int  // How many publish calls it took.
+	known      bool // An earlier call had stored it, but its response was lost.
 }
 
 type request struct {
@@ -36,14 +37,14 @@ type request struct {
 	body               body
 	at                 time.Time
 	accepted           bool
-	answer             string
+	responseBody       string
 }
 
 type entry struct {
 	event, endpoint string
 	state           pb.DeliveryState
 	carrier         string
-	answers         []string // One for each attempt; empty if it got none.
+	responses       []string // One for each attempt; empty if it got none.
 }
 
 type injection struct {
@@ -55,7 +56,7 @@ type span struct{ from, until time.Time }
 
 func (s span) has(t time.Time) bool { return !t.Before(s.from) && !t.After(s.until) }
 
-// findings are what was wrong, and the counts of what a fault excuses.
+// findings holds the violations found, and counts of the anomalies that an injected fault explains.
 type findings struct {
 	violations []string
 	repeats    int           // Requests for a delivery that the receiver had accepted already.
@@ -89,12 +90,13 @@ func check(e evidence) findings {
 			f.checkState(e, id, requests[id])
 			f.checkRequests(e, id, event, requests[id])
 		}
-		if slices.Sort(reached); !slices.Equal(reached, event.endpoints) {
+		slices.Sort(reached)
+		if !slices.Equal(reached, event.endpoints) {
 			f.add("fan-out: %s reached %v, not %v", event.body.key(), reached, event.endpoints)
 		}
 	}
 
-	// Producers call until they are accepted, so anything else is an event that was stored twice.
+	// Producers retry until an event is accepted, so any other delivery means that an event was stored twice.
 	for id := range e.history {
 		if !promised[id] {
 			f.add("unknown: no producer was told of %s, which is in the history", id)
@@ -109,7 +111,7 @@ func check(e evidence) findings {
 	return f
 }
 
-// checkState holds a delivery's state against what the receiver saw.
+// checkState compares a delivery's state with what the receiver saw.
 func (f *findings) checkState(e evidence, id string, requests []request) {
 	entry := e.history[id]
 	arrived := slices.ContainsFunc(requests, func(r request) bool { return r.accepted })
@@ -121,8 +123,8 @@ func (f *findings) checkState(e evidence, id string, requests []request) {
 			f.add("lost: %s is delivered, but the receiver never accepted it", id)
 		}
 	case entry.state == harness.Expired && entry.endpoint == dead:
-		if len(entry.answers) < deadAttempts {
-			f.add("lost: %s expired after %d of %d attempts", id, len(entry.answers), deadAttempts)
+		if len(entry.responses) < deadAttempts {
+			f.add("lost: %s expired after %d of %d attempts", id, len(entry.responses), deadAttempts)
 		}
 	case entry.state == harness.Coalesced && entry.endpoint == coalescing:
 		carrier := entry
@@ -137,14 +139,15 @@ func (f *findings) checkState(e evidence, id string, requests []request) {
 	}
 }
 
-// checkRequests holds a delivery's requests against its event and its attempts.
+// checkRequests compares a delivery's requests with its event and its recorded attempts.
 func (f *findings) checkRequests(e evidence, id string, event event, requests []request) {
 	entry := e.history[id]
-	unanswered := 0 // An attempt that got no answer can stand for any one request.
-	for i, answer := range entry.answers {
-		if answer == "" {
-			unanswered++
-		} else if slices.Contains(entry.answers[:i], answer) || !slices.ContainsFunc(requests, func(r request) bool { return r.answer == answer }) {
+	noResponse := 0 // An attempt that got no response can match any one request.
+	for i, responseBody := range entry.responses {
+		if responseBody == "" {
+			noResponse++
+		} else if slices.Contains(entry.responses[:i], responseBody) ||
+			!slices.ContainsFunc(requests, func(r request) bool { return r.responseBody == responseBody }) {
 			f.add("invented: attempt %d of %s is no request of its own", i+1, id)
 		}
 	}
@@ -156,17 +159,17 @@ func (f *findings) checkRequests(e evidence, id string, event event, requests []
 		}
 		if done {
 			f.repeats++
-			if !slices.ContainsFunc(e.harshActs, func(act span) bool { return act.has(r.at) }) {
+			if !slices.ContainsFunc(e.duplicatePhases, func(phase span) bool { return phase.has(r.at) }) {
 				f.add("repeated: %s to %s came again at %s, with no fault to excuse it", id, r.endpoint, clock(r.at))
 			}
 		}
 		done = r.accepted || entry.endpoint == dead && i+1 >= deadAttempts
 
-		if slices.Contains(entry.answers, r.answer) {
+		if slices.Contains(entry.responses, r.responseBody) {
 			continue
 		}
-		if unanswered > 0 {
-			unanswered--
+		if noResponse > 0 {
+			noResponse--
 		} else if killed, ok := killedWith(e.kills, r); ok {
 			f.unrecorded++
 			if i+1 < len(requests) {
@@ -178,7 +181,8 @@ func (f *findings) checkRequests(e evidence, id string, event event, requests []
 	}
 }
 
-// killedWith finds the kill that a request may have been in flight at. It may be noted a moment after the kill.
+// killedWith finds the dispatcher kill during which a request may have been in flight. The receiver may record the
+// request shortly after the kill.
 func killedWith(kills []time.Time, r request) (time.Time, bool) {
 	for _, kill := range kills {
 		if (span{kill.Add(-30 * time.Second), kill.Add(2 * time.Second)}).has(r.at) {

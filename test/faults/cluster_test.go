@@ -25,7 +25,7 @@ type cluster struct {
 	producers *producers
 	receiver  *receiver
 
-	// Each service reaches the stores through links of its own.
+	// Each service reaches NATS and Redis through its own TCP proxies, so that it can be partitioned alone.
 	natsLinks, redisLinks map[*harness.Process][]*link
 	dispatcherKills       []time.Time
 }
@@ -34,7 +34,8 @@ func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
 	c := &cluster{
 		t: t, plan: plan, random: random, receiver: newReceiver(t),
 		natsLinks: map[*harness.Process][]*link{}, redisLinks: map[*harness.Process][]*link{},
-		System: harness.Separate(t, harness.Unstarted(), harness.Brokers(3), harness.Set("takeover-after", plan.takeover.String()),
+		System: harness.Separate(t, harness.Unstarted(), harness.Brokers(3),
+			harness.Set("takeover-after", plan.takeover.String()),
 			harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 3),
 			harness.Replicas(harness.Audit, 2), harness.Replicas(harness.Query, 2)),
 	}
@@ -76,7 +77,7 @@ func (c *cluster) inject(f fault) injection {
 	return injection{name: f.name, span: span{from, time.Now()}}
 }
 
-// hold lets a fault last. Every so often it lasts longer than the system waits for a silent process.
+// hold waits while a fault is active. Sometimes it waits longer than the takeover timeout.
 func (c *cluster) hold() {
 	length := c.plan.hold
 	if c.random.IntN(4) > 0 {
@@ -92,8 +93,8 @@ func (c *cluster) awaitFlow() {
 	harness.Await(c.t, func() bool { return c.receiver.newest().After(from) }, "no new event arrives")
 }
 
-// awaitRest waits until no work is left. It gives up only when the work has stopped shrinking.
-func (c *cluster) awaitRest() {
+// awaitDrained waits until no deliveries are pending. It fails only if the backlog stops shrinking.
+func (c *cluster) awaitDrained() {
 	c.t.Helper()
 	for least := int64(1 << 62); least > 0; {
 		harness.Eventually(c.t, func() error {
@@ -126,14 +127,16 @@ func (c *cluster) readHistory() (map[string]*entry, error) {
 			e := &entry{event: d.GetEventId(), endpoint: d.GetEndpointId(), state: d.GetState(), carrier: d.GetCoalescedInto()}
 			history[d.GetId()] = e
 			readers.Go(func() error {
-				attempts, err := c.Admin.ListAttempts(c.t.Context(), &pb.ListAttemptsRequest{TenantId: d.GetTenantId(), Id: d.GetId(), PageSize: 1000})
+				attempts, err := c.Admin.ListAttempts(c.t.Context(),
+					&pb.ListAttemptsRequest{TenantId: d.GetTenantId(), Id: d.GetId(), PageSize: 1000})
 				for _, attempt := range attempts.GetAttempts() {
-					e.answers = append(e.answers, string(attempt.GetResponseBody()))
+					e.responses = append(e.responses, string(attempt.GetResponseBody()))
 				}
 				return err
 			})
 		}
-		if request.PageToken = page.GetNextPageToken(); request.GetPageToken() == "" {
+		request.PageToken = page.GetNextPageToken()
+		if request.GetPageToken() == "" {
 			return history, readers.Wait()
 		}
 	}

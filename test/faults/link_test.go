@@ -8,10 +8,11 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A link relays TCP to one server. While it is cut nothing passes and neither side is told, as in a partition.
+// A link is a TCP proxy to one server. While it is cut, it forwards nothing and closes nothing, like a network
+// partition.
 type link struct {
-	addr string
-	gate sync.RWMutex // Held for writing while the link is cut.
+	addr  string
+	pause sync.RWMutex // Held for writing while the link is cut.
 
 	mu    sync.Mutex
 	conns map[net.Conn]struct{}
@@ -68,15 +69,15 @@ func (l *link) copy(to, from net.Conn) {
 }
 
 func (l *link) awaitOpen() {
-	l.gate.RLock()
-	defer l.gate.RUnlock()
+	l.pause.RLock()
+	defer l.pause.RUnlock()
 }
 
-func (l *link) cut() { l.gate.Lock() }
+func (l *link) cut() { l.pause.Lock() }
 
-// mend lets through what was held up, late; or, with reset, breaks the connections and so loses it.
-func (l *link) mend(reset bool) {
-	defer l.gate.Unlock()
+// heal ends the partition. The delayed data is forwarded, or, if reset is set, lost by closing the connections.
+func (l *link) heal(reset bool) {
+	defer l.pause.Unlock()
 	if reset {
 		l.mu.Lock()
 		defer l.mu.Unlock()

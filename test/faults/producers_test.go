@@ -23,7 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// callTimeout is when a producer stops waiting for an answer, and calls again.
+// callTimeout is when a producer stops waiting for a response and retries.
 const callTimeout = 3 * time.Second
 
 // A body is what each event carries.
@@ -35,18 +35,18 @@ type body struct {
 
 func (b body) key() string { return fmt.Sprint(b.Producer, "-", b.N) }
 
-// A producer publishes one call after another, and repeats each until it is accepted.
+// A producer publishes sequentially, and retries each call until it is accepted.
 type producer struct {
 	name   string
 	tenant *harness.Tenant
-	types  []string // In turn.
-	share  float64  // Of the whole rate.
+	types  []string // Used in rotation.
+	share  float64  // Its fraction of the total rate.
 	batch  int
 	call   func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error)
 	made   int
 }
 
-// producers are all of them, and their record of what was accepted.
+// producers holds all the producers and their record of accepted events.
 type producers struct {
 	all           []*producer
 	refusedAsFull atomic.Int64
@@ -66,7 +66,8 @@ func newProducers(sys *harness.System, tenants []*harness.Tenant) *producers {
 			&producer{name: fmt.Sprint("single", i), tenant: tenant, types: mix, share: 0.15, batch: 1, call: publish},
 			&producer{name: fmt.Sprint("batch", i), tenant: tenant, types: mix, share: 0.25, batch: 8, call: publishBatch},
 			&producer{name: fmt.Sprint("rest", i), tenant: tenant, types: mix, share: 0.07, batch: 1, call: post(sys.URL)},
-			&producer{name: fmt.Sprint("ordered", i), tenant: tenant, types: []string{ordered}, share: 0.03, batch: 1, call: publish})
+			&producer{name: fmt.Sprint("ordered", i), tenant: tenant, types: []string{ordered},
+				share: 0.03, batch: 1, call: publish})
 	}
 	return ps
 }
@@ -161,7 +162,9 @@ func (ps *producers) record() []event {
 
 func publish(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
 	response, err := tenant.API.Publish(ctx, &pb.PublishRequest{TenantId: tenant.ID, Event: events[0]})
-	return []*pb.PublishResult{{Id: response.GetId(), DeliveryIds: response.GetDeliveryIds(), Duplicate: response.GetDuplicate()}}, err
+	return []*pb.PublishResult{
+		{Id: response.GetId(), DeliveryIds: response.GetDeliveryIds(), Duplicate: response.GetDuplicate()},
+	}, err
 }
 
 func publishBatch(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
@@ -178,7 +181,8 @@ func publishBatch(ctx context.Context, tenant *harness.Tenant, events []*pb.Even
 func post(url string) func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error) {
 	return func(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
 		e := events[0]
-		request, err := http.NewRequestWithContext(ctx, http.MethodPost, url+tenant.Path+"/events?type="+e.GetType(), bytes.NewReader(e.GetBody()))
+		request, err := http.NewRequestWithContext(ctx, http.MethodPost,
+			url+tenant.Path+"/events?type="+e.GetType(), bytes.NewReader(e.GetBody()))
 		if err != nil {
 			return nil, err
 		}
@@ -189,16 +193,16 @@ func post(url string) func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb
 			return nil, status.Error(codes.Unavailable, err.Error())
 		}
 		defer response.Body.Close()
-		answer, err := io.ReadAll(response.Body)
+		responseBody, err := io.ReadAll(response.Body)
 		switch code := response.StatusCode; {
 		case err != nil || code == http.StatusServiceUnavailable || code == http.StatusGatewayTimeout:
-			return nil, status.Errorf(codes.Unavailable, "%s: %s", response.Status, answer)
+			return nil, status.Errorf(codes.Unavailable, "%s: %s", response.Status, responseBody)
 		case code == http.StatusTooManyRequests:
-			return nil, status.Errorf(codes.ResourceExhausted, "%s", answer)
+			return nil, status.Errorf(codes.ResourceExhausted, "%s", responseBody)
 		case code != http.StatusOK:
-			return nil, fmt.Errorf("%s: %s", response.Status, answer)
+			return nil, fmt.Errorf("%s: %s", response.Status, responseBody)
 		}
 		var result pb.PublishResult
-		return []*pb.PublishResult{&result}, protojson.Unmarshal(answer, &result)
+		return []*pb.PublishResult{&result}, protojson.Unmarshal(responseBody, &result)
 	}
 }

@@ -17,20 +17,20 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// Each tenant has these endpoints, which between them take every way through the dispatcher.
+// Each tenant has these endpoints, which together cover every path through the dispatcher.
 const (
 	steady     = "steady"     // Accepts at once.
 	flaky      = "flaky"      // Fails each delivery once.
 	narrow     = "narrow"     // Is slow and takes two at a time, so that its deliveries wait in a lane.
 	dead       = "dead"       // Always fails.
 	ordered    = "ordered"    // Fails some deliveries once, which holds up the rest.
-	coalescing = "coalescing" // Hears only the last of a run of events.
+	coalescing = "coalescing" // Receives only the last of a run of events.
 )
 
 // deadAttempts is the length of the dead endpoint's plan.
 const deadAttempts = 3
 
-// endpoints take the events whose type is their id. The first three also take the type "fan".
+// endpoints subscribe to the event type that equals their id. The first three also subscribe to "fan".
 func endpoints(url string) []*pb.Endpoint {
 	var all []*pb.Endpoint
 	for _, id := range []string{steady, flaky, narrow, dead, ordered, coalescing} {
@@ -56,7 +56,7 @@ func endpoints(url string) []*pb.Endpoint {
 	return all
 }
 
-// reaches is the endpoints that an event of the type must reach.
+// reaches returns the endpoints that an event of the given type must reach.
 func reaches(eventType string) []string {
 	if eventType == "fan" {
 		return []string{flaky, narrow, steady}
@@ -64,10 +64,11 @@ func reaches(eventType string) []string {
 	return []string{eventType}
 }
 
-// A receiver serves every endpoint. Each answer's body is its own, so that the history shows which it has recorded.
+// A receiver serves every endpoint. Each response has a unique body, so that the attempts in the history can be matched
+// with requests.
 type receiver struct {
-	url  string
-	gate sync.RWMutex // Held for writing to hold the answers back.
+	url   string
+	pause sync.RWMutex // Held for writing to delay the responses.
 
 	mu       sync.Mutex
 	requests []request
@@ -93,7 +94,7 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	r.mu.Lock()
 	failsOnce := got.endpoint == flaky || got.endpoint == ordered && got.body.N%10 == 0
 	got.accepted = got.endpoint != dead && (!failsOnce || r.seen[got.delivery])
-	got.at, got.answer = time.Now(), strconv.Itoa(len(r.requests))
+	got.at, got.responseBody = time.Now(), strconv.Itoa(len(r.requests))
 	r.requests, r.seen[got.delivery] = append(r.requests, got), true
 	if got.body.Made.After(r.latest) {
 		r.latest = got.body.Made
@@ -103,15 +104,15 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	if got.endpoint == narrow {
 		<-time.After(20 * time.Millisecond)
 	}
-	r.gate.RLock()
-	defer r.gate.RUnlock()
+	r.pause.RLock()
+	defer r.pause.RUnlock()
 	if !got.accepted {
 		w.WriteHeader(http.StatusInternalServerError)
 	}
-	_, _ = w.Write([]byte(got.answer))
+	_, _ = w.Write([]byte(got.responseBody))
 }
 
-// newest is when the youngest event that has arrived was made.
+// newest returns the creation time of the most recent event that has arrived.
 func (r *receiver) newest() time.Time {
 	r.mu.Lock()
 	defer r.mu.Unlock()

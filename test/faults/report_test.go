@@ -57,10 +57,12 @@ func report(w io.Writer, e evidence, f findings, took time.Duration) {
 	for _, injection := range e.injections {
 		sum := byName[injection.name]
 		byName[injection.name] = figures{
-			sum.times + 1, max(sum.accepting, longestGap(acceptances, injection.span)), max(sum.arriving, longestGap(arrivals, injection.span)),
+			sum.times + 1, max(sum.accepting, longestGap(acceptances, injection.span)),
+			max(sum.arriving, longestGap(arrivals, injection.span)),
 		}
 	}
-	fmt.Fprint(w, "\n| fault | times | longest without an accepted event | longest without a request |\n|---|--:|--:|--:|\n")
+	fmt.Fprint(w, "\n| fault | times | longest without an accepted event | longest without a request |\n"+
+		"|---|--:|--:|--:|\n")
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		sum := byName[name]
 		fmt.Fprintf(w, "| %s | %d | %.1f s | %.1f s |\n", name, sum.times, sum.accepting.Seconds(), sum.arriving.Seconds())
@@ -68,7 +70,7 @@ func report(w io.Writer, e evidence, f findings, took time.Duration) {
 	fmt.Fprintln(w)
 }
 
-// longestGap is the longest stretch of the span that has none of the times, which are sorted.
+// longestGap returns the longest interval within the span that contains none of the sorted times.
 func longestGap(times []time.Time, within span) time.Duration {
 	last, longest := within.from, time.Duration(0)
 	for _, t := range times {

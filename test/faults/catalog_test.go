@@ -16,13 +16,13 @@ import (
 
 // A fault breaks something and heals it again.
 type fault struct {
-	name  string
-	harsh bool // It may cause a request to be repeated.
-	run   func(*cluster)
+	name         string
+	mayDuplicate bool // It may cause a request to be repeated.
+	run          func(*cluster)
 }
 
 func everyFault() []fault {
-	deck := []fault{
+	faultList := []fault{
 		{"dispatchers go 1, 3, 1", false, (*cluster).scaleDispatchers},
 		{"Redis restarts empty", false, (*cluster).emptyRedis},
 		{"Redis restarts from an old snapshot", false, (*cluster).rewindRedis},
@@ -37,32 +37,34 @@ func everyFault() []fault {
 	}
 	for _, service := range harness.Services() {
 		sends := service == harness.Dispatcher
-		deck = append(deck,
+		faultList = append(faultList,
 			fault{"kill -9 " + string(service), sends, func(c *cluster) { c.kill(service) }},
 			fault{"SIGSTOP " + string(service), sends, func(c *cluster) { c.freeze(service) }},
 			fault{"rolling restart of " + string(service), false, func(c *cluster) { c.roll(service) }})
 	}
 	for _, service := range storeUsers() {
-		deck = append(deck,
-			fault{string(service) + " cut off from NATS", service == harness.Dispatcher, func(c *cluster) { c.cut(service, c.natsLinks) }},
+		faultList = append(faultList,
+			fault{string(service) + " cut off from NATS", service == harness.Dispatcher,
+				func(c *cluster) { c.cut(service, c.natsLinks) }},
 			fault{string(service) + " cut off from Redis", false, func(c *cluster) { c.cut(service, c.redisLinks) }})
 	}
-	return deck
+	return faultList
 }
 
-// oneOfEachKind aims most faults at the dispatchers, which have the most to lose.
+// oneOfEachKind returns a short list of faults. Most target the dispatchers, where data loss is most likely.
 func oneOfEachKind() []fault {
-	return named(everyFault(), "dispatcher", "Redis restarts", "stor", "kill -9 the", "brokers", "kill -9 ingest", "kill -9 audit")
+	return named(everyFault(), "dispatcher", "Redis restarts", "stor",
+		"kill -9 the", "brokers", "kill -9 ingest", "kill -9 audit")
 }
 
-func named(deck []fault, texts ...string) []fault {
-	return slices.DeleteFunc(deck, func(f fault) bool {
+func named(faultList []fault, texts ...string) []fault {
+	return slices.DeleteFunc(faultList, func(f fault) bool {
 		return !slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(f.name, text) })
 	})
 }
 
 func (c *cluster) kill(service harness.Service) {
-	p := c.strike(service, func(p *harness.Process) { p.Kill(c.t) })
+	p := c.disruptReplica(service, func(p *harness.Process) { p.Kill(c.t) })
 	if service == harness.Dispatcher {
 		c.dispatcherKills = append(c.dispatcherKills, time.Now())
 	}
@@ -71,7 +73,7 @@ func (c *cluster) kill(service harness.Service) {
 }
 
 func (c *cluster) freeze(service harness.Service) {
-	p := c.strike(service, func(p *harness.Process) { p.Freeze(c.t) })
+	p := c.disruptReplica(service, func(p *harness.Process) { p.Freeze(c.t) })
 	c.hold()
 	p.Unfreeze(c.t)
 }
@@ -94,7 +96,7 @@ func (c *cluster) scaleDispatchers() {
 }
 
 func (c *cluster) cut(service harness.Service, links map[*harness.Process][]*link) {
-	p := c.strike(service, func(p *harness.Process) {
+	p := c.disruptReplica(service, func(p *harness.Process) {
 		for _, l := range links[p] {
 			l.cut()
 		}
@@ -102,7 +104,7 @@ func (c *cluster) cut(service harness.Service, links map[*harness.Process][]*lin
 	c.hold()
 	reset := c.random.IntN(2) == 0
 	for _, l := range links[p] {
-		l.mend(reset)
+		l.heal(reset)
 	}
 }
 
@@ -115,7 +117,7 @@ func (c *cluster) killBrokers(n int) {
 		}
 	})
 	if n == 1 {
-		c.awaitFlow() // Two of three must do.
+		c.awaitFlow() // Two of the three brokers must be enough.
 	}
 	c.hold()
 	c.Start(c.t)
@@ -141,8 +143,8 @@ func (c *cluster) leader() int {
 	return slices.IndexFunc(c.Brokers, func(p *harness.Process) bool { return p.Name == name })
 }
 
-// strike does harm to one replica of a service. Of the dispatchers, it takes one that waits for an answer.
-func (c *cluster) strike(service harness.Service, harm func(*harness.Process)) *harness.Process {
+// disruptReplica applies a fault to one replica of a service. Among dispatchers, it picks one with a request in flight.
+func (c *cluster) disruptReplica(service harness.Service, harm func(*harness.Process)) *harness.Process {
 	replicas := c.Processes(service)
 	victim := replicas[c.random.IntN(len(replicas))]
 	c.withRequestsInFlight(func(sender *harness.Process) {
@@ -154,11 +156,11 @@ func (c *cluster) strike(service harness.Service, harm func(*harness.Process)) *
 	return victim
 }
 
-// withRequestsInFlight holds back the receiver's answers, so that a fault catches a dispatcher between its requests and
-// their records.
+// withRequestsInFlight delays the receiver's responses, so that a fault hits a dispatcher after it has sent requests
+// and before it has recorded them.
 func (c *cluster) withRequestsInFlight(do func(sender *harness.Process)) {
-	c.receiver.gate.Lock()
-	defer c.receiver.gate.Unlock()
+	c.receiver.pause.Lock()
+	defer c.receiver.pause.Unlock()
 	<-time.After(300 * time.Millisecond)
 	var sender *harness.Process
 	harness.Await(c.t, func() bool {
@@ -198,12 +200,13 @@ func (c *cluster) fillStorage() {
 		c.limit(info.Config, int64(info.State.Bytes)+4<<10)
 	})
 	refused := c.producers.refusedAsFull.Load()
-	harness.Await(c.t, func() bool { return c.producers.refusedAsFull.Load() > refused }, "no producer is told that storage is full")
+	harness.Await(c.t, func() bool { return c.producers.refusedAsFull.Load() > refused },
+		"no producer is told that storage is full")
 	c.hold()
 	c.limit(c.stream("RINGBACK_EVENTS").CachedInfo().Config, limit)
 }
 
-// fillAttempts stands for a disk that has filled in spite of the room that ingest keeps free.
+// fillAttempts simulates a disk that fills up despite the space that ingest reserves.
 func (c *cluster) fillAttempts() {
 	const name, margin = "RINGBACK_ATTEMPTS", 64 << 10 // A limit below what the stream holds would evict.
 	var before *jetstream.StreamInfo
@@ -211,7 +214,8 @@ func (c *cluster) fillAttempts() {
 		before = c.stream(name).CachedInfo()
 		c.limit(before.Config, int64(before.State.Bytes)+margin)
 	})
-	harness.Await(c.t, func() bool { return c.stream(name).CachedInfo().State.Bytes > before.State.Bytes+margin/2 }, "%s does not fill", name)
+	harness.Await(c.t, func() bool { return c.stream(name).CachedInfo().State.Bytes > before.State.Bytes+margin/2 },
+		"%s does not fill", name)
 	c.hold()
 	c.limit(before.Config, before.Config.MaxBytes)
 }
@@ -224,10 +228,13 @@ func (c *cluster) limit(config jetstream.StreamConfig, bytes int64) {
 	})
 }
 
-// storeGarbage puts a message that is not Ringback's in each stream that work, history or endpoints come from.
+// storeGarbage writes an undecodable message to each stream that deliveries, history or endpoints are read from.
 func (c *cluster) storeGarbage() {
 	subjects := []string{"ringback.retries.due", "$KV.RINGBACK_REGISTRY.tenant.garbage"}
-	for name, pattern := range map[string]string{"RINGBACK_EVENTS": "ringback.events.live.*", "RINGBACK_ATTEMPTS": "ringback.attempts.*"} {
+	for name, pattern := range map[string]string{
+		"RINGBACK_EVENTS":   "ringback.events.live.*",
+		"RINGBACK_ATTEMPTS": "ringback.attempts.*",
+	} {
 		harness.Eventually(c.t, func() error {
 			last, err := c.stream(name).GetLastMsgForSubject(c.t.Context(), pattern)
 			if err == nil {
@@ -259,7 +266,8 @@ func (c *cluster) storeGarbage() {
 // stream waits until the stream has a leader.
 func (c *cluster) stream(name string) (stream jetstream.Stream) {
 	harness.Eventually(c.t, func() (err error) {
-		if stream, err = c.jetStream.Stream(c.t.Context(), name); err == nil && stream.CachedInfo().Cluster.Leader == "" {
+		stream, err = c.jetStream.Stream(c.t.Context(), name)
+		if err == nil && stream.CachedInfo().Cluster.Leader == "" {
 			return fmt.Errorf("%s has no leader", name)
 		}
 		return err
