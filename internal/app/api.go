@@ -66,7 +66,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	if p.Roles.Any(Ingest) {
 		service := ingest.New(ctx, ingest.Config{
 			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker),
-			Registry: p.registry, Publisher: p.intake, History: p.historyReader, Auth: guard,
+			Registry: p.registry, Publisher: p.publisher, History: p.historyReader, Auth: guard,
 			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})

@@ -47,7 +47,7 @@ type process struct {
 	registry      *registry.Registry
 	log           *eventlog.Log
 	queues        *queue.Queues
-	intake        *publish.Publisher
+	publisher     *publish.Publisher
 	redis         redis.UniversalClient // Nil without --redis-url.
 	history       *history.History
 	historyReader *lookup.Reader

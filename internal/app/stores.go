@@ -76,7 +76,7 @@ func (p *process) openRegistry(ctx context.Context) (err error) {
 	p.atStop(p.registry.Close)
 	p.log = eventlog.New(p.broker, p.registry.DataKey)
 	p.queues = queue.New(p.broker, p.log)
-	p.intake = publish.New(p.registry, p.log, p.broker.Retention())
+	p.publisher = publish.New(p.registry, p.log, p.broker.Retention())
 	if !p.Roles.Any(Ingest) || p.secrets.previous == nil {
 		return nil
 	}

@@ -15,36 +15,43 @@ import (
 )
 
 func (p *process) startAudit(context.Context) error {
-	p.run(audit.New(audit.Config{History: p.history, Log: p.log, Registry: p.registry, Logger: p.logger, Metrics: p.metrics}).Run)
+	p.run(audit.New(audit.Config{
+		History: p.history, Log: p.log, Registry: p.registry, Logger: p.logger, Metrics: p.metrics,
+	}).Run)
 	return nil
 }
 
 func (p *process) startDispatcher(context.Context) error {
 	client, err := egress.New(egress.Config{
-		AllowNets: p.AllowNets, Own: p.own.has, CAFile: p.CAFile, Proxy: p.EgressProxy, SourceAddr: p.SourceAddr, DNSServer: p.DNSServer,
+		AllowNets: p.AllowNets, Own: p.own.has, CAFile: p.CAFile,
+		Proxy: p.EgressProxy, SourceAddr: p.SourceAddr, DNSServer: p.DNSServer,
 	})
 	if err != nil {
 		return err
 	}
 	p.atStop(client.Close)
 	p.run(dispatcher.New(dispatcher.Config{
-		Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry, Publisher: p.intake, Client: client,
-		Gate: limiter.NewGate(p.ledger(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
+		Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry,
+		Publisher: p.publisher, Client: client,
+		Limiter: limiter.New(p.leaseStore(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
 		FailingAfter: time.Duration(p.FailingAfter), DisableAfter: time.Duration(p.DisableAfter),
 		Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 	}).Run)
 	return nil
 }
 
-// ledger is in Redis if there can be other dispatchers to share it with.
-func (p *process) ledger() limiter.Ledger {
+// leaseStore returns a store in Redis if there can be other dispatchers to share the limits with, and otherwise one in
+// memory.
+func (p *process) leaseStore() limiter.LeaseStore {
 	degraded := promauto.With(p.metrics).NewGauge(prometheus.GaugeOpts{
-		Name: "ringback_limiter_degraded", Help: "1 while Redis is away, and this dispatcher keeps to a local share of each limit.",
+		Name: "ringback_limiter_degraded",
+		Help: "1 while Redis is unavailable and this dispatcher enforces a local share of each limit.",
 	})
 	if p.redis == nil || p.broker.InProcessOnly() {
 		return limiter.NewLocal()
 	}
-	shared := limiter.NewFallback(limiter.NewRedis(p.redis, time.Duration(p.TakeoverAfter)), p.peers.Dispatchers, p.logger, degraded)
+	leases := limiter.NewRedis(p.redis, time.Duration(p.TakeoverAfter))
+	shared := limiter.NewFallback(leases, p.peers.Dispatchers, p.logger, degraded)
 	p.run(shared.Run)
 	return shared
 }

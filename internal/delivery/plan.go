@@ -58,7 +58,7 @@ type Outcome struct {
 	RetryAfter time.Duration // The wait that the receiver asked for.
 	At         time.Time     // When the attempt ended.
 	Deadline   time.Time     // When the delivery expires.
-	Chance     float64       // A random number from 0 to 1, for the jitter.
+	Random     float64       // A random number from 0 to 1, for the jitter.
 }
 
 // A Step is the state that a delivery moves to after an attempt.
@@ -88,7 +88,7 @@ func (p Policy) Next(o Outcome) Step {
 	}
 	// Jitter and Retry-After can only lengthen the planned delay. They are capped so that they never push an attempt
 	// past the deadline.
-	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Chance), o.RetryAfter)
+	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Random), o.RetryAfter)
 	return Step{State: Pending, Due: o.At.Add(max(planned, min(wanted, left-deadlineMargin)))}
 }
 

@@ -71,7 +71,7 @@ func failAllAttempts(p Policy, vary func(*Outcome)) run {
 
 func TestAPlanEndsWithinItsLengthAndTheRetention(t *testing.T) {
 	forPolicies(t, func(t *testing.T, random *rand.Rand, p Policy) {
-		r := failAllAttempts(p, func(o *Outcome) { o.At, o.Chance = o.At.Add(p.Timeout), min(2*random.Float64(), 1) })
+		r := failAllAttempts(p, func(o *Outcome) { o.At, o.Random = o.At.Add(p.Timeout), min(2*random.Float64(), 1) })
 		require.Equal(t, Expired, r.end.State)
 		require.LessOrEqual(t, r.took, p.Length())
 		require.Less(t, r.took, r.allowed)

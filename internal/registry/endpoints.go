@@ -41,8 +41,8 @@ type Endpoint struct {
 	filter   func() (*Filter, error) // Compiles the filter on first use. Nil if there is no filter.
 }
 
-// Held reports whether the endpoint is paused or disabled, so that its deliveries must wait.
-func (e *Endpoint) Held() bool { return e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE }
+// Inactive reports whether the endpoint is paused or disabled, so that its deliveries must wait.
+func (e *Endpoint) Inactive() bool { return e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE }
 
 // Secrets returns the signing secrets that are valid at the given time, newest first.
 func (e *Endpoint) Secrets(now time.Time) []secret.Text {

@@ -60,7 +60,7 @@ func subscriptionsOf(e *Endpoint) iter.Seq[subscription] {
 func (x *endpointIndex) add(row string, e *Endpoint) {
 	x.byRow[row], x.byUID[e.UID] = e, e
 	x.all.ReplaceOrInsert(e)
-	if e.Held() || e.Spec.GetFailingSince() != nil {
+	if e.Inactive() || e.Spec.GetFailingSince() != nil {
 		x.needAttention.ReplaceOrInsert(e)
 	}
 	for s := range subscriptionsOf(e) {

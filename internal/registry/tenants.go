@@ -126,8 +126,8 @@ func (r *Registry) Tenants() []*Tenant {
 		func(a, b *Tenant) int { return strings.Compare(a.GetId(), b.GetId()) })
 }
 
-// Gone returns the UIDs of all tenants that have ever been deleted.
-func (r *Registry) Gone() []id.UID {
+// DeletedTenants returns the UIDs of all tenants that have ever been deleted.
+func (r *Registry) DeletedTenants() []id.UID {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return slices.Collect(maps.Keys(r.deleted))
@@ -193,7 +193,7 @@ func (r *Registry) DeleteTenant(ctx context.Context, uid id.UID) error {
 // Sweep removes the data of deleted tenants from the broker. It is idempotent, and any replica may run it.
 func (r *Registry) Sweep(ctx context.Context) error {
 	var errs []error
-	for _, uid := range r.Gone() {
+	for _, uid := range r.DeletedTenants() {
 		r.mu.RLock()
 		done := r.deleted[uid]
 		r.mu.RUnlock()

@@ -42,6 +42,8 @@ const (
 	Reason_REASON_ERASED Reason = 6
 	// Its stored event could not be decoded.
 	Reason_REASON_UNREADABLE Reason = 7
+	// The dispatcher panicked while it was processing the delivery.
+	Reason_REASON_INTERNAL_ERROR Reason = 8
 )
 
 // Enum value maps for Reason.
@@ -55,6 +57,7 @@ var (
 		5: "REASON_ENDPOINT_DELETED",
 		6: "REASON_ERASED",
 		7: "REASON_UNREADABLE",
+		8: "REASON_INTERNAL_ERROR",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":      0,
@@ -65,6 +68,7 @@ var (
 		"REASON_ENDPOINT_DELETED": 5,
 		"REASON_ERASED":           6,
 		"REASON_UNREADABLE":       7,
+		"REASON_INTERNAL_ERROR":   8,
 	}
 )
 
@@ -1209,7 +1213,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\breplaced\x18\x03 \x01(\v2\x1a.ringback.stored.v1.TicketR\breplaced\"2\n" +
 	"\x06Cursor\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x16\n" +
-	"\x06copied\x18\x02 \x01(\rR\x06copied*\xca\x01\n" +
+	"\x06copied\x18\x02 \x01(\rR\x06copied*\xe5\x01\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13REASON_FINAL_ANSWER\x10\x01\x12\x1a\n" +
@@ -1218,7 +1222,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x10REASON_CANCELLED\x10\x04\x12\x1b\n" +
 	"\x17REASON_ENDPOINT_DELETED\x10\x05\x12\x11\n" +
 	"\rREASON_ERASED\x10\x06\x12\x15\n" +
-	"\x11REASON_UNREADABLE\x10\aB4Z2github.com/ringback-dev/ringback/internal/storedpbb\x06proto3"
+	"\x11REASON_UNREADABLE\x10\a\x12\x19\n" +
+	"\x15REASON_INTERNAL_ERROR\x10\bB4Z2github.com/ringback-dev/ringback/internal/storedpbb\x06proto3"
 
 var (
 	file_ringback_stored_v1_log_proto_rawDescOnce sync.Once

@@ -3,6 +3,7 @@ package dispatcher
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -11,126 +12,121 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
-	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// joins reports whether the job has yet to meet the deliveries that it may coalesce with.
-func (j *job) joins(endpoint *registry.Endpoint) bool {
-	return endpoint.Policy.CoalesceWindow > 0 && j.GetWindow() == "" && j.GetTrigger() == pb.Trigger_TRIGGER_PUBLISH && !j.GetOrdered()
-}
+// An endpoint with a coalescing window receives only the latest of several events that have the same type and subjects.
+// Such deliveries share a storedpb.Window in the STATE bucket, which dispatchers update by compare-and-set. The window
+// names the latest delivery (its Carrier field), and says whether that delivery is still waiting. While it is, a newer
+// delivery replaces it. Once it has been claimed for sending, a newer delivery starts a new window.
 
-// join makes the job its window's carrier, in place of the one that waits there, and schedules it. If a newer
-// delivery got there first, the job is the one that is replaced.
-func (d *Dispatcher) join(j *job, endpoint *registry.Endpoint) error {
-	if err := d.load(j); err != nil {
+// joinWindow makes the job's delivery the latest of its window, and schedules it for the end of the window. If a newer
+// delivery is already there, the job's delivery is coalesced into that one instead.
+func (d *Dispatcher) joinWindow(j *job, endpoint *registry.Endpoint) error {
+	if err := d.loadEvent(j); err != nil {
 		return err
 	}
-	j.Window = broker.Digest(append(slices.Sorted(slices.Values(j.event.GetSubjects())), j.event.GetType(), j.endpoint().String())...)
-	opened := time.Unix(0, max(j.id().Time().UnixNano(), j.GetDeliverAt()))
+	own := j.queued
+	subjects := slices.Sorted(slices.Values(j.event.GetSubjects()))
+	own.Window = broker.Digest(append(subjects, j.event.GetType(), j.endpoint().String())...)
+	opened := time.Unix(0, max(j.id().Time().UnixNano(), own.GetDeliverAt()))
 
-	var winner, loser *storedpb.QueuedDelivery
-	err := d.insist(func(ctx context.Context) error {
-		window, err := d.State.Window(ctx, j.Ticket)
+	var latest, replaced *storedpb.QueuedDelivery
+	err := d.retryBroker(func(ctx context.Context) error {
+		window, err := d.State.Window(ctx, own)
 		if err != nil {
 			return err
 		}
-		other := window.Value.GetCarrier()
-		waiting := window.Value.GetWaiting() && !d.withdrawn(other) && time.Now().Before(d.deadline(&job{Ticket: other}, endpoint))
+		other, claimed := window.Value.GetCarrier(), !window.Value.GetWaiting()
+		otherWaits := !claimed && !d.isCancelled(other) && time.Now().Before(d.deadline(&job{queued: other}, endpoint))
 		switch {
-		case bytes.Equal(other.GetDelivery(), j.GetDelivery()): // It joined before, and the answer or the process was lost.
-			winner, loser = other, window.Value.GetReplaced()
+		case bytes.Equal(other.GetDelivery(), own.GetDelivery()):
+			// The delivery joined earlier, and then the response was lost or the dispatcher crashed.
+			latest, replaced = other, window.Value.GetReplaced()
 			return nil
-		case other.GetEventSeq() > j.GetEventSeq() && (waiting || !window.Value.GetWaiting() && j.GetDeliverAt() == 0):
-			winner, loser = other, j.Ticket
+		case other.GetEventSeq() > own.GetEventSeq() && (otherWaits || claimed && own.GetDeliverAt() == 0):
+			latest, replaced = other, own
 			return nil
-		case waiting:
-			winner, loser, j.Due = j.Ticket, other, other.GetDue()
+		case otherWaits:
+			latest, replaced, own.Due = own, other, other.GetDue()
 		default:
-			winner, loser, j.Due = j.Ticket, nil, opened.Add(endpoint.Policy.CoalesceWindow).UnixNano()
+			latest, replaced, own.Due = own, nil, opened.Add(endpoint.Policy.CoalesceWindow).UnixNano()
 		}
-		window.Value = &storedpb.Window{Carrier: winner, Waiting: true, Replaced: loser}
+		window.Value = &storedpb.Window{Carrier: latest, Waiting: true, Replaced: replaced}
 		return window.Save(ctx)
 	})
 	if err != nil {
-		return err
+		return fmt.Errorf("join a coalescing window: %w", err)
 	}
-	if loser == j.Ticket {
-		return d.end(j, endpoint, coalesced(winner.GetDelivery()))
+	if replaced == own {
+		return d.finish(j, endpoint, coalesced(latest.GetDelivery()))
 	}
-	return d.takeOver(j, endpoint, winner, loser)
+	return d.scheduleLatest(j, endpoint, latest, replaced)
 }
 
-// takeOver stores what follows from a carrier's joining. Each step can be repeated.
-func (d *Dispatcher) takeOver(j *job, endpoint *registry.Endpoint, carrier, replaced *storedpb.QueuedDelivery) error {
+// scheduleLatest schedules the job's delivery as the latest of its window, and ends the one that it replaced, which may
+// be nil. Each step is safe to repeat after a crash.
+func (d *Dispatcher) scheduleLatest(
+	j *job, endpoint *registry.Endpoint, latest, replaced *storedpb.QueuedDelivery,
+) error {
 	if replaced != nil {
-		if err := d.end(&job{Ticket: replaced}, endpoint, coalesced(j.GetDelivery())); err != nil {
+		if err := d.finish(&job{queued: replaced}, endpoint, coalesced(latest.GetDelivery())); err != nil {
 			return err
 		}
 	}
-	due := &storedpb.Record{Time: j.id().Time().UnixNano(), State: delivery.Pending, NextAttemptAt: carrier.GetDue()}
-	if err := d.store(j, endpoint, due); err != nil {
+	due := &storedpb.Record{Time: j.id().Time().UnixNano(), State: delivery.Pending, NextAttemptAt: latest.GetDue()}
+	if err := d.storeRecord(j, endpoint, due); err != nil {
 		return err
 	}
-	return d.insist(func(ctx context.Context) error {
-		if err := d.Queues.Schedule(ctx, carrier); err != nil || replaced == nil {
-			return err
-		}
-		return d.Queues.Unschedule(ctx, replaced)
-	})
-}
-
-// replaced ends a job whose window has another carrier by now, and reports whether it did.
-func (d *Dispatcher) replaced(j *job, endpoint *registry.Endpoint) (bool, error) {
-	carrier, err := d.visit(j, nil)
-	return d.giveWay(j, endpoint, carrier, err)
-}
-
-// claim is replaced, for the moment before sending. From then on an event opens a new window.
-func (d *Dispatcher) claim(j *job, endpoint *registry.Endpoint) (bool, error) {
-	carrier, err := d.occupy(j, false)
-	return d.giveWay(j, endpoint, carrier, err)
-}
-
-func (d *Dispatcher) giveWay(j *job, endpoint *registry.Endpoint, carrier []byte, err error) (bool, error) {
-	if err != nil || carrier == nil {
-		return false, err
+	if err := d.schedule(latest); err != nil || replaced == nil {
+		return err
 	}
-	return true, d.end(j, endpoint, coalesced(carrier))
+	return d.retryBroker(func(ctx context.Context) error { return d.Queues.Unschedule(ctx, replaced) })
 }
 
-// occupy notes in the job's window whether it waits, unless another has become the carrier: then it gives that one.
-func (d *Dispatcher) occupy(j *job, waiting bool) (carrier []byte, err error) {
-	return d.visit(j, &storedpb.Window{Carrier: j.Ticket, Waiting: waiting})
+// supersededBy returns the id of the delivery that has replaced the job's delivery in its window, or nil.
+func (d *Dispatcher) supersededBy(j *job) (latest []byte, err error) { return d.updateWindow(j, nil) }
+
+// claimWindow is called just before sending. It marks the delivery as no longer waiting, so that nothing can replace
+// it any more. If it has already been replaced, claimWindow returns the id of the newer delivery.
+func (d *Dispatcher) claimWindow(j *job) (latest []byte, err error) {
+	return d.updateWindow(j, &storedpb.Window{Carrier: j.queued})
 }
 
-func (d *Dispatcher) visit(j *job, leave *storedpb.Window) (carrier []byte, err error) {
-	if j.GetWindow() == "" {
+// reopenWindow is called after a failed attempt. It marks the delivery as waiting again, so that a newer one can
+// replace its retry. If a newer delivery arrived during the attempt, reopenWindow returns its id.
+func (d *Dispatcher) reopenWindow(j *job) (latest []byte, err error) {
+	return d.updateWindow(j, &storedpb.Window{Carrier: j.queued, Waiting: true})
+}
+
+// updateWindow stores update, if it is not nil, as the job's window. If another delivery has become the latest of that
+// window, it stores nothing and returns that delivery's id.
+func (d *Dispatcher) updateWindow(j *job, update *storedpb.Window) (latest []byte, err error) {
+	if j.queued.GetWindow() == "" {
 		return nil, nil
 	}
-	err = d.insist(func(ctx context.Context) error {
-		window, err := d.State.Window(ctx, j.Ticket)
+	err = d.retryBroker(func(ctx context.Context) error {
+		window, err := d.State.Window(ctx, j.queued)
 		if err != nil {
 			return err
 		}
-		// A job whose attempt has failed goes on by itself if its successor will never be sent.
 		other := window.Value.GetCarrier()
-		if window.Present && !bytes.Equal(other.GetDelivery(), j.GetDelivery()) && (!leave.GetWaiting() || !d.withdrawn(other)) {
-			carrier = other.GetDelivery()
+		superseded := window.Present && !bytes.Equal(other.GetDelivery(), j.queued.GetDelivery())
+		// A delivery whose attempt failed continues its retries if the newer one has been cancelled.
+		if superseded && (!update.GetWaiting() || !d.isCancelled(other)) {
+			latest = other.GetDelivery()
 			return nil
 		}
-		if window.Value = leave; leave == nil {
+		if update == nil {
 			return nil
 		}
+		window.Value = update
 		return window.Save(ctx)
 	})
-	return carrier, err
+	return latest, err
 }
 
-// withdrawn reports whether a ticket's plan has been ended by a call.
-func (d *Dispatcher) withdrawn(ticket *storedpb.QueuedDelivery) bool {
-	return d.Registry.IsCancelled(id.FromBytes(ticket.GetDelivery())) || d.Registry.IsCancelled(id.FromBytes(ticket.GetEvent()))
-}
-
-func coalesced(carrier []byte) *storedpb.Record {
-	return &storedpb.Record{State: delivery.Coalesced, Carrier: carrier}
+// isCancelled reports whether the delivery has been cancelled or its payload erased.
+func (d *Dispatcher) isCancelled(queued *storedpb.QueuedDelivery) bool {
+	return d.Registry.IsCancelled(id.FromBytes(queued.GetDelivery())) ||
+		d.Registry.IsCancelled(id.FromBytes(queued.GetEvent()))
 }

@@ -1,7 +1,14 @@
-// Package dispatcher delivers. Any number of dispatchers share the work.
+// Package dispatcher sends deliveries to their endpoints. Any number of dispatchers can share the work.
 //
-// Every delivery, on every attempt and wherever it waited, takes the one path in deliver.go: take, admit, send, judge,
-// record, acknowledge.
+// Every attempt takes the same path, whether it is a first attempt or a retry and wherever the delivery waited:
+//
+//  1. fetch.go pulls a message from a shared queue, or lanes.go from a lane, and starts a job for each delivery in it.
+//  2. decision.go decides, without any I/O, whether the delivery is sent now, waits, expires or is cancelled.
+//     deliver.go carries that decision out.
+//  3. To be sent, the delivery needs a slot from package limiter. If none is free, it moves to a lane.
+//  4. send.go makes the request. outcome.go stores the attempt's record and, if the attempt failed and the endpoint's
+//     policy allows another, schedules the retry in JetStream. At its due time the retry comes back to step 1.
+//  5. The message is acknowledged last, so a crash at any point leads to a redelivery and loses nothing.
 package dispatcher
 
 import (
@@ -27,87 +34,96 @@ import (
 	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
-// grace is how long a dispatcher that is told to stop may take: the longest request, and time to store its outcome.
-const grace = delivery.MaxTimeout + 15*time.Second
+const (
+	// shutdownTimeout allows for the longest possible request, and for storing its outcome.
+	shutdownTimeout = delivery.MaxTimeout + 15*time.Second
+	targetCacheSize = 20_000
+)
 
-// Config is what a Dispatcher needs.
+// Config holds a Dispatcher's dependencies and settings.
 type Config struct {
 	Broker    *broker.Broker
 	Log       *eventlog.Log
 	Queues    *queue.Queues
 	State     *kv.State
 	Registry  *registry.Registry
-	Publisher *publish.Publisher
+	Publisher *publish.Publisher // For operational events.
 	Client    *egress.Client
-	Gate      *limiter.Gate
+	Limiter   *limiter.Limiter
 
+	// HostCap limits one tenant's concurrent requests to one host.
 	HostCap   int
 	PublicURL string
-	// After FailingAfter of nothing but failure the operator is told of an endpoint. After DisableAfter, unless that
-	// is 0, it is disabled.
-	FailingAfter, DisableAfter time.Duration
+	// FailingAfter is how long all of an endpoint's attempts must fail before the operator is notified.
+	FailingAfter time.Duration
+	// DisableAfter is how long they must fail before the endpoint is disabled. With 0, it never is.
+	DisableAfter time.Duration
 
 	Tracer  trace.Tracer
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 }
 
-// A Dispatcher takes deliveries from the broker, and sends them.
+// Dispatcher fetches deliveries from the broker and sends them.
 type Dispatcher struct {
 	Config
-	desk    *queue.InFlightTracker
-	lanes   lanes
-	targets *lru.Cache[version, *egress.Target]
-	judging sync.Map // The turns of health that are being written.
-	metrics metrics
+	inFlight      *queue.InFlightTracker
+	lanes         laneSet
+	targets       *lru.Cache[endpointVersion, *egress.Target]
+	healthUpdates sync.Map // The set of healthUpdate values that are being written to the registry.
+	metrics       metrics
 
-	// taking ends when no more work is to be taken, and working when even what was taken must be given up.
-	taking, working context.Context
-	tasks           sync.WaitGroup
+	// fetchCtx ends when shutdown begins: no more messages are fetched. workCtx ends shutdownTimeout later: the
+	// deliveries that are still in progress are abandoned.
+	fetchCtx, workCtx context.Context
+	tasks             sync.WaitGroup
 }
 
-// New is a dispatcher that has yet to be run.
+// New returns a dispatcher. It does nothing until Run is called.
 func New(config Config) *Dispatcher {
-	targets, _ := lru.New[version, *egress.Target](20_000) // It fails only for a size below one.
+	targets, _ := lru.New[endpointVersion, *egress.Target](targetCacheSize) // This fails only for a size below one.
 	return &Dispatcher{
-		Config: config, desk: queue.NewInFlightTracker(config.Queues), lanes: lanes{open: map[queue.Lane]*lane{}},
+		Config: config, inFlight: queue.NewInFlightTracker(config.Queues), lanes: laneSet{open: map[queue.Lane]*lane{}},
 		targets: targets, metrics: newMetrics(config.Metrics),
 	}
 }
 
-// Run delivers until ctx ends, and then finishes what is in flight.
+// Run delivers until ctx ends, and then finishes the deliveries that are in progress.
 func (d *Dispatcher) Run(ctx context.Context) error {
-	working, giveUp := context.WithCancel(context.WithoutCancel(ctx))
-	defer giveUp()
-	d.taking, d.working = ctx, working
+	workCtx, abandon := context.WithCancel(context.WithoutCancel(ctx))
+	defer abandon()
+	d.fetchCtx, d.workCtx = ctx, workCtx
 
-	for _, source := range queue.SharedQueues() {
-		d.tasks.Go(func() { d.follow(source) })
+	for _, name := range queue.SharedQueues() {
+		d.tasks.Go(func() { d.consumeShared(name) })
 	}
-	d.tasks.Go(d.findLanes)
-	d.tasks.Go(func() { d.Queues.RunSequencer(ctx, d.fill) })
-	d.tasks.Go(d.measure)
+	d.tasks.Go(d.discoverLanes)
+	d.tasks.Go(func() { d.Queues.RunSequencer(ctx, d.laneFilled) })
+	d.tasks.Go(d.measureBacklog)
 
 	<-ctx.Done()
 	d.lanes.close()
-	defer time.AfterFunc(grace, giveUp).Stop()
+	defer time.AfterFunc(shutdownTimeout, abandon).Stop()
 	d.tasks.Wait()
-	if err := d.desk.Flush(working); err != nil {
+	if err := d.inFlight.Flush(workCtx); err != nil {
 		d.Logger.Warn("the last acknowledgements may not have arrived", "error", err)
 	}
 	return nil
 }
 
-// insist repeats a call to the broker for as long as that is away or full. Work that has been taken is never given
-// up for that: a request that went out would otherwise be missing from the history.
-func (d *Dispatcher) insist(call func(context.Context) error) error {
+// retryBroker repeats call, with backoff, for as long as the broker is unavailable or full, or another writer wins a
+// compare-and-set. It does not give up before workCtx ends, because a request that has been sent would then be missing
+// from the history.
+func (d *Dispatcher) retryBroker(call func(context.Context) error) error {
 	for wait := 10 * time.Millisecond; ; wait = min(2*wait, time.Second) {
-		err := call(d.working)
-		if !apierr.Is(err, apierr.KindUnavailable) && !apierr.Is(err, apierr.KindExhausted) && !errors.Is(err, broker.ErrConflict) {
+		err := call(d.workCtx)
+		temporary := apierr.Is(err, apierr.KindUnavailable) || apierr.Is(err, apierr.KindExhausted) ||
+			errors.Is(err, broker.ErrConflict)
+		if !temporary {
 			return err
 		}
-		if !broker.Sleep(d.working, wait) {
-			return d.working.Err()
+		if !broker.Sleep(d.workCtx, wait) {
+			return d.workCtx.Err()
 		}
 	}
 }

@@ -15,103 +15,121 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// settling is how long after a recovery failures are not noted. An endpoint that fails every other request would
-// otherwise be written to the registry as often.
-const settling = 10 * time.Second
-
-// A turn is a change of an endpoint's health.
-type turn int
-
 const (
-	steady    turn = iota
-	faltered       // The first failure.
-	failing        // Nothing but failure for FailingAfter.
-	steadied       // A success before anybody was told.
-	recovered      // A success after that.
-	gone           // The receiver said so.
-	abandoned      // Nothing but failure for DisableAfter.
+	// flapGuard is how long failures are ignored after a recovery. Without it, an endpoint that fails every second
+	// request would cause a write to the registry for each request.
+	flapGuard           = 10 * time.Second
+	healthUpdateTimeout = 10 * time.Second
 )
 
-// turnOf is what an outcome changes for an endpoint that is stored as e.
-func (d *Dispatcher) turnOf(e *storedpb.Endpoint, autoDisables bool, o outcome) turn {
+// healthChange is a change in an endpoint's health.
+type healthChange int
+
+const (
+	noChange healthChange = iota
+	// firstFailure starts the endpoint's failing_since.
+	firstFailure
+	// nowFailing means that every attempt has failed for FailingAfter. The operator is notified.
+	nowFailing
+	// failureCleared is a success before the operator was notified.
+	failureCleared
+	// recovered is a success after the operator was notified.
+	recovered
+	// disabledAsGone means that the receiver responded with a status such as 410 Gone.
+	disabledAsGone
+	// disabledAsFailing means that every attempt has failed for DisableAfter.
+	disabledAsFailing
+)
+
+// healthChangeOf returns how an outcome changes the health of the stored endpoint e. It does no I/O.
+func (c Config) healthChangeOf(e *storedpb.Endpoint, autoDisables bool, o outcome) healthChange {
 	since := e.GetEndpoint().GetFailingSince()
-	failed, active := o.began.Add(o.took).Sub(since.AsTime()), e.GetEndpoint().GetState() == pb.EndpointState_ENDPOINT_STATE_ACTIVE
+	failingFor := o.ended().Sub(since.AsTime())
+	active := e.GetEndpoint().GetState() == pb.EndpointState_ENDPOINT_STATE_ACTIVE
+	disabledFirst := c.DisableAfter > 0 && c.DisableAfter < c.FailingAfter
 	switch {
 	case o.Err.GetKind() == pb.ErrorKind_ERROR_KIND_PAYLOAD:
-		return steady // The receiver was never asked.
+		return noChange // No request reached the receiver.
 	case o.verdict == delivery.Accept && e.GetFailingReported():
 		return recovered
 	case o.verdict == delivery.Accept && since != nil:
-		return steadied
+		return failureCleared
 	case o.verdict == delivery.Accept || !active:
-		return steady
+		return noChange
 	case o.verdict == delivery.Gone:
-		return gone
-	case since == nil && o.began.Sub(time.Unix(0, e.GetRecoveredAt())) >= min(settling, d.FailingAfter):
-		return faltered
+		return disabledAsGone
+	case since == nil && o.started.Sub(time.Unix(0, e.GetRecoveredAt())) >= min(flapGuard, c.FailingAfter):
+		return firstFailure
 	case since == nil:
-		return steady
-	case !e.GetFailingReported() && failed >= d.FailingAfter && (d.DisableAfter == 0 || d.FailingAfter <= d.DisableAfter):
-		return failing
-	case autoDisables && d.DisableAfter > 0 && failed >= d.DisableAfter:
-		return abandoned
+		return noChange
+	case !e.GetFailingReported() && failingFor >= c.FailingAfter && !disabledFirst:
+		return nowFailing
+	case autoDisables && c.DisableAfter > 0 && failingFor >= c.DisableAfter:
+		return disabledAsFailing
 	}
-	return steady
+	return noChange
 }
 
-func (d *Dispatcher) apply(t turn, e *storedpb.Endpoint, o outcome) {
+func (change healthChange) apply(e *storedpb.Endpoint, o outcome) {
 	spec := e.GetEndpoint()
-	switch t {
-	case faltered:
-		spec.FailingSince = timestamppb.New(o.began)
-	case failing:
+	switch change {
+	case firstFailure:
+		spec.FailingSince = timestamppb.New(o.started)
+	case nowFailing:
 		e.FailingReported = true
-	case steadied, recovered:
+	case failureCleared, recovered:
 		spec.FailingSince, e.FailingReported, e.RecoveredAt = nil, false, time.Now().UnixNano()
-	case gone:
+	case disabledAsGone:
 		spec.State = pb.EndpointState_ENDPOINT_STATE_DISABLED
 		spec.DisabledReason = fmt.Sprintf("the receiver answered %d, which says that it is gone for good", o.Status)
-	case abandoned:
+	case disabledAsFailing:
 		spec.State = pb.EndpointState_ENDPOINT_STATE_DISABLED
 		spec.DisabledReason = "every attempt has failed since " + spec.GetFailingSince().AsTime().Format(time.RFC3339)
-	case steady:
+	case noChange:
 	}
 }
 
-// watchHealth stores the turn that an outcome brings, if any. Of the dispatchers that see one together, one stores it
-// and tells the operator. A turn that is missed comes again with the next attempt.
-func (d *Dispatcher) watchHealth(used *registry.Endpoint, o outcome) {
+// healthUpdate identifies a write to the registry, so that concurrent attempts do not all make the same one.
+type healthUpdate struct {
+	endpoint *registry.Endpoint
+	change   healthChange
+}
+
+// updateHealth stores the change in health that an outcome causes, if any. used is the endpoint as it was when the
+// request was sent. If several dispatchers see the same change, only the one whose write succeeds notifies the
+// operator. A change that fails to be stored is detected again at the next attempt.
+func (d *Dispatcher) updateHealth(used *registry.Endpoint, o outcome) {
 	endpoint := d.Registry.EndpointByUID(used.UID)
 	if endpoint == nil {
 		return
 	}
-	t := d.turnOf(endpoint.Stored(), endpoint.Profile.AutoDisables, o)
-	if t == steady {
+	change := d.healthChangeOf(endpoint.Stored(), endpoint.Profile.AutoDisables, o)
+	if change == noChange {
 		return
 	}
-	type writing struct {
-		endpoint *registry.Endpoint
-		turn     turn
-	}
-	if _, busy := d.judging.LoadOrStore(writing{endpoint, t}, nil); busy {
+	update := healthUpdate{endpoint, change}
+	_, inProgress := d.healthUpdates.LoadOrStore(update, nil)
+	if inProgress {
 		return
 	}
-	defer d.judging.Delete(writing{endpoint, t})
+	defer d.healthUpdates.Delete(update)
 
-	ctx, cancel := context.WithTimeout(d.working, 10*time.Second)
+	ctx, cancel := context.WithTimeout(d.workCtx, healthUpdateTimeout)
 	defer cancel()
 	updated, err := d.Registry.UpdateEndpoint(ctx, used.Tenant, used.Spec.GetId(), func(e *storedpb.Endpoint) error {
-		// What the old URL answered says nothing about a new one.
-		if t = d.turnOf(e, endpoint.Profile.AutoDisables, o); t == steady || e.GetUid() != uint64(used.UID) || e.GetEndpoint().GetUrl() != used.Spec.GetUrl() {
+		change = d.healthChangeOf(e, endpoint.Profile.AutoDisables, o)
+		// A response from the old URL says nothing about a new one.
+		if change == noChange || e.GetUid() != uint64(used.UID) || e.GetEndpoint().GetUrl() != used.Spec.GetUrl() {
 			return registry.ErrUnchanged
 		}
-		d.apply(t, e, o)
+		change.apply(e, o)
 		return nil
 	})
 	if err == nil {
-		err = d.noticeEndpoint(t, updated, o)
+		err = d.publishHealthChange(change, updated, o)
 	}
 	if err != nil && !errors.Is(err, registry.ErrUnchanged) && !apierr.Is(err, apierr.KindNotFound) {
-		d.Logger.Warn("cannot note an endpoint's health", "tenant", used.Spec.GetTenantId(), "endpoint", used.Spec.GetId(), "error", err)
+		d.Logger.Warn("cannot update an endpoint's health",
+			"tenant", used.Spec.GetTenantId(), "endpoint", used.Spec.GetId(), "error", err)
 	}
 }

@@ -2,6 +2,8 @@ package dispatcher
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,135 +13,145 @@ import (
 )
 
 const (
-	// findEvery is how often the lanes are listed, for those that no word came of.
-	findEvery = 2 * time.Second
-	// A lane is taken from in rounds, whose size follows its pace: one at a time while the endpoint hangs.
-	maxRound   = 128
-	briskRound = 20 * time.Millisecond
-	// idleRounds is how many empty rounds, of a second each, end the draining of a lane.
-	idleRounds = 3
+	// laneListInterval is how often the lanes are listed, to find those whose announcement was missed.
+	laneListInterval = 2 * time.Second
+	// A lane is read in rounds. The size of a round doubles, up to maxRoundSize, if all of its deliveries got a slot
+	// within fastRound. Otherwise it halves, so the lane of a hanging endpoint is read one message at a time.
+	maxRoundSize = 128
+	fastRound    = 20 * time.Millisecond
+	// maxIdleRounds is how many empty rounds, of a second each, make the dispatcher stop reading a lane.
+	maxIdleRounds = 3
 )
 
-// lanes are those that this dispatcher is draining.
-type lanes struct {
+// laneSet holds the lanes that this dispatcher is reading.
+type laneSet struct {
 	mu     sync.RWMutex
 	open   map[queue.Lane]*lane
-	closed bool
+	closed bool // The dispatcher is stopping, and opens no more lanes.
 }
 
+// lane is the state of a lane that this dispatcher is reading.
 type lane struct {
 	queue.Lane
-	filled atomic.Bool // Since the draining last looked.
-	busy   atomic.Bool // Its latest round had tickets.
-	pause  atomic.Pointer[pause]
+	refilled   atomic.Bool // Messages were added since the last attempt to close the lane.
+	busy       atomic.Bool // The lane is believed to have messages.
+	suspension atomic.Pointer[suspension]
 }
 
-// congested reports whether tickets wait in either lane.
-func (l *lanes) congested(endpoint, host queue.Lane) bool {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return l.open[endpoint] != nil && l.open[endpoint].busy.Load() || l.open[host] != nil && l.open[host].busy.Load()
+// anyBusy reports whether deliveries are waiting in any of the lanes.
+func (s *laneSet) anyBusy(lanes ...queue.Lane) bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return slices.ContainsFunc(lanes, func(which queue.Lane) bool {
+		return s.open[which] != nil && s.open[which].busy.Load()
+	})
 }
 
-func (l *lanes) close() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.closed = true
+func (s *laneSet) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
 }
 
-// sideline moves the job's ticket to the end of a lane.
-func (d *Dispatcher) sideline(j *job, to queue.Lane) error {
-	_, err := d.sidelineAt(j, to)
-	return err
+// remove takes an idle lane out of the set. It returns false, and keeps the lane, if that has been refilled.
+func (s *laneSet) remove(l *lane) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	refilled := l.refilled.Swap(false)
+	if !refilled {
+		delete(s.open, l.Lane)
+	}
+	return !refilled
 }
 
-func (d *Dispatcher) sidelineAt(j *job, to queue.Lane) (seq uint64, err error) {
-	err = d.insist(func(ctx context.Context) (err error) {
-		seq, err = d.Queues.Enqueue(ctx, to, j.Ticket, j.work)
+// enqueue adds the job's delivery to the end of a lane, and returns its sequence in LANES.
+func (d *Dispatcher) enqueue(j *job, to queue.Lane) (seq uint64, err error) {
+	err = d.retryBroker(func(ctx context.Context) (err error) {
+		seq, err = d.Queues.Enqueue(ctx, to, j.queued, j.message)
 		return err
 	})
-	if err == nil {
-		d.fill(to)
+	if err != nil {
+		return 0, fmt.Errorf("add to a lane: %w", err)
 	}
-	return seq, err
+	d.laneFilled(to)
+	return seq, nil
 }
 
-// fill is for a lane that this dispatcher has added to.
-func (d *Dispatcher) fill(which queue.Lane) {
-	if d.openLane(which) {
+// laneFilled is called after this dispatcher has added to a lane. It makes sure that all dispatchers read the lane.
+func (d *Dispatcher) laneFilled(which queue.Lane) {
+	opened := d.openLane(which)
+	if opened {
 		d.Queues.AnnounceLane(which)
 	}
 }
 
-// openLane sees to it that a lane is being drained, and reports whether it was not before.
+// openLane starts reading a lane. It returns false if this dispatcher was already reading it.
 func (d *Dispatcher) openLane(which queue.Lane) bool {
 	d.lanes.mu.Lock()
 	defer d.lanes.mu.Unlock()
 	if l := d.lanes.open[which]; l != nil {
-		l.filled.Store(true)
+		l.refilled.Store(true)
 		return false
 	}
 	if !d.lanes.closed {
 		l := &lane{Lane: which}
 		d.lanes.open[which] = l
-		d.tasks.Go(func() { d.drain(l) })
+		d.tasks.Go(func() { d.consumeLane(l) })
 	}
 	return true
 }
 
-// closeLane is false if the lane has been filled since it was last asked.
-func (d *Dispatcher) closeLane(l *lane) bool {
-	d.lanes.mu.Lock()
-	defer d.lanes.mu.Unlock()
-	if l.filled.Swap(false) {
-		return false
-	}
-	delete(d.lanes.open, l.Lane)
-	return true
-}
-
-func (d *Dispatcher) findLanes() {
-	if err := d.Queues.WatchLanes(d.taking, func(which queue.Lane) { d.openLane(which) }); err != nil {
+// discoverLanes opens the lanes that other dispatchers fill, or that were filled before this one started.
+func (d *Dispatcher) discoverLanes() {
+	if err := d.Queues.WatchLanes(d.fetchCtx, func(which queue.Lane) { d.openLane(which) }); err != nil {
 		d.Logger.Warn("will find new lanes only by listing them", "error", err)
 	}
-	for ; d.taking.Err() == nil; broker.Sleep(d.taking, findEvery) {
-		found, err := d.Queues.Lanes(d.taking)
+	for d.fetchCtx.Err() == nil {
+		found, err := d.Queues.Lanes(d.fetchCtx)
 		if err != nil {
 			d.Logger.Debug("cannot list the lanes", "error", err)
 		}
 		for _, which := range found {
 			d.openLane(which)
 		}
+		broker.Sleep(d.fetchCtx, laneListInterval)
 	}
 }
 
-// drain takes a round of tickets, and the next once all of those are decided. So it holds only what is about to go.
-func (d *Dispatcher) drain(l *lane) {
+// consumeLane reads a lane until it stays empty. It fetches the next round only when every delivery of the last one has
+// been dispatched, so however long the lane is, only the deliveries that are about to be sent are in memory.
+func (d *Dispatcher) consumeLane(l *lane) {
 	var round sync.WaitGroup
-	feed, from := d.desk.LaneConsumer(l.Lane), job{lane: l, decided: round.Done}
-	for size, idle := 1, 0; d.taking.Err() == nil; {
-		taken := d.take(feed, size, from, func() {
+	consumer, template := d.inFlight.LaneConsumer(l.Lane), job{lane: l, dispatched: round.Done}
+	for size, idleRounds := 1, 0; d.fetchCtx.Err() == nil; {
+		fetched := d.fetch(consumer, size, template, func() {
 			l.busy.Store(true)
 			round.Add(1)
 		})
-		waitedFrom := time.Now()
+		fetchedAt := time.Now()
 		round.Wait()
-		l.busy.Store(taken == size)
+		l.busy.Store(fetched == size)
 
-		if p := l.pause.Swap(nil); p != nil {
-			d.await(p)
+		suspended := l.suspension.Swap(nil)
+		switch {
+		case suspended != nil:
+			d.waitOutSuspension(suspended)
 			size = 1
-		} else if taken == size && time.Since(waitedFrom) < briskRound && l.Kind != queue.KindOrdered {
-			size = min(2*size, maxRound)
-		} else {
+		case fetched == size && time.Since(fetchedAt) < fastRound && l.Kind != queue.KindOrdered:
+			size = min(2*size, maxRoundSize)
+		default:
 			size = max(size/2, 1)
 		}
-		if idle++; taken > 0 {
-			idle = 0
+		idleRounds++
+		if fetched > 0 {
+			idleRounds = 0
 		}
-		if idle >= idleRounds && d.closeLane(l) {
-			return
+		if idleRounds == maxIdleRounds {
+			removed := d.lanes.remove(l)
+			if removed {
+				return
+			}
+			idleRounds = 0
 		}
-		idle %= idleRounds
 	}
 }

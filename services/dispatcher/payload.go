@@ -3,6 +3,7 @@ package dispatcher
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"time"
 
@@ -11,27 +12,30 @@ import (
 	"github.com/ringback-dev/ringback/internal/registry"
 )
 
-// load reads the job's event, unless that came with it.
-func (d *Dispatcher) load(j *job) error {
+// payloadTimeout limits one attempt to read a payload from the object store.
+const payloadTimeout = 30 * time.Second
+
+// loadEvent reads the job's event from the log, unless the job already has it.
+func (d *Dispatcher) loadEvent(j *job) error {
 	if j.event != nil {
 		return nil
 	}
-	return d.insist(func(ctx context.Context) error {
-		entry, err := d.Log.Entry(ctx, j.GetEventSeq())
+	return d.retryBroker(func(ctx context.Context) error {
+		entry, err := d.Log.Entry(ctx, j.queued.GetEventSeq())
 		if err != nil {
-			return err
+			return fmt.Errorf("read the event: %w", err)
 		}
-		if !bytes.Equal(entry.Value.GetEvent().GetId(), j.GetEvent()) {
-			return broker.ErrNotFound // The stream was restored, and another event has taken the sequence.
+		if !bytes.Equal(entry.Value.GetEvent().GetId(), j.queued.GetEvent()) {
+			return broker.ErrNotFound // The stream was restored from a backup, and another event has this sequence.
 		}
 		j.event, j.owner = entry.Value.GetEvent(), entry.Tenant
 		return nil
 	})
 }
 
-// payload loads the event, and gives its bytes if the request is to hold them.
-func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, err error) {
-	if err := d.load(j); err != nil {
+// loadPayload loads the event and returns its payload. It returns nil if the request does not include the payload.
+func (d *Dispatcher) loadPayload(j *job, endpoint *registry.Endpoint) (body []byte, err error) {
+	if err := d.loadEvent(j); err != nil {
 		return nil, err
 	}
 	if d.Registry.ErasedAt(j.event) != 0 {
@@ -43,12 +47,12 @@ func (d *Dispatcher) payload(j *job, endpoint *registry.Endpoint) (body []byte, 
 	if j.event.GetObject() == "" {
 		return j.event.GetBody(), nil
 	}
-	err = d.insist(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	err = d.retryBroker(func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, payloadTimeout)
 		defer cancel()
 		payload, err := d.Log.Payload(ctx, j.owner, j.event)
 		if err != nil {
-			return err
+			return fmt.Errorf("open the payload: %w", err)
 		}
 		defer payload.Close()
 		body = make([]byte, j.event.GetSize())

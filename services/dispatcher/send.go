@@ -2,6 +2,7 @@ package dispatcher
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -14,35 +15,42 @@ import (
 	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
-// attempt makes one request, and stores what follows from it.
+// attempt sends one request and stores its outcome.
 func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limiter.Slot) error {
-	body, err := d.payload(j, endpoint)
+	body, err := d.loadPayload(j, endpoint)
 	if err != nil {
 		return err
 	}
-	if replaced, err := d.claim(j, endpoint); replaced || err != nil {
-		return err
+	latest, err := d.claimWindow(j)
+	if err != nil {
+		return fmt.Errorf("claim the coalescing window: %w", err)
 	}
-	if j.work.AckDeadlinePassed() {
-		return errHandBack // Reading from the broker took so long that another may be sending this.
+	if latest != nil {
+		return d.finish(j, endpoint, coalesced(latest))
+	}
+	if j.message.AckDeadlinePassed() {
+		return errRedeliver // The reads above took so long that another dispatcher may be sending this delivery.
 	}
 
-	began := time.Now()
-	span := d.trace(j, endpoint)
-	answer := d.send(j, endpoint, target, body, began)
-	result := outcome{answer, judge(endpoint, answer), began, time.Since(began)}
-	slot.Answered(d.working, signal(result.verdict, answer))
-	d.observe(span, j, endpoint, result)
+	started := time.Now()
+	span := d.startSpan(j, endpoint)
+	response := d.send(j, endpoint, target, body, started)
+	result := outcome{response, verdictOf(endpoint, response), started, time.Since(started)}
+	slot.Done(d.workCtx, feedbackOf(result.verdict, response))
+	d.observeAttempt(span, j, endpoint, result)
 
-	return d.conclude(j, endpoint, result)
+	return d.storeOutcome(j, endpoint, result)
 }
 
-func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time) egress.Response {
+// send builds the request in the format of the endpoint's profile, and sends it.
+func (d *Dispatcher) send(
+	j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time,
+) egress.Response {
 	request, err := endpoint.Profile.Build(profile.Message{
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
 		Retrieve: func() (string, time.Time) {
-			grant := d.grant(j, endpoint, now)
+			grant := d.retrieveGrant(j, endpoint, now)
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()
 		},
 	})
@@ -54,58 +62,63 @@ func (d *Dispatcher) send(j *job, endpoint *registry.Endpoint, target *egress.Ta
 	}
 	d.metrics.inFlight.Inc()
 	defer d.metrics.inFlight.Dec()
-	return d.Client.Send(d.working, target, request, endpoint.Policy.Timeout)
+	return d.Client.Send(d.workCtx, target, request, endpoint.Policy.Timeout)
 }
 
-// grant is the same on every attempt, but for a manual one that comes when more than half of its time has run out.
-func (d *Dispatcher) grant(j *job, endpoint *registry.Endpoint, now time.Time) registry.Grant {
-	own := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), j.GetDeliverAt())
+// retrieveGrant returns what the request's retrieve URL stands for. All attempts of a delivery get the same URL, except
+// that a manual retry gets a new one if more than half of the original's lifetime has passed.
+func (d *Dispatcher) retrieveGrant(j *job, endpoint *registry.Endpoint, now time.Time) registry.Grant {
+	original := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.queued.GetEventSeq(), j.queued.GetDeliverAt())
 	if !j.manual() {
-		return own
+		return original
 	}
-	if fresh := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.GetEventSeq(), now.UnixNano()); own.ExpiresAt().Sub(now) < fresh.ExpiresAt().Sub(now)/2 {
-		return fresh
+	renewed := d.Registry.Grant(endpoint, j.id(), j.eventID(), j.queued.GetEventSeq(), now.UnixNano())
+	if original.ExpiresAt().Sub(now) < renewed.ExpiresAt().Sub(now)/2 {
+		return renewed
 	}
-	return own
+	return original
 }
 
-// A version is an endpoint between two updates. A change of its health is none, and keeps its OAuth2 token.
-type version struct {
-	uid     id.UID
-	updated int64
+// endpointVersion is the key of the cache of targets. It changes when a user updates the endpoint, but not when its
+// health changes, so a failing endpoint keeps its cached OAuth2 token.
+type endpointVersion struct {
+	uid       id.UID
+	updatedAt int64
 }
 
 func (d *Dispatcher) target(endpoint *registry.Endpoint) *egress.Target {
-	key := version{endpoint.UID, endpoint.Spec.GetUpdatedAt().AsTime().UnixNano()}
+	key := endpointVersion{endpoint.UID, endpoint.Spec.GetUpdatedAt().AsTime().UnixNano()}
 	if target, found := d.targets.Get(key); found {
 		return target
 	}
 	target := d.Client.Target(endpoint.Spec, endpoint.Profile.NeedsHTTPS)
-	if other, found, _ := d.targets.PeekOrAdd(key, target); found {
-		return other
+	existing, found, _ := d.targets.PeekOrAdd(key, target)
+	if found {
+		return existing
 	}
 	return target
 }
 
-func judge(endpoint *registry.Endpoint, answer egress.Response) delivery.Verdict {
-	if answer.Err.GetKind() == pb.ErrorKind_ERROR_KIND_PAYLOAD {
+// verdictOf returns what a response means for the delivery. A request that could not be built is never retried.
+func verdictOf(endpoint *registry.Endpoint, response egress.Response) delivery.Verdict {
+	if response.Err.GetKind() == pb.ErrorKind_ERROR_KIND_PAYLOAD {
 		return delivery.Shelve
 	}
-	return endpoint.Profile.Judge(answer.Status)
+	return endpoint.Profile.Verdict(response.Status)
 }
 
-// signal is what an answer says of the load that the receiver can take.
-func signal(verdict delivery.Verdict, answer egress.Response) limiter.Signal {
-	switch kind := answer.Err.GetKind(); {
+// feedbackOf returns what a response shows about the load on the receiver.
+func feedbackOf(verdict delivery.Verdict, response egress.Response) limiter.Feedback {
+	switch kind := response.Err.GetKind(); {
 	case verdict == delivery.Accept:
 		return limiter.Success
 	case kind == pb.ErrorKind_ERROR_KIND_TIMEOUT, kind == pb.ErrorKind_ERROR_KIND_REFUSED,
-		kind == pb.ErrorKind_ERROR_KIND_PROXY: // Which is how a refusal looks through one.
-		return limiter.Struggle
+		kind == pb.ErrorKind_ERROR_KIND_PROXY: // Behind a proxy, a refused connection appears as a proxy error.
+		return limiter.Overload
 	}
-	switch answer.Status {
+	switch response.Status {
 	case http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return limiter.Struggle
+		return limiter.Overload
 	}
-	return limiter.Nothing
+	return limiter.Neutral
 }

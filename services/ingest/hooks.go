@@ -80,7 +80,7 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 func (s *Service) IssueToken(ctx context.Context, _ *pb.IssueTokenRequest) (*pb.IssueTokenResponse, error) {
 	access, refresh := s.Auth.OrcidTokens(auth.Caller(ctx))
 	return &pb.IssueTokenResponse{
-		AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLife),
+		AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLifetime),
 	}, nil
 }
 

@@ -40,7 +40,7 @@ type loginLimiter struct {
 // A peerState tracks the failures of one client address, or of one address with one key.
 type peerState struct {
 	failures *rate.Limiter
-	lock     chan struct{} // Held during a check.
+	lock     chan struct{} // Inactive during a check.
 	queued   atomic.Int32
 }
 

@@ -18,8 +18,8 @@ const (
 	tokenPrefix                = "rbt_"
 	claimsPurpose seal.Purpose = "pass"
 
-	// OrcidTokenLife is the lifetime of an ORCID token: twenty years.
-	OrcidTokenLife = 631_138_518 * time.Second
+	// OrcidTokenLifetime is the lifetime of an ORCID token: twenty years.
+	OrcidTokenLifetime = 631_138_518 * time.Second
 
 	adminSessionTTL  = 12 * time.Hour
 	tenantSessionTTL = 4 * time.Hour
@@ -44,7 +44,7 @@ func (g *Guard) adminDigest() []byte {
 
 // OrcidTokens issues an access token and a refresh token for the caller's key.
 func (g *Guard) OrcidTokens(by Identity) (accessToken, refreshToken string) {
-	expires, tenant := time.Now().Add(OrcidTokenLife), uint64(by.Tenant.UID)
+	expires, tenant := time.Now().Add(OrcidTokenLifetime), uint64(by.Tenant.UID)
 	return g.issue(by, &storedpb.TokenClaims{Kind: access, Tenant: tenant}, expires),
 		g.issue(by, &storedpb.TokenClaims{Kind: refresh, Tenant: tenant}, expires)
 }

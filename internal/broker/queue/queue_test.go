@@ -121,7 +121,8 @@ func TestCompetingSequencersCopyEachOrderedDeliveryOnce(t *testing.T) {
 	for range 3 {
 		sequencers.Go(func() { q.RunSequencer(ctx, func(Lane) {}) })
 	}
-	require.Eventually(t, func() bool { return backlogOf(t, q).InLanes >= int64(len(want)) }, time.Minute, time.Millisecond)
+	require.Eventually(t, func() bool { return backlogOf(t, q).InLanes >= int64(len(want)) },
+		time.Minute, time.Millisecond)
 	stop()
 	sequencers.Wait()
 

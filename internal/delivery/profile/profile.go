@@ -108,8 +108,8 @@ func (p Profile) NeedsBody(event *storedpb.Event, rawBody bool) bool {
 // Build returns the request for one attempt. An error means that the event can never be sent with this profile.
 func (p Profile) Build(m Message) (Request, error) { return p.build(m) }
 
-// Judge classifies an HTTP status. Status 0 means that there was no response, which every profile retries.
-func (p Profile) Judge(status int) delivery.Verdict {
+// Verdict classifies an HTTP status. Status 0 means that there was no response, which every profile retries.
+func (p Profile) Verdict(status int) delivery.Verdict {
 	if status == 0 {
 		return delivery.Retry
 	}

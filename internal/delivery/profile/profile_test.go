@@ -83,13 +83,13 @@ func TestVerdictForEveryStatus(t *testing.T) {
 		},
 	} {
 		p := named(t, name)
-		require.Equal(t, delivery.Retry, p.Judge(0), "%s, no response", name)
+		require.Equal(t, delivery.Retry, p.Verdict(0), "%s, no response", name)
 		for status := 100; status <= 999; status++ {
 			want := delivery.Retry
 			if i := slices.IndexFunc(spans, func(s span) bool { return s.from <= status && status <= s.to }); i >= 0 {
 				want = spans[i].verdict
 			}
-			require.Equal(t, want, p.Judge(status), "%s, %d", name, status)
+			require.Equal(t, want, p.Verdict(status), "%s, %d", name, status)
 		}
 	}
 }
@@ -98,7 +98,7 @@ func TestVerdictForEveryStatus(t *testing.T) {
 func runPlan(t *testing.T, name string, chance float64) (delays []time.Duration, total time.Duration) {
 	p, start := named(t, name), time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)
 	outcome := delivery.Outcome{
-		Verdict: p.Judge(503), At: start, Deadline: p.Policy.Deadline(start, start, retention), Chance: chance,
+		Verdict: p.Verdict(503), At: start, Deadline: p.Policy.Deadline(start, start, retention), Random: chance,
 	}
 	for {
 		outcome.Attempts++

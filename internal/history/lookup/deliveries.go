@@ -129,6 +129,8 @@ func reasonText(reason storedpb.Reason) string {
 		return "Its payload was erased."
 	case storedpb.Reason_REASON_UNREADABLE:
 		return "Its stored event could not be read."
+	case storedpb.Reason_REASON_INTERNAL_ERROR:
+		return "Ringback failed with an internal error while it was sending this delivery. Its log has the details."
 	default:
 		return ""
 	}

@@ -41,7 +41,7 @@ type Store struct {
 	path    string
 	log     *slog.Logger
 	writing sync.Mutex
-	mu      sync.RWMutex // Held for writing while the file is replaced.
+	mu      sync.RWMutex // Inactive for writing while the file is replaced.
 	file    *file
 }
 

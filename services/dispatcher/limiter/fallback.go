@@ -9,29 +9,31 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// Fallback is Redis while that answers and, while it does not, a cautious share of each limit: this dispatcher's part
-// of it, if all took the same. Its methods never fail.
+// Fallback is a LeaseStore that uses Redis while Redis is available. While it is not, each limit is divided by the
+// number of dispatchers and enforced locally. Its methods never return an error.
 type Fallback struct {
-	redis       *Redis
-	local       *Local // Counts every request of this process, so that it is right from the moment that it is needed.
+	redis *Redis
+	// local counts every request of this process, so that it is accurate from the moment that it is needed.
+	local       *Local
 	dispatchers func() int
 	logger      *slog.Logger
 	degraded    prometheus.Gauge
-	away        atomic.Bool
+	unavailable atomic.Bool
 }
 
-// NewFallback needs Run. It sets degraded to 1 while Redis is away.
+// NewFallback returns a store on which the caller must call Run. It sets degraded to 1 while Redis is unavailable.
 func NewFallback(shared *Redis, dispatchers func() int, logger *slog.Logger, degraded prometheus.Gauge) *Fallback {
 	return &Fallback{redis: shared, local: NewLocal(), dispatchers: dispatchers, logger: logger, degraded: degraded}
 }
 
-// Run renews the leases, and so also notices when Redis is back, until ctx ends.
+// Run renews the leases until ctx ends. The renewals also detect when Redis is available again.
 func (f *Fallback) Run(ctx context.Context) error {
-	ticker := time.NewTicker(f.redis.life / 4)
+	ticker := time.NewTicker(f.redis.ttl / 4)
 	defer ticker.Stop()
 	for {
-		if err := f.redis.Renew(ctx); ctx.Err() == nil {
-			f.note(err)
+		err := f.redis.Renew(ctx)
+		if ctx.Err() == nil {
+			f.recordResult(err)
 		}
 		select {
 		case <-ticker.C:
@@ -41,40 +43,43 @@ func (f *Fallback) Run(ctx context.Context) error {
 	}
 }
 
-func (f *Fallback) note(err error) {
-	switch was := f.away.Swap(err != nil); {
-	case err != nil && !was:
+// recordResult updates the availability of Redis from the result of a call, and logs any change.
+func (f *Fallback) recordResult(err error) {
+	wasUnavailable := f.unavailable.Swap(err != nil)
+	switch {
+	case err != nil && !wasUnavailable:
 		f.degraded.Set(1)
-		f.logger.Warn("Redis is away: keeping to a local share of each limit", "error", err)
-	case err == nil && was:
+		f.logger.Warn("Redis is unavailable: enforcing a local share of each limit", "error", err)
+	case err == nil && wasUnavailable:
 		f.degraded.Set(0)
 		f.logger.Info("Redis is back: sharing limits again")
 	}
 }
 
-// Take implements Ledger.
-func (f *Fallback) Take(ctx context.Context, claim Claim) (Lease, error) {
-	if !f.away.Load() {
-		lease, err := f.redis.Take(ctx, claim)
+// Acquire implements LeaseStore.
+func (f *Fallback) Acquire(ctx context.Context, request Request) (Lease, error) {
+	if !f.unavailable.Load() {
+		lease, err := f.redis.Acquire(ctx, request)
 		if err == nil {
 			if lease.ID != 0 {
-				f.local.count(claim)
+				f.local.add(request)
 			}
 			return lease, nil
 		}
-		f.note(err)
+		f.recordResult(err)
 	}
 	n := max(f.dispatchers(), 1)
-	claim.MaxInFlight, claim.HostCap, claim.Rate = max(claim.MaxInFlight/n, 1), max(claim.HostCap/n, 1), claim.Rate/float64(n)
-	return f.local.Take(ctx, claim)
+	request.MaxInFlight, request.HostCap = max(request.MaxInFlight/n, 1), max(request.HostCap/n, 1)
+	request.Rate /= float64(n)
+	return f.local.Acquire(ctx, request)
 }
 
-// Give implements Ledger.
-func (f *Fallback) Give(ctx context.Context, claim Claim, lease Lease, signal Signal) error {
-	if f.away.Load() {
-		f.redis.forget(lease)
-	} else if err := f.redis.Give(ctx, claim, lease, signal); err != nil {
-		f.note(err)
+// Release implements LeaseStore.
+func (f *Fallback) Release(ctx context.Context, request Request, lease Lease, feedback Feedback) error {
+	if f.unavailable.Load() {
+		f.redis.stopRenewing(lease)
+	} else if err := f.redis.Release(ctx, request, lease, feedback); err != nil {
+		f.recordResult(err)
 	}
-	return f.local.Give(ctx, claim, lease, signal)
+	return f.local.Release(ctx, request, lease, feedback)
 }

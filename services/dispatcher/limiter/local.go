@@ -9,94 +9,103 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// Local is the ledger of a dispatcher that is alone.
+// Local is a LeaseStore in memory, for a dispatcher that shares its limits with no other.
 type Local struct {
 	mu        sync.Mutex
-	endpoints map[id.UID]account
-	hosts     map[hostKey]int
-	sweepsAt  int // The size at which idle accounts are next dropped.
+	endpoints map[id.UID]endpointState
+	hosts     map[hostKey]int // The number of requests in flight.
+	sweepAt   int             // When endpoints has grown to this size, the idle entries are removed.
 }
 
-type account struct {
-	inFlight int
-	share    int       // 0 while the endpoint has all of its MaxInFlight.
-	turn     time.Time // When the latest request was allowed to go, under a rate.
-	used     time.Time
+type endpointState struct {
+	inFlight     int
+	reducedLimit int       // The concurrency limit after overloads, or 0 if the full MaxInFlight applies.
+	lastStart    time.Time // When the latest request was allowed to start, under a rate limit.
+	lastUsed     time.Time
 }
 
-// NewLocal is an empty ledger.
-func NewLocal() *Local { return &Local{endpoints: map[id.UID]account{}, hosts: map[hostKey]int{}} }
+// NewLocal returns an empty store.
+func NewLocal() *Local {
+	return &Local{endpoints: map[id.UID]endpointState{}, hosts: map[hostKey]int{}}
+}
 
-func (a account) most(claim Claim) int {
-	if a.share == 0 || time.Since(a.used) > memory {
-		return claim.MaxInFlight
+func (s endpointState) limit(request Request) int {
+	if s.reducedLimit == 0 || time.Since(s.lastUsed) > stateTTL {
+		return request.MaxInFlight
 	}
-	return min(a.share, claim.MaxInFlight)
+	return min(s.reducedLimit, request.MaxInFlight)
 }
 
-// Take implements Ledger.
-func (l *Local) Take(_ context.Context, claim Claim) (Lease, error) {
+// Acquire implements LeaseStore.
+func (l *Local) Acquire(_ context.Context, request Request) (Lease, error) {
 	now := time.Now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	a := l.endpoints[claim.Endpoint]
-	next := a.turn.Add(claim.interval())
+	state := l.endpoints[request.Endpoint]
+	nextStart := state.lastStart.Add(request.interval())
 	switch {
-	case a.inFlight >= a.most(claim):
+	case state.inFlight >= state.limit(request):
 		return Lease{}, nil
-	case next.After(now):
-		return Lease{Wait: next.Sub(now)}, nil
-	case l.hosts[claim.hostKey()] >= claim.HostCap:
-		return Lease{OnHost: true}, nil
+	case nextStart.After(now):
+		return Lease{Wait: nextStart.Sub(now)}, nil
+	case l.hosts[request.hostKey()] >= request.HostCap:
+		return Lease{HostFull: true}, nil
 	}
-	if claim.Rate > 0 {
-		if a.turn = next; now.Sub(next) > rateSlack {
-			a.turn = now
+	if request.Rate > 0 {
+		state.lastStart = nextStart
+		if now.Sub(nextStart) > rateSlack {
+			state.lastStart = now
 		}
 	}
-	l.enter(claim, a)
+	l.addLocked(request, state)
 	return Lease{ID: 1}, nil
 }
 
-// count enters a request that another ledger has allowed.
-func (l *Local) count(claim Claim) {
+// add counts a request that another store has granted a lease for.
+func (l *Local) add(request Request) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.enter(claim, l.endpoints[claim.Endpoint])
+	l.addLocked(request, l.endpoints[request.Endpoint])
 }
 
-func (l *Local) enter(claim Claim, a account) {
-	a.inFlight++
-	l.endpoints[claim.Endpoint] = a
-	l.hosts[claim.hostKey()]++
+func (l *Local) addLocked(request Request, state endpointState) {
+	state.inFlight++
+	l.endpoints[request.Endpoint] = state
+	l.hosts[request.hostKey()]++
 }
 
-// Give implements Ledger.
-func (l *Local) Give(_ context.Context, claim Claim, _ Lease, signal Signal) error {
+// Release implements LeaseStore.
+func (l *Local) Release(_ context.Context, request Request, _ Lease, feedback Feedback) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.hosts[claim.hostKey()]--; l.hosts[claim.hostKey()] <= 0 {
-		delete(l.hosts, claim.hostKey())
+	l.hosts[request.hostKey()]--
+	if l.hosts[request.hostKey()] <= 0 {
+		delete(l.hosts, request.hostKey())
 	}
-	a := l.endpoints[claim.Endpoint]
-	switch a.share = a.most(claim); signal {
-	case Struggle:
-		a.share = max(a.share/2, 1)
+	state := l.endpoints[request.Endpoint]
+	state.inFlight--
+	state.reducedLimit = state.limit(request)
+	switch feedback {
+	case Overload:
+		state.reducedLimit = max(state.reducedLimit/2, 1)
 	case Success:
-		a.share++
-	case Nothing:
+		state.reducedLimit++
+	case Neutral:
 	}
-	if a.share >= claim.MaxInFlight {
-		a.share = 0
+	if state.reducedLimit >= request.MaxInFlight {
+		state.reducedLimit = 0
 	}
-	if a.inFlight--; a.inFlight == 0 && a.share == 0 && claim.Rate == 0 {
-		delete(l.endpoints, claim.Endpoint)
+	if state.inFlight == 0 && state.reducedLimit == 0 && request.Rate == 0 {
+		delete(l.endpoints, request.Endpoint)
 		return nil
 	}
-	a.used = time.Now()
-	if l.endpoints[claim.Endpoint] = a; len(l.endpoints) > l.sweepsAt {
-		maps.DeleteFunc(l.endpoints, func(_ id.UID, a account) bool { return a.inFlight == 0 && time.Since(a.used) > memory })
-		l.sweepsAt = 2 * len(l.endpoints)
+	state.lastUsed = time.Now()
+	l.endpoints[request.Endpoint] = state
+	if len(l.endpoints) > l.sweepAt {
+		maps.DeleteFunc(l.endpoints, func(_ id.UID, s endpointState) bool {
+			return s.inFlight == 0 && time.Since(s.lastUsed) > stateTTL
+		})
+		l.sweepAt = 2 * len(l.endpoints)
 	}
 	return nil
 }

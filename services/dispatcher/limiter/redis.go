@@ -2,6 +2,7 @@ package limiter
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"sync"
 	"time"
@@ -11,23 +12,27 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// The scripts share their keys: the endpoint's leases, the host's leases, and the endpoint's share and turn. Leases
-// are scored by when they lapse. Times are microseconds on Redis's clock, so the dispatchers' need not agree.
+// All scripts take the same keys: a sorted set of the endpoint's leases, a sorted set of the host's leases, and a hash
+// with the endpoint's reduced concurrency limit ("share") and the start of its latest request ("turn"). A lease's score
+// is its expiry time. Times are microseconds on Redis's clock, so the dispatchers' clocks need not agree.
+//
+// acquireLua returns 0 if it granted the lease, -1 if the endpoint is full, -2 if the host is full, or otherwise the
+// microseconds to wait for the rate limit.
 const (
 	clockLua = `
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
 `
-	takeLua = clockLua + `
-local lease, most, cap = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
-local interval, slack, life = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
+	acquireLua = clockLua + `
+local lease, limit, cap = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local interval, slack, ttl = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
 local function full(key, limit)
   if redis.call('ZCARD', key) < limit or redis.call('ZSCORE', key, lease) then return false end
   redis.call('ZREMRANGEBYSCORE', key, '-inf', now)
   return redis.call('ZCARD', key) >= limit
 end
 local state = redis.call('HMGET', KEYS[3], 'share', 'turn')
-if full(KEYS[1], math.min(tonumber(state[1]) or most, most)) then return -1 end
+if full(KEYS[1], math.min(tonumber(state[1]) or limit, limit)) then return -1 end
 local turn = (tonumber(state[2]) or 0) + interval
 if turn > now then return turn - now end
 if full(KEYS[2], cap) then return -2 end
@@ -36,95 +41,100 @@ if interval > 0 then
   redis.call('PEXPIRE', KEYS[3], ARGV[7])
 end
 for i = 1, 2 do
-  redis.call('ZADD', KEYS[i], now + life, lease)
-  redis.call('PEXPIRE', KEYS[i], math.ceil(life / 1000))
+  redis.call('ZADD', KEYS[i], now + ttl, lease)
+  redis.call('PEXPIRE', KEYS[i], math.ceil(ttl / 1000))
 end
 return 0
 `
-	giveLua = `
-local most, signal = tonumber(ARGV[2]), ARGV[3]
+	releaseLua = `
+local limit, feedback = tonumber(ARGV[2]), ARGV[3]
 redis.call('ZREM', KEYS[1], ARGV[1])
 redis.call('ZREM', KEYS[2], ARGV[1])
-local share = math.min(tonumber(redis.call('HGET', KEYS[3], 'share')) or most, most)
-if signal == '2' then share = math.max(math.floor(share / 2), 1) elseif signal == '1' then share = share + 1 end
-if share >= most then return redis.call('HDEL', KEYS[3], 'share') end
+local share = math.min(tonumber(redis.call('HGET', KEYS[3], 'share')) or limit, limit)
+if feedback == '2' then share = math.max(math.floor(share / 2), 1) elseif feedback == '1' then share = share + 1 end
+if share >= limit then return redis.call('HDEL', KEYS[3], 'share') end
 redis.call('HSET', KEYS[3], 'share', share)
 return redis.call('PEXPIRE', KEYS[3], ARGV[4])
 `
 	renewLua = clockLua + `
-local life = tonumber(ARGV[2])
+local ttl = tonumber(ARGV[2])
 for i = 1, 2 do
-  redis.call('ZADD', KEYS[i], 'XX', now + life, ARGV[1])
-  redis.call('PEXPIRE', KEYS[i], math.ceil(life / 1000))
+  redis.call('ZADD', KEYS[i], 'XX', now + ttl, ARGV[1])
+  redis.call('PEXPIRE', KEYS[i], math.ceil(ttl / 1000))
 end
 return 0
 `
-	refusedByHost = -2
+	deniedByHost = -2
 )
 
-// Redis is the ledger that dispatchers share. A lease lapses unless it is renewed, so those of a dispatcher that died
-// come free by themselves.
+// Redis is the LeaseStore that dispatchers share. A lease expires unless it is renewed, so the leases of a dispatcher
+// that has crashed become free by themselves.
 type Redis struct {
-	client            redis.UniversalClient
-	life              time.Duration
-	take, give, renew *redis.Script
+	client                  redis.UniversalClient
+	ttl                     time.Duration
+	acquire, release, renew *redis.Script
 
 	mu   sync.Mutex
-	held map[id.UID]Claim
+	held map[id.UID]Request
 }
 
-// NewRedis makes leases that last for life. Renew must be called several times within it.
-func NewRedis(client redis.UniversalClient, life time.Duration) *Redis {
+// NewRedis returns a store whose leases expire after ttl. The caller must call Renew several times per ttl.
+func NewRedis(client redis.UniversalClient, ttl time.Duration) *Redis {
 	return &Redis{
-		client: client, life: life, held: map[id.UID]Claim{},
-		take: redis.NewScript(takeLua), give: redis.NewScript(giveLua), renew: redis.NewScript(renewLua),
+		client: client, ttl: ttl, held: map[id.UID]Request{},
+		acquire: redis.NewScript(acquireLua), release: redis.NewScript(releaseLua), renew: redis.NewScript(renewLua),
 	}
 }
 
-// keys share the tenant as their hash tag, so that a cluster keeps them on one node.
-func keys(claim Claim) []string {
-	prefix, endpoint := "ringback:limit:{"+claim.Tenant.String()+"}:", claim.Endpoint.String()
-	return []string{prefix + "endpoint:" + endpoint, prefix + "host:" + claim.Host, prefix + "state:" + endpoint}
+// keys returns the scripts' keys. The tenant is their hash tag, so that Redis Cluster keeps them on one node.
+func keys(request Request) []string {
+	prefix, endpoint := "ringback:limit:{"+request.Tenant.String()+"}:", request.Endpoint.String()
+	return []string{prefix + "endpoint:" + endpoint, prefix + "host:" + request.Host, prefix + "state:" + endpoint}
 }
 
-// Take implements Ledger.
-func (r *Redis) Take(ctx context.Context, claim Claim) (Lease, error) {
+// Acquire implements LeaseStore.
+func (r *Redis) Acquire(ctx context.Context, request Request) (Lease, error) {
 	lease := id.NewUID()
-	answer, err := r.take.Run(ctx, r.client, keys(claim), lease.String(), claim.MaxInFlight, claim.HostCap,
-		claim.interval().Microseconds(), rateSlack.Microseconds(), r.life.Microseconds(), memory.Milliseconds()).Int64()
-	if err != nil || answer != 0 {
-		return Lease{OnHost: answer == refusedByHost, Wait: time.Duration(max(answer, 0)) * time.Microsecond}, err
+	result, err := r.acquire.Run(ctx, r.client, keys(request), lease.String(), request.MaxInFlight, request.HostCap,
+		request.interval().Microseconds(), rateSlack.Microseconds(), r.ttl.Microseconds(), stateTTL.Milliseconds(),
+	).Int64()
+	if err != nil {
+		return Lease{}, fmt.Errorf("acquire a lease: %w", err)
+	}
+	if result != 0 {
+		return Lease{HostFull: result == deniedByHost, Wait: time.Duration(max(result, 0)) * time.Microsecond}, nil
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.held[lease] = claim
+	r.held[lease] = request
 	return Lease{ID: lease}, nil
 }
 
-// Give implements Ledger.
-func (r *Redis) Give(ctx context.Context, claim Claim, lease Lease, signal Signal) error {
-	r.forget(lease)
-	return r.give.Run(ctx, r.client, keys(claim), lease.ID.String(), claim.MaxInFlight, int(signal), memory.Milliseconds()).Err()
+// Release implements LeaseStore.
+func (r *Redis) Release(ctx context.Context, request Request, lease Lease, feedback Feedback) error {
+	r.stopRenewing(lease)
+	return r.release.Run(ctx, r.client, keys(request),
+		lease.ID.String(), request.MaxInFlight, int(feedback), stateTTL.Milliseconds()).Err()
 }
 
-// forget lets a lease lapse.
-func (r *Redis) forget(lease Lease) {
+// stopRenewing lets a lease expire.
+func (r *Redis) stopRenewing(lease Lease) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.held, lease.ID)
 }
 
-// Renew prolongs every lease that this process holds. It fails if Redis is away, even with none.
+// Renew extends every lease that this process holds. It fails if Redis is unavailable, even if there are no leases.
 func (r *Redis) Renew(ctx context.Context) error {
 	r.mu.Lock()
 	held := maps.Clone(r.held)
 	r.mu.Unlock()
 	if err := r.renew.Load(ctx, r.client).Err(); err != nil {
-		return err
+		return fmt.Errorf("load the renewal script: %w", err)
 	}
 	pipe := r.client.Pipeline()
-	for lease, claim := range held {
-		r.renew.EvalSha(ctx, pipe, keys(claim)[:2], lease.String(), r.life.Microseconds())
+	for lease, request := range held {
+		r.renew.EvalSha(ctx, pipe, keys(request)[:2], lease.String(), r.ttl.Microseconds())
 	}
 	_, err := pipe.Exec(ctx)
 	return err

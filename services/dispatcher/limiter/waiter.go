@@ -5,16 +5,17 @@ import (
 	"time"
 )
 
-// A waiter is one request's patience. Its clock starts when it first has to wait, and most never do.
+// waiter applies one timeout to all the waits of one call of Acquire. The timer starts at the first wait, because most
+// requests never have to wait.
 type waiter struct {
-	ctx      context.Context
-	patience time.Duration
-	timer    *time.Timer
+	ctx     context.Context
+	timeout time.Duration
+	timer   *time.Timer
 }
 
-func (w *waiter) over() <-chan time.Time {
+func (w *waiter) timedOut() <-chan time.Time {
 	if w.timer == nil {
-		w.timer = time.NewTimer(w.patience)
+		w.timer = time.NewTimer(w.timeout)
 	}
 	return w.timer.C
 }
@@ -25,44 +26,44 @@ func (w *waiter) stop() {
 	}
 }
 
-// enter takes a place in pool or, failing that, one of the spares, which may be nil.
-// A channel serves those who wait for it in the order in which they came.
-func (w *waiter) enter(pool chan<- struct{}, spares <-chan struct{}) place {
+// acquire takes a unit of the semaphore or, if that is full, one of the tokens, which may be nil. It is fair because a
+// channel serves blocked goroutines in the order in which they arrived.
+func (w *waiter) acquire(semaphore chan<- struct{}, tokens <-chan struct{}) source {
 	select {
-	case pool <- struct{}{}:
-		return inPool
+	case semaphore <- struct{}{}:
+		return fromPool
 	default:
 	}
 	select {
-	case <-spares:
-		return onSpare
+	case <-tokens:
+		return fromReserve
 	default:
 	}
 	select {
-	case pool <- struct{}{}:
-		return inPool
-	case <-spares:
-		return onSpare
-	case <-w.over():
+	case semaphore <- struct{}{}:
+		return fromPool
+	case <-tokens:
+		return fromReserve
+	case <-w.timedOut():
 	case <-w.ctx.Done():
 	}
-	return nowhere
+	return notAcquired
 }
 
-// await reports whether it is worth asking again: after the wait that a rate asks for; or, without one, when this
-// process frees a slot, and now and then in case another has.
-func (w *waiter) await(freed <-chan struct{}, wait time.Duration) bool {
-	if wait > 0 {
-		freed = nil
-	} else {
-		wait = max(w.patience/8, 5*time.Millisecond)
+// waitToRetry waits until it is worth asking for a lease again, and returns false if the timeout comes first. Under a
+// rate limit, it waits for rateWait. Otherwise it waits until this process releases a lease, and also polls, because
+// it is not told when another dispatcher releases one.
+func (w *waiter) waitToRetry(released <-chan struct{}, rateWait time.Duration) bool {
+	wait := max(w.timeout/8, 5*time.Millisecond)
+	if rateWait > 0 {
+		released, wait = nil, rateWait
 	}
-	again := time.NewTimer(wait)
-	defer again.Stop()
+	retry := time.NewTimer(wait)
+	defer retry.Stop()
 	select {
-	case <-freed:
-	case <-again.C:
-	case <-w.over():
+	case <-released:
+	case <-retry.C:
+	case <-w.timedOut():
 		return false
 	case <-w.ctx.Done():
 		return false

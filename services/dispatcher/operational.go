@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -19,9 +20,9 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// A notice is the body of an operational event. It holds ids and kinds alone: a URL, an error's text and a receiver's
-// answer may each hold a secret.
-type notice struct {
+// operationalEvent is the body of an event that tells the operator about a failure. It holds only ids and error kinds,
+// because a URL, an error message and a response body could each contain a secret.
+type operationalEvent struct {
 	TenantID     string    `json:"tenant_id"`
 	EndpointID   string    `json:"endpoint_id"`
 	DeliveryID   string    `json:"delivery_id,omitempty"`
@@ -32,46 +33,53 @@ type notice struct {
 	Error        string    `json:"error,omitempty"`
 }
 
-func (d *Dispatcher) noticeDelivery(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
+// publishDeliveryFailed tells the operator that a delivery has been shelved or has expired.
+func (d *Dispatcher) publishDeliveryFailed(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	eventType := "ringback.delivery.expired"
 	if record.GetState() == delivery.Shelved {
 		eventType = "ringback.delivery.shelved"
 	}
-	return d.tell(eventType, eventType+" "+j.id().String(), endpoint, notice{
+	return d.publishOperational(eventType, eventType+" "+j.id().String(), endpoint, operationalEvent{
 		DeliveryID: id.Delivery.Format(j.id()), EventID: id.Event.Format(j.eventID()),
 		Reason:     describe.Enum(record.GetReason()),
 		StatusCode: record.GetAttempt().GetStatusCode(), Error: errorKind(record.GetAttempt().GetError()),
 	})
 }
 
-func (d *Dispatcher) noticeEndpoint(t turn, endpoint *registry.Endpoint, o outcome) error {
-	body := notice{StatusCode: int32(o.Status), Error: errorKind(o.Err)}
+// publishHealthChange tells the operator that an endpoint is failing, has recovered or has been disabled.
+func (d *Dispatcher) publishHealthChange(change healthChange, endpoint *registry.Endpoint, o outcome) error {
+	body := operationalEvent{StatusCode: int32(o.Status), Error: errorKind(o.Err)}
 	if since := endpoint.Spec.GetFailingSince(); since != nil {
 		body.FailingSince = since.AsTime()
 	}
 	key := id.NewUID().String()
-	switch t {
-	case failing:
-		return d.tell("ringback.endpoint.failing", key, endpoint, body)
+	switch change {
+	case nowFailing:
+		return d.publishOperational("ringback.endpoint.failing", key, endpoint, body)
 	case recovered:
-		return d.tell("ringback.endpoint.recovered", key, endpoint, body)
-	case gone, abandoned:
+		return d.publishOperational("ringback.endpoint.recovered", key, endpoint, body)
+	case disabledAsGone, disabledAsFailing:
 		tenantID, endpointID := endpoint.Spec.GetTenantId(), endpoint.Spec.GetId()
 		body.Reason = endpoint.Spec.GetDisabledReason()
 		d.Logger.Warn("disabled an endpoint", "tenant", tenantID, "endpoint", endpointID, "reason", body.Reason)
-		change := &pb.Change{Time: timestamppb.Now(), Actor: "ringback", Action: "endpoint.disabled", TenantId: tenantID, ResourceId: endpointID}
+		entry := &pb.Change{
+			Time: timestamppb.Now(), Actor: "ringback", Action: "endpoint.disabled",
+			TenantId: tenantID, ResourceId: endpointID,
+		}
 		return errors.Join(
-			d.insist(func(ctx context.Context) error { return d.Broker.RecordChange(ctx, change) }),
-			d.tell("ringback.endpoint.disabled", key, endpoint, body),
+			d.retryBroker(func(ctx context.Context) error { return d.Broker.RecordChange(ctx, entry) }),
+			d.publishOperational("ringback.endpoint.disabled", key, endpoint, body),
 		)
-	case steady, faltered, steadied:
+	case noChange, firstFailure, failureCleared:
 	}
 	return nil
 }
 
-// tell publishes to the operator's tenant, if there is one. Nothing is told of that tenant's own endpoints, so
-// operational events cannot cause more of their kind.
-func (d *Dispatcher) tell(eventType, key string, about *registry.Endpoint, body notice) error {
+// publishOperational publishes an event to the operator's tenant, if that exists. It publishes nothing about that
+// tenant's own endpoints, so an operational event can never cause another.
+func (d *Dispatcher) publishOperational(
+	eventType, idempotencyKey string, about *registry.Endpoint, body operationalEvent,
+) error {
 	operator := d.Registry.Tenant(id.Operator)
 	if operator == nil || operator.UID == about.Tenant {
 		return nil
@@ -79,16 +87,20 @@ func (d *Dispatcher) tell(eventType, key string, about *registry.Endpoint, body 
 	body.TenantID, body.EndpointID = about.Spec.GetTenantId(), about.Spec.GetId()
 	data, err := json.Marshal(body)
 	if err != nil {
-		return err
+		return fmt.Errorf("encode an operational event: %w", err)
 	}
-	event := &pb.Event{Type: eventType, Body: data, ContentType: "application/json", Subjects: []string{body.TenantID}, IdempotencyKey: key}
-	return d.insist(func(ctx context.Context) error {
+	event := &pb.Event{
+		Type: eventType, Body: data, ContentType: "application/json",
+		Subjects: []string{body.TenantID}, IdempotencyKey: idempotencyKey,
+	}
+	return d.retryBroker(func(ctx context.Context) error {
 		err := d.Publisher.Publish(ctx, publish.Call{Tenant: operator}, event)[0].Err
 		if err == nil || apierr.Is(err, apierr.KindUnavailable) || ctx.Err() != nil {
 			return err
 		}
 		if !apierr.Is(err, apierr.KindExists) && !errors.Is(err, broker.ErrTenantDeleted) {
-			d.Logger.Warn("an operational event was refused", "type", eventType, "error", err)
+			d.Logger.Warn("an operational event was refused", "type", eventType,
+				"tenant", body.TenantID, "endpoint", body.EndpointID, "delivery", body.DeliveryID, "error", err)
 		}
 		return nil
 	})

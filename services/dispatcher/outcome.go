@@ -1,0 +1,125 @@
+package dispatcher
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/delivery"
+	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// outcome is the result of one attempt.
+type outcome struct {
+	egress.Response
+	verdict  delivery.Verdict
+	started  time.Time
+	duration time.Duration
+}
+
+func (o outcome) ended() time.Time { return o.started.Add(o.duration) }
+
+// storeOutcome stores an attempt's record and then, if the delivery is still pending, schedules its retry.
+func (d *Dispatcher) storeOutcome(j *job, endpoint *registry.Endpoint, o outcome) error {
+	record := &storedpb.Record{Time: o.started.UnixNano(), Attempt: &storedpb.Attempt{
+		EndpointId: endpoint.Spec.GetId(), Url: o.URL, Duration: int64(o.duration), Trigger: j.queued.GetTrigger(),
+		StatusCode: int32(o.Status), Error: o.Err, ResponseBody: o.Body,
+	}}
+	if err := d.planNextAttempt(j, endpoint, o, record); err != nil {
+		return err
+	}
+	// The health is updated first, so that anyone who sees the record of a 410 also sees the endpoint disabled.
+	d.updateHealth(endpoint, o)
+	if err := d.storeRecord(j, endpoint, record); err != nil {
+		return err
+	}
+	switch {
+	case record.GetState() != delivery.Pending:
+		return nil
+	case j.queued.GetOrdered():
+		return d.retryAtHeadOfLane(j)
+	}
+	return d.schedule(j.queued)
+}
+
+// planNextAttempt applies the endpoint's policy to an outcome. It sets the delivery's new state in record and, if there
+// is to be a retry, advances j.queued to that retry.
+func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outcome, record *storedpb.Record) error {
+	if j.manual() { // A manual attempt that fails leaves the state and the retry plan as they are.
+		if o.verdict == delivery.Accept {
+			record.State = delivery.Delivered
+		}
+		return nil
+	}
+	result := delivery.Outcome{
+		Attempts: int(j.queued.GetAttempts()) + 1, Verdict: o.verdict,
+		At: o.ended(), Deadline: d.deadline(j, endpoint), Random: rand.Float64(),
+	}
+	if endpoint.Profile.HonoursRetryAfter {
+		result.RetryAfter = o.RetryAfter
+	}
+	next := endpoint.Policy.Next(result)
+	record.State, record.Reason = next.State, next.Reason
+	if next.State != delivery.Pending {
+		return nil
+	}
+	j.queued.Attempts++
+	j.queued.Trigger, j.queued.Due = pb.Trigger_TRIGGER_RETRY, next.Due.UnixNano()
+	latest, err := d.reopenWindow(j)
+	if err != nil {
+		return fmt.Errorf("reopen the coalescing window: %w", err)
+	}
+	if latest != nil {
+		record.State, record.Carrier = delivery.Coalesced, latest
+	} else {
+		record.NextAttemptAt = j.queued.GetDue()
+	}
+	return nil
+}
+
+// schedule has JetStream put the delivery into the retry queue at its due time.
+func (d *Dispatcher) schedule(queued *storedpb.QueuedDelivery) error {
+	return d.retryBroker(func(ctx context.Context) error { return d.Queues.Schedule(ctx, queued) })
+}
+
+// finish records a final state that was reached without an attempt. endpoint is nil if it has been deleted.
+func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
+	if j.manual() {
+		return nil // A manual attempt that is never made does not change the delivery.
+	}
+	record.Time = time.Now().UnixNano()
+	return d.storeRecord(j, endpoint, record)
+}
+
+func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
+	record.Delivery = j.queued.GetDelivery()
+	err := d.retryBroker(func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) })
+	if err != nil {
+		return fmt.Errorf("store a record: %w", err)
+	}
+	d.metrics.countFinalState(record.GetState())
+	switch state := record.GetState(); {
+	case state == delivery.Delivered && j.manual():
+		// The retry plan may still have a retry waiting, which must not be sent now.
+		return d.retryBroker(func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
+	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.IsCancelled(j.id()):
+		return d.publishDeliveryFailed(j, endpoint, record)
+	}
+	return nil
+}
+
+func cancelled(reason storedpb.Reason) *storedpb.Record {
+	return &storedpb.Record{State: delivery.Cancelled, Reason: reason}
+}
+
+func expired() *storedpb.Record {
+	return &storedpb.Record{State: delivery.Expired, Reason: storedpb.Reason_REASON_OUT_OF_TIME}
+}
+
+func coalesced(into []byte) *storedpb.Record {
+	return &storedpb.Record{State: delivery.Coalesced, Carrier: into}
+}
