@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/ringback-dev/ringback/internal/cli/output"
@@ -19,6 +20,8 @@ func tenantFlags(cmd *cobra.Command) *fieldFlags {
 	f := newFieldFlags(cmd)
 	f.text("name", "name", "a name for people")
 	f.text("publish-quota", "publish_quota", "the most events that it may publish in a second, a `number`; 0 is no limit")
+	f.text("storage-quota", "storage_quota",
+		"the most that it may have stored, a `size` such as 10GiB; 0 leaves it to the fair-share rule")
 	return f
 }
 
@@ -61,6 +64,13 @@ func quota(tenant *pb.Tenant) string {
 	return fmt.Sprintf("%g/s", tenant.GetPublishQuota())
 }
 
+func storageQuota(tenant *pb.Tenant) string {
+	if tenant.GetStorageQuota() == 0 {
+		return "fair share"
+	}
+	return humanize.IBytes(uint64(tenant.GetStorageQuota()))
+}
+
 func showTenant() *cobra.Command {
 	cmd := command("show TENANT", "Show a tenant", "ringback tenants show acme")
 	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
@@ -75,6 +85,7 @@ func showTenant() *cobra.Command {
 		details.AddField("Tenant", tenant.GetId())
 		details.AddField("Name", tenant.GetName())
 		details.AddField("Quota", quota(tenant))
+		details.AddField("Storage quota", storageQuota(tenant))
 		details.AddField("Created", output.Timestamp(tenant.GetCreatedAt()))
 		details.Flush()
 		return nil

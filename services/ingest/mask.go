@@ -9,21 +9,25 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/compat"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // applyMask copies the fields that mask names from one message into the other. An empty mask means the fields that are
-// set in from, and `*` means all fields.
+// set in from. `*` means all fields, except for those that package compat keeps unless the mask also names them.
 func applyMask(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
 	target, source := into.ProtoReflect(), proto.Clone(from).ProtoReflect()
 	paths := mask.GetPaths()
 	if len(paths) == 0 {
 		paths = setPaths(source)
 	} else if slices.Contains(paths, "*") {
-		paths = nil
-		for i := range target.Descriptor().Fields().Len() {
-			paths = append(paths, string(target.Descriptor().Fields().Get(i).Name()))
-		}
+		stored := proto.Clone(into)
+		proto.Reset(into)
+		proto.Merge(into, from)
+		// Fields that this version does not know are kept too, so they are not taken from the request.
+		target.SetUnknown(stored.ProtoReflect().GetUnknown())
+		compat.KeepAdded(into, stored, nil)
+		paths = slices.DeleteFunc(slices.Clone(paths), func(path string) bool { return path == "*" })
 	}
 	for _, path := range paths {
 		if !copyPath(target, source, strings.Split(strings.TrimSpace(path), ".")) {

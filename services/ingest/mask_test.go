@@ -50,3 +50,11 @@ func TestChangedFields(t *testing.T) {
 	require.ElementsMatch(t, []string{"url", "description", "policy"}, changedFields(before, after))
 	require.Nil(t, changedFields(before, proto.CloneOf(before)))
 }
+
+func TestAStarClearsAnAddedFieldOnlyIfItIsNamed(t *testing.T) {
+	tenant := &pb.Tenant{Name: "old", StorageQuota: 100}
+	require.NoError(t, applyMask(tenant, (*pb.Tenant)(nil), &fieldmaskpb.FieldMask{Paths: []string{"*"}}))
+	require.True(t, proto.Equal(&pb.Tenant{StorageQuota: 100}, tenant), "got %v", tenant)
+	require.NoError(t, applyMask(tenant, &pb.Tenant{}, &fieldmaskpb.FieldMask{Paths: []string{"*", "storage_quota"}}))
+	require.Zero(t, tenant.GetStorageQuota())
+}

@@ -25,6 +25,7 @@ func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest)
 	given := req.GetTenant()
 	tenant := &pb.Tenant{
 		Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now(),
+		StorageQuota: given.GetStorageQuota(),
 	}
 	if err := checkTenant(tenant); err != nil {
 		return nil, err
@@ -39,6 +40,9 @@ func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest)
 func checkTenant(tenant *pb.Tenant) error {
 	if quota := tenant.GetPublishQuota(); !(quota >= 0 && quota <= maxQuota) {
 		return apierr.Invalid("publish_quota", "must be from 0, for no limit, to 1000000000")
+	}
+	if tenant.GetStorageQuota() < 0 {
+		return apierr.Invalid("storage_quota", "must not be negative")
 	}
 	if strings.ContainsAny(tenant.GetId(), "/:") {
 		return apierr.Invalid("id", "must not hold a slash or a colon")

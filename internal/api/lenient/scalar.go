@@ -43,6 +43,9 @@ func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (p
 		return protoreflect.ValueOfInt32(int32(n)), err
 	case protoreflect.Int64Kind:
 		n, err := Int(text, 64)
+		if err != nil && field.FullName() == "ringback.v1.Tenant.storage_quota" {
+			n, err = Size(text)
+		}
 		return protoreflect.ValueOfInt64(n), err
 	case protoreflect.DoubleKind:
 		f, err := parseFloat(text)

@@ -3,6 +3,7 @@ package lenient
 import (
 	"go.yaml.in/yaml/v3"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
@@ -15,6 +16,17 @@ func YAML(node *yaml.Node, into proto.Message) error {
 		return nil
 	}
 	return new(decoder).message(node, into.ProtoReflect(), "")
+}
+
+// Mentions reports whether a mapping that YAML has accepted gives the field at path any value, including null.
+func Mentions(node *yaml.Node, path []protoreflect.FieldDescriptor) bool {
+	entries, _ := new(decoder).entries(resolve(node), "", 0) // A node that is not a mapping mentions nothing.
+	for _, e := range entries {
+		if fieldNamed(path[0].ContainingMessage(), e.key.Value) == path[0] {
+			return len(path) == 1 || Mentions(e.value, path[1:])
+		}
+	}
+	return false
 }
 
 const (

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -41,16 +40,9 @@ type Size int64
 
 // Set implements pflag.Value.
 func (s *Size) Set(text string) error {
-	digits := strings.TrimRightFunc(text, unicode.IsLetter)
-	unit, known := map[string]float64{
-		"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40,
-	}[strings.TrimSuffix(strings.ToLower(text[len(digits):]), "b")]
-	n, err := strconv.ParseFloat(strings.TrimSpace(digits), 64)
-	if !known || err != nil || !(n >= 0 && n*unit < math.MaxInt64) {
-		return fmt.Errorf("%q is not a size, such as 500MB or 10GiB", text)
-	}
-	*s = Size(n * unit)
-	return nil
+	n, err := lenient.Size(text)
+	*s = Size(n)
+	return err
 }
 
 // Type implements pflag.Value.

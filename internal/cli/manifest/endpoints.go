@@ -23,7 +23,7 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 		case err != nil:
 			return err
 		default:
-			p.compareEndpoint(step, it.want, have)
+			p.compareEndpoint(step, it, have)
 		}
 		p.steps = append(p.steps, step)
 	}
@@ -46,8 +46,8 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 // compareEndpoint sets the step's action to Keep or Update. The API masks credentials, so they cannot be compared here.
 // An endpoint with credentials is therefore always sent: the server ignores an update that changes nothing, and
 // updated_at shows whether anything changed.
-func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
-	saved := asSaved(want, have)
+func (p *planner) compareEndpoint(step *Step, it item[*pb.Endpoint], have *pb.Endpoint) {
+	saved := asSaved(it.over(have), have)
 	read := proto.CloneOf(saved)
 	egress.Mask(read)
 	step.Masked = !proto.Equal(read, saved)
@@ -56,7 +56,7 @@ func (p *planner) compareEndpoint(step *Step, want, have *pb.Endpoint) {
 	}
 	step.run = func(ctx context.Context) error {
 		now, err := p.admin.UpdateEndpoint(ctx, &pb.UpdateEndpointRequest{
-			TenantId: step.Tenant, Id: step.ID, Endpoint: want, UpdateMask: allFieldsMask(),
+			TenantId: step.Tenant, Id: step.ID, Endpoint: it.want, UpdateMask: it.mask(),
 		})
 		switch {
 		case err != nil:

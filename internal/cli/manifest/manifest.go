@@ -11,7 +11,9 @@ import (
 	"go.yaml.in/yaml/v3"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
+	"github.com/ringback-dev/ringback/internal/api/compat"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -34,6 +36,21 @@ type item[M proto.Message] struct {
 	want M
 	name string
 	line int
+	// added holds the paths of the fields that were added after the first release and that the file mentions. The
+	// other added fields keep their stored values.
+	added []string
+}
+
+// over returns the resource that results from applying the item to have.
+func (it item[M]) over(have M) M {
+	want := proto.CloneOf(it.want)
+	compat.KeepAdded(want, have, it.added)
+	return want
+}
+
+// mask returns the update mask that applies the item.
+func (it item[M]) mask() *fieldmaskpb.FieldMask {
+	return &fieldmaskpb.FieldMask{Paths: append([]string{"*"}, it.added...)}
 }
 
 // Parse reads a manifest of one or more YAML documents. Its errors include the line number.
@@ -149,7 +166,13 @@ func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.N
 	if name == "" {
 		return item[M]{}, errorAt(node, "%s: is required, to tell this item from the others", nameField)
 	}
-	return item[M]{into, name, node.Line}, nil
+	it := item[M]{want: into, name: name, line: node.Line}
+	for _, path := range compat.AddedFields(message.Descriptor()) {
+		if lenient.Mentions(node, path) {
+			it.added = append(it.added, path.String())
+		}
+	}
+	return it, nil
 }
 
 func outputOnly(field protoreflect.FieldDescriptor) bool {

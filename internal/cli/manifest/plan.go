@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
-	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -94,9 +93,9 @@ func (p *planner) tenant(ctx context.Context, t tenant, own bool) error {
 			step.Action, step.run = Create, call(p.admin.CreateTenant, &pb.CreateTenantRequest{Tenant: t.want})
 		case err != nil:
 			return err
-		case step.compare(t.want, have):
+		case step.compare(t.over(have), have):
 			step.run = call(p.admin.UpdateTenant, &pb.UpdateTenantRequest{
-				TenantId: t.name, Tenant: t.want, UpdateMask: allFieldsMask(),
+				TenantId: t.name, Tenant: t.want, UpdateMask: t.mask(),
 			})
 		}
 	}
@@ -161,5 +160,3 @@ func call[Request, Response any](
 		return err
 	}
 }
-
-func allFieldsMask() *fieldmaskpb.FieldMask { return &fieldmaskpb.FieldMask{Paths: []string{"*"}} }

@@ -234,7 +234,8 @@ type UpdateTenantRequest struct {
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The new values.
 	Tenant *Tenant `protobuf:"bytes,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	// The fields to change. By default, the fields that are set are changed. `*` changes all fields.
+	// The fields to change. By default, the fields that are set are changed. `*` changes all fields, but
+	// clears a field that was added after the first release only if the mask also names it.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,3,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -814,7 +815,7 @@ type UpdateEndpointRequest struct {
 	// The new values.
 	Endpoint *Endpoint `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
 	// The fields to change, such as `url` or `policy.timeout`. By default, the fields that are set are changed. `*`
-	// changes all fields.
+	// changes all fields, but clears a field that was added after the first release only if the mask also names it.
 	// The secret can be replaced, but not cleared.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,4,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	unknownFields protoimpl.UnknownFields

@@ -715,7 +715,9 @@ type Stats struct {
 	// Their mean duration.
 	MeanLatency *durationpb.Duration `protobuf:"bytes,6,opt,name=mean_latency,json=meanLatency,proto3" json:"mean_latency,omitempty"`
 	// The window in steps, oldest first, the empty ones included.
-	Buckets       []*StatsBucket `protobuf:"bytes,7,rep,name=buckets,proto3" json:"buckets,omitempty"`
+	Buckets []*StatsBucket `protobuf:"bytes,7,rep,name=buckets,proto3" json:"buckets,omitempty"`
+	// An estimate of the bytes that the tenant's events, payloads and attempts take now. Not set for an endpoint.
+	StoredBytes   int64 `protobuf:"varint,8,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -797,6 +799,13 @@ func (x *Stats) GetBuckets() []*StatsBucket {
 		return x.Buckets
 	}
 	return nil
+}
+
+func (x *Stats) GetStoredBytes() int64 {
+	if x != nil {
+		return x.StoredBytes
+	}
+	return 0
 }
 
 // StatsBucket summarises the attempts that started in one step of the window.
@@ -1048,9 +1057,11 @@ type Status struct {
 	// The bytes that events, payloads and attempts take in the broker.
 	StoredBytes int64 `protobuf:"varint,8,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
 	// One sentence for each problem. Empty if there are none.
-	Problems      []string `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Problems []string `protobuf:"bytes,9,rep,name=problems,proto3" json:"problems,omitempty"`
+	// The ten tenants that have the most stored, largest first.
+	LargestTenants []*TenantStorage `protobuf:"bytes,15,rep,name=largest_tenants,json=largestTenants,proto3" json:"largest_tenants,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -1146,6 +1157,77 @@ func (x *Status) GetProblems() []string {
 	return nil
 }
 
+func (x *Status) GetLargestTenants() []*TenantStorage {
+	if x != nil {
+		return x.LargestTenants
+	}
+	return nil
+}
+
+// TenantStorage says how much one tenant has stored.
+type TenantStorage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant. Broadcasts are counted under `-`.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// An estimate of the bytes that its events, payloads and attempts take.
+	StoredBytes int64 `protobuf:"varint,2,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
+	// Its storage quota, or 0 if it has none.
+	StorageQuota  int64 `protobuf:"varint,3,opt,name=storage_quota,json=storageQuota,proto3" json:"storage_quota,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TenantStorage) Reset() {
+	*x = TenantStorage{}
+	mi := &file_ringback_v1_query_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TenantStorage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TenantStorage) ProtoMessage() {}
+
+func (x *TenantStorage) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TenantStorage.ProtoReflect.Descriptor instead.
+func (*TenantStorage) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *TenantStorage) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *TenantStorage) GetStoredBytes() int64 {
+	if x != nil {
+		return x.StoredBytes
+	}
+	return 0
+}
+
+func (x *TenantStorage) GetStorageQuota() int64 {
+	if x != nil {
+		return x.StorageQuota
+	}
+	return 0
+}
+
 var File_ringback_v1_query_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_query_proto_rawDesc = "" +
@@ -1199,7 +1281,7 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\x15GetTenantStatsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x121\n" +
 	"\x06window\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x06window\x12-\n" +
-	"\x04step\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x04step\"\xaa\x02\n" +
+	"\x04step\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x04step\"\xcd\x02\n" +
 	"\x05Stats\x12\x18\n" +
 	"\abacklog\x18\x01 \x01(\x03R\abacklog\x12:\n" +
 	"\vbacklog_age\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\n" +
@@ -1208,7 +1290,8 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\bfailures\x18\x04 \x01(\x03R\bfailures\x12!\n" +
 	"\fsuccess_rate\x18\x05 \x01(\x01R\vsuccessRate\x12<\n" +
 	"\fmean_latency\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\vmeanLatency\x122\n" +
-	"\abuckets\x18\a \x03(\v2\x18.ringback.v1.StatsBucketR\abuckets\"\xf1\x01\n" +
+	"\abuckets\x18\a \x03(\v2\x18.ringback.v1.StatsBucketR\abuckets\x12!\n" +
+	"\fstored_bytes\x18\b \x01(\x03R\vstoredBytes\"\xf1\x01\n" +
 	"\vStatsBucket\x120\n" +
 	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12\x1a\n" +
 	"\battempts\x18\x02 \x01(\x03R\battempts\x12\x1a\n" +
@@ -1222,7 +1305,7 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\x15WatchAttemptsResponse\x121\n" +
 	"\bdelivery\x18\x01 \x01(\v2\x15.ringback.v1.DeliveryR\bdelivery\x12.\n" +
 	"\aattempt\x18\x02 \x01(\v2\x14.ringback.v1.AttemptR\aattempt\"\x12\n" +
-	"\x10GetStatusRequest\"\x90\x02\n" +
+	"\x10GetStatusRequest\"\xd5\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12 \n" +
 	"\vdispatchers\x18\x02 \x01(\x05R\vdispatchers\x12\x14\n" +
@@ -1233,7 +1316,12 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"historyLag\x12\x1b\n" +
 	"\tset_aside\x18\a \x01(\x03R\bsetAside\x12!\n" +
 	"\fstored_bytes\x18\b \x01(\x03R\vstoredBytes\x12\x1a\n" +
-	"\bproblems\x18\t \x03(\tR\bproblems2\xc1\x05\n" +
+	"\bproblems\x18\t \x03(\tR\bproblems\x12C\n" +
+	"\x0flargest_tenants\x18\x0f \x03(\v2\x1a.ringback.v1.TenantStorageR\x0elargestTenants\"t\n" +
+	"\rTenantStorage\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12!\n" +
+	"\fstored_bytes\x18\x02 \x01(\x03R\vstoredBytes\x12#\n" +
+	"\rstorage_quota\x18\x03 \x01(\x03R\fstorageQuota2\xc1\x05\n" +
 	"\fQueryService\x12Y\n" +
 	"\x0eListDeliveries\x12\".ringback.v1.ListDeliveriesRequest\x1a#.ringback.v1.ListDeliveriesResponse\x12E\n" +
 	"\vGetDelivery\x12\x1f.ringback.v1.GetDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12S\n" +
@@ -1258,7 +1346,7 @@ func file_ringback_v1_query_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_query_proto_rawDescData
 }
 
-var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_ringback_v1_query_proto_goTypes = []any{
 	(*ListDeliveriesRequest)(nil),   // 0: ringback.v1.ListDeliveriesRequest
 	(*ListDeliveriesResponse)(nil),  // 1: ringback.v1.ListDeliveriesResponse
@@ -1276,54 +1364,56 @@ var file_ringback_v1_query_proto_goTypes = []any{
 	(*WatchAttemptsResponse)(nil),   // 13: ringback.v1.WatchAttemptsResponse
 	(*GetStatusRequest)(nil),        // 14: ringback.v1.GetStatusRequest
 	(*Status)(nil),                  // 15: ringback.v1.Status
-	(DeliveryState)(0),              // 16: ringback.v1.DeliveryState
-	(*timestamppb.Timestamp)(nil),   // 17: google.protobuf.Timestamp
-	(*Delivery)(nil),                // 18: ringback.v1.Delivery
-	(*Attempt)(nil),                 // 19: ringback.v1.Attempt
-	(*durationpb.Duration)(nil),     // 20: google.protobuf.Duration
-	(*Event)(nil),                   // 21: ringback.v1.Event
+	(*TenantStorage)(nil),           // 16: ringback.v1.TenantStorage
+	(DeliveryState)(0),              // 17: ringback.v1.DeliveryState
+	(*timestamppb.Timestamp)(nil),   // 18: google.protobuf.Timestamp
+	(*Delivery)(nil),                // 19: ringback.v1.Delivery
+	(*Attempt)(nil),                 // 20: ringback.v1.Attempt
+	(*durationpb.Duration)(nil),     // 21: google.protobuf.Duration
+	(*Event)(nil),                   // 22: ringback.v1.Event
 }
 var file_ringback_v1_query_proto_depIdxs = []int32{
-	16, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	17, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	17, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	18, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
-	19, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
-	20, // 5: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
-	20, // 6: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
-	20, // 7: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
-	20, // 8: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
-	20, // 9: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
-	20, // 10: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
+	17, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	18, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	18, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	19, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
+	20, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
+	21, // 5: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
+	21, // 6: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
+	21, // 7: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
+	21, // 8: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
+	21, // 9: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
+	21, // 10: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
 	11, // 11: ringback.v1.Stats.buckets:type_name -> ringback.v1.StatsBucket
-	17, // 12: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
-	20, // 13: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
-	20, // 14: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
-	18, // 15: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
-	19, // 16: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
-	0,  // 17: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
-	2,  // 18: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
-	3,  // 19: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
-	5,  // 20: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
-	6,  // 21: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
-	8,  // 22: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
-	9,  // 23: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
-	12, // 24: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
-	14, // 25: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
-	1,  // 26: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
-	18, // 27: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
-	4,  // 28: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
-	21, // 29: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
-	7,  // 30: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
-	10, // 31: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
-	10, // 32: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
-	13, // 33: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
-	15, // 34: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
-	26, // [26:35] is the sub-list for method output_type
-	17, // [17:26] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	18, // 12: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
+	21, // 13: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
+	21, // 14: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
+	19, // 15: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
+	20, // 16: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
+	16, // 17: ringback.v1.Status.largest_tenants:type_name -> ringback.v1.TenantStorage
+	0,  // 18: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
+	2,  // 19: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
+	3,  // 20: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
+	5,  // 21: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
+	6,  // 22: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
+	8,  // 23: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
+	9,  // 24: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
+	12, // 25: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
+	14, // 26: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
+	1,  // 27: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
+	19, // 28: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
+	4,  // 29: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
+	22, // 30: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
+	7,  // 31: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
+	10, // 32: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
+	10, // 33: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
+	13, // 34: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
+	15, // 35: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
+	27, // [27:36] is the sub-list for method output_type
+	18, // [18:27] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_query_proto_init() }
@@ -1339,7 +1429,7 @@ func file_ringback_v1_query_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_query_proto_rawDesc), len(file_ringback_v1_query_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -93,7 +93,10 @@ type Tenant struct {
 	// The maximum number of events that it may publish a second, on each ingest replica. 0 means no limit.
 	PublishQuota float64 `protobuf:"fixed64,3,opt,name=publish_quota,json=publishQuota,proto3" json:"publish_quota,omitempty"`
 	// Output only. When it was created.
-	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// The number of bytes that it may have stored, as `Stats.stored_bytes` counts them. 0 leaves it to the fair-share
+	// rule, which rejects the events of the largest tenants first as the storage fills.
+	StorageQuota  int64 `protobuf:"varint,5,opt,name=storage_quota,json=storageQuota,proto3" json:"storage_quota,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -154,6 +157,13 @@ func (x *Tenant) GetCreatedAt() *timestamppb.Timestamp {
 		return x.CreatedAt
 	}
 	return nil
+}
+
+func (x *Tenant) GetStorageQuota() int64 {
+	if x != nil {
+		return x.StorageQuota
+	}
+	return 0
 }
 
 // A Key lets a caller act within one tenant.
@@ -351,13 +361,14 @@ var File_ringback_v1_tenant_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_tenant_proto_rawDesc = "" +
 	"\n" +
-	"\x18ringback/v1/tenant.proto\x12\vringback.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8c\x01\n" +
+	"\x18ringback/v1/tenant.proto\x12\vringback.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb1\x01\n" +
 	"\x06Tenant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12#\n" +
 	"\rpublish_quota\x18\x03 \x01(\x01R\fpublishQuota\x129\n" +
 	"\n" +
-	"created_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\"\xf6\x01\n" +
+	"created_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12#\n" +
+	"\rstorage_quota\x18\x05 \x01(\x03R\fstorageQuota\"\xf6\x01\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x16\n" +
