@@ -35,14 +35,19 @@ type Endpoint struct {
 	UID, Tenant id.UID
 	Profile     *profile.Profile
 	Policy      delivery.Policy
+	// Unreadable means that the stored record cannot be decoded or has an unknown profile. The other fields then hold
+	// what was last known, and nothing may be sent to the endpoint.
+	Unreadable bool
 
 	stored   *storedpb.Endpoint
 	revision uint64
 	filter   func() (*Filter, error) // Compiles the filter on first use. Nil if there is no filter.
 }
 
-// Inactive reports whether the endpoint is paused or disabled, so that its deliveries must wait.
-func (e *Endpoint) Inactive() bool { return e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE }
+// Inactive reports whether the endpoint is paused, disabled or unreadable, so that its deliveries must wait.
+func (e *Endpoint) Inactive() bool {
+	return e.Unreadable || e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE
+}
 
 // Secrets returns the signing secrets that are valid at the given time, newest first.
 func (e *Endpoint) Secrets(now time.Time) []secret.Text {
@@ -76,6 +81,7 @@ func (r *Registry) applyEndpoint(tenant id.UID, row kv.Entry) error {
 		s.deferred = append(s.deferred, row)
 		return nil
 	}
+	delete(r.unreadable, row.Key)
 	if !row.Present {
 		r.endpoints.remove(r.endpoints.byRow[row.Key])
 		return nil
@@ -86,11 +92,14 @@ func (r *Registry) applyEndpoint(tenant id.UID, row kv.Entry) error {
 		err = proto.Unmarshal(plain, value)
 	}
 	if err != nil {
-		return fmt.Errorf("decode endpoint: %w", err)
+		err = fmt.Errorf("decode endpoint: %w", err)
+		r.markUnreadable(tenant, row, r.endpoints.byRow[row.Key], err)
+		return err
 	}
 	endpoint, err := r.endpoint(tenant, value, row.Revision)
 	if err != nil {
-		return err
+		r.markUnreadable(tenant, row, r.standIn(tenant, value), err)
+		return nil // The row is intact, so it is not set aside. A later version probably wrote it.
 	}
 	r.endpoints.remove(r.endpoints.byRow[row.Key])
 	r.endpoints.add(row.Key, endpoint)
@@ -101,16 +110,21 @@ func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision ui
 	spec := value.GetEndpoint()
 	e := &Endpoint{
 		Spec: spec, UID: id.UID(value.GetUid()), Tenant: tenant, Profile: r.Profile(spec.GetProfile()),
-		stored: value, revision: revision,
+		stored: value, revision: revision, filter: r.lazyFilter(spec.GetFilter()),
 	}
 	if e.Profile == nil {
 		return nil, apierr.Invalid("profile", "there is no profile number %d", spec.GetProfile())
 	}
 	e.Policy = e.Profile.Policy.With(spec.GetPolicy())
-	if spec.GetFilter() != "" {
-		e.filter = sync.OnceValues(func() (*Filter, error) { return r.CompileFilter(spec.GetFilter()) })
-	}
 	return e, nil
+}
+
+// lazyFilter returns a function that compiles a filter on first use, or nil if source is empty.
+func (r *Registry) lazyFilter(source string) func() (*Filter, error) {
+	if source == "" {
+		return nil
+	}
+	return sync.OnceValues(func() (*Filter, error) { return r.CompileFilter(source) })
 }
 
 // Endpoint returns the tenant's endpoint with the given id, or nil.
@@ -145,10 +159,16 @@ func (r *Registry) Endpoints(page EndpointPage) []*Endpoint {
 }
 
 // CreateEndpoint stores a new endpoint.
-func (r *Registry) CreateEndpoint(
-	ctx context.Context, tenant id.UID, spec *pb.Endpoint,
+func (r *Registry) CreateEndpoint(ctx context.Context, tenant id.UID, spec *pb.Endpoint) (*Endpoint, error) {
+	return r.CreateEndpointWithUID(ctx, tenant, id.NewUID(), spec)
+}
+
+// CreateEndpointWithUID is like CreateEndpoint, but with a given UID. An endpoint that replaces an unreadable record
+// takes that record's UID, so that it inherits the waiting deliveries.
+func (r *Registry) CreateEndpointWithUID(
+	ctx context.Context, tenant, uid id.UID, spec *pb.Endpoint,
 ) (created *Endpoint, err error) {
-	value := &storedpb.Endpoint{Endpoint: spec, Uid: uint64(id.NewUID())}
+	value := &storedpb.Endpoint{Endpoint: spec, Uid: uint64(uid)}
 	key := endpointKey(tenant, spec.GetId())
 	// Most ids have never been used, so try revision 0 first, and look up the revision only after a conflict.
 	var revision uint64

@@ -26,6 +26,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -60,6 +61,8 @@ type Registry struct {
 	profiles  map[pb.Profile]*profile.Profile
 	filterEnv func() (*cel.Env, error)
 	stop      func()
+	// placeholder stands for any endpoint of which nothing is known. See EndpointOfDelivery.
+	placeholder *Endpoint
 
 	revision  atomic.Uint64
 	syncGroup syncGroup
@@ -72,6 +75,7 @@ type Registry struct {
 	tenantRows    map[id.UID]kv.Entry // Where each tenant is stored, until it is swept.
 	keys          keyIndex
 	endpoints     endpointIndex
+	unreadable    map[string]unreadableRow // By the row's key.
 	eventTypes    map[string]*EventType
 	cancellations cancellations
 }
@@ -85,11 +89,13 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		tenantStates: map[id.UID]*tenantState{}, deleted: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
 		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
+		unreadable: map[string]unreadableRow{},
 	}
 	for _, p := range profile.All() {
 		p.Policy = p.Policy.With(config.Defaults[p.Kind])
 		r.profiles[p.Kind] = &p
 	}
+	r.placeholder = r.standIn(0, &storedpb.Endpoint{Endpoint: &pb.Endpoint{}})
 	followCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var following sync.WaitGroup
 	following.Go(func() { r.table.Watch(followCtx, func(row kv.Entry) { r.apply(followCtx, row) }) })

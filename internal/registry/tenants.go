@@ -90,6 +90,7 @@ func (r *Registry) applyTenantDeletion(uid id.UID, row kv.Entry) {
 	}
 	if r.tenantStates[uid] != nil {
 		r.endpoints.removeTenant(uid)
+		maps.DeleteFunc(r.unreadable, func(_ string, row unreadableRow) bool { return row.tenant == uid })
 	}
 	delete(r.tenantStates, uid)
 	r.deleted[uid] = string(row.Value) == swept

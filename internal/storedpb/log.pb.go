@@ -1067,7 +1067,10 @@ type Cursor struct {
 	// The sequence of the next entry to copy from.
 	Seq uint64 `protobuf:"varint,1,opt,name=seq,proto3" json:"seq,omitempty"`
 	// How many of that entry's ordered deliveries have been copied.
-	Copied        uint32 `protobuf:"varint,2,opt,name=copied,proto3" json:"copied,omitempty"`
+	Copied uint32 `protobuf:"varint,2,opt,name=copied,proto3" json:"copied,omitempty"`
+	// When the broker stored the last entry that was copied from. It still marks the place after EVENTS has been
+	// recreated or restored.
+	Time          int64 `protobuf:"varint,3,opt,name=time,proto3" json:"time,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1112,6 +1115,13 @@ func (x *Cursor) GetSeq() uint64 {
 func (x *Cursor) GetCopied() uint32 {
 	if x != nil {
 		return x.Copied
+	}
+	return 0
+}
+
+func (x *Cursor) GetTime() int64 {
+	if x != nil {
+		return x.Time
 	}
 	return 0
 }
@@ -1210,10 +1220,11 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x06Window\x124\n" +
 	"\acarrier\x18\x01 \x01(\v2\x1a.ringback.stored.v1.TicketR\acarrier\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\bR\awaiting\x126\n" +
-	"\breplaced\x18\x03 \x01(\v2\x1a.ringback.stored.v1.TicketR\breplaced\"2\n" +
+	"\breplaced\x18\x03 \x01(\v2\x1a.ringback.stored.v1.TicketR\breplaced\"F\n" +
 	"\x06Cursor\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x16\n" +
-	"\x06copied\x18\x02 \x01(\rR\x06copied*\xe5\x01\n" +
+	"\x06copied\x18\x02 \x01(\rR\x06copied\x12\x12\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time*\xe5\x01\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13REASON_FINAL_ANSWER\x10\x01\x12\x1a\n" +

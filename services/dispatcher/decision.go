@@ -66,16 +66,18 @@ type facts struct {
 	endpointDeleted   bool
 
 	// The remaining fields are set only if the endpoint exists.
-	endpointPaused    bool // Paused or disabled.
-	endpointCoalesces bool
-	superseded        bool // A newer delivery has replaced this one in its coalescing window.
-	deadline          time.Time
+	endpointPaused     bool // Paused, disabled or unreadable.
+	endpointUnreadable bool // Even a manual attempt must wait.
+	endpointCoalesces  bool
+	superseded         bool // A newer delivery has replaced this one in its coalescing window.
+	deadline           time.Time
 }
 
 // decide returns what to do with a delivery. It is a pure function. The cases are in order of precedence.
 func decide(f facts) decision {
 	q := f.queued
 	manual := q.GetTrigger() == pb.Trigger_TRIGGER_MANUAL
+	held := f.endpointUnreadable || f.endpointPaused && !manual
 	due := time.Unix(0, q.GetDue())
 	switch {
 	case f.ackDeadlinePassed:
@@ -101,9 +103,9 @@ func decide(f facts) decision {
 		return decision{action: actionSchedule}
 	case f.endpointCoalesces && q.GetWindow() == "" && q.GetTrigger() == pb.Trigger_TRIGGER_PUBLISH && !q.GetOrdered():
 		return decision{action: actionJoinWindow}
-	case f.endpointPaused && !manual && f.origin == fromOwnLane:
+	case held && f.origin == fromOwnLane:
 		return decision{action: actionWaitInLane, until: f.deadline}
-	case f.endpointPaused && !manual:
+	case held:
 		return decision{action: actionEnqueue}
 	}
 	return decision{action: actionSend}

@@ -38,7 +38,7 @@ func (d *Dispatcher) deliver(j *job) error {
 		return fmt.Errorf("read the progress of an ordered delivery: %w", err)
 	}
 	for {
-		endpoint := d.Registry.EndpointByUID(j.endpoint())
+		endpoint := d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint())
 		done, err := d.step(j, endpoint)
 		if err != nil {
 			return d.cancelIfEventIsGone(j, endpoint, err)
@@ -101,6 +101,7 @@ func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 	}
 	if endpoint != nil {
 		f.endpointPaused = endpoint.Inactive()
+		f.endpointUnreadable = endpoint.Unreadable
 		f.endpointCoalesces = endpoint.Policy.CoalesceWindow > 0
 		f.deadline = d.deadline(j, endpoint)
 	}
@@ -141,7 +142,8 @@ func (d *Dispatcher) sendWhenAllowed(j *job, endpoint *registry.Endpoint) (done 
 	}
 	defer slot.Close()
 	// Anything may have changed during the wait for the slot.
-	if d.Registry.EndpointByUID(j.endpoint()) != endpoint || decide(d.gatherFacts(j, endpoint)).action != actionSend {
+	if d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) != endpoint ||
+		decide(d.gatherFacts(j, endpoint)).action != actionSend {
 		return false, nil
 	}
 	j.dispatched()

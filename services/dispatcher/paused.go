@@ -26,7 +26,7 @@ type suspension struct {
 // endpoint changes. A suspended lane costs neither CPU nor broker traffic.
 func (d *Dispatcher) suspendLane(j *job, endpoint *registry.Endpoint, until time.Time) error {
 	own := &suspension{until, func() bool {
-		return d.Registry.EndpointByUID(j.endpoint()) == endpoint &&
+		return d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) == endpoint &&
 			(j.manual() || !d.Registry.IsCancelled(j.id())) && !d.Registry.IsCancelled(j.eventID())
 	}}
 	// If several deliveries of one fetch suspend the lane, the earliest time applies.
