@@ -10,21 +10,21 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A backlog is a rig with one endpoint, and the events that have been published to it.
+// A backlog is a testbed with one endpoint, and the events that have been published to it.
 type backlog struct {
-	*rig
+	*testbed
 	endpointID string
 	events     int
 }
 
 func newBacklog(b *testing.B, events int, paused bool) backlog {
 	l := load{callers: 4, types: 1, size: 1024, batch: 250}
-	made := backlog{rig: newUp(b).serve(ok, l), endpointID: typeName(0) + "-0"}
+	made := backlog{testbed: newUp(b).withTenant(ok, l), endpointID: typeName(0) + "-0"}
 	if paused {
 		made.tenant.Pause(made.endpointID)
 	}
 	var err error
-	made.events, err = made.caller.flood(b.Context(), l, scaled(events))
+	made.events, err = made.caller.publishN(b.Context(), l, scaled(events))
 	require.NoError(b, err)
 	made.awaitStatus(func(status *pb.Status) bool { return status.GetReady()+status.GetHistoryLag() == 0 })
 	return made
@@ -48,7 +48,7 @@ func drainAfterAPause(b *testing.B) func() sample {
 
 func replay(b *testing.B) func() sample {
 	r := newBacklog(b, 100_000, false)
-	r.awaitRest()
+	r.awaitIdle()
 	return func() sample {
 		return r.deliverAll(func() {
 			_, err := r.tenant.API.ReplayDeliveries(b.Context(), &pb.ReplayDeliveriesRequest{
@@ -66,7 +66,7 @@ func (r backlog) deliverAll(begin func()) sample {
 	cpu, started := r.cpu(), time.Now()
 	begin()
 	r.sink.await(r.events)
-	r.awaitRest()
+	r.awaitIdle()
 	s := r.sink.totals(r.events)
 	s.delivered, s.cpu = float64(r.events-s.lost)/time.Since(started).Seconds(), (r.cpu()-cpu)/float64(r.events)
 	s.memory = memory(r.b, "VmHWM", r.servers...)

@@ -1,5 +1,9 @@
-// Package bench measures the real binary from another process, with fsync, keys, signatures and history all on.
-// It reads CPU time and memory from /proc, so it needs Linux.
+// Package bench measures the throughput, latency and resource use of the real binary, with fsync, authentication,
+// signatures and the history enabled. It produces the figures in docs/performance.md.
+//
+// Each case in cases_test.go sets up a testbed: the servers, a caller that publishes events, and a sink that receives
+// the deliveries. The case is run several times, each run yields a sample, and results_test.go prints the medians.
+// CPU time and memory are read from /proc, so the package needs Linux. To run two of the cases once:
 //
 //	make bench BENCH=Delivery ARGS='-cases floor,single -runs 1 -seconds 10 -profiles /tmp'
 package bench

@@ -60,7 +60,7 @@ type caller struct {
 	metadata metadata.MD
 }
 
-func (r *rig) as(tenant, secret string) *caller {
+func (r *testbed) newCaller(tenant, secret string) *caller {
 	c := &caller{
 		client: pb.NewIngestServiceClient(harness.Dial(r.b, []string{r.grpcAddr})),
 		tenant: tenant, metadata: metadata.Pairs("authorization", "Bearer "+secret),
@@ -71,23 +71,23 @@ func (r *rig) as(tenant, secret string) *caller {
 	return c
 }
 
-// flood publishes n events, rounded up to whole batches, and returns the number published.
-func (c *caller) flood(ctx context.Context, l load, n int) (int, error) {
-	return c.floodWhile(ctx, l, func(made int) bool { return made < n })
+// publishN publishes n events, rounded up to whole batches, and returns the number published.
+func (c *caller) publishN(ctx context.Context, l load, n int) (int, error) {
+	return c.publishWhile(ctx, l, func(made int) bool { return made < n })
 }
 
-func (c *caller) floodFor(ctx context.Context, l load, length time.Duration) (int, error) {
+func (c *caller) publishFor(ctx context.Context, l load, length time.Duration) (int, error) {
 	if l.long {
 		length *= 3
 	}
-	end, most := time.Now().Add(length), math.MaxInt
+	end, maxEvents := time.Now().Add(length), math.MaxInt
 	if l.maxPerSecond > 0 {
-		most = int(float64(l.maxPerSecond) * length.Seconds())
+		maxEvents = int(float64(l.maxPerSecond) * length.Seconds())
 	}
-	return c.floodWhile(ctx, l, func(made int) bool { return made < most && time.Now().Before(end) })
+	return c.publishWhile(ctx, l, func(made int) bool { return made < maxEvents && time.Now().Before(end) })
 }
 
-func (c *caller) floodWhile(ctx context.Context, l load, more func(made int) bool) (int, error) {
+func (c *caller) publishWhile(ctx context.Context, l load, more func(made int) bool) (int, error) {
 	var made, accepted atomic.Int64
 	body, size := l.body(time.Now()), max(1, l.batch)
 	callers, ctx := errgroup.WithContext(ctx)
@@ -154,9 +154,9 @@ func (c *caller) post(wire *bufio.ReadWriter, event *pb.Event) error {
 		return err
 	}
 	defer response.Body.Close()
-	answer, err := io.ReadAll(response.Body)
+	reply, err := io.ReadAll(response.Body)
 	if response.StatusCode != http.StatusOK {
-		return fmt.Errorf("%s: %s", response.Status, answer)
+		return fmt.Errorf("%s: %s", response.Status, reply)
 	}
 	return err
 }

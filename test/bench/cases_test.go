@@ -16,7 +16,9 @@ import (
 
 func allCases() []benchCase {
 	return []benchCase{
-		{name: "floor", prepare: func(b *testing.B) func() sample { return newFloor(b).saturate(standardLoad()) }},
+		{name: "floor", prepare: func(b *testing.B) func() sample {
+			return newBaseline(b).measureThroughput(standardLoad())
+		}},
 		{name: "single", prepare: throughput(ok, standardLoad())},
 		{name: "rest", prepare: throughput(ok, load{callers: 64, types: 10, size: 1024, rest: true})},
 		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, maxPerSecond: 20_000})},
@@ -26,7 +28,7 @@ func allCases() []benchCase {
 		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, maxPerSecond: 1500})},
 		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, maxPerSecond: 1500})},
 		{name: "replicated", prepare: func(b *testing.B) func() sample {
-			return newSeparate(b, harness.Brokers(3)).serve(ok, standardLoad()).saturate(standardLoad())
+			return newSeparate(b, harness.Brokers(3)).withTenant(ok, standardLoad()).measureThroughput(standardLoad())
 		}},
 		{name: "dispatchers1", prepare: dispatchers(1)},
 		{name: "dispatchers2", prepare: dispatchers(2)},
@@ -34,8 +36,10 @@ func allCases() []benchCase {
 		{name: "fewhooks", prepare: hooks(100)},
 		{name: "manyhooks", prepare: hooks(max(100, scaled(100_000)))},
 
-		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newFloor(b).paceAlone }},
-		{name: "paced", prepare: func(b *testing.B) func() sample { return newUp(b).serve(ok, standardLoad()).paceAlone }},
+		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newBaseline(b).measureLatencyAlone }},
+		{name: "paced", prepare: func(b *testing.B) func() sample {
+			return newUp(b).withTenant(ok, standardLoad()).measureLatencyAlone
+		}},
 		{name: "hanging", prepare: besideHangingEndpoints},
 		{name: "burst", prepare: besideABurst},
 		{name: "retries", prepare: besideDueRetries},
@@ -55,7 +59,7 @@ func allCases() []benchCase {
 func standardLoad() load { return load{callers: 64, types: 10, size: 1024} }
 
 func throughput(path string, l load) func(*testing.B) func() sample {
-	return func(b *testing.B) func() sample { return newUp(b).serve(path, l).saturate(l) }
+	return func(b *testing.B) func() sample { return newUp(b).withTenant(path, l).measureThroughput(l) }
 }
 
 // dispatchers returns a case that gives n dispatchers enough events to keep every slot busy for the whole run.
@@ -65,11 +69,11 @@ func dispatchers(n int) func(*testing.B) func() sample {
 		l := load{callers: 2, batch: 40, types: 40, size: 1024, long: true,
 			maxPerSecond: n * slots * int(time.Second/slowResponse)}
 		return newSeparate(b, harness.Replicas(harness.Dispatcher, n), harness.Set("max-in-flight", strconv.Itoa(slots))).
-			serve(slow, l).saturate(l)
+			withTenant(slow, l).measureThroughput(l)
 	}
 }
 
-// hooks registers n ORCID hooks, each for an iD of its own, and broadcasts to a hundred of them in turn.
+// hooks returns a case that registers n ORCID hooks, each for a different iD, and broadcasts to 100 of them in turn.
 func hooks(n int) func(*testing.B) func() sample {
 	return func(b *testing.B) func() sample {
 		r := newUp(b)
@@ -87,12 +91,12 @@ func hooks(n int) func(*testing.B) func() sample {
 			})
 		}
 		require.NoError(b, creators.Wait())
-		r.caller = r.as("-", r.system.AdminKey)
-		return r.saturate(load{callers: 64, types: 100, size: 1024, subject: orcid})
+		r.caller = r.newCaller("-", r.system.AdminKey)
+		return r.measureThroughput(load{callers: 64, types: 100, size: 1024, subject: orcid})
 	}
 }
 
-// orcid is the nth iD, with its ISO 7064 check character.
+// orcid returns the nth ORCID iD, with its ISO 7064 check character.
 func orcid(n int) string {
 	digits, sum := fmt.Sprintf("%015d", n), 0
 	for _, digit := range digits {
@@ -101,22 +105,23 @@ func orcid(n int) string {
 	return fmt.Sprintf("%s-%s-%s-%s%c", digits[:4], digits[4:8], digits[8:12], digits[12:], "0123456789X"[(12-sum%11)%11])
 }
 
-// besideHangingEndpoints has 100,000 deliveries wait for one endpoint that hangs, and some for each of 200 more.
+// besideHangingEndpoints measures latency while 100,000 deliveries wait for one endpoint that never responds, and a
+// few wait for each of 200 other such endpoints.
 func besideHangingEndpoints(b *testing.B) func() sample {
-	r := newUp(b).serve(ok, standardLoad())
+	r := newUp(b).withTenant(ok, standardLoad())
 	hanging := newSink(b)
 	for _, l := range []struct{ types, events int }{{1, scaled(100_000)}, {200, scaled(2000)}} {
 		backlog := load{callers: 4, types: l.types, size: 1024, batch: 100}
-		_, err := r.neighbour(hanging, hang, backlog).flood(b.Context(), backlog, l.events)
+		_, err := r.neighbour(hanging, hang, backlog).publishN(b.Context(), backlog, l.events)
 		require.NoError(b, err)
 	}
 	r.awaitStatus(func(status *pb.Status) bool { return status.GetHistoryLag() == 0 && status.GetReady() <= 2100 })
-	return func() sample { return r.pace(func() {}) } // The backlog never drains.
+	return func() sample { return r.measureLatency(func() {}) } // The backlog never drains.
 }
 
-// besideABurst has another tenant publish batches as fast as it can.
+// besideABurst measures latency while another tenant publishes batches as fast as it can.
 func besideABurst(b *testing.B) func() sample {
-	r, burst := newUp(b).serve(ok, standardLoad()), load{callers: 4, types: 10, size: 1024, batch: 100}
+	r, burst := newUp(b).withTenant(ok, standardLoad()), load{callers: 4, types: 10, size: 1024, batch: 100}
 	other := newSink(b)
 	neighbour := r.neighbour(other, ok, burst)
 	return func() sample {
@@ -124,12 +129,12 @@ func besideABurst(b *testing.B) func() sample {
 		var bursting errgroup.Group
 		var accepted int
 		bursting.Go(func() (err error) {
-			accepted, err = neighbour.floodFor(b.Context(), burst, runTime())
+			accepted, err = neighbour.publishFor(b.Context(), burst, runTime())
 			return err
 		})
-		s := r.pace(func() {
+		s := r.measureLatency(func() {
 			require.NoError(b, bursting.Wait())
-			r.awaitRest()
+			r.awaitIdle()
 		})
 		return s.withFaultsOf(other.totals(accepted))
 	}
@@ -137,17 +142,18 @@ func besideABurst(b *testing.B) func() sample {
 
 // besideDueRetries makes another tenant's receiver postpone 10,000 deliveries to the same moment with Retry-After.
 func besideDueRetries(b *testing.B) func() sample {
-	r, other, l := newUp(b).serve(ok, standardLoad()), newSink(b), load{callers: 4, types: 100, size: 1024, batch: 100}
+	r, other := newUp(b).withTenant(ok, standardLoad()), newSink(b)
+	l := load{callers: 4, types: 100, size: 1024, batch: 100}
 	neighbour, n := r.neighbour(other, postponed, l), scaled(10_000)
 	return func() sample {
 		due := time.Now().Add(3*time.Second + time.Duration(n)*time.Millisecond).Truncate(time.Second)
 		other.reset(false)
 		other.postponedUntil.Store(due.Unix())
-		accepted, err := neighbour.flood(b.Context(), l, n)
+		accepted, err := neighbour.publishN(b.Context(), l, n)
 		require.NoError(b, err)
 		r.awaitStatus(func(status *pb.Status) bool { return status.GetScheduled() >= int64(accepted) })
 		<-time.After(time.Until(due))
-		s := r.paceAlone()
+		s := r.measureLatencyAlone()
 		return s.withFaultsOf(other.totals(accepted))
 	}
 }

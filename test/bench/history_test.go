@@ -77,14 +77,14 @@ func measureHistory(b *testing.B, table *historyTable, name string, store packed
 			require.NoError(b, writer.Apply(b.Context(), fill.batch(1000)))
 		}
 		added := len(fill.events) - had
-		table.add("deliveries folded a second", fmt.Sprintf("%.0f", float64(added)/time.Since(began).Seconds()))
+		table.add("deliveries indexed a second", fmt.Sprintf("%.0f", float64(added)/time.Since(began).Seconds()))
 		table.add("Ringback's CPU for each", fmt.Sprintf("%.1f µs", (ownCPU(b)-cpu).Seconds()*1e6/float64(added)))
 		table.add("bytes for each", fmt.Sprint((bytes()-empty)/int64(len(fill.events))))
 
 		for _, c := range fill.cases() {
 			took := make([]time.Duration, 500)
 			for i := range took {
-				n := len(fill.events)/5 + fill.IntN(len(fill.events)*4/5) // Older ones may have no page below them.
+				n := len(fill.events)/5 + fill.IntN(len(fill.events)*4/5) // Skip the oldest, which may not fill a page.
 				filter := history.Filter{Tenant: historyTenant(n), Until: fill.events[n].Time().Add(time.Millisecond)}
 				c.narrow(&filter, n)
 				began := time.Now()

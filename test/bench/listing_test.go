@@ -13,15 +13,15 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// listing times ListDeliveries itself, by each filter in turn, over deliveries that have all been made.
+// listing returns a run that times the ListDeliveries RPC with each filter in turn, once all deliveries have finished.
 func listing(events int, options ...harness.Option) func(*testing.B) func() sample {
 	return func(b *testing.B) func() sample {
 		l := load{callers: 4, types: 10, size: 64, batch: 250}
-		r := newRig(b, harness.Up(b, options...)).serve(ok, l)
+		r := newTestbed(b, harness.Up(b, options...)).withTenant(ok, l)
 		began := time.Now()
-		_, err := r.caller.flood(b.Context(), l, scaled(events))
+		_, err := r.caller.publishN(b.Context(), l, scaled(events))
 		require.NoError(b, err)
-		r.awaitRest()
+		r.awaitIdle()
 		filled := time.Since(began)
 		return func() sample {
 			took := make([]float64, 500)
@@ -37,10 +37,10 @@ func listing(events int, options ...harness.Option) func(*testing.B) func() samp
 					page.States = []pb.DeliveryState{harness.Delivered}
 				}
 				asked := time.Now()
-				answer, err := r.tenant.API.ListDeliveries(b.Context(), page)
+				reply, err := r.tenant.API.ListDeliveries(b.Context(), page)
 				took[i] = time.Since(asked).Seconds()
 				require.NoError(b, err)
-				require.NotEmpty(b, answer.GetDeliveries())
+				require.NotEmpty(b, reply.GetDeliveries())
 			}
 			slices.Sort(took)
 			return sample{median: took[len(took)/2], p99: took[len(took)*99/100]}

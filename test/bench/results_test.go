@@ -73,7 +73,7 @@ func (r results) printThroughput(w io.Writer) {
 		{"single", "single publishes, 64 callers", "floor", "the floor", "25%"},
 		{"rest", "the same over REST", "floor", "the floor", "15%"},
 		{"batch", "`PublishBatch` of 100", "floor", "the floor", "50%"},
-		{"instant", "200 endpoints that answer at once", "", "", ""},
+		{"instant", "200 endpoints that respond at once", "", "", ""},
 		{"slow", "200 endpoints that take 200 ms", "instant", "those", "90%"},
 		{"fanout", "fan-out to 100 endpoints", "", "", ""},
 		{"large", "64 KiB bodies", "", "", ""},
@@ -153,7 +153,7 @@ func (r results) printListing(w io.Writer) {
 	}
 }
 
-// A table prints its head before its first row.
+// A table is a Markdown table. Its header is printed only when it gets a row.
 type table struct {
 	w    io.Writer
 	head []string

@@ -23,7 +23,7 @@ const (
 	slow      = "/slow"
 	hang      = "/hang"
 	failOnce  = "/fail-once"
-	postponed = "/put-off" // 429 with Retry-After, until putOffUntil.
+	postponed = "/put-off" // 429 with Retry-After, until sink.postponedUntil.
 )
 
 const slowResponse = 200 * time.Millisecond
@@ -80,7 +80,7 @@ func (s *sink) serve(conn net.Conn) {
 		if got.path == slow {
 			<-time.After(slowResponse)
 		}
-		if _, err := io.WriteString(conn, s.answer(got)); err != nil {
+		if _, err := io.WriteString(conn, s.respond(got)); err != nil {
 			return
 		}
 	}
@@ -121,7 +121,7 @@ func (s *sink) read(in *bufio.Reader) (arrival, error) {
 	return got, err
 }
 
-func (s *sink) answer(got arrival) string {
+func (s *sink) respond(got arrival) string {
 	const end = "Content-Length: 0\r\n\r\n"
 	now := time.Now()
 	if until := time.Unix(s.postponedUntil.Load(), 0); got.path == postponed && now.Before(until) {
@@ -148,7 +148,7 @@ func (s *sink) answer(got arrival) string {
 	return "HTTP/1.1 200 OK\r\n" + end
 }
 
-// reset begins a run.
+// reset clears the counts before a run. If timed is set, the sink also records latencies.
 func (s *sink) reset(timed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -25,17 +25,17 @@ func (o operator) received(t *testing.T, about *harness.Tenant) (types []string)
 	for _, request := range o.receiver.Requests() {
 		require.NoError(t, o.verifier.Verify(request.Body, request.Header))
 		require.NotContains(t, string(request.Body), "private")
-		var notice struct {
+		var operational struct {
 			Type string
 			Data struct {
 				TenantID   string `json:"tenant_id"`
 				EndpointID string `json:"endpoint_id"`
 			}
 		}
-		require.NoError(t, json.Unmarshal(request.Body, &notice))
-		if notice.Data.TenantID == about.ID {
-			require.NotEmpty(t, notice.Data.EndpointID)
-			types = append(types, strings.TrimPrefix(notice.Type, "ringback."))
+		require.NoError(t, json.Unmarshal(request.Body, &operational))
+		if operational.Data.TenantID == about.ID {
+			require.NotEmpty(t, operational.Data.EndpointID)
+			types = append(types, strings.TrimPrefix(operational.Type, "ringback."))
 		}
 	}
 	return types

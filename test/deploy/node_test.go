@@ -135,7 +135,7 @@ func (n *node) resolve(from *pod, addr string) string {
 			}
 		}
 	}
-	n.t.Fatalf("no Service answers at %s", addr)
+	n.t.Fatalf("no Service listens at %s", addr)
 	return ""
 }
 

@@ -14,7 +14,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A fault breaks something and heals it again.
+// A fault breaks one part of the cluster for a while, and then restores it.
 type fault struct {
 	name         string
 	mayDuplicate bool // It may cause a request to be repeated.
@@ -40,7 +40,7 @@ func everyFault() []fault {
 		faultList = append(faultList,
 			fault{"kill -9 " + string(service), sends, func(c *cluster) { c.kill(service) }},
 			fault{"SIGSTOP " + string(service), sends, func(c *cluster) { c.freeze(service) }},
-			fault{"rolling restart of " + string(service), false, func(c *cluster) { c.roll(service) }})
+			fault{"rolling restart of " + string(service), false, func(c *cluster) { c.rollingRestart(service) }})
 	}
 	for _, service := range storeUsers() {
 		faultList = append(faultList,
@@ -78,7 +78,7 @@ func (c *cluster) freeze(service harness.Service) {
 	p.Unfreeze(c.t)
 }
 
-func (c *cluster) roll(service harness.Service) {
+func (c *cluster) rollingRestart(service harness.Service) {
 	for _, p := range c.Processes(service) {
 		p.Restart(c.t)
 	}
@@ -108,7 +108,7 @@ func (c *cluster) cut(service harness.Service, links map[*harness.Process][]*lin
 	}
 }
 
-// killBrokers kills the leader of the events' stream, and others up to n.
+// killBrokers kills n brokers, starting with the leader of the EVENTS stream.
 func (c *cluster) killBrokers(n int) {
 	leader := c.leader()
 	c.withRequestsInFlight(func(*harness.Process) {
@@ -137,21 +137,21 @@ func (c *cluster) rollBrokers() {
 	}
 }
 
-// leader is the index of the broker that leads the events' stream.
+// leader returns the index of the broker that leads the EVENTS stream.
 func (c *cluster) leader() int {
 	name := c.stream("RINGBACK_EVENTS").CachedInfo().Cluster.Leader
 	return slices.IndexFunc(c.Brokers, func(p *harness.Process) bool { return p.Name == name })
 }
 
 // disruptReplica applies a fault to one replica of a service. Among dispatchers, it picks one with a request in flight.
-func (c *cluster) disruptReplica(service harness.Service, harm func(*harness.Process)) *harness.Process {
+func (c *cluster) disruptReplica(service harness.Service, disrupt func(*harness.Process)) *harness.Process {
 	replicas := c.Processes(service)
 	victim := replicas[c.random.IntN(len(replicas))]
 	c.withRequestsInFlight(func(sender *harness.Process) {
 		if service == harness.Dispatcher {
 			victim = sender
 		}
-		harm(victim)
+		disrupt(victim)
 	})
 	return victim
 }
@@ -191,10 +191,10 @@ func (c *cluster) rewindRedis() {
 	c.Redis.Start(c.t)
 }
 
-// fillStorage lowers the limit of the events' stream to a little above what it holds, until producers are refused.
+// fillStorage lowers the limit of the EVENTS stream to just above its size, until publish calls are rejected.
 func (c *cluster) fillStorage() {
 	var limit int64
-	c.producers.whileQuiet(func() {
+	c.producers.whilePaused(func() {
 		info := c.stream("RINGBACK_EVENTS").CachedInfo()
 		limit = info.Config.MaxBytes
 		c.limit(info.Config, int64(info.State.Bytes)+4<<10)
@@ -208,7 +208,7 @@ func (c *cluster) fillStorage() {
 
 // fillAttempts simulates a disk that fills up despite the space that ingest reserves.
 func (c *cluster) fillAttempts() {
-	const name, margin = "RINGBACK_ATTEMPTS", 64 << 10 // A limit below what the stream holds would evict.
+	const name, margin = "RINGBACK_ATTEMPTS", 64 << 10 // A limit below the stream's size would evict messages.
 	var before *jetstream.StreamInfo
 	c.withRequestsInFlight(func(*harness.Process) {
 		before = c.stream(name).CachedInfo()

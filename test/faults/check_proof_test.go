@@ -31,10 +31,10 @@ func validEvidence() evidence {
 	add("second", ordered, 2, true)
 	add("retried", flaky, 1, false, true)
 	add("expired", dead, 1, false, false, false)
-	add("carried", coalescing, 1)
-	add("carrier", coalescing, 2, true)
+	add("replaced", coalescing, 1)
+	add("latest", coalescing, 2, true)
 	e.history["expired"].state = harness.Expired
-	e.history["carried"].state, e.history["carried"].carrier = harness.Coalesced, "carrier"
+	e.history["replaced"].state, e.history["replaced"].coalescedInto = harness.Coalesced, "latest"
 	return e
 }
 
@@ -48,14 +48,14 @@ func repeatPlain(e *evidence) {
 func TestCheckerCanFail(t *testing.T) {
 	require.Empty(t, check(validEvidence()).violations)
 
-	for want, spoil := range map[string]func(*evidence){
+	for want, corrupt := range map[string]func(*evidence){
 		"lost: plain of steady-1 is not in the history": func(e *evidence) { delete(e.history, "plain") },
 		"lost: plain is delivered, but":                 func(e *evidence) { e.requests = e.requests[1:] },
 		"lost: plain to steady is":                      func(e *evidence) { e.history["plain"].state = harness.Cancelled },
 		"lost: expired expired after 2": func(e *evidence) {
 			e.history["expired"].responses = e.history["expired"].responses[:2]
 		},
-		"lost: carried was coalesced into nothing": func(e *evidence) { e.history["carried"].carrier = "carried" },
+		"lost: replaced was coalesced into nothing": func(e *evidence) { e.history["replaced"].coalescedInto = "replaced" },
 		"stuck: retried":                 func(e *evidence) { e.history["retried"].state = harness.Pending },
 		"fan-out: steady-1":              func(e *evidence) { e.events[0].endpoints = reaches("fan") },
 		"plain, which is in the history": func(e *evidence) { e.events = e.events[1:] },
@@ -71,12 +71,12 @@ func TestCheckerCanFail(t *testing.T) {
 		"repeated: plain":         repeatPlain,
 	} {
 		e := validEvidence()
-		spoil(&e)
+		corrupt(&e)
 		require.Contains(t, strings.Join(check(e).violations, "\n"), want)
 	}
 }
 
-func TestCheckerCountsWhatAKillExcuses(t *testing.T) {
+func TestCheckerCountsDuplicatesCausedByAKill(t *testing.T) {
 	e := validEvidence()
 	repeatPlain(&e)
 	e.duplicatePhases = []span{{time.Unix(900, 0), time.Unix(1100, 0)}}

@@ -43,7 +43,7 @@ type request struct {
 type entry struct {
 	event, endpoint string
 	state           pb.DeliveryState
-	carrier         string
+	coalescedInto   string
 	responses       []string // One for each attempt; empty if it got none.
 }
 
@@ -61,8 +61,8 @@ type findings struct {
 	violations []string
 	repeats    int           // Requests for a delivery that the receiver had accepted already.
 	lateOrder  int           // Repeats that reached an ordered endpoint after a later event had.
-	unrecorded int           // Requests that died with a dispatcher.
-	takeover   time.Duration // The longest from such a death to the next request.
+	unrecorded int           // Requests that were not recorded, because their dispatcher was killed.
+	takeover   time.Duration // The longest time from such a kill to the delivery's next request.
 }
 
 func (f *findings) add(format string, args ...any) {
@@ -127,11 +127,11 @@ func (f *findings) checkState(e evidence, id string, requests []request) {
 			f.add("lost: %s expired after %d of %d attempts", id, len(entry.responses), deadAttempts)
 		}
 	case entry.state == harness.Coalesced && entry.endpoint == coalescing:
-		carrier := entry
-		for hops := 0; carrier != nil && carrier.state == harness.Coalesced && hops < len(e.history); hops++ {
-			carrier = e.history[carrier.carrier]
+		latest := entry
+		for hops := 0; latest != nil && latest.state == harness.Coalesced && hops < len(e.history); hops++ {
+			latest = e.history[latest.coalescedInto]
 		}
-		if carrier == nil || carrier.state != harness.Delivered {
+		if latest == nil || latest.state != harness.Delivered {
 			f.add("lost: %s was coalesced into nothing that was delivered", id)
 		}
 	default:

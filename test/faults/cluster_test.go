@@ -63,7 +63,7 @@ func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
 	return c
 }
 
-// storeUsers are the services that talk to NATS and Redis.
+// storeUsers returns the services that talk to NATS and Redis.
 func storeUsers() []harness.Service {
 	return []harness.Service{harness.Ingest, harness.Dispatcher, harness.Audit, harness.Query}
 }
@@ -124,7 +124,8 @@ func (c *cluster) readHistory() (map[string]*entry, error) {
 			return nil, err
 		}
 		for _, d := range page.GetDeliveries() {
-			e := &entry{event: d.GetEventId(), endpoint: d.GetEndpointId(), state: d.GetState(), carrier: d.GetCoalescedInto()}
+			e := &entry{event: d.GetEventId(), endpoint: d.GetEndpointId(), state: d.GetState(),
+				coalescedInto: d.GetCoalescedInto()}
 			history[d.GetId()] = e
 			readers.Go(func() error {
 				attempts, err := c.Admin.ListAttempts(c.t.Context(),

@@ -1,4 +1,9 @@
-// Package faults breaks a cluster of real processes while clients publish, and then checks that nothing was lost.
+// Package faults injects faults into a cluster of real processes while clients publish, and then checks that nothing
+// was lost.
+//
+// catalog_test.go lists the faults, such as killed processes, network partitions and full storage. The producers, the
+// receiver and Ringback's history each keep their own record of the run, and check_test.go compares the three.
+// `make test` runs a short plan, and `make faults` a long one.
 package faults
 
 import (

@@ -23,7 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// callTimeout is when a producer stops waiting for a response and retries.
+// callTimeout is how long a producer waits for a response before it retries.
 const callTimeout = 3 * time.Second
 
 // A body is what each event carries.
@@ -50,7 +50,7 @@ type producer struct {
 type producers struct {
 	all           []*producer
 	refusedAsFull atomic.Int64
-	quiet         sync.RWMutex // Held for reading during a call.
+	pause         sync.RWMutex // Held for reading during a call.
 	stopping      chan struct{}
 	running       *errgroup.Group
 
@@ -98,9 +98,9 @@ func (ps *producers) stop(t *testing.T) {
 	require.NoError(t, ps.running.Wait())
 }
 
-func (ps *producers) whileQuiet(do func()) {
-	ps.quiet.Lock()
-	defer ps.quiet.Unlock()
+func (ps *producers) whilePaused(do func()) {
+	ps.pause.Lock()
+	defer ps.pause.Unlock()
 	do()
 }
 
@@ -135,7 +135,7 @@ func (ps *producers) produce(ctx context.Context, p *producer) error {
 			ps.refusedAsFull.Add(1)
 		case codes.Unavailable, codes.DeadlineExceeded:
 		default:
-			return fmt.Errorf("a fault gave an answer that does not invite another call: %w", err)
+			return fmt.Errorf("a fault caused an error that is not retryable: %w", err)
 		}
 		if time.Now().After(giveUp) {
 			return err
@@ -145,8 +145,8 @@ func (ps *producers) produce(ctx context.Context, p *producer) error {
 }
 
 func (ps *producers) callOnce(ctx context.Context, p *producer, events []*pb.Event) ([]*pb.PublishResult, error) {
-	ps.quiet.RLock()
-	defer ps.quiet.RUnlock()
+	ps.pause.RLock()
+	defer ps.pause.RUnlock()
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	return p.call(ctx, p.tenant, events)
@@ -170,8 +170,8 @@ func publish(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([
 func publishBatch(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
 	response, err := tenant.API.PublishBatch(ctx, &pb.PublishBatchRequest{TenantId: tenant.ID, Events: events})
 	for _, result := range response.GetResults() {
-		if refusal := result.GetError(); refusal != nil {
-			return nil, status.Error(codes.Code(refusal.GetCode()), refusal.GetMessage())
+		if rejected := result.GetError(); rejected != nil {
+			return nil, status.Error(codes.Code(rejected.GetCode()), rejected.GetMessage())
 		}
 	}
 	return response.GetResults(), err

@@ -27,10 +27,11 @@ const (
 	coalescing = "coalescing" // Receives only the last of a run of events.
 )
 
-// deadAttempts is the length of the dead endpoint's plan.
+// deadAttempts is the number of attempts in the dead endpoint's retry plan.
 const deadAttempts = 3
 
-// endpoints subscribe to the event type that equals their id. The first three also subscribe to "fan".
+// endpoints returns a tenant's endpoints. Each subscribes to the event type that equals its id, and the first three
+// also subscribe to "fan".
 func endpoints(url string) []*pb.Endpoint {
 	var all []*pb.Endpoint
 	for _, id := range []string{steady, flaky, narrow, dead, ordered, coalescing} {

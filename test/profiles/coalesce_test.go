@@ -121,10 +121,10 @@ func changeDuringARetryDelay(t *testing.T, sys *harness.System) {
 	tenant.Endpoint(coalescing(receiver.URL, 10*time.Millisecond, time.Hour))
 	failed := tenant.AwaitDelivery(tenant.Send(`1`), attempted)
 
-	carrier := tenant.AwaitDelivery(tenant.Send(`2`), dueLater)
-	require.WithinDuration(t, failed.GetNextAttemptAt().AsTime(), carrier.GetNextAttemptAt().AsTime(), rounding)
-	require.Zero(t, carrier.GetAttemptCount())
-	require.Equal(t, carrier.GetId(), tenant.AwaitState(failed.GetId(), harness.Coalesced).GetCoalescedInto())
+	latest := tenant.AwaitDelivery(tenant.Send(`2`), dueLater)
+	require.WithinDuration(t, failed.GetNextAttemptAt().AsTime(), latest.GetNextAttemptAt().AsTime(), rounding)
+	require.Zero(t, latest.GetAttemptCount())
+	require.Equal(t, latest.GetId(), tenant.AwaitState(failed.GetId(), harness.Coalesced).GetCoalescedInto())
 	require.Equal(t, 1, receiver.Count())
 }
 

@@ -294,8 +294,8 @@ func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
 		visitors[who] = [2]string{cookie, formToken}
 	}
 	deleteKey(t, sys, tenant, deleted)
-	trail := func() string { return string(sys.Admin.REST(t, "GET", tenant.Path+"/changes", "").Body) }
-	before := trail()
+	changeLog := func() string { return string(sys.Admin.REST(t, "GET", tenant.Path+"/changes", "").Body) }
+	before := changeLog()
 
 	for _, route := range consoleRoutes(t) {
 		for _, id := range []string{"main", published.GetId(), published.GetDeliveryIds()[0]} {
@@ -312,7 +312,7 @@ func testEveryConsoleRoute(t *testing.T, sys *harness.System) {
 			}
 		}
 	}
-	require.Equal(t, before, trail())
+	require.Equal(t, before, changeLog())
 	require.Len(t, tenant.Deliveries(nil), 1)
 	require.Equal(t, 1, receiver.Count())
 }

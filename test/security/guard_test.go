@@ -51,13 +51,13 @@ func TestPrivateAddressesAreRejectedByDefault(t *testing.T) {
 		harness.RequireCode(t, err, codes.InvalidArgument, "--allow-net")
 	}
 
-	patient := harness.Retries(time.Hour)
-	patient.Timeout = durationpb.New(time.Minute)
+	longTimeout := harness.Retries(time.Hour)
+	longTimeout.Timeout = durationpb.New(time.Minute)
 	tenant.Endpoint(&pb.Endpoint{
-		Id: "plain", Url: "http://receiver.test:" + port, Profile: pb.Profile_PROFILE_CROSSREF, Policy: patient,
+		Id: "plain", Url: "http://receiver.test:" + port, Profile: pb.Profile_PROFILE_CROSSREF, Policy: longTimeout,
 	})
-	tenant.Endpoint(&pb.Endpoint{Id: "tls", Url: named, Policy: patient})
-	tenant.Endpoint(&pb.Endpoint{Id: "token", Url: named, Auth: withTokenURL(named), Policy: patient})
+	tenant.Endpoint(&pb.Endpoint{Id: "tls", Url: named, Policy: longTimeout})
+	tenant.Endpoint(&pb.Endpoint{Id: "token", Url: named, Auth: withTokenURL(named), Policy: longTimeout})
 	_, err := tenant.API.UpdateEndpoint(t.Context(), &pb.UpdateEndpointRequest{
 		TenantId: tenant.ID, Id: "plain", Endpoint: &pb.Endpoint{Url: receiver.URL},
 	})

@@ -267,10 +267,10 @@ func testChangeLog(t *testing.T, sys *harness.System) {
 	deleteKey(t, sys, tenant, key)
 	require.Equal(t, http.StatusOK, sys.Admin.REST(t, "DELETE", tenant.Path, "").Status)
 
-	trail, err := sys.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: tenant.ID})
+	changeLog, err := sys.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: tenant.ID})
 	require.NoError(t, err)
 	var lines []string
-	for _, change := range trail.GetChanges() {
+	for _, change := range changeLog.GetChanges() {
 		require.WithinRange(t, change.GetTime().AsTime(), began, time.Now())
 		lines = append(lines, strings.ReplaceAll(change.GetActor(), key.GetId(), "ID")+" "+change.GetAction())
 	}
@@ -281,7 +281,7 @@ func testChangeLog(t *testing.T, sys *harness.System) {
 		"key:ID endpoint.deleted",
 		"admin key.deleted", "admin tenant.deleted",
 	}, lines)
-	require.Equal(t, "main", trail.GetChanges()[4].GetResourceId())
-	require.Contains(t, strings.Join(trail.GetChanges()[4].GetFields(), " "), "auth")
-	require.NotContains(t, trail.String(), "private")
+	require.Equal(t, "main", changeLog.GetChanges()[4].GetResourceId())
+	require.Contains(t, strings.Join(changeLog.GetChanges()[4].GetFields(), " "), "auth")
+	require.NotContains(t, changeLog.String(), "private")
 }

@@ -70,9 +70,9 @@ func testTextInStores(t *testing.T, sys *harness.System) {
 		require.Equal(t, name, caller.GetTenantId())
 	}
 	for _, name := range specialStrings() {
-		trail, err := sys.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: name})
+		changeLog, err := sys.Admin.ListChanges(t.Context(), &pb.ListChangesRequest{TenantId: name})
 		require.NoError(t, err)
-		require.Len(t, trail.GetChanges(), 2, name)
+		require.Len(t, changeLog.GetChanges(), 2, name)
 	}
 }
 

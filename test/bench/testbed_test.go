@@ -18,8 +18,8 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A rig is the system under test, with the client that publishes to it and the sink that receives from it.
-type rig struct {
+// A testbed is the system under test, with the client that publishes to it and the sink that receives from it.
+type testbed struct {
 	b        *testing.B
 	system   *harness.System // Nil for the baseline relay.
 	servers  []*harness.Process
@@ -29,44 +29,45 @@ type rig struct {
 	sink     *sink
 }
 
-func newUp(b *testing.B) *rig { return newRig(b, harness.Up(b, harness.Set("pprof", "true"))) }
+func newUp(b *testing.B) *testbed { return newTestbed(b, harness.Up(b, harness.Set("pprof", "true"))) }
 
-func newSeparate(b *testing.B, options ...harness.Option) *rig {
-	r := newRig(b, harness.Separate(b, append(options, harness.Set("pprof", "true"))...))
+func newSeparate(b *testing.B, options ...harness.Option) *testbed {
+	r := newTestbed(b, harness.Separate(b, append(options, harness.Set("pprof", "true"))...))
 	r.servers = append(append(r.servers, r.system.Brokers...), r.system.Redis)
 	return r
 }
 
-func newRig(b *testing.B, sys *harness.System) *rig {
-	return &rig{b: b, system: sys, servers: sys.Processes(),
+func newTestbed(b *testing.B, sys *harness.System) *testbed {
+	return &testbed{b: b, system: sys, servers: sys.Processes(),
 		grpcAddr: sys.Process(harness.Ingest).GRPCAddr, sink: newSink(b)}
 }
 
-func newFloor(b *testing.B) *rig {
+// newBaseline returns a testbed that runs the relay instead of Ringback.
+func newBaseline(b *testing.B) *testbed {
 	self, err := os.Executable()
 	require.NoError(b, err)
-	r := &rig{b: b, grpcAddr: harness.Addr(b), sink: newSink(b)}
+	r := &testbed{b: b, grpcAddr: harness.Addr(b), sink: newSink(b)}
 	relay := harness.NewProcess(b, "relay", self, relayCommand, r.grpcAddr, r.sink.url(0, ok))
 	relay.Launch(b)
 	relay.AwaitLog(b, "listening")
-	r.servers, r.caller = []*harness.Process{relay}, r.as("floor", "no key is needed")
+	r.servers, r.caller = []*harness.Process{relay}, r.newCaller("floor", "no key is needed")
 	return r
 }
 
-// serve creates the tenant that is measured.
-func (r *rig) serve(path string, l load) *rig {
-	r.tenant = r.tenantWith(r.sink, path, l)
-	r.caller = r.as(r.tenant.ID, r.tenant.Secret)
+// withTenant creates the tenant that is measured.
+func (r *testbed) withTenant(path string, l load) *testbed {
+	r.tenant = r.createTenant(r.sink, path, l)
+	r.caller = r.newCaller(r.tenant.ID, r.tenant.Secret)
 	return r
 }
 
 // neighbour creates a tenant that is not measured.
-func (r *rig) neighbour(to *sink, path string, l load) *caller {
-	tenant := r.tenantWith(to, path, l)
-	return r.as(tenant.ID, tenant.Secret)
+func (r *testbed) neighbour(to *sink, path string, l load) *caller {
+	tenant := r.createTenant(to, path, l)
+	return r.newCaller(tenant.ID, tenant.Secret)
 }
 
-func (r *rig) tenantWith(to *sink, path string, l load) *harness.Tenant {
+func (r *testbed) createTenant(to *sink, path string, l load) *harness.Tenant {
 	tenant := r.system.Tenant(r.b)
 	for i := range l.types {
 		for j := range max(1, l.fanOut) {
@@ -81,32 +82,33 @@ func (r *rig) tenantWith(to *sink, path string, l load) *harness.Tenant {
 	return tenant
 }
 
-// saturate is a run that publishes as fast as it can. Its clock stops when the history has the last delivery.
-func (r *rig) saturate(l load) func() sample {
+// measureThroughput returns a run that publishes as fast as it can. The measured time ends when the last delivery is
+// in the history.
+func (r *testbed) measureThroughput(l load) func() sample {
 	return func() sample {
 		defer r.profile()()
 		r.sink.reset(false)
-		cpu, stored, started := r.cpu(), r.stored(), time.Now()
-		accepted, err := r.caller.floodFor(r.b.Context(), l, runTime())
+		cpu, stored, started := r.cpu(), r.storedBytes(), time.Now()
+		accepted, err := r.caller.publishFor(r.b.Context(), l, runTime())
 		require.NoError(r.b, err)
 		publishing, deliveries := time.Since(started), accepted*max(1, l.fanOut)
 		r.sink.await(deliveries)
-		r.awaitRest()
+		r.awaitIdle()
 		took := time.Since(started)
 
 		s := r.sink.totals(deliveries)
 		s.accepted = float64(accepted) / publishing.Seconds()
 		s.delivered = float64(deliveries-s.lost) / took.Seconds()
 		s.cpu = (r.cpu() - cpu) / float64(accepted)
-		s.stored = float64(r.stored()-stored) / float64(accepted)
+		s.stored = float64(r.storedBytes()-stored) / float64(accepted)
 		s.memory = memory(r.b, "VmHWM", r.servers...)
 		return s
 	}
 }
 
-// pace publishes 100 events per second. Latency is measured from the scheduled publish time, so that it includes
-// stalls.
-func (r *rig) pace(settle func()) sample {
+// measureLatency publishes 100 events per second. Latency is measured from the scheduled publish time, so that it
+// includes stalls.
+func (r *testbed) measureLatency(settle func()) sample {
 	const interval = 10 * time.Millisecond
 	defer r.profile()()
 	r.sink.reset(true)
@@ -127,9 +129,10 @@ func (r *rig) pace(settle func()) sample {
 	return s
 }
 
-func (r *rig) paceAlone() sample { return r.pace(r.awaitRest) }
+func (r *testbed) measureLatencyAlone() sample { return r.measureLatency(r.awaitIdle) }
 
-func (r *rig) awaitRest() {
+// awaitIdle waits until every queue is empty and the history has caught up.
+func (r *testbed) awaitIdle() {
 	if r.system != nil {
 		r.awaitStatus(func(s *pb.Status) bool { return s.GetReady()+s.GetInLanes()+s.GetScheduled()+s.GetHistoryLag() == 0 })
 	}
@@ -137,7 +140,7 @@ func (r *rig) awaitRest() {
 
 // awaitStatus polls frequently, because the wait may be part of the measured time. It fails once the status stops
 // changing.
-func (r *rig) awaitStatus(done func(*pb.Status) bool) *pb.Status {
+func (r *testbed) awaitStatus(done func(*pb.Status) bool) *pb.Status {
 	for last, changed := "", time.Now(); ; <-time.After(25 * time.Millisecond) {
 		status, err := r.system.Status(r.b)
 		require.NoError(r.b, err)
@@ -151,7 +154,7 @@ func (r *rig) awaitStatus(done func(*pb.Status) bool) *pb.Status {
 	}
 }
 
-func (r *rig) stored() int64 {
+func (r *testbed) storedBytes() int64 {
 	if r.system == nil {
 		return 0
 	}
@@ -159,7 +162,7 @@ func (r *rig) stored() int64 {
 }
 
 // profile starts the services' CPU profiles, if requested, and returns a function that waits for them.
-func (r *rig) profile() func() {
+func (r *testbed) profile() func() {
 	var saving sync.WaitGroup
 	if *profiles == "" || r.system == nil {
 		return saving.Wait
@@ -179,7 +182,7 @@ func (r *rig) profile() func() {
 }
 
 // cpu returns the CPU seconds that the servers have used, in user and kernel mode.
-func (r *rig) cpu() float64 {
+func (r *testbed) cpu() float64 {
 	const ticksPerSecond = 100
 	var ticks float64
 	for _, p := range r.servers {
@@ -190,7 +193,8 @@ func (r *rig) cpu() float64 {
 	return ticks / ticksPerSecond
 }
 
-// memory sums a line of the processes' status, in MiB: VmRSS is what is resident now, and VmHWM the most that ever was.
+// memory returns the sum of one field of /proc/PID/status over the processes, in MiB. VmRSS is the current resident
+// size, and VmHWM is its peak.
 func memory(b *testing.B, line string, processes ...*harness.Process) float64 {
 	var kib float64
 	for _, p := range processes {
