@@ -2,7 +2,11 @@
 // proto/ringback/stored/v1, where each message and field is documented.
 //
 // The names in those files are released and cannot change. The aliases in this file give two of the messages the names
-// that the rest of the code and the manual use.
+// that the rest of the code and the manual use. Three fields cannot be given an alias:
+//
+//   - Carrier, in Window and Record, is the latest delivery of a coalescing window, which is the one that is sent.
+//   - HeldSeq is not zero if a QueuedDelivery is an expiry timer. It locates the delivery to expire in LANES.
+//   - Alarmed means that a delivery in a lane has such an expiry timer.
 package storedpb
 
 // QueuedDelivery is a delivery that waits in a queue. It points at its event and contains none of the payload.
