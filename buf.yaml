@@ -6,7 +6,7 @@ lint:
     - STANDARD
     - COMMENTS
   except:
-    # Create, get and the like answer with the resource itself.
+    # Create, get and the like return the resource itself.
     - RPC_REQUEST_RESPONSE_UNIQUE
     - RPC_RESPONSE_STANDARD_NAME
 breaking:

@@ -53,6 +53,7 @@ func publish(addr, key, tenant, order string) error {
 	if err != nil {
 		return err
 	}
-	fmt.Println("event:", published.GetId(), "deliveries:", published.GetDeliveryIds(), "duplicate:", published.GetDuplicate())
+	fmt.Println("event:", published.GetId(), "deliveries:", published.GetDeliveryIds(),
+		"duplicate:", published.GetDuplicate())
 	return nil
 }

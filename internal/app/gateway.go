@@ -64,7 +64,7 @@ func (p *process) dial(
 func checkServing(ctx context.Context, name string, conn *grpc.ClientConn) error {
 	response, err := healthpb.NewHealthClient(conn).Check(ctx, &healthpb.HealthCheckRequest{})
 	if err != nil {
-		return fmt.Errorf("%s does not answer: %w", name, err)
+		return fmt.Errorf("%s does not respond: %w", name, err)
 	}
 	if response.GetStatus() != healthpb.HealthCheckResponse_SERVING {
 		return fmt.Errorf("%s is not ready", name)

@@ -51,7 +51,7 @@ func listDeliveries() *cobra.Command {
 		}
 		deliveries := paging.All(ctx, c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
 		return printList(c, paging.First(int(*limit), deliveries), output.Layout[*pb.Delivery]{
-			Columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST ANSWER,REFERENCE",
+			Columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST RESPONSE,REFERENCE",
 			Row: func(d *pb.Delivery) output.Row {
 				return output.Row{
 					output.Plain(d.GetId()), output.State(describe.Enum(d.GetState())), output.Plain(d.GetType()),
@@ -165,7 +165,7 @@ func (c *client) endpointOf(ctx context.Context, d *pb.Delivery) *pb.Endpoint {
 }
 
 func retryDelivery() *cobra.Command {
-	cmd := command("retry DELIVERY...", "Make one more attempt now, and show its answer",
+	cmd := command("retry DELIVERY...", "Make one more attempt now, and show its response",
 		"ringback deliveries retry dlv_01JB8ZQ4T5M2X7K9R3W6YV0001")
 	noWait := cmd.Flags().Bool("no-wait", false, "do not wait for the attempt")
 	return clientCommand(cmd, eachDelivery(func(ctx context.Context, c *client, d *pb.Delivery) error {

@@ -80,7 +80,7 @@ func (d demo) startReceiver(ctx context.Context, secret string, published <-chan
 		if len(a.Failed) > 0 {
 			verdict = output.Red(strings.Join(a.Failed, "; "))
 		}
-		d.out.Linef("   The receiver got %s: %s. It answers %d.", a.Header.Get("webhook-id"), verdict, a.Status)
+		d.out.Linef("   The receiver got %s: %s. It responds with %d.", a.Header.Get("webhook-id"), verdict, a.Status)
 	}
 	handler, err := listen.New(listen.Config{Profile: pb.Profile_PROFILE_STANDARD, Key: secret, Fail: 1, Report: report})
 	if err != nil {

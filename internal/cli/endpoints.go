@@ -126,7 +126,7 @@ func resumeEndpoint() *cobra.Command {
 }
 
 func testEndpoint() *cobra.Command {
-	cmd := command("test ENDPOINT", "Send an endpoint a test event, and show its answer",
+	cmd := command("test ENDPOINT", "Send an endpoint a test event, and show its response",
 		"ringback endpoints test billing --type invoice.paid")
 	eventType := cmd.Flags().String("type", "",
 		"send this type, with its example from the catalogue; ringback.test by default")

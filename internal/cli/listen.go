@@ -33,9 +33,9 @@ func listenCommand() *cobra.Command {
 	f.choices("profile", pb.Profile(0))
 	f.secret("secret", "secret", "verify signatures with this whsec_ secret or whpk_ key")
 	f.secret("bearer", "auth.bearer", "require this bearer `token`")
-	flags.IntVar(&config.Status, "status", 0, "answer with this HTTP `code`: always, or as often as --fail says")
+	flags.IntVar(&config.Status, "status", 0, "respond with this HTTP `code`: always, or as often as --fail says")
 	flags.IntVar(&config.Fail, "fail", 0, "fail this `number` of requests first, with --status or else 500")
-	delay := flags.String("delay", "0s", "wait for this `duration` before each answer")
+	delay := flags.String("delay", "0s", "wait for this `duration` before each response")
 	headers := flags.Bool("headers", false, "print every header")
 	asJSON := flags.Bool("json", false, "print JSON, for scripts")
 

@@ -36,7 +36,7 @@ The body is the second argument, --file, or standard input. With --lines each li
 event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body": {"total": 120}}.`
 	file := cmd.Flags().StringP("file", "f", "", "read from this `file`, or - for standard input")
 	bulk := cmd.Flags().Bool("lines", false, "read JSON Lines; the default for a .jsonl or .ndjson file")
-	upload := cmd.Flags().Bool("upload", false, "store the body apart, up to 64 MiB, for receivers to fetch")
+	upload := cmd.Flags().Bool("upload", false, "store the body separately, up to 64 MiB, for receivers to fetch")
 	f := newFieldFlags(cmd)
 	f.text("content-type", "content_type", "the body's media `type`; application/json by default")
 	f.text("reference", "reference", "the customer's own id, to find the deliveries by")
@@ -117,7 +117,7 @@ func (c *client) bodySource(args []string, file string) (io.ReadCloser, error) {
 func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event) error {
 	if len(event.GetBody()) == maxRead {
 		return advisedError{
-			invalidInputf("the body is too large"), "Add --upload to store it apart, or --lines if it is many events.",
+			invalidInputf("the body is too large"), "Add --upload to store it separately, or --lines if it is many events.",
 		}
 	}
 	// Default to JSON, so that the server rejects malformed JSON instead of accepting it as another content type.
@@ -128,7 +128,7 @@ func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event)
 	result, err := c.ingest.Publish(ctx, &pb.PublishRequest{TenantId: tenant, Event: event})
 	switch message := status.Convert(err).Message(); {
 	case strings.Contains(message, "body: over the limit"):
-		return advisedError{err, "Add --upload to store it apart, or --lines if it is many events."}
+		return advisedError{err, "Add --upload to store it separately, or --lines if it is many events."}
 	case assumed && strings.Contains(message, "body: ") && strings.Contains(message, "JSON"):
 		return advisedError{
 			err,

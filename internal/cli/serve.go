@@ -29,7 +29,7 @@ func serveCommands() []*cobra.Command {
 			command("gateway", "Serve REST, the Crossref and ORCID routes, and the console",
 				"ringback gateway --ingest-addr 127.0.0.1:7410 --query-addr 127.0.0.1:7412")),
 		serve(app.Broker, "", "127.0.0.1:7425",
-			command("nats", "Run the embedded broker alone, for trying the services apart",
+			command("nats", "Run the embedded broker alone, for trying separate services",
 				"ringback nats --data-dir ./broker")),
 	}
 }

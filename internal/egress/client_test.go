@@ -204,7 +204,7 @@ func TestFailures(t *testing.T) {
 		{untrusted.URL, "--ca-file", pb.ErrorKind_ERROR_KIND_TLS},
 		{strings.Replace(plain.URL, "http", "https", 1), "does not speak TLS", pb.ErrorKind_ERROR_KIND_TLS},
 		{
-			listen(t, func(_ net.Conn, in *bufio.Reader) { readRequest(in) }), "closed before an answer",
+			listen(t, func(_ net.Conn, in *bufio.Reader) { readRequest(in) }), "closed before a response",
 			pb.ErrorKind_ERROR_KIND_CONNECTION,
 		},
 		{respondWith(t, "hunter2\r\n"), "not valid HTTP", pb.ErrorKind_ERROR_KIND_CONNECTION},

@@ -135,7 +135,7 @@ func (d *dialer) resolve(ctx context.Context, host string) ([]netip.Addr, error)
 	}
 	if err != nil {
 		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS,
-			"the name %s could not be looked up: the DNS server failed or did not answer", host)
+			"the name %s could not be looked up: the DNS server failed or did not respond", host)
 	}
 	return addrs, nil
 }

@@ -54,7 +54,7 @@ func classify(err error) *failure {
 	case isTimeout(err) && op != nil && op.Op == "dial":
 		return fail(pb.ErrorKind_ERROR_KIND_TIMEOUT, "no connection was made")
 	case isTimeout(err):
-		return fail(pb.ErrorKind_ERROR_KIND_TIMEOUT, "no answer came")
+		return fail(pb.ErrorKind_ERROR_KIND_TIMEOUT, "no response came")
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return fail(pb.ErrorKind_ERROR_KIND_REFUSED, "the connection was refused")
 	case op != nil && op.Op == "remote error": // TLS 1.3 rejects a client certificate after the handshake.
@@ -62,10 +62,10 @@ func classify(err error) *failure {
 	case op != nil && op.Op == "dial":
 		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "no connection could be made: %v", rootCause(op))
 	case op != nil, errors.Is(err, io.EOF):
-		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "the connection was closed before an answer came")
+		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "the connection was closed before a response came")
 	}
 	return fail(pb.ErrorKind_ERROR_KIND_CONNECTION,
-		"the answer was not valid HTTP, or its headers were cut short or too long")
+		"the response was not valid HTTP, or its headers were cut short or too long")
 }
 
 func isTimeout(err error) bool {

@@ -101,9 +101,9 @@ func (g *tokenSource) invalidate(token *oauth2.Token) { g.cached.CompareAndSwap(
 // tokenFailure converts an error from the token server into a failure. It includes only the status and a standard error
 // code, because the rest of the response may echo the client secret.
 func tokenFailure(err error) error {
-	kind, why := pb.ErrorKind_ERROR_KIND_AUTH, "the token URL's answer holds no access_token"
+	kind, why := pb.ErrorKind_ERROR_KIND_AUTH, "the token URL's response holds no access_token"
 	if rejection, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
-		why = fmt.Sprintf("the token URL answered %d", rejection.Response.StatusCode)
+		why = fmt.Sprintf("the token URL responded with %d", rejection.Response.StatusCode)
 		switch code := rejection.ErrorCode; code {
 		case "invalid_request", "invalid_client", "invalid_grant", "invalid_scope", "unauthorized_client",
 			"unsupported_grant_type":

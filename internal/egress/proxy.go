@@ -85,9 +85,9 @@ func httpConnect(user *url.Userinfo) handshake {
 		response, err := http.ReadResponse(reader, nil) //nolint:bodyclose // The body is the tunnel.
 		switch {
 		case err != nil:
-			return nil, errors.New("it gave no HTTP answer")
+			return nil, errors.New("it gave no HTTP response")
 		case response.StatusCode/100 != 2:
-			return nil, fmt.Errorf("it answered %d", response.StatusCode)
+			return nil, fmt.Errorf("it responded with %d", response.StatusCode)
 		}
 		return toProxy, nil
 	}

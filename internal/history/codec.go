@@ -73,7 +73,7 @@ func (d *decoder) id(usual id.ID) id.ID {
 func (d *Delivery) encode() []byte {
 	e := make(encoder, 0, 96+len(d.EndpointID)+len(d.Type)+len(d.Reference)).uid(d.Tenant)
 	e = e.id(d.Event, d.ID.WithIndex(0)).uid(d.Endpoint).text(d.EndpointID).text(d.Type).text(d.Reference).int(d.DeliverAt)
-	e = e.int(int64(d.state)).int(d.at).int(d.next).int(int64(d.Reason)).id(d.Carrier, id.ID{})
+	e = e.int(int64(d.state)).int(d.at).int(d.next).int(int64(d.Reason)).id(d.CoalescedInto, id.ID{})
 	return d.Last.encode(e.int(int64(d.Attempts)).int(d.Last.Time))
 }
 

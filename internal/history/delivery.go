@@ -32,13 +32,13 @@ type Origin struct {
 }
 
 // An Outcome holds the fields of the record that determines a delivery's state. It is zero until such a record is
-// applied. For a coalesced delivery, Carrier is the delivery that was sent in its place.
+// applied. For a coalesced delivery, CoalescedInto is the delivery that was sent in its place.
 type Outcome struct {
-	state   pb.DeliveryState
-	at      int64
-	next    int64
-	Reason  storedpb.Reason
-	Carrier id.ID
+	state         pb.DeliveryState
+	at            int64
+	next          int64
+	Reason        storedpb.Reason
+	CoalescedInto id.ID
 }
 
 // An Attempt summarises one HTTP request and says where its full record is stored.
@@ -97,7 +97,7 @@ func outcomeOf(record *storedpb.Record) Outcome {
 	case pb.DeliveryState_DELIVERY_STATE_DELIVERED:
 		o.at = 0
 	case pb.DeliveryState_DELIVERY_STATE_COALESCED:
-		o.Carrier = id.FromBytes(record.GetCarrier())
+		o.CoalescedInto = id.FromBytes(record.GetCarrier())
 	case pb.DeliveryState_DELIVERY_STATE_SHELVED, pb.DeliveryState_DELIVERY_STATE_EXPIRED,
 		pb.DeliveryState_DELIVERY_STATE_CANCELLED:
 		o.Reason = record.GetReason()
@@ -124,7 +124,7 @@ func (o Outcome) supersedes(other Outcome) bool {
 	return cmp.Or(
 		cmp.Compare(o.rank(), other.rank()), byTime,
 		cmp.Compare(o.state, other.state), cmp.Compare(o.next, other.next),
-		cmp.Compare(o.Reason, other.Reason), o.Carrier.Compare(other.Carrier),
+		cmp.Compare(o.Reason, other.Reason), o.CoalescedInto.Compare(other.CoalescedInto),
 	) > 0
 }
 

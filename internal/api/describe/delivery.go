@@ -32,12 +32,12 @@ func Cause(attempt *pb.Attempt) string {
 		_, cause := describeErrorKind(attempt.GetError().GetKind())
 		return cause
 	case code < 300:
-		return "The receiver answered with a status that this endpoint's profile does not count as delivered. " +
-			"Have it answer 200."
+		return "The receiver responded with a status that this endpoint's profile does not count as delivered. " +
+			"Have it respond with 200."
 	case code < 400:
-		return "The receiver answered with a redirect, and redirects are never followed. Give the endpoint the final URL."
+		return "The receiver responded with a redirect, and redirects are never followed. Give the endpoint the final URL."
 	case code == http.StatusUnauthorized, code == http.StatusForbidden:
-		return "The receiver turned the request away. " +
+		return "The receiver denied access. " +
 			"Check the endpoint's credentials, and the signing secret that the receiver uses."
 	case code == http.StatusNotFound:
 		return "The receiver has nothing at this address. Check the path in the endpoint's URL."
@@ -50,11 +50,11 @@ func Cause(attempt *pb.Attempt) string {
 	case code == http.StatusTooManyRequests:
 		return "The receiver is getting more requests than it wants. Give the endpoint a rate limit."
 	case code < 500:
-		return "The receiver refused the request. Its answer may say why."
+		return "The receiver rejected the request. Its response may say why."
 	case code >= http.StatusBadGateway && code <= http.StatusGatewayTimeout:
 		return "The receiver is down or overloaded, or a proxy in front of it cannot reach it."
 	default:
-		return "The receiver ran into an error of its own. Its answer, or its logs, may say which."
+		return "The receiver ran into an error of its own. Its response, or its logs, may say which."
 	}
 }
 
@@ -70,8 +70,8 @@ func describeErrorKind(kind pb.ErrorKind) (outcome, cause string) {
 				"Check that the receiver's certificate is current, trusted and made out to this host."
 	case pb.ErrorKind_ERROR_KIND_TIMEOUT:
 		return "Timed out",
-			"The receiver did not answer in time. " +
-				"Have it answer first and do its work afterwards, or raise the endpoint's timeout."
+			"The receiver did not respond in time. " +
+				"Have it respond first and do its work afterwards, or raise the endpoint's timeout."
 	case pb.ErrorKind_ERROR_KIND_REFUSED:
 		return "Connection refused",
 			"Nothing is listening at this address. Check that the receiver is running, and the port in the endpoint's URL."
@@ -81,7 +81,7 @@ func describeErrorKind(kind pb.ErrorKind) (outcome, cause string) {
 				"Use a public one, or ask the operator to allow it."
 	case pb.ErrorKind_ERROR_KIND_CONNECTION:
 		return "Connection broke",
-			"The connection broke before there was an answer. Check the receiver, and any firewall or proxy in front of it."
+			"The connection broke before there was a response. Check the receiver, and any firewall or proxy in front of it."
 	case pb.ErrorKind_ERROR_KIND_AUTH:
 		return "Credentials failed",
 			"The endpoint's credentials could not be used. Check its OAuth2 settings or its client certificate."
@@ -90,7 +90,7 @@ func describeErrorKind(kind pb.ErrorKind) (outcome, cause string) {
 	case pb.ErrorKind_ERROR_KIND_PAYLOAD:
 		return "Not sent", "This event cannot be sent under the endpoint's profile."
 	default:
-		return "No answer", "The receiver gave no answer."
+		return "No response", "The receiver did not respond."
 	}
 }
 

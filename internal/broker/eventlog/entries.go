@@ -93,7 +93,7 @@ func (l *Log) Erase(ctx context.Context, tenant id.UID, tombstone *storedpb.Even
 	if err != nil {
 		return fmt.Errorf("store the tombstone: %w", err)
 	}
-	// JetStream answers a repeated publish with the sequence of the erased message, so that must lead to the tombstone.
+	// For a repeated publish, JetStream returns the erased message's sequence, which must lead to the tombstone.
 	if tombstone.GetIdempotencyKey() != "" {
 		key := tombstoneKey(tenant, tombstone.GetErasedSeq())
 		if _, err := l.state.Put(ctx, key, strconv.AppendUint(nil, ack.Seq, 10), kv.AnyRevision); err != nil {

@@ -1,7 +1,7 @@
 // Package profile defines the wire profiles. A [Profile] is a webhook convention: it determines how a request is built
 // and signed, which HTTP statuses mean success, retry or permanent failure, and the default retry policy. Every
 // endpoint has one. Ingest validates endpoints with [Profile.Check], and the dispatcher calls [Profile.Build] and
-// [Profile.Judge] for each attempt. The package does no I/O and takes the time as an argument.
+// [Profile.Verdict] for each attempt. The package does no I/O and takes the time as an argument.
 //
 // # Adding a profile
 //

@@ -263,7 +263,7 @@ func testTombstone(r *fixture) {
 		require.Equal(r, []id.ID{replayed.id, created[2].id},
 			r.list(history.Filter{States: []pb.DeliveryState{cancelled}}, 10))
 		require.Equal(r, storedpb.Reason_REASON_ERASED, r.get(created[2]).Reason)
-		require.Equal(r, created[0].id, r.get(created[1]).Carrier)
+		require.Equal(r, created[0].id, r.get(created[1]).CoalescedInto)
 	}
 }
 

@@ -96,8 +96,8 @@ func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 	if tenant := r.registry.TenantByUID(row.Tenant); tenant != nil {
 		d.TenantId = tenant.GetId()
 	}
-	if !row.Carrier.IsZero() {
-		d.CoalescedInto = id.Delivery.Format(row.Carrier)
+	if !row.CoalescedInto.IsZero() {
+		d.CoalescedInto = id.Delivery.Format(row.CoalescedInto)
 	}
 	if row.Attempts > 0 {
 		d.LastAttempt = attemptSummary(row.Last, row.Attempts)

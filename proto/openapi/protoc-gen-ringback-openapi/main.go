@@ -41,9 +41,11 @@ func run() error {
 		}
 		file.Content = &amended
 	}
-	if output, err = proto.Marshal(&response); err == nil {
-		_, err = os.Stdout.Write(output)
+	output, err = proto.Marshal(&response)
+	if err != nil {
+		return fmt.Errorf("encode the response: %w", err)
 	}
+	_, err = os.Stdout.Write(output)
 	return err
 }
 

@@ -102,7 +102,7 @@ func (c *console) renderError(req *pageRequest, err error) {
 	default:
 		c.log.Error("console page failed", "path", req.r.URL.Path, "error", err)
 		page = messagePage{
-			"This page cannot be shown right now", "A service that it needs did not answer. Try again in a moment.",
+			"This page cannot be shown right now", "A service that it needs did not respond. Try again in a moment.",
 		}
 	}
 	if err := c.render(req, runtime.HTTPStatusFromCode(st.Code()), "message", page); err != nil {

@@ -9,10 +9,10 @@ async function refresh() {
   if (parts.length === 0) return;
   if (!document.hidden) {
     try {
-      const answer = await fetch(location.href);
-      if (answer.status === 401) return location.reload();
-      if (answer.ok) {
-        const page = new DOMParser().parseFromString(await answer.text(), "text/html");
+      const response = await fetch(location.href);
+      if (response.status === 401) return location.reload();
+      if (response.ok) {
+        const page = new DOMParser().parseFromString(await response.text(), "text/html");
         parts.forEach((part) => swap(part, page.getElementById(part.id)));
       }
     } catch {
