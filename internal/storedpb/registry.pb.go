@@ -262,7 +262,9 @@ type Endpoint struct {
 	// The operator has been told that it is failing.
 	FailingReported bool `protobuf:"varint,5,opt,name=failing_reported,json=failingReported,proto3" json:"failing_reported,omitempty"`
 	// When it last stopped failing, in Unix nanoseconds.
-	RecoveredAt   int64 `protobuf:"varint,6,opt,name=recovered_at,json=recoveredAt,proto3" json:"recovered_at,omitempty"`
+	RecoveredAt int64 `protobuf:"varint,6,opt,name=recovered_at,json=recoveredAt,proto3" json:"recovered_at,omitempty"`
+	// The secrets before `previous_secret` whose overlap had not ended at the last rotation, newest first.
+	OlderSecrets  []*RetiredSecret `protobuf:"bytes,7,rep,name=older_secrets,json=olderSecrets,proto3" json:"older_secrets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -339,6 +341,68 @@ func (x *Endpoint) GetRecoveredAt() int64 {
 	return 0
 }
 
+func (x *Endpoint) GetOlderSecrets() []*RetiredSecret {
+	if x != nil {
+		return x.OlderSecrets
+	}
+	return nil
+}
+
+// A RetiredSecret is a signing secret that has been replaced, and still signs for a limited time.
+type RetiredSecret struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The secret.
+	Secret string `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	// Until when requests are signed with it, in Unix nanoseconds.
+	Until         int64 `protobuf:"varint,2,opt,name=until,proto3" json:"until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RetiredSecret) Reset() {
+	*x = RetiredSecret{}
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RetiredSecret) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RetiredSecret) ProtoMessage() {}
+
+func (x *RetiredSecret) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RetiredSecret.ProtoReflect.Descriptor instead.
+func (*RetiredSecret) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *RetiredSecret) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
+func (x *RetiredSecret) GetUntil() int64 {
+	if x != nil {
+		return x.Until
+	}
+	return 0
+}
+
 // A Job is a background task that iterates over an endpoint's deliveries to replay or cancel them.
 type Job struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -360,7 +424,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[3]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -372,7 +436,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[3]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -385,7 +449,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{3}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Job) GetProgress() *v1.Replay {
@@ -451,7 +515,7 @@ type Pass struct {
 
 func (x *Pass) Reset() {
 	*x = Pass{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[4]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -463,7 +527,7 @@ func (x *Pass) String() string {
 func (*Pass) ProtoMessage() {}
 
 func (x *Pass) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[4]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -476,7 +540,7 @@ func (x *Pass) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pass.ProtoReflect.Descriptor instead.
 func (*Pass) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{4}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Pass) GetKind() PassKind {
@@ -538,7 +602,7 @@ type Presence struct {
 
 func (x *Presence) Reset() {
 	*x = Presence{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -550,7 +614,7 @@ func (x *Presence) String() string {
 func (*Presence) ProtoMessage() {}
 
 func (x *Presence) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -563,7 +627,7 @@ func (x *Presence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Presence.ProtoReflect.Descriptor instead.
 func (*Presence) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{5}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Presence) GetInstance() uint64 {
@@ -611,14 +675,18 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\x06digest\x18\x04 \x01(\fR\x06digest\x12\x12\n" +
 	"\x04salt\x18\x05 \x01(\fR\x04salt\x12\x1b\n" +
 	"\tslow_hash\x18\x06 \x01(\fR\bslowHash\x12#\n" +
-	"\rtoken_digests\x18\a \x03(\fR\ftokenDigests\"\xed\x01\n" +
+	"\rtoken_digests\x18\a \x03(\fR\ftokenDigests\"\xb5\x02\n" +
 	"\bEndpoint\x121\n" +
 	"\bendpoint\x18\x01 \x01(\v2\x15.ringback.v1.EndpointR\bendpoint\x12\x10\n" +
 	"\x03uid\x18\x02 \x01(\x06R\x03uid\x12'\n" +
 	"\x0fprevious_secret\x18\x03 \x01(\tR\x0epreviousSecret\x12%\n" +
 	"\x0eprevious_until\x18\x04 \x01(\x03R\rpreviousUntil\x12)\n" +
 	"\x10failing_reported\x18\x05 \x01(\bR\x0ffailingReported\x12!\n" +
-	"\frecovered_at\x18\x06 \x01(\x03R\vrecoveredAt\"\xb4\x01\n" +
+	"\frecovered_at\x18\x06 \x01(\x03R\vrecoveredAt\x12F\n" +
+	"\rolder_secrets\x18\a \x03(\v2!.ringback.stored.v1.RetiredSecretR\folderSecrets\"=\n" +
+	"\rRetiredSecret\x12\x16\n" +
+	"\x06secret\x18\x01 \x01(\tR\x06secret\x12\x14\n" +
+	"\x05until\x18\x02 \x01(\x03R\x05until\"\xb4\x01\n" +
 	"\x03Job\x12/\n" +
 	"\bprogress\x18\x01 \x01(\v2\x13.ringback.v1.ReplayR\bprogress\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -660,31 +728,33 @@ func file_ringback_stored_v1_registry_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_registry_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_ringback_stored_v1_registry_proto_goTypes = []any{
-	(PassKind)(0),       // 0: ringback.stored.v1.PassKind
-	(*Tenant)(nil),      // 1: ringback.stored.v1.Tenant
-	(*Key)(nil),         // 2: ringback.stored.v1.Key
-	(*Endpoint)(nil),    // 3: ringback.stored.v1.Endpoint
-	(*Job)(nil),         // 4: ringback.stored.v1.Job
-	(*Pass)(nil),        // 5: ringback.stored.v1.Pass
-	(*Presence)(nil),    // 6: ringback.stored.v1.Presence
-	(*v1.Tenant)(nil),   // 7: ringback.v1.Tenant
-	(*v1.Key)(nil),      // 8: ringback.v1.Key
-	(*v1.Endpoint)(nil), // 9: ringback.v1.Endpoint
-	(*v1.Replay)(nil),   // 10: ringback.v1.Replay
+	(PassKind)(0),         // 0: ringback.stored.v1.PassKind
+	(*Tenant)(nil),        // 1: ringback.stored.v1.Tenant
+	(*Key)(nil),           // 2: ringback.stored.v1.Key
+	(*Endpoint)(nil),      // 3: ringback.stored.v1.Endpoint
+	(*RetiredSecret)(nil), // 4: ringback.stored.v1.RetiredSecret
+	(*Job)(nil),           // 5: ringback.stored.v1.Job
+	(*Pass)(nil),          // 6: ringback.stored.v1.Pass
+	(*Presence)(nil),      // 7: ringback.stored.v1.Presence
+	(*v1.Tenant)(nil),     // 8: ringback.v1.Tenant
+	(*v1.Key)(nil),        // 9: ringback.v1.Key
+	(*v1.Endpoint)(nil),   // 10: ringback.v1.Endpoint
+	(*v1.Replay)(nil),     // 11: ringback.v1.Replay
 }
 var file_ringback_stored_v1_registry_proto_depIdxs = []int32{
-	7,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
-	8,  // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
-	9,  // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
-	10, // 3: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
-	0,  // 4: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
-	5,  // [5:5] is the sub-list for method output_type
-	5,  // [5:5] is the sub-list for method input_type
-	5,  // [5:5] is the sub-list for extension type_name
-	5,  // [5:5] is the sub-list for extension extendee
-	0,  // [0:5] is the sub-list for field type_name
+	8,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
+	9,  // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
+	10, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
+	4,  // 3: ringback.stored.v1.Endpoint.older_secrets:type_name -> ringback.stored.v1.RetiredSecret
+	11, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
+	0,  // 5: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_registry_proto_init() }
@@ -698,7 +768,7 @@ func file_ringback_stored_v1_registry_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_registry_proto_rawDesc), len(file_ringback_stored_v1_registry_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -174,7 +174,7 @@ type Endpoint struct {
 	Auth *Auth `protobuf:"bytes,11,opt,name=auth,proto3" json:"auth,omitempty"`
 	// Retrieve URLs need one of the tenant's keys as well as their token.
 	RetrievalAuth bool `protobuf:"varint,12,opt,name=retrieval_auth,json=retrievalAuth,proto3" json:"retrieval_auth,omitempty"`
-	// Receive broadcasts, with their payloads. Only the admin key can set it.
+	// Receive broadcasts, with their payloads. Only the admin key can set it, or add `subjects` while it is set.
 	Broadcasts bool `protobuf:"varint,13,opt,name=broadcasts,proto3" json:"broadcasts,omitempty"`
 	// Output only. Changed by PauseEndpoint and ResumeEndpoint, and by Ringback when it disables one.
 	State EndpointState `protobuf:"varint,14,opt,name=state,proto3,enum=ringback.v1.EndpointState" json:"state,omitempty"`
@@ -193,9 +193,11 @@ type Endpoint struct {
 	// Output only. When it was last changed.
 	UpdatedAt *timestamppb.Timestamp `protobuf:"bytes,21,opt,name=updated_at,json=updatedAt,proto3" json:"updated_at,omitempty"`
 	// Output only. The time since which every attempt has failed.
-	FailingSince  *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	FailingSince *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
+	// A client certificate for mutual TLS. Unlike `auth.mtls`, it can be combined with any other `auth` method.
+	ClientCertificate *ClientCertificate `protobuf:"bytes,23,opt,name=client_certificate,json=clientCertificate,proto3" json:"client_certificate,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Endpoint) Reset() {
@@ -378,6 +380,13 @@ func (x *Endpoint) GetUpdatedAt() *timestamppb.Timestamp {
 func (x *Endpoint) GetFailingSince() *timestamppb.Timestamp {
 	if x != nil {
 		return x.FailingSince
+	}
+	return nil
+}
+
+func (x *Endpoint) GetClientCertificate() *ClientCertificate {
+	if x != nil {
+		return x.ClientCertificate
 	}
 	return nil
 }
@@ -827,7 +836,7 @@ var File_ringback_v1_endpoint_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa9\a\n" +
+	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf8\a\n" +
 	"\bEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -857,7 +866,8 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"created_at\x18\x14 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
 	"\n" +
 	"updated_at\x18\x15 \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAt\x12?\n" +
-	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x1a:\n" +
+	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x12M\n" +
+	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbf\x01\n" +
@@ -949,18 +959,19 @@ var file_ringback_v1_endpoint_proto_depIdxs = []int32{
 	9,  // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
 	9,  // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
 	9,  // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
-	4,  // 9: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
-	5,  // 10: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
-	6,  // 11: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
-	10, // 12: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
-	10, // 13: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
-	10, // 14: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
-	10, // 15: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	6,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
+	4,  // 10: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
+	5,  // 11: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
+	6,  // 12: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
+	10, // 13: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
+	10, // 14: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
+	10, // 15: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
+	10, // 16: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_endpoint_proto_init() }
