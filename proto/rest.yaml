@@ -95,6 +95,14 @@ http:
       get: /v1/tenants/{tenant_id}/deliveries/{id}
     - selector: ringback.v1.QueryService.ListAttempts
       get: /v1/tenants/{tenant_id}/deliveries/{id}/attempts
+    - selector: ringback.v1.QueryService.ListEndpointAttempts
+      get: /v1/tenants/{tenant_id}/endpoints/{id}/attempts
+    - selector: ringback.v1.QueryService.PreviewRequest
+      get: /v1/tenants/{tenant_id}/deliveries/{id}/request
+    - selector: ringback.v1.QueryService.ListEvents
+      get: /v1/tenants/{tenant_id}/events
+    - selector: ringback.v1.QueryService.ExplainEvent
+      get: /v1/tenants/{tenant_id}/events/{id}/matches
     - selector: ringback.v1.QueryService.GetEvent
       get: /v1/tenants/{tenant_id}/events/{id}
     - selector: ringback.v1.QueryService.GetPayload # By hand.
@@ -103,6 +111,8 @@ http:
       get: /v1/tenants/{tenant_id}/endpoints/{id}/stats
     - selector: ringback.v1.QueryService.GetTenantStats
       get: /v1/tenants/{tenant_id}/stats
+    - selector: ringback.v1.QueryService.ListTenantStats
+      get: /v1/tenant-stats
     - selector: ringback.v1.QueryService.WatchAttempts # By hand.
       get: /v1/tenants/{tenant_id}/attempts:watch
     - selector: ringback.v1.QueryService.GetStatus

@@ -77,6 +77,9 @@ func (p *process) openRegistry(ctx context.Context) (err error) {
 	p.log = eventlog.New(p.broker, p.registry.DataKey)
 	p.queues = queue.New(p.broker, p.log)
 	p.publisher = publish.New(p.registry, p.log, p.broker.Retention())
+	if p.Roles.Any(Ingest | Dispatcher) {
+		p.metrics.MustRegister(p.publisher.Metrics())
+	}
 	if !p.Roles.Any(Ingest) || p.secrets.previous == nil {
 		return nil
 	}

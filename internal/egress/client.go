@@ -106,6 +106,7 @@ func (c *Client) Close() { c.idle.close() }
 type Response struct {
 	URL        string // Without credentials.
 	Status     int
+	Header     http.Header   // As received. Use RecordedHeaders before storing it.
 	Body       []byte        // The first 4 KiB.
 	RetryAfter time.Duration // The Retry-After header of a 429 or 503 response.
 	Err        *pb.AttemptError

@@ -90,7 +90,7 @@ func TestRequestIsSentByteForByte(t *testing.T) {
 		Headers: []profile.Header{{Name: "ALL-CAPS", Value: "ø"}}, Body: []byte{0, 0xff},
 	}, time.Minute)
 
-	require.Equal(t, Response{URL: url + path, Status: 204}, response)
+	require.Equal(t, Response{URL: url + path, Status: 204, Header: http.Header{}}, response)
 	require.Equal(t, host, target.Host())
 	require.Equal(t, "POST "+path+" HTTP/1.1\r\nHost: "+host+"\r\nuser-agent: Mine\r\nx-lOWER: æ\r\n"+
 		"Authorization: Basic dXNlcjpwQHNz\r\nALL-CAPS: ø\r\nContent-Length: 2\r\n\r\n\x00\xff", <-got)
@@ -121,7 +121,10 @@ func TestResponses(t *testing.T) {
 		client := newClient(t, Config{})
 		want.URL = respondWith(t, raw)
 		for range 2 { // The second request reuses the connection, if the first left it reusable.
-			require.Equal(t, want, post(t, client, want.URL, time.Minute), "%.80q", raw)
+			got := post(t, client, want.URL, time.Minute)
+			require.Equal(t, strings.Contains(raw, "Retry-After: 3"), got.Header.Get("Retry-After") == "3", "%.80q", raw)
+			got.Header = nil
+			require.Equal(t, want, got, "%.80q", raw)
 		}
 	}
 }

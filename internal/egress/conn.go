@@ -72,7 +72,7 @@ func (c *conn) exchange(
 	if err != nil {
 		return Response{}, errors.Join(writeErr, err)
 	}
-	result := Response{Status: response.StatusCode}
+	result := Response{Status: response.StatusCode, Header: response.Header}
 	if result.Status == http.StatusTooManyRequests || result.Status == http.StatusServiceUnavailable {
 		result.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
 	}

@@ -11,11 +11,7 @@ import (
 // Mask replaces the credentials that an endpoint sends to its receiver with secret.Mask, in place. It leaves the
 // signing secret unchanged.
 func Mask(e *pb.Endpoint) {
-	if u := splitURL(e.GetUrl()); u.userinfo != "" {
-		shown, _ := cutSecret(u.userinfo)
-		u.userinfo = shown + secret.Mask
-		e.Url = u.String()
-	}
+	e.Url = MaskURL(e.GetUrl())
 	for name := range e.GetHeaders() {
 		if carriesCredential(name) {
 			e.Headers[name] = secret.Mask
@@ -24,6 +20,17 @@ func Mask(e *pb.Endpoint) {
 	if _, value := authSecret(e.GetAuth()); value != nil {
 		*value = secret.Mask
 	}
+}
+
+// MaskURL returns a URL with its password, or else its user name, replaced with secret.Mask.
+func MaskURL(url string) string {
+	u := splitURL(url)
+	if u.userinfo == "" {
+		return url
+	}
+	shown, _ := cutSecret(u.userinfo)
+	u.userinfo = shown + secret.Mask
+	return u.String()
 }
 
 // Unmask restores the stored value of each credential that an update sent back as secret.Mask. A mask with no stored

@@ -14,7 +14,7 @@ import (
 type Batch struct {
 	Events, Attempts Checkpoint // The last message read from each stream, even if it was skipped.
 
-	events    []Event
+	events    []eventRow
 	creations []creation
 	erasures  []erasure
 	records   []record
@@ -61,6 +61,7 @@ func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, delete
 		origin := Origin{
 			Event: id.FromBytes(queued.GetEvent()), Endpoint: id.UID(queued.GetEndpoint()), EndpointID: page.GetEndpointId(),
 		}
+		origin.Test = i < len(page.GetTests()) && page.GetTests()[i]
 		if i < min(len(page.GetTypes()), len(page.GetReferences())) {
 			origin.Type, origin.Reference = page.GetTypes()[i], page.GetReferences()[i]
 		}
@@ -69,7 +70,7 @@ func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, delete
 }
 
 func (b *Batch) addEvent(owner id.UID, seq uint64, event *storedpb.Event, deleted func(id.UID) bool) {
-	e := Event{id.FromBytes(event.GetId()), owner, seq, event.GetErasedAt() != 0}
+	e := eventRow{Event{id.FromBytes(event.GetId()), owner, seq, event.GetErasedAt() != 0}, termsOf(event)}
 	b.events = append(b.events, e)
 	cancel := Outcome{
 		state: pb.DeliveryState_DELIVERY_STATE_CANCELLED, at: event.GetErasedAt(), Reason: storedpb.Reason_REASON_ERASED,
@@ -83,8 +84,9 @@ func (b *Batch) addEvent(owner id.UID, seq uint64, event *storedpb.Event, delete
 			continue
 		}
 		b.creations = append(b.creations, creation{s, Origin{
-			e.ID, id.UID(target.GetEndpoint()), target.GetEndpointId(), event.GetType(), event.GetReference(),
-			event.GetDeliverAt(),
+			Event: e.ID, Endpoint: id.UID(target.GetEndpoint()), EndpointID: target.GetEndpointId(),
+			Type: event.GetType(), Reference: event.GetReference(), DeliverAt: event.GetDeliverAt(),
+			Test: event.GetTest(), Broadcast: owner == id.System,
 		}})
 		if e.Erased {
 			b.records = append(b.records, record{deliveryRef: s, outcome: cancel})
@@ -107,7 +109,7 @@ func (b *Batch) forShard(h *History, shard packed.Map) *Batch {
 		return h.shard(tenant).Shard == shard.Shard && i.Compare(cutoff) >= 0
 	}
 	return &Batch{
-		events:    filtered(b.events, func(e Event) bool { return belongs(e.Owner, e.ID) }),
+		events:    filtered(b.events, func(e eventRow) bool { return belongs(e.Owner, e.ID) }),
 		creations: filtered(b.creations, func(o creation) bool { return belongs(o.tenant, o.delivery) }),
 		erasures:  b.erasures,
 		records:   filtered(b.records, func(r record) bool { return belongs(r.tenant, r.delivery) }),

@@ -29,7 +29,7 @@ type row struct {
 }
 
 func (c *change) apply(ctx context.Context, b *Batch) error {
-	c.tx.Grow(2*len(b.events) + 7*len(b.creations) + 3*len(b.records))
+	c.tx.Grow(5*len(b.events) + 7*len(b.creations) + 4*len(b.records))
 	if err := c.applyEvents(ctx, b.events); err != nil {
 		return fmt.Errorf("apply events: %w", err)
 	}
@@ -71,18 +71,18 @@ func (c *change) apply(ctx context.Context, b *Batch) error {
 
 // applyEvents stores the location of each event. A tombstone takes precedence over the original message. Otherwise the
 // message with the highest sequence does.
-func (c *change) applyEvents(ctx context.Context, added []Event) error {
+func (c *change) applyEvents(ctx context.Context, added []eventRow) error {
 	ids := make([]id.ID, len(added))
 	for i, e := range added {
 		ids[i] = e.ID
 	}
 	stored, err := readEvents(ctx, c.tx, ids)
-	best := make(map[id.ID]Event, len(added))
+	best := make(map[id.ID]eventRow, len(added))
 	for _, e := range append(stored, added...) {
 		if old := best[e.ID]; e.Erased && !old.Erased || e.Erased == old.Erased && e.Seq > old.Seq {
 			best[e.ID] = e
 			c.put(events.id(e.ID), e.encode())
-			c.put(eventsOf.uid(e.Owner).id(e.ID), nil)
+			e.indexEntries(c.put)
 		}
 	}
 	return err
@@ -145,7 +145,7 @@ func (c *change) setOrigin(ctx context.Context, r *row, o creation) error {
 	r.Origin = o.origin
 	early, err := allAttempts(ctx, c.tx.Map, &r.Delivery)
 	for _, attempt := range early {
-		c.countAttempt(&r.Delivery, attempt, +1)
+		c.addAttempt(&r.Delivery, attempt)
 	}
 	return err
 }
@@ -172,15 +172,21 @@ func (c *change) applyRecords(ctx context.Context, rows map[id.ID]*row, records 
 			seen[k] = rec.attempt.encode(make(encoder, 0, 24))
 			c.tx.Put(k, seen[k])
 			r.count(rec.attempt)
-			c.countAttempt(&r.Delivery, rec.attempt, +1)
+			c.addAttempt(&r.Delivery, rec.attempt)
 		}
 	}
 	return nil
 }
 
+// addAttempt adds an attempt to its endpoint's index and totals. It does nothing until the delivery has an origin.
+func (c *change) addAttempt(d *Delivery, attempt Attempt) {
+	d.attemptEntry(attempt, c.put)
+	c.countAttempt(d, attempt, +1)
+}
+
 func (c *change) save(r *row) {
 	c.put(deliveries.id(r.ID), r.encode())
-	if r.before != nil && r.before.State() == r.State() {
+	if r.before != nil && r.before.State() == r.State() && r.before.failing() == r.failing() {
 		return
 	}
 	if r.before != nil {
@@ -203,6 +209,7 @@ func (c *change) remove(ctx context.Context, d *Delivery) error {
 	all, err := allAttempts(ctx, c.tx.Map, d)
 	for _, attempt := range all {
 		c.delete(attempts.id(d.ID).time(attempt.Time), nil)
+		d.attemptEntry(attempt, c.delete)
 		c.countAttempt(d, attempt, -1)
 	}
 	return err

@@ -73,17 +73,23 @@ func (d *decoder) id(usual id.ID) id.ID {
 func (d *Delivery) encode() []byte {
 	e := make(encoder, 0, 96+len(d.EndpointID)+len(d.Type)+len(d.Reference)).uid(d.Tenant)
 	e = e.id(d.Event, d.ID.WithIndex(0)).uid(d.Endpoint).text(d.EndpointID).text(d.Type).text(d.Reference).int(d.DeliverAt)
+	e = e.id(d.ReplayOf, id.ID{}).bool(d.Test).bool(d.Broadcast)
 	e = e.int(int64(d.state)).int(d.at).int(d.next).int(int64(d.Reason)).id(d.CoalescedInto, id.ID{})
+	e = e.int(int64(d.Generation))
 	return d.Last.encode(e.int(int64(d.Attempts)).int(d.Last.Time))
 }
 
 func decodeDelivery(delivery id.ID, value []byte) (Delivery, error) {
 	d := decoder{data: value}
 	row := Delivery{
-		ID:       delivery,
-		Tenant:   d.uid(),
-		Origin:   Origin{d.id(delivery.WithIndex(0)), d.uid(), d.text(), d.text(), d.text(), d.int()},
-		Outcome:  Outcome{pb.DeliveryState(d.int()), d.int(), d.int(), storedpb.Reason(d.int()), d.id(id.ID{})},
+		ID:     delivery,
+		Tenant: d.uid(),
+		Origin: Origin{
+			d.id(delivery.WithIndex(0)), d.uid(), d.text(), d.text(), d.text(), d.int(), d.id(id.ID{}), d.bool(), d.bool(),
+		},
+		Outcome: Outcome{
+			pb.DeliveryState(d.int()), d.int(), d.int(), storedpb.Reason(d.int()), d.id(id.ID{}), uint64(d.int()),
+		},
 		Attempts: int(d.int()),
 		Last:     d.attempt(d.int()),
 	}
@@ -109,14 +115,21 @@ func decodeAttempt(entry packed.Entry) (Attempt, error) {
 	return attempt, d.err
 }
 
-func (e Event) encode() []byte {
-	return make(encoder, 0, 16).uid(e.Owner).int(int64(e.Seq)).bool(e.Erased)
+func (r eventRow) encode() []byte {
+	e := make(encoder, 0, 32+9*len(r.terms)).uid(r.Owner).int(int64(r.Seq)).bool(r.Erased)
+	for _, t := range r.terms {
+		e = append(e, byte(t.table)).uid(id.UID(t.value))
+	}
+	return e
 }
 
-func decodeEvent(event id.ID, value []byte) (Event, error) {
+func decodeEvent(event id.ID, value []byte) (eventRow, error) {
 	d := decoder{data: value}
-	e := Event{event, d.uid(), uint64(d.int()), d.bool()}
-	return e, d.err
+	r := eventRow{Event: Event{event, d.uid(), uint64(d.int()), d.bool()}}
+	for len(d.data) > 0 {
+		r.terms = append(r.terms, term{table(d.take(1)[0]), uint64(d.uid())})
+	}
+	return r, d.err
 }
 
 func (t Totals) encode() []byte {

@@ -11,7 +11,7 @@ import (
 
 func FuzzDecodeSmallValues(f *testing.F) {
 	f.Add([]byte(newHead(Position{Epoch: "e", Events: Checkpoint{1, 2}}).raw))
-	f.Add(Event{Owner: 5, Seq: 6, Erased: true}.encode())
+	f.Add(eventRow{Event{Owner: 5, Seq: 6, Erased: true}, []term{typeTerm("t")}}.encode())
 	f.Fuzz(func(t *testing.T, value []byte) {
 		position := decodeHead(string(value)).Position
 		require.Equal(t, position, decodeHead(newHead(position).raw).Position)

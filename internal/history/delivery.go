@@ -29,6 +29,9 @@ type Origin struct {
 	Type       string
 	Reference  string
 	DeliverAt  int64
+	ReplayOf   id.ID // The delivery from which a replay created this one.
+	Test       bool  // The event is a test event.
+	Broadcast  bool  // Publishing a broadcast created it. This is false for a replay of one.
 }
 
 // An Outcome holds the fields of the record that determines a delivery's state. It is zero until such a record is
@@ -39,6 +42,8 @@ type Outcome struct {
 	next          int64
 	Reason        storedpb.Reason
 	CoalescedInto id.ID
+	// Generation identifies the retry plan that the outcome belongs to. It is 0 for the original plan.
+	Generation uint64
 }
 
 // An Attempt summarises one HTTP request and says where its full record is stored.
@@ -77,6 +82,12 @@ func (d *Delivery) State() pb.DeliveryState {
 		return pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED
 	}
 	return cmp.Or(d.state, pb.DeliveryState_DELIVERY_STATE_PENDING)
+}
+
+// failing reports whether the delivery has a failed attempt and is not delivered. A successful attempt always leaves it
+// delivered, so all attempts of any other delivery have failed.
+func (d *Delivery) failing() bool {
+	return d.hasOrigin() && d.Attempts > 0 && d.state != pb.DeliveryState_DELIVERY_STATE_DELIVERED
 }
 
 // NextAttempt returns the time at which the next attempt is due, or 0 if the state is final.

@@ -20,6 +20,7 @@ type Filter struct {
 	Reference   string
 	Type        string
 	States      []pb.DeliveryState
+	Failing     bool      // Only deliveries that have a failed attempt and are not delivered.
 	From, Until time.Time // The creation time is in [From, Until).
 
 	OldestFirst bool
@@ -34,6 +35,7 @@ func (f *Filter) matches(d *Delivery) bool {
 		(f.Event.IsZero() || d.Event == f.Event) &&
 		(f.Reference == "" || d.Reference == f.Reference) &&
 		(f.Type == "" || d.Type == f.Type) &&
+		(!f.Failing || d.failing()) &&
 		(len(f.States) == 0 || slices.Contains(f.States, d.State()))
 }
 
@@ -51,7 +53,7 @@ func (f *Filter) prefilter() func(fingerprint) bool {
 	}
 }
 
-// A list is a range of index keys that share a prefix and end in a delivery id.
+// A list is a range of index keys that share a prefix and end in an id.
 type list struct {
 	prefix key
 	within packed.Span // An optional further restriction of the range.
@@ -70,11 +72,11 @@ func (f *Filter) lists(ctx context.Context, shard packed.Map) ([]list, error) {
 		return []list{{prefix: byReference.key().reference(f.Reference)}}, nil
 	case len(f.EndpointIDs) > 0:
 		for _, endpoint := range slices.Compact(slices.Sorted(slices.Values(f.EndpointIDs))) {
-			owners, err := f.owners(ctx, shard, endpoint)
+			found, err := owners(ctx, shard, byEndpoint.text(endpoint), f.Tenant)
 			if err != nil {
 				return nil, fmt.Errorf("find tenants of endpoint %q: %w", endpoint, err)
 			}
-			for _, tenant := range owners {
+			for _, tenant := range found {
 				groups = append(groups, byEndpoint.text(endpoint).uid(tenant))
 			}
 		}
@@ -86,23 +88,28 @@ func (f *Filter) lists(ctx context.Context, shard packed.Map) ([]list, error) {
 
 	var lists []list
 	for state := pb.DeliveryState_DELIVERY_STATE_PENDING; state <= pb.DeliveryState_DELIVERY_STATE_COALESCED; state++ {
-		if len(f.States) == 0 || slices.Contains(f.States, state) {
-			for _, group := range groups {
-				lists = append(lists, list{prefix: group.state(state)})
+		if len(f.States) > 0 && !slices.Contains(f.States, state) {
+			continue
+		}
+		for _, group := range groups {
+			if !f.Failing {
+				lists = append(lists, list{prefix: group.state(state, false)})
+			}
+			if state != pb.DeliveryState_DELIVERY_STATE_DELIVERED {
+				lists = append(lists, list{prefix: group.state(state, true)})
 			}
 		}
 	}
 	return lists, nil
 }
 
-// owners returns the tenants to search for an endpoint id. For AllTenants it finds them in the endpoint index, seeking
-// from each tenant to the next.
-func (f *Filter) owners(ctx context.Context, shard packed.Map, endpoint string) ([]id.UID, error) {
-	if f.Tenant != AllTenants {
-		return []id.UID{f.Tenant}, nil
+// owners returns the tenants to search in an index whose keys have a tenant after prefix. For AllTenants it finds them
+// in the index, seeking from each tenant to the next.
+func owners(ctx context.Context, shard packed.Map, prefix key, tenant id.UID) ([]id.UID, error) {
+	if tenant != AllTenants {
+		return []id.UID{tenant}, nil
 	}
 	var owners []id.UID
-	prefix := byEndpoint.text(endpoint)
 	for span := prefix.span(); ; {
 		first, err := shard.First(ctx, span, 1)
 		if len(first) == 0 {

@@ -24,7 +24,7 @@ import (
 )
 
 // Format is the version of the layout of keys and values. A store with another format is rebuilt from the streams.
-const Format = 1
+const Format = 2
 
 // AllTenants can be passed in place of a tenant to read the data of every tenant.
 const AllTenants id.UID = 0
@@ -117,48 +117,6 @@ func readDeliveries(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Delivery
 			}
 			rows = append(rows, d)
 		}
-	}
-	return rows, nil
-}
-
-// An Event holds the location of an event in the EVENTS stream.
-type Event struct {
-	ID     id.ID
-	Owner  id.UID // The tenant, or id.System for a broadcast.
-	Seq    uint64 // The sequence in EVENTS of the event, or of its tombstone if it was erased.
-	Erased bool
-}
-
-// Events returns the locations of the owner's events with the given ids. Ids that are not found are omitted.
-func (h *History) Events(ctx context.Context, owner id.UID, ids []id.ID) (map[id.ID]Event, error) {
-	rows, err := readShards(h, owner, func(shard packed.Map) ([]Event, error) {
-		return readEvents(ctx, shard.Begin(), ids)
-	})
-	found, cutoff := map[id.ID]Event{}, h.retentionCutoff()
-	for _, e := range rows {
-		if (owner == AllTenants || e.Owner == owner) && e.ID.Compare(cutoff) >= 0 {
-			found[e.ID] = e
-		}
-	}
-	return found, err
-}
-
-func readEvents(ctx context.Context, tx *packed.Tx, ids []id.ID) ([]Event, error) {
-	keys := make([]string, len(ids))
-	for i, event := range ids {
-		keys[i] = events.id(event).String()
-	}
-	values, err := tx.Get(ctx, keys...)
-	if err != nil {
-		return nil, fmt.Errorf("read events: %w", err)
-	}
-	var rows []Event
-	for key, value := range values {
-		e, err := decodeEvent(lastID(key), value)
-		if err != nil {
-			return nil, fmt.Errorf("decode event: %w", err)
-		}
-		rows = append(rows, e)
 	}
 	return rows, nil
 }

@@ -16,7 +16,7 @@ import (
 const (
 	deliveries  table = 'd' // delivery → Delivery
 	attempts    table = 'a' // delivery, time → Attempt
-	events      table = 'e' // event → Event
+	events      table = 'e' // event → eventRow
 	tenants     table = 'w' // tenant
 	eventsOf    table = 'o' // tenant, event
 	byState     table = 's' // tenant or 0, state, delivery
@@ -26,6 +26,15 @@ const (
 	replaysOf   table = 'v' // event, delivery
 	backlogs    table = 'n' // tenant or 0, endpoint or 0 → Totals of pending deliveries
 	buckets     table = 'b' // tenant or 0, endpoint or 0, time → Totals of attempts
+	tenantHours table = 'h' // time, tenant → Totals of attempts, without durations
+	attemptsOf  table = 'q' // endpoint, succeeded, time, second half of the delivery → its first half
+
+	eventsByType        table = 'T' // type, tenant or 0, event
+	unmatchedEvents     table = 'U' // 0, tenant or 0, event → fingerprint
+	eventsByReference   table = 'R' // reference, tenant, event → fingerprint
+	eventsBySubject     table = 'S' // subject, tenant, event → fingerprint
+	eventsByFilterError table = 'F' // endpoint, tenant, event → fingerprint
+	receivedBroadcasts  table = 'B' // tenant, type or "", event
 )
 
 type table byte
@@ -57,19 +66,32 @@ func (k key) number(n uint64) key {
 	return k
 }
 
-func (k key) state(state pb.DeliveryState) key {
-	k.bytes[k.size] = byte(state)
+// state appends a delivery's state. Failing deliveries get a value of their own, so that they can be listed without
+// reading those that have not been tried.
+func (k key) state(state pb.DeliveryState, failing bool) key {
+	k = k.bool(failing)
+	k.bytes[k.size-1] |= byte(state) << 1
+	return k
+}
+
+func (k key) bool(b bool) key {
+	if b {
+		k.bytes[k.size] = 1
+	}
 	k.size++
 	return k
 }
 
-// reference appends a hash of all but the last two bytes of s, ending in those two bytes. Sequential references such as
-// order numbers therefore get adjacent keys and share a block.
-func (k key) reference(s string) key {
+func (k key) reference(s string) key { return k.number(referenceHash(s)) }
+
+// referenceHash returns a hash of all but the last two bytes of s, ending in those two bytes. Sequential references
+// such as order numbers therefore get adjacent keys and share a block.
+func referenceHash(s string) uint64 {
 	stem := max(len(s)-2, 0)
-	k = k.text(s[:stem])
-	copy(k.bytes[k.size-2:], s[stem:])
-	return k
+	var hash [8]byte
+	binary.BigEndian.PutUint64(hash[:], xxhash.Sum64String(s[:stem]))
+	copy(hash[6:], s[stem:])
+	return binary.BigEndian.Uint64(hash[:])
 }
 
 // lastID and lastNumber read the final field of a key.
@@ -102,13 +124,13 @@ func decodeFingerprint(b []byte) (fingerprint, bool) {
 // stateEntries calls visit for each index entry whose key contains d's state. A delivery without an origin has only one
 // such entry, which Writer.Erase needs in order to find it.
 func (d *Delivery) stateEntries(visit func(key, []byte)) {
-	state := d.State()
-	visit(byState.uid(d.Tenant).state(state).id(d.ID), nil)
+	state, failing := d.State(), d.failing()
+	visit(byState.uid(d.Tenant).state(state, failing).id(d.ID), nil)
 	if d.hasOrigin() {
-		visit(byState.uid(AllTenants).state(state).id(d.ID), nil)
-		visit(byType.uid(d.Tenant).text(d.Type).state(state).id(d.ID), nil)
-		visit(byType.uid(AllTenants).text(d.Type).state(state).id(d.ID), nil)
-		visit(byEndpoint.text(d.EndpointID).uid(d.Tenant).state(state).id(d.ID), d.encodedFingerprint())
+		visit(byState.uid(AllTenants).state(state, failing).id(d.ID), nil)
+		visit(byType.uid(d.Tenant).text(d.Type).state(state, failing).id(d.ID), nil)
+		visit(byType.uid(AllTenants).text(d.Type).state(state, failing).id(d.ID), nil)
+		visit(byEndpoint.text(d.EndpointID).uid(d.Tenant).state(state, failing).id(d.ID), d.encodedFingerprint())
 	}
 }
 
@@ -116,6 +138,10 @@ func (d *Delivery) stateEntries(visit func(key, []byte)) {
 func (d *Delivery) originEntries(visit func(key, []byte)) {
 	if d.Reference != "" {
 		visit(byReference.key().reference(d.Reference).id(d.ID), d.encodedFingerprint())
+	}
+	if d.Broadcast { // The tenant's deliveries of one broadcast share these entries, and are removed together.
+		visit(receivedBroadcasts.uid(d.Tenant).text("").id(d.Event), nil)
+		visit(receivedBroadcasts.uid(d.Tenant).text(d.Type).id(d.Event), nil)
 	}
 	if d.replayed() {
 		visit(replaysOf.id(d.Event).id(d.ID), nil)

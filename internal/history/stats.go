@@ -125,19 +125,25 @@ func (c *change) countAttempt(d *Delivery, attempt Attempt, sign int64) {
 }
 
 // writeTotals adds the amounts collected for each endpoint to the stored totals of the endpoint, its tenant and the
-// shard.
+// shard, and to the tenant's hourly totals.
 func (c *change) writeTotals(ctx context.Context) error {
 	sums := map[string]Totals{}
 	var keys []string
+	add := func(name string, totals Totals) {
+		sum, ok := sums[name]
+		sums[name] = sum.Plus(totals)
+		if !ok {
+			keys = append(keys, name)
+		}
+	}
 	for k, totals := range c.totalsByKey {
+		if k.table == buckets {
+			hour := tenantHours.key().time(k.start - k.start%int64(time.Hour)).uid(k.tenant)
+			add(hour.String(), Totals{Count: totals.Count, Failures: totals.Failures})
+		}
 		for _, scope := range [][2]id.UID{{k.tenant, k.endpoint}, {k.tenant, 0}, {AllTenants, 0}} {
 			k.tenant, k.endpoint = scope[0], scope[1]
-			name := k.String()
-			sum, ok := sums[name]
-			sums[name] = sum.Plus(totals)
-			if !ok {
-				keys = append(keys, name)
-			}
+			add(k.String(), totals)
 		}
 	}
 	values, err := c.tx.Get(ctx, keys...)

@@ -91,7 +91,7 @@ func (w *Writer) sweep(
 	}
 	for _, e := range found {
 		c.delete(events.id(e.ID), nil)
-		c.delete(eventsOf.uid(e.Owner).id(e.ID), nil)
+		e.indexEntries(c.delete)
 	}
 	return max(len(rows), len(found)) == sweepBatchSize, w.commit(ctx, c, w.heads[shard.Shard].Position)
 }

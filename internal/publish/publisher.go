@@ -14,6 +14,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
@@ -35,11 +37,15 @@ type Publisher struct {
 	retention delivery.Retention
 	ids       id.Source
 	bursts    bursts
+
+	filterErrors prometheus.Counter
 }
 
 // New returns a Publisher that matches events against r and stores them in log.
 func New(r *registry.Registry, log *eventlog.Log, retention time.Duration) *Publisher {
-	return &Publisher{registry: r, log: log, retention: delivery.Retention(retention)}
+	return &Publisher{
+		registry: r, log: log, retention: delivery.Retention(retention), filterErrors: newFilterErrorCounter(),
+	}
 }
 
 // A Call holds the parameters that are common to all events of one Publish call.
@@ -95,6 +101,8 @@ func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event)
 		results[i].Seq, results[i].Duplicate, results[i].Err = receipt.Seq, receipt.Duplicate, err
 		if receipt.Duplicate {
 			results[i].Event, results[i].Err = p.original(ctx, call.Tenant.UID, results[i].Event, receipt.Seq)
+		} else if err == nil {
+			p.filterErrors.Add(float64(len(results[i].Event.GetFilterErrors())))
 		}
 	}
 	return results

@@ -46,6 +46,8 @@ func (p *Publisher) targets(
 	return targets, nil
 }
 
+// endpoints returns the named endpoints or, if there are none, those that match. It records in event which of the two
+// applied, and any filter errors.
 func (p *Publisher) endpoints(
 	tenant *registry.Tenant, named []string, event *storedpb.Event,
 ) ([]*registry.Endpoint, error) {
@@ -61,8 +63,11 @@ func (p *Publisher) endpoints(
 		if event.GetJson() {
 			match.JSON = event.GetBody()
 		}
-		return p.registry.Match(tenant.UID, match), nil
+		matched, failed := p.registry.MatchWithErrors(tenant.UID, match)
+		event.FilterErrors = storedFilterErrors(failed, len(matched))
+		return matched, nil
 	}
+	event.Addressed = true
 	var endpoints []*registry.Endpoint
 	seen := map[id.UID]bool{}
 	for _, name := range named {

@@ -28,28 +28,52 @@ type Match struct {
 	JSON     []byte // The body, if it is JSON.
 }
 
+// A FilterError is an endpoint whose filter failed to evaluate for an event.
+type FilterError struct {
+	Endpoint *Endpoint
+	Err      error // It can quote the event's body and subjects.
+}
+
 // Match returns the endpoints that should receive a tenant's event or, if tenant is id.System, a broadcast.
 func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
+	matched, _ := r.MatchWithErrors(tenant, event)
+	return matched
+}
+
+// MatchWithErrors is like Match, and also returns the endpoints that were left out because their filter failed.
+func (r *Registry) MatchWithErrors(tenant id.UID, event Match) (matched []*Endpoint, failed []FilterError) {
 	r.mu.RLock()
 	found := r.endpoints.candidates(tenant, event.Type, event.Subjects)
 	r.mu.RUnlock()
 
 	var body func() any
-	return slices.DeleteFunc(found, func(e *Endpoint) bool {
+	matched = slices.DeleteFunc(found, func(e *Endpoint) bool {
 		if e.filter == nil {
 			return false
 		}
 		if body == nil {
 			body = sync.OnceValue(func() any { return decodeBody(event.JSON) })
 		}
-		visible := body
-		if tenant == id.System && !e.Spec.GetBroadcasts() {
-			// This endpoint may not see the body, and the result of its filter would reveal something about it.
-			visible = func() any { return nil }
+		passes, err := e.passes(tenant, event, body)
+		if err != nil {
+			failed = append(failed, FilterError{e, err})
 		}
-		filter, err := e.filter()
-		return err != nil || !filter.passes(event, visible)
+		return !passes
 	})
+	return matched, failed
+}
+
+// passes reports whether the endpoint's filter, which must exist, is true for an event of owner.
+func (e *Endpoint) passes(owner id.UID, event Match, body func() any) (bool, error) {
+	if owner == id.System && !e.Spec.GetBroadcasts() {
+		// This endpoint may not see the body, and the result of its filter would reveal something about it.
+		body = func() any { return nil }
+	}
+	filter, err := e.filter()
+	if err != nil {
+		return false, err
+	}
+	return filter.eval(event, body)
 }
 
 // decodeBody decodes a JSON body for a filter. It returns nil if there is none.
@@ -123,9 +147,16 @@ func newFilterEnv() (*cel.Env, error) {
 	)
 }
 
-// passes reports whether the filter is true for an event. An evaluation error, such as a missing field or an exceeded
-// cost limit, counts as false.
-func (f *Filter) passes(event Match, body func() any) bool {
+// eval reports whether the filter is true for an event. It returns an error if, for example, a field is missing or the
+// cost limit is exceeded.
+func (f *Filter) eval(event Match, body func() any) (bool, error) {
 	result, _, err := f.program.Eval(map[string]any{"type": event.Type, "subjects": event.Subjects, "body": body})
-	return err == nil && result.Value() == true
+	if err != nil {
+		return false, err
+	}
+	passes, ok := result.Value().(bool)
+	if !ok {
+		return false, fmt.Errorf("the result is of type %s, not true or false", result.Type().TypeName())
+	}
+	return passes, nil
 }

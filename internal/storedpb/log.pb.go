@@ -237,7 +237,11 @@ type Event struct {
 	// On a tombstone: when the payload was erased.
 	ErasedAt int64 `protobuf:"varint,19,opt,name=erased_at,json=erasedAt,proto3" json:"erased_at,omitempty"`
 	// On a tombstone: the sequence of the message that it replaces.
-	ErasedSeq     uint64 `protobuf:"varint,20,opt,name=erased_seq,json=erasedSeq,proto3" json:"erased_seq,omitempty"`
+	ErasedSeq uint64 `protobuf:"varint,20,opt,name=erased_seq,json=erasedSeq,proto3" json:"erased_seq,omitempty"`
+	// The endpoints whose filter failed to evaluate. On a tombstone they have no messages.
+	FilterErrors []*FilterError `protobuf:"bytes,21,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
+	// The publisher named the targets, so subscriptions and filters were not applied.
+	Addressed     bool `protobuf:"varint,22,opt,name=addressed,proto3" json:"addressed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -412,6 +416,20 @@ func (x *Event) GetErasedSeq() uint64 {
 	return 0
 }
 
+func (x *Event) GetFilterErrors() []*FilterError {
+	if x != nil {
+		return x.FilterErrors
+	}
+	return nil
+}
+
+func (x *Event) GetAddressed() bool {
+	if x != nil {
+		return x.Addressed
+	}
+	return false
+}
+
 // A Target is one endpoint that an event reaches.
 type Target struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -494,6 +512,79 @@ func (x *Target) GetOrdered() bool {
 	return false
 }
 
+// A FilterError is an endpoint that an event did not reach because its filter failed to evaluate.
+type FilterError struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The endpoint's id.
+	EndpointId string `protobuf:"bytes,1,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	// The endpoint's uid.
+	Endpoint uint64 `protobuf:"fixed64,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// The uid of the endpoint's tenant.
+	Tenant uint64 `protobuf:"fixed64,3,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// The error. It can quote the event's body and subjects.
+	Message       string `protobuf:"bytes,4,opt,name=message,proto3" json:"message,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FilterError) Reset() {
+	*x = FilterError{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FilterError) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FilterError) ProtoMessage() {}
+
+func (x *FilterError) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FilterError.ProtoReflect.Descriptor instead.
+func (*FilterError) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *FilterError) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
+}
+
+func (x *FilterError) GetEndpoint() uint64 {
+	if x != nil {
+		return x.Endpoint
+	}
+	return 0
+}
+
+func (x *FilterError) GetTenant() uint64 {
+	if x != nil {
+		return x.Tenant
+	}
+	return 0
+}
+
+func (x *FilterError) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
 // A ReplayPage is one batch of the new deliveries that a replay creates for earlier events.
 type ReplayPage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -508,14 +599,16 @@ type ReplayPage struct {
 	// The event reference of each delivery in `tickets`.
 	References []string `protobuf:"bytes,5,rep,name=references,proto3" json:"references,omitempty"`
 	// The id of the deliveries' endpoint, which may have been deleted by the time the history is rebuilt.
-	EndpointId    string `protobuf:"bytes,6,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	EndpointId string `protobuf:"bytes,6,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	// Whether the event of each delivery in `tickets` is a test event.
+	Tests         []bool `protobuf:"varint,7,rep,packed,name=tests,proto3" json:"tests,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReplayPage) Reset() {
 	*x = ReplayPage{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[3]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -527,7 +620,7 @@ func (x *ReplayPage) String() string {
 func (*ReplayPage) ProtoMessage() {}
 
 func (x *ReplayPage) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[3]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -540,7 +633,7 @@ func (x *ReplayPage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplayPage.ProtoReflect.Descriptor instead.
 func (*ReplayPage) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{3}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ReplayPage) GetTickets() []*Ticket {
@@ -585,6 +678,13 @@ func (x *ReplayPage) GetEndpointId() string {
 	return ""
 }
 
+func (x *ReplayPage) GetTests() []bool {
+	if x != nil {
+		return x.Tests
+	}
+	return nil
+}
+
 // A Ticket is a queued delivery (QueuedDelivery in the Go code), stored in RETRIES or LANES. It refers to its event and
 // contains none of the event's data.
 type Ticket struct {
@@ -624,7 +724,7 @@ type Ticket struct {
 
 func (x *Ticket) Reset() {
 	*x = Ticket{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[4]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -636,7 +736,7 @@ func (x *Ticket) String() string {
 func (*Ticket) ProtoMessage() {}
 
 func (x *Ticket) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[4]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -649,7 +749,7 @@ func (x *Ticket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ticket.ProtoReflect.Descriptor instead.
 func (*Ticket) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{4}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Ticket) GetDelivery() []byte {
@@ -761,7 +861,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -773,7 +873,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -786,7 +886,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{5}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Records) GetRecords() []*Record {
@@ -819,7 +919,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -831,7 +931,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -844,7 +944,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Record) GetDelivery() []byte {
@@ -912,14 +1012,16 @@ type Attempt struct {
 	// The first 4 KiB.
 	ResponseBody []byte `protobuf:"bytes,6,opt,name=response_body,json=responseBody,proto3" json:"response_body,omitempty"`
 	// What caused it.
-	Trigger       v1.Trigger `protobuf:"varint,7,opt,name=trigger,proto3,enum=ringback.v1.Trigger" json:"trigger,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Trigger v1.Trigger `protobuf:"varint,7,opt,name=trigger,proto3,enum=ringback.v1.Trigger" json:"trigger,omitempty"`
+	// If the attempt failed: at most 2 KiB, with cookies and credentials masked.
+	ResponseHeaders map[string]string `protobuf:"bytes,8,rep,name=response_headers,json=responseHeaders,proto3" json:"response_headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -931,7 +1033,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -944,7 +1046,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Attempt) GetEndpointId() string {
@@ -996,6 +1098,13 @@ func (x *Attempt) GetTrigger() v1.Trigger {
 	return v1.Trigger(0)
 }
 
+func (x *Attempt) GetResponseHeaders() map[string]string {
+	if x != nil {
+		return x.ResponseHeaders
+	}
+	return nil
+}
+
 // A Window is a coalescing window. Of the deliveries in it, which share an endpoint, event type and subjects, only the
 // latest is sent.
 type Window struct {
@@ -1012,7 +1121,7 @@ type Window struct {
 
 func (x *Window) Reset() {
 	*x = Window{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1024,7 +1133,7 @@ func (x *Window) String() string {
 func (*Window) ProtoMessage() {}
 
 func (x *Window) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1037,7 +1146,7 @@ func (x *Window) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Window.ProtoReflect.Descriptor instead.
 func (*Window) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Window) GetCarrier() *Ticket {
@@ -1077,7 +1186,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1089,7 +1198,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1102,7 +1211,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Cursor) GetSeq() uint64 {
@@ -1136,7 +1245,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x05event\x18\x02 \x01(\v2\x19.ringback.stored.v1.EventH\x00R\x05event\x12A\n" +
 	"\vreplay_page\x18\x03 \x01(\v2\x1e.ringback.stored.v1.ReplayPageH\x00R\n" +
 	"replayPageB\x06\n" +
-	"\x04kind\"\xc8\x04\n" +
+	"\x04kind\"\xac\x05\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
@@ -1161,14 +1270,22 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\vtraceparent\x18\x12 \x01(\tR\vtraceparent\x12\x1b\n" +
 	"\terased_at\x18\x13 \x01(\x03R\berasedAt\x12\x1d\n" +
 	"\n" +
-	"erased_seq\x18\x14 \x01(\x04R\terasedSeq\"\x8d\x01\n" +
+	"erased_seq\x18\x14 \x01(\x04R\terasedSeq\x12D\n" +
+	"\rfilter_errors\x18\x15 \x03(\v2\x1f.ringback.stored.v1.FilterErrorR\ffilterErrors\x12\x1c\n" +
+	"\taddressed\x18\x16 \x01(\bR\taddressed\"\x8d\x01\n" +
 	"\x06Target\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\rR\x05index\x12\x1f\n" +
 	"\vendpoint_id\x18\x02 \x01(\tR\n" +
 	"endpointId\x12\x1a\n" +
 	"\bendpoint\x18\x03 \x01(\x06R\bendpoint\x12\x16\n" +
 	"\x06tenant\x18\x04 \x01(\x06R\x06tenant\x12\x18\n" +
-	"\aordered\x18\x05 \x01(\bR\aordered\"\xcb\x01\n" +
+	"\aordered\x18\x05 \x01(\bR\aordered\"|\n" +
+	"\vFilterError\x12\x1f\n" +
+	"\vendpoint_id\x18\x01 \x01(\tR\n" +
+	"endpointId\x12\x1a\n" +
+	"\bendpoint\x18\x02 \x01(\x06R\bendpoint\x12\x16\n" +
+	"\x06tenant\x18\x03 \x01(\x06R\x06tenant\x12\x18\n" +
+	"\amessage\x18\x04 \x01(\tR\amessage\"\xe1\x01\n" +
 	"\n" +
 	"ReplayPage\x124\n" +
 	"\atickets\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\atickets\x12\x16\n" +
@@ -1179,7 +1296,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"references\x18\x05 \x03(\tR\n" +
 	"references\x12\x1f\n" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
-	"endpointId\"\x8b\x03\n" +
+	"endpointId\x12\x14\n" +
+	"\x05tests\x18\a \x03(\bR\x05tests\"\x8b\x03\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1206,7 +1324,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x0fnext_attempt_at\x18\x04 \x01(\x03R\rnextAttemptAt\x125\n" +
 	"\aattempt\x18\x05 \x01(\v2\x1b.ringback.stored.v1.AttemptR\aattempt\x12\x18\n" +
 	"\acarrier\x18\x06 \x01(\fR\acarrier\x122\n" +
-	"\x06reason\x18\a \x01(\x0e2\x1a.ringback.stored.v1.ReasonR\x06reason\"\xff\x01\n" +
+	"\x06reason\x18\a \x01(\x0e2\x1a.ringback.stored.v1.ReasonR\x06reason\"\xa0\x03\n" +
 	"\aAttempt\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x10\n" +
@@ -1216,7 +1334,11 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"statusCode\x12/\n" +
 	"\x05error\x18\x05 \x01(\v2\x19.ringback.v1.AttemptErrorR\x05error\x12#\n" +
 	"\rresponse_body\x18\x06 \x01(\fR\fresponseBody\x12.\n" +
-	"\atrigger\x18\a \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\"\x90\x01\n" +
+	"\atrigger\x18\a \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\x12[\n" +
+	"\x10response_headers\x18\b \x03(\v20.ringback.stored.v1.Attempt.ResponseHeadersEntryR\x0fresponseHeaders\x1aB\n" +
+	"\x14ResponseHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x90\x01\n" +
 	"\x06Window\x124\n" +
 	"\acarrier\x18\x01 \x01(\v2\x1a.ringback.stored.v1.TicketR\acarrier\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\bR\awaiting\x126\n" +
@@ -1249,42 +1371,46 @@ func file_ringback_stored_v1_log_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_log_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(Reason)(0),             // 0: ringback.stored.v1.Reason
 	(*Entry)(nil),           // 1: ringback.stored.v1.Entry
 	(*Event)(nil),           // 2: ringback.stored.v1.Event
 	(*Target)(nil),          // 3: ringback.stored.v1.Target
-	(*ReplayPage)(nil),      // 4: ringback.stored.v1.ReplayPage
-	(*Ticket)(nil),          // 5: ringback.stored.v1.Ticket
-	(*Records)(nil),         // 6: ringback.stored.v1.Records
-	(*Record)(nil),          // 7: ringback.stored.v1.Record
-	(*Attempt)(nil),         // 8: ringback.stored.v1.Attempt
-	(*Window)(nil),          // 9: ringback.stored.v1.Window
-	(*Cursor)(nil),          // 10: ringback.stored.v1.Cursor
-	(v1.Trigger)(0),         // 11: ringback.v1.Trigger
-	(v1.DeliveryState)(0),   // 12: ringback.v1.DeliveryState
-	(*v1.AttemptError)(nil), // 13: ringback.v1.AttemptError
+	(*FilterError)(nil),     // 4: ringback.stored.v1.FilterError
+	(*ReplayPage)(nil),      // 5: ringback.stored.v1.ReplayPage
+	(*Ticket)(nil),          // 6: ringback.stored.v1.Ticket
+	(*Records)(nil),         // 7: ringback.stored.v1.Records
+	(*Record)(nil),          // 8: ringback.stored.v1.Record
+	(*Attempt)(nil),         // 9: ringback.stored.v1.Attempt
+	(*Window)(nil),          // 10: ringback.stored.v1.Window
+	(*Cursor)(nil),          // 11: ringback.stored.v1.Cursor
+	nil,                     // 12: ringback.stored.v1.Attempt.ResponseHeadersEntry
+	(v1.Trigger)(0),         // 13: ringback.v1.Trigger
+	(v1.DeliveryState)(0),   // 14: ringback.v1.DeliveryState
+	(*v1.AttemptError)(nil), // 15: ringback.v1.AttemptError
 }
 var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	2,  // 0: ringback.stored.v1.Entry.event:type_name -> ringback.stored.v1.Event
-	4,  // 1: ringback.stored.v1.Entry.replay_page:type_name -> ringback.stored.v1.ReplayPage
+	5,  // 1: ringback.stored.v1.Entry.replay_page:type_name -> ringback.stored.v1.ReplayPage
 	3,  // 2: ringback.stored.v1.Event.targets:type_name -> ringback.stored.v1.Target
-	5,  // 3: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
-	11, // 4: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
-	7,  // 5: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
-	12, // 6: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
-	8,  // 7: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
-	0,  // 8: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
-	13, // 9: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
-	11, // 10: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
-	5,  // 11: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
-	5,  // 12: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	4,  // 3: ringback.stored.v1.Event.filter_errors:type_name -> ringback.stored.v1.FilterError
+	6,  // 4: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
+	13, // 5: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
+	8,  // 6: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
+	14, // 7: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
+	9,  // 8: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
+	0,  // 9: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
+	15, // 10: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
+	13, // 11: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
+	12, // 12: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
+	6,  // 13: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
+	6,  // 14: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_log_proto_init() }
@@ -1302,7 +1428,7 @@ func file_ringback_stored_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_log_proto_rawDesc), len(file_ringback_stored_v1_log_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

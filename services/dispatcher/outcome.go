@@ -29,6 +29,9 @@ func (d *Dispatcher) storeOutcome(j *job, endpoint *registry.Endpoint, o outcome
 		EndpointId: endpoint.Spec.GetId(), Url: o.URL, Duration: int64(o.duration), Trigger: j.queued.GetTrigger(),
 		StatusCode: int32(o.Status), Error: o.Err, ResponseBody: o.Body,
 	}}
+	if o.verdict != delivery.Accept {
+		record.Attempt.ResponseHeaders = o.RecordedHeaders()
+	}
 	if err := d.planNextAttempt(j, endpoint, o, record); err != nil {
 		return err
 	}

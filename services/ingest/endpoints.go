@@ -74,10 +74,10 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 	if cursor != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.AllTenants) {
 		return nil, api.BadPageToken()
 	}
-	found := s.Registry.Endpoints(registry.EndpointPage{
+	found := s.Registry.SearchEndpoints(registry.EndpointPage{
 		TenantID: req.GetTenantId(), NeedsAttention: req.GetNeedsAttention(), AfterTenant: afterTenant, AfterID: afterID,
 		Size: size + 1,
-	})
+	}, req.GetSearch(), egress.MaskURL)
 	response := &pb.ListEndpointsResponse{}
 	if len(found) > size {
 		last := found[size-1].Spec

@@ -98,6 +98,9 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 	}
 	tombstone := proto.CloneOf(event.Event)
 	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, time.Now().UnixNano(), event.Seq
+	for _, failed := range tombstone.GetFilterErrors() {
+		failed.Message = "" // It can quote the body.
+	}
 	if err := s.Log.Erase(ctx, event.Owner, tombstone); err != nil {
 		return nil, fmt.Errorf("erase event: %w", err)
 	}

@@ -149,6 +149,7 @@ func (s *Service) newPage(
 		page.Tickets = append(page.Tickets, queued)
 		page.Types = append(page.Types, row.Type)
 		page.References = append(page.References, row.Reference)
+		page.Tests = append(page.Tests, row.Test)
 	}
 	return page, nil
 }

@@ -42,5 +42,5 @@ func (s *Service) GetCaller(ctx context.Context, _ *pb.GetCallerRequest) (*pb.Ca
 	if caller.Admin {
 		return &pb.Caller{Admin: true}, nil
 	}
-	return &pb.Caller{TenantId: caller.Tenant.GetId(), Scopes: caller.Scopes}, nil
+	return &pb.Caller{TenantId: caller.Tenant.GetId(), TenantName: caller.Tenant.GetName(), Scopes: caller.Scopes}, nil
 }

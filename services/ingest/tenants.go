@@ -60,7 +60,7 @@ func (s *Service) ListTenants(ctx context.Context, req *pb.ListTenantsRequest) (
 	if err := s.Registry.Sync(ctx); err != nil {
 		return nil, fmt.Errorf("sync registry: %w", err)
 	}
-	page, next, err := paginate(req, s.Registry.Tenants(), (*registry.Tenant).GetId)
+	page, next, err := paginate(req, s.Registry.SearchTenants(req.GetSearch()), (*registry.Tenant).GetId)
 	response := &pb.ListTenantsResponse{NextPageToken: next}
 	for _, tenant := range page {
 		response.Tenants = append(response.Tenants, tenant.Tenant)

@@ -24,7 +24,8 @@ func (s *Service) ListDeliveries(
 	if err != nil {
 		return nil, err
 	}
-	pager := newPager(filter.Tenant, filter.EndpointIDs, filter.Event, filter.Reference, filter.Type, filter.States)
+	pager := newPager(filter.Tenant, filter.EndpointIDs, filter.Event, filter.Reference, filter.Type, filter.States,
+		filter.Failing)
 	cursor, err := pager.cursor(req.GetPageToken())
 	if err != nil {
 		return nil, err

@@ -14,6 +14,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -29,6 +30,7 @@ type view struct {
 	fullAccess      bool
 	targets         []*storedpb.Target
 	subjects        []string
+	filterErrors    []*storedpb.FilterError
 	payloadReadable bool // The tenant may read the payload.
 }
 
@@ -38,10 +40,23 @@ func (s *Service) view(ctx context.Context, eventID string) (view, error) {
 	if err == nil {
 		err = s.config.Registry.Sync(ctx)
 	}
-	if err != nil || tenant == event.Owner || tenant == id.System {
-		return view{event, true, event.GetTargets(), event.GetSubjects(), true}, err
+	if err != nil {
+		return view{}, err
+	}
+	return s.viewOf(tenant, event), nil
+}
+
+// viewOf returns the tenant's view of an event that it owns or that reached it.
+func (s *Service) viewOf(tenant id.UID, event lookup.Event) view {
+	if tenant == event.Owner || tenant == id.System {
+		return view{event, true, event.GetTargets(), event.GetSubjects(), event.GetFilterErrors(), true}
 	}
 	v := view{Event: event}
+	for _, failed := range event.GetFilterErrors() {
+		if id.UID(failed.GetTenant()) == tenant {
+			v.filterErrors = append(v.filterErrors, failed)
+		}
+	}
 	var listed []string
 	for _, target := range event.GetTargets() {
 		if id.UID(target.GetTenant()) != tenant {
@@ -56,7 +71,19 @@ func (s *Service) view(ctx context.Context, eventID string) (view, error) {
 	v.subjects = slices.DeleteFunc(event.GetSubjects(), func(subject string) bool {
 		return !slices.Contains(listed, subject)
 	})
-	return v, nil
+	return v
+}
+
+// filterErrorMessage returns the message of one of the view's filter errors. A message can quote the body or a subject,
+// so it is withheld once the payload is erased, and from a tenant that sees only part of a broadcast.
+func (s *Service) filterErrorMessage(v view, failed *storedpb.FilterError) string {
+	switch {
+	case !v.fullAccess:
+		return "the details are not shown for a broadcast"
+	case s.config.Registry.ErasedAt(v.Event.Event) != 0:
+		return "the details were erased with the payload"
+	}
+	return failed.GetMessage()
 }
 
 // GetEvent implements pb.QueryServiceServer.
@@ -65,18 +92,34 @@ func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Ev
 	if err != nil {
 		return nil, err
 	}
+	event := s.eventProto(v)
+	if event == nil {
+		return nil, apierr.NotFound("event", req.GetId())
+	}
+	return event, nil
+}
+
+// eventProto converts a view to its API form. It returns nil if the event's tenant has been deleted.
+func (s *Service) eventProto(v view) *pb.Event {
 	eventID, owner := id.FromBytes(v.GetId()), s.config.Registry.TenantByUID(v.Owner)
 	if owner == nil {
-		return nil, apierr.NotFound("event", req.GetId())
+		return nil
 	}
 	event := &pb.Event{
 		Id: id.Event.Format(eventID), TenantId: owner.GetId(), Type: v.GetType(), Subjects: v.subjects,
-		Reference: v.GetReference(),
+		Reference: v.GetReference(), Test: v.GetTest(),
 		CreatedAt: timestamppb.New(eventID.Time()), OccurredAt: lookup.Timestamp(v.GetOccurredAt()),
 		DeliverAt: lookup.Timestamp(v.GetDeliverAt()), ErasedAt: lookup.Timestamp(s.config.Registry.ErasedAt(v.Event.Event)),
 	}
 	for _, target := range v.targets {
 		event.DeliveryIds = append(event.DeliveryIds, id.Delivery.Format(eventID.WithIndex(uint16(target.GetIndex()))))
+	}
+	for _, failed := range v.filterErrors {
+		if tenant := s.config.Registry.TenantByUID(id.UID(failed.GetTenant())); tenant != nil {
+			event.FilterErrors = append(event.FilterErrors, &pb.FilterError{
+				TenantId: tenant.GetId(), EndpointId: failed.GetEndpointId(), Message: s.filterErrorMessage(v, failed),
+			})
+		}
 	}
 	if v.payloadReadable {
 		event.ContentType, event.Size, event.SourceId = v.GetContentType(), v.GetSize(), v.GetSourceId()
@@ -87,7 +130,7 @@ func (s *Service) GetEvent(ctx context.Context, req *pb.GetEventRequest) (*pb.Ev
 	if v.fullAccess && v.GetUploaded() {
 		event.PayloadId = v.GetObject()
 	}
-	return event, nil
+	return event
 }
 
 // GetPayload implements pb.QueryServiceServer.
@@ -128,6 +171,29 @@ func (s *Service) sendPayload(
 			return err
 		}
 	}
+}
+
+// readPayload returns an event's payload, up to the maximum size of a body. Only an upload can be longer. It returns
+// errPayloadGone if the payload has been erased.
+func (s *Service) readPayload(ctx context.Context, event lookup.Event) ([]byte, error) {
+	if s.config.Registry.ErasedAt(event.Event) != 0 {
+		return nil, errPayloadGone
+	}
+	if event.GetObject() == "" {
+		return event.GetBody(), nil
+	}
+	payload, err := s.config.Log.Payload(ctx, event.Owner, event.Event)
+	if isMissing(err) {
+		return nil, errPayloadGone
+	} else if err != nil {
+		return nil, fmt.Errorf("open payload: %w", err)
+	}
+	defer payload.Close()
+	body := make([]byte, min(event.GetSize(), publish.MaxBody))
+	if _, err := io.ReadFull(payload, body); err != nil {
+		return nil, errors.Join(apierr.Unavailable("the payload could not be read to its end"), err)
+	}
+	return body, nil
 }
 
 func isMissing(err error) bool {

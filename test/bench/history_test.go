@@ -32,10 +32,11 @@ var historySizes = flag.String("deliveries", "100000,1000000",
 	"the sizes at which BenchmarkHistory measures, with commas")
 
 // BenchmarkHistory fills each store, and times pages of 50 by each filter, at random depths. It calls the history
-// directly, so the figures leave out gRPC and the reading of each last attempt from JetStream.
+// directly, so the figures leave out gRPC and the reading of each last attempt or event from JetStream.
 //
 // Every event has a reference of its own, and one delivery with one attempt. They are spread evenly over 4 tenants,
 // 10 endpoints each, and 5 types; 1 in 100 is shelved and 1 in 100 pending. A write takes 1,000 of them.
+// There are 1,000 subjects, and after every 100 deliveries one more event matches no endpoint.
 func BenchmarkHistory(b *testing.B) {
 	var table historyTable
 
@@ -81,21 +82,41 @@ func measureHistory(b *testing.B, table *historyTable, name string, store packed
 		table.add("Ringback's CPU for each", fmt.Sprintf("%.1f µs", (ownCPU(b)-cpu).Seconds()*1e6/float64(added)))
 		table.add("bytes for each", fmt.Sprint((bytes()-empty)/int64(len(fill.events))))
 
-		for _, c := range fill.cases() {
+		// measure times a query that starts from the nth event, and returns the size of its page.
+		measure := func(name string, query func(n int, until time.Time) (int, error)) {
 			took := make([]time.Duration, 500)
 			for i := range took {
 				n := len(fill.events)/5 + fill.IntN(len(fill.events)*4/5) // Skip the oldest, which may not fill a page.
-				filter := history.Filter{Tenant: historyTenant(n), Until: fill.events[n].Time().Add(time.Millisecond)}
-				c.narrow(&filter, n)
 				began := time.Now()
-				page, err := h.List(b.Context(), filter, 50)
+				found, err := query(n, fill.events[n].Time().Add(time.Millisecond))
 				took[i] = time.Since(began)
 				require.NoError(b, err)
-				require.NotEmpty(b, page, c.name)
+				require.NotZero(b, found, name)
 			}
 			slices.Sort(took)
-			table.add("p99 by "+c.name, fmt.Sprintf("%.1f ms", took[len(took)*99/100].Seconds()*1000))
+			table.add(name, fmt.Sprintf("%.1f ms", took[len(took)*99/100].Seconds()*1000))
 		}
+		for _, c := range fill.cases() {
+			measure("p99 by "+c.name, func(n int, until time.Time) (int, error) {
+				filter := history.Filter{Tenant: historyTenant(n), Until: until}
+				c.narrow(&filter, n)
+				page, err := h.List(b.Context(), filter, 50)
+				return len(page), err
+			})
+		}
+		for _, c := range eventCases() {
+			measure("p99 of events by "+c.name, func(n int, until time.Time) (int, error) {
+				filter := history.EventFilter{Tenant: historyTenant(n), Until: until}
+				c.narrow(&filter, n)
+				page, err := h.ListEvents(b.Context(), filter, 50)
+				return len(page), err
+			})
+		}
+		measure("p99 of an endpoint's attempts", func(n int, until time.Time) (int, error) {
+			filter := history.AttemptFilter{Tenant: historyTenant(n), Endpoint: 1<<62 + id.UID(n%40), Until: until}
+			page, err := h.EndpointAttempts(b.Context(), filter, 50)
+			return len(page), err
+		})
 	}
 }
 
@@ -116,6 +137,7 @@ type historyFill struct {
 func historyTenant(n int) id.UID    { return 1<<62 + id.UID(n%4) }
 func historyEndpoint(n int) string  { return fmt.Sprintf("ep_%026d", n/4%10) }
 func historyType(n int) string      { return fmt.Sprintf("submission.kind_%d", n/40%5) }
+func historySubject(n int) string   { return fmt.Sprintf("10.%d", n%1000) }
 func historyReference(n int) string { return fmt.Sprintf("order-%d", n) }
 
 func (f *historyFill) batch(size int) *history.Batch {
@@ -126,9 +148,13 @@ func (f *historyFill) batch(size int) *history.Batch {
 		event := f.ids.New(now)
 		f.events = append(f.events, event)
 		batch.AddEntry(historyTenant(n), uint64(n+1), &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
-			Id: event.Bytes(), Type: historyType(n), Reference: historyReference(n),
+			Id: event.Bytes(), Type: historyType(n), Reference: historyReference(n), Subjects: []string{historySubject(n)},
 			Targets: []*storedpb.Target{{EndpointId: historyEndpoint(n), Endpoint: 1<<62 + uint64(n%40)}},
 		}}}, nil)
+		if n%100 == 0 {
+			unmatched := &storedpb.Entry_Event{Event: &storedpb.Event{Id: f.ids.New(now).Bytes(), Type: historyType(n / 10)}}
+			batch.AddEntry(historyTenant(n/100), uint64(n+1), &storedpb.Entry{Kind: unmatched}, nil)
+		}
 
 		record := &storedpb.Record{
 			Delivery: event.Bytes(), Time: now.UnixNano(), State: pb.DeliveryState_DELIVERY_STATE_DELIVERED,
@@ -166,10 +192,31 @@ func (f *historyFill) cases() []historyCase {
 		{"reference", func(f *filter, n int) { f.Reference = historyReference(n) }},
 		{"type", eventType},
 		{"state", state},
+		{"failing", func(f *filter, _ int) { f.Failing = true }},
 		{"endpoint and state", func(f *filter, n int) { endpoint(f, n); state(f, n) }},
 		{"endpoint and type", func(f *filter, n int) { endpoint(f, n); eventType(f, n) }},
 		{"state, all tenants", func(f *filter, n int) { f.Tenant = history.AllTenants; state(f, n) }},
 		{"endpoint, all tenants", func(f *filter, n int) { f.Tenant = history.AllTenants; endpoint(f, n) }},
+	}
+}
+
+type eventCase struct {
+	name   string
+	narrow func(f *history.EventFilter, n int)
+}
+
+func eventCases() []eventCase {
+	type filter = history.EventFilter
+	return []eventCase{
+		{"time alone", func(*filter, int) {}},
+		{"from and until", func(f *filter, _ int) { f.From = f.Until.Add(-time.Second) }},
+		{"type", func(f *filter, n int) { f.Type = historyType(n) }},
+		{"reference", func(f *filter, n int) { f.Reference = historyReference(n) }},
+		{"subject", func(f *filter, n int) { f.Subject = historySubject(n) }},
+		{"unmatched", func(f *filter, _ int) { f.Unmatched = true }},
+		{"unmatched and type", func(f *filter, n int) { f.Unmatched, f.Type = true, historyType(n) }},
+		{"type, all tenants", func(f *filter, n int) { f.Tenant, f.Type = history.AllTenants, historyType(n) }},
+		{"subject, all tenants", func(f *filter, n int) { f.Tenant, f.Subject = history.AllTenants, historySubject(n) }},
 	}
 }
 

@@ -42,7 +42,7 @@ func TestSizing(t *testing.T) {
 			size[0] += int(stream.State.Bytes)
 		}
 		size[1], _ = strconv.Atoi(strings.TrimPrefix(sys.Redis.Do(t,
-			"MEMORY USAGE ringback:history:v1:{1/1} SAMPLES 0"), ":"))
+			"MEMORY USAGE ringback:history:v2:{1/1} SAMPLES 0"), ":"))
 		if n >= 5000 { // Fewer events make no measurable difference to the heap.
 			size[2] = idleHeap(t, broker)
 		}

@@ -117,6 +117,11 @@ func (r routeChecker) deliveries(receiver *harness.Receiver) {
 	require.NotEqual(t, id, receiver.Await(3)[2].ID())
 	r.await(billing+"/stats?window=3600s", "attempts", "3")
 	require.Equal(t, "3", r.call("GET", acme+"/stats", "")["attempts"])
+	require.Len(t, r.call("GET", billing+"/attempts?succeeded=true", "")["attempts"], 3)
+	require.Contains(t, r.call("GET", delivery+"/request", "")["headers"], "webhook-id")
+	newest := r.call("GET", acme+"/events?unmatched=false&page_size=1", "")["events"].([]any)[0].(object)["id"].(string)
+	require.NotEmpty(t, r.call("GET", acme+"/events/"+newest+"/matches", "")["matches"])
+	require.NotEmpty(t, r.call("GET", "/v1/tenant-stats?search=ACME&order_by=backlog", "")["tenants"])
 
 	batch := r.call("POST", acme+"/events:batch",
 		`{"events": [{"type": "other", "body": "e30="}, {"type": ""}]}`)["results"].([]any)
@@ -172,7 +177,7 @@ func unknownRoutes(t *testing.T, sys *harness.System) {
 	requireError(t, sys.Admin.REST(t, "GET", "/v1/webhooks", ""), 404, "/openapi.json")
 	requireError(t, sys.Admin.REST(t, "POST", tenant.Path+"/endpoints/a/launch", ""), 404, "/openapi.json")
 	requireError(t, sys.Admin.REST(t, "PUT", tenant.Path+"/endpoints/a", "{}"), 405, "PUT")
-	requireError(t, sys.Admin.REST(t, "GET", tenant.Path+"/events", ""), 405, "GET")
+	requireError(t, sys.Admin.REST(t, "GET", tenant.Path+"/console-links", ""), 405, "GET")
 	requireError(t, sys.Admin.REST(t, "POST", tenant.Path+"/deliveries", "a=b", "Content-Type",
 		"application/x-www-form-urlencoded"), 405, "POST")
 	ok(t, tenant.API.REST(t, "GET", tenant.Path+"/endpoints", "", "Content-Type", "; nonsense"))

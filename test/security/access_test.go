@@ -37,13 +37,13 @@ func rules() map[string]string {
 	all := map[string]string{}
 	for who, rpcs := range map[string]string{
 		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey " +
-			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus",
+			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats",
 		"admin publish": "Publish PublishBatch UploadPayload",
 		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
 			"DeleteEndpoint PauseEndpoint " +
 			"ResumeEndpoint RotateSecret TestEndpoint",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
-			"GetEndpointStats GetTenantStats WatchAttempts",
+			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts",
 		"admin manage": "CreateConsoleLink",
 		"admin link":   "CreateSession",
 		// These RPCs name no tenant, so another tenant's key is admitted too, and acts on its own tenant.

@@ -82,6 +82,12 @@ func rules() map[string]rule {
 		pb.QueryService_WatchAttempts_FullMethodName:    read.orAllTenants(),
 		pb.QueryService_GetStatus_FullMethodName:        admin,
 
+		pb.QueryService_ListEvents_FullMethodName:           read.orAllTenants(),
+		pb.QueryService_ExplainEvent_FullMethodName:         read.orAllTenants(),
+		pb.QueryService_PreviewRequest_FullMethodName:       read.orAllTenants(),
+		pb.QueryService_ListEndpointAttempts_FullMethodName: read,
+		pb.QueryService_ListTenantStats_FullMethodName:      admin,
+
 		pb.HookService_SetNotifyEndpoint_FullMethodName: hooks,
 		pb.HookService_CreateCallback_FullMethodName:    hooks,
 		pb.HookService_IssueToken_FullMethodName:        {allows: mayGetTokens},

@@ -36,6 +36,7 @@ type generator struct {
 	seq      uint64
 	messages []message
 	expected []*expected
+	events   []expectedEvent
 }
 
 // expected is the model of one delivery, computed without package history.
@@ -73,7 +74,14 @@ func (w *generator) publish(
 	owner id.UID, eventType, reference string, endpoints ...string,
 ) (*storedpb.Event, []*expected) {
 	eventID := w.newID()
-	event := &storedpb.Event{Id: eventID.Bytes(), Type: eventType, Reference: reference}
+	event := &storedpb.Event{Id: eventID.Bytes(), Type: eventType, Reference: reference, Test: w.IntN(10) == 0}
+	for range w.IntN(3) {
+		event.Subjects = append(event.Subjects, fmt.Sprint("subject-", w.IntN(5)))
+	}
+	if w.IntN(5) == 0 {
+		event.FilterErrors = []*storedpb.FilterError{{Endpoint: uint64(1 + w.IntN(2))}}
+	}
+	w.events = append(w.events, expectedEvent{event, owner})
 	for i, endpoint := range endpoints {
 		target, tenant := &storedpb.Target{Index: uint32(i), EndpointId: endpoint}, owner
 		if owner == id.System {
@@ -84,6 +92,7 @@ func (w *generator) publish(
 		event.Targets = append(event.Targets, target)
 		w.expected = append(w.expected, &expected{id: eventID.WithIndex(uint16(i)), tenant: tenant, Origin: history.Origin{
 			Event: eventID, Endpoint: id.UID(target.Endpoint), EndpointID: endpoint, Type: eventType, Reference: reference,
+			Test: event.Test, Broadcast: owner == id.System,
 		}})
 	}
 	w.addEntry(owner, &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: event}})
@@ -96,12 +105,13 @@ func endpointUID(tenant id.UID, endpoint string) id.UID {
 
 func (w *generator) replay(of *expected) *expected {
 	d := &expected{id: w.newID(), tenant: of.tenant, Origin: of.Origin}
+	d.Broadcast = false
 	w.expected = append(w.expected, d)
 	w.addEntry(d.tenant, &storedpb.Entry{Kind: &storedpb.Entry_ReplayPage{ReplayPage: &storedpb.ReplayPage{
 		Tickets: []*storedpb.QueuedDelivery{
 			{Delivery: d.id.Bytes(), Event: d.Event.Bytes(), Endpoint: uint64(d.Endpoint)},
 		},
-		EndpointId: d.EndpointID, Types: []string{d.Type}, References: []string{d.Reference},
+		EndpointId: d.EndpointID, Types: []string{d.Type}, References: []string{d.Reference}, Tests: []bool{d.Test},
 	}}})
 	return d
 }
@@ -179,6 +189,7 @@ func (w *generator) matching(f history.Filter) []id.ID {
 		state, _ := d.outcome()
 		if (f.Tenant == 0 || f.Tenant == d.tenant) && (f.Event.IsZero() || f.Event == d.Event) &&
 			(f.EndpointIDs == nil || slices.Contains(f.EndpointIDs, d.EndpointID)) &&
+			(!f.Failing || state != delivered && len(d.attempts()) > 0) &&
 			(f.States == nil || slices.Contains(f.States, state)) &&
 			(f.Type == "" || f.Type == d.Type) && (f.Reference == "" || f.Reference == d.Reference) &&
 			!d.id.Time().Before(f.From) && (f.Until.IsZero() || d.id.Time().Before(f.Until)) {

@@ -32,6 +32,9 @@ func Run(t *testing.T, store packed.Store) {
 		"erasing a tenant":              testErase,
 		"of two writers, one wins":      testWriters,
 		"tenants see nothing of others": testTenants,
+		"every event filter, in pages":  testEventFilters,
+		"an endpoint's attempts":        testEndpointAttempts,
+		"totals of all tenants":         testTenantTotals,
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := &fixture{T: t, generator: newGenerator(1), store: store, history: history.New(store, retention)}
@@ -124,7 +127,7 @@ func testFilters(r *fixture) {
 		})
 	}
 
-	for fields := range 1 << 7 { // Every combination of filter fields, with values from a random delivery.
+	for fields := range 1 << 8 { // Every combination of filter fields, with values from a random delivery.
 		d, f := pick(r.generator, r.expected...), history.Filter{OldestFirst: r.IntN(2) == 0}
 		state, _ := d.outcome()
 		for bit, set := range []func(){
@@ -133,6 +136,7 @@ func testFilters(r *fixture) {
 			func() { f.Event = d.Event },
 			func() { f.Reference = d.Reference },
 			func() { f.Type = d.Type },
+			func() { f.Failing = state != delivered && len(d.attempts()) > 0 },
 			func() { f.States = []pb.DeliveryState{state, pb.DeliveryState(1 + r.IntN(6))} },
 			func() {
 				f.From = d.id.Time().Add(pick(r.generator, 0, time.Nanosecond-time.Minute))
@@ -247,6 +251,7 @@ func testTombstone(r *fixture) {
 	published := r.apply()
 	r.addEntry(acme, &storedpb.Entry{Kind: &storedpb.Entry_Event{Event: &storedpb.Event{
 		Id: event.Id, Type: "t", Reference: "ref", Targets: event.Targets, ErasedAt: r.now.Add(time.Minute).UnixNano(),
+		Subjects: event.Subjects, FilterErrors: event.FilterErrors, Test: event.Test,
 	}}})
 	tombstone := r.apply()
 

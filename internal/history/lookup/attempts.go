@@ -20,7 +20,7 @@ type AttemptPage struct {
 	From    int64 // The earliest start time to include, in Unix nanoseconds.
 	Earlier int   // The number of attempts before From, used for numbering.
 	Limit   int
-	Bodies  bool // Include the response bodies.
+	Bodies  bool // Include the response bodies and headers.
 }
 
 // Attempts lists a delivery's attempts, oldest first.
@@ -31,14 +31,32 @@ func (r *Reader) Attempts(ctx context.Context, row history.Delivery, page Attemp
 	}
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	for i, attempt := range attempts {
-		shown[i] = attemptSummary(attempt, page.Earlier+i+1)
+		shown[i] = attemptSummary(row.ID, attempt, page.Earlier+i+1)
 		wanted[i] = detail{row.ID, attempt, shown[i]}
 	}
 	return shown, r.fetchDetails(ctx, wanted, page.Bodies)
 }
 
-func attemptSummary(attempt history.Attempt, number int) *pb.Attempt {
+// EndpointAttempts returns up to limit attempts that match the filter, newest first, and the cursor of each.
+func (r *Reader) EndpointAttempts(
+	ctx context.Context, filter history.AttemptFilter, limit int,
+) ([]*pb.Attempt, []history.AttemptCursor, error) {
+	attempts, err := r.history.EndpointAttempts(ctx, filter, limit)
+	if err != nil {
+		return nil, nil, storeError(ctx, err)
+	}
+	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
+	cursors := make([]history.AttemptCursor, len(attempts))
+	for i, a := range attempts {
+		shown[i], cursors[i] = attemptSummary(a.Delivery, a.Attempt, a.Number), a.Cursor()
+		wanted[i] = detail{a.Delivery, a.Attempt, shown[i]}
+	}
+	return shown, cursors, r.fetchDetails(ctx, wanted, true)
+}
+
+func attemptSummary(delivery id.ID, attempt history.Attempt, number int) *pb.Attempt {
 	shown := &pb.Attempt{
+		DeliveryId: id.Delivery.Format(delivery),
 		Number:     int32(number),
 		StartedAt:  Timestamp(attempt.Time),
 		Duration:   durationpb.New(attempt.Duration),
@@ -91,6 +109,6 @@ func (r *Reader) fetchDetails(ctx context.Context, wanted []detail, bodies bool)
 func addDetails(shown *pb.Attempt, attempt *storedpb.Attempt, body bool) {
 	shown.Url, shown.Error = attempt.GetUrl(), attempt.GetError()
 	if body {
-		shown.ResponseBody = attempt.GetResponseBody()
+		shown.ResponseBody, shown.ResponseHeaders = attempt.GetResponseBody(), attempt.GetResponseHeaders()
 	}
 }

@@ -87,6 +87,7 @@ func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 		EndpointId:    row.EndpointID,
 		Type:          row.Type,
 		Reference:     row.Reference,
+		Test:          row.Test,
 		State:         row.State(),
 		StateReason:   reasonText(row.Reason),
 		CreatedAt:     timestamppb.New(row.ID.Time()),
@@ -100,7 +101,7 @@ func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 		d.CoalescedInto = id.Delivery.Format(row.CoalescedInto)
 	}
 	if row.Attempts > 0 {
-		d.LastAttempt = attemptSummary(row.Last, row.Attempts)
+		d.LastAttempt = attemptSummary(row.ID, row.Last, row.Attempts)
 	}
 	return d
 }

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -51,4 +52,12 @@ func (r *Reader) Stats(ctx context.Context, of history.Scope, window, step time.
 
 func mean(t history.Totals) *durationpb.Duration {
 	return durationpb.New(t.Total / time.Duration(max(t.Count, 1)))
+}
+
+// TenantTotals returns the backlog of each tenant, and its attempts since the start of the hour that contains from.
+func (r *Reader) TenantTotals(
+	ctx context.Context, tenants []id.UID, from time.Time,
+) (map[id.UID]history.TenantTotals, error) {
+	totals, err := r.history.TenantTotals(ctx, tenants, from)
+	return totals, storeError(ctx, err)
 }

@@ -9,6 +9,7 @@ package redis
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -18,6 +19,9 @@ import (
 
 // clusterShards is the number of shards, and so of hash slots, over which tenants are spread in a Cluster.
 const clusterShards = 16
+
+// olderFormatTTL is how long the history of an earlier format is kept after an upgrade.
+const olderFormatTTL = 24 * time.Hour
 
 // The head is stored as the member headPrefix + head. A block is stored as its Last, its data, and one byte with the
 // length of its Last.
@@ -47,6 +51,7 @@ return 1`
 type Store struct {
 	client redis.UniversalClient
 	keys   []string // The key of each shard's sorted set.
+	older  []string // The keys that earlier formats used.
 	write  *redis.Script
 }
 
@@ -58,7 +63,11 @@ func New(client redis.UniversalClient) *Store {
 	}
 	s := &Store{client: client, write: redis.NewScript(writeScript)}
 	for shard := range shards {
-		s.keys = append(s.keys, fmt.Sprintf("ringback:history:v%d:{%d/%d}", history.Format, shard+1, shards))
+		key := func(format int) string { return fmt.Sprintf("ringback:history:v%d:{%d/%d}", format, shard+1, shards) }
+		s.keys = append(s.keys, key(history.Format))
+		for format := 1; format < history.Format; format++ {
+			s.older = append(s.older, key(format))
+		}
 	}
 	return s
 }
@@ -110,6 +119,12 @@ func (s *Store) Read(ctx context.Context, shard int, ranges []packed.Range) ([][
 
 // Write implements packed.Store.
 func (s *Store) Write(ctx context.Context, shard int, change packed.Change) error {
+	if change.Clear && shard == 0 {
+		// A rebuild starts, as it does after an upgrade. Services of the earlier release may still read their history.
+		if err := s.expireOlderFormats(ctx, olderFormatTTL); err != nil {
+			return err
+		}
+	}
 	args := append(make([]any, 0, 3+3*len(change.Blocks)), headPrefix+change.OldHead, headPrefix+change.Head, change.Clear)
 	for _, block := range change.Blocks {
 		member := ""
@@ -125,8 +140,18 @@ func (s *Store) Write(ctx context.Context, shard int, change packed.Change) erro
 	return wrap(err)
 }
 
-// Scrub does nothing, because Redis's snapshots and append-only file are under the operator's control.
-func (s *Store) Scrub(context.Context) error { return nil }
+// Scrub deletes the histories of earlier formats, which may still hold a deleted tenant's data. Redis's snapshots and
+// append-only file are under the operator's control.
+func (s *Store) Scrub(ctx context.Context) error { return s.expireOlderFormats(ctx, 0) }
+
+func (s *Store) expireOlderFormats(ctx context.Context, ttl time.Duration) error {
+	for _, key := range s.older {
+		if err := s.client.Expire(ctx, key, ttl).Err(); err != nil {
+			return wrap(err)
+		}
+	}
+	return nil
+}
 
 func wrap(err error) error {
 	if err == nil {

@@ -66,3 +66,14 @@ func TestFullRedisRejectsWritesButAllowsDeletes(t *testing.T) {
 		OldHead: "one", Head: "two", Blocks: []packed.Block{{Last: "k"}},
 	}))
 }
+
+func TestTheHistoryOfAnEarlierFormatIsRemoved(t *testing.T) {
+	const older = "ringback:history:v1:{1/1}"
+	server := redistest.Start(t)
+	store, client := open(t, server.URL(), ""), server.Client()
+	require.NoError(t, client.Set(t.Context(), older, "data", 0).Err())
+	require.NoError(t, store.Write(t.Context(), 0, packed.Change{Head: "one", Clear: true}))
+	require.Greater(t, client.TTL(t.Context(), older).Val(), 23*time.Hour)
+	require.NoError(t, store.Scrub(t.Context()))
+	require.Zero(t, client.Exists(t.Context(), older).Val())
+}

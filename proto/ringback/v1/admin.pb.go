@@ -123,7 +123,9 @@ type ListTenantsRequest struct {
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the previous page.
-	PageToken     string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Return only the tenants whose id or name contains this text, in any letter case.
+	Search        string `protobuf:"bytes,3,opt,name=search,proto3" json:"search,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -168,6 +170,13 @@ func (x *ListTenantsRequest) GetPageSize() int32 {
 func (x *ListTenantsRequest) GetPageToken() string {
 	if x != nil {
 		return x.PageToken
+	}
+	return ""
+}
+
+func (x *ListTenantsRequest) GetSearch() string {
+	if x != nil {
+		return x.Search
 	}
 	return ""
 }
@@ -688,8 +697,10 @@ type ListEndpointsRequest struct {
 	PageToken string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	// Return only the endpoints that are failing, paused or disabled.
 	NeedsAttention bool `protobuf:"varint,4,opt,name=needs_attention,json=needsAttention,proto3" json:"needs_attention,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Return only the endpoints whose id, description or URL contains this text, in any letter case.
+	Search        string `protobuf:"bytes,5,opt,name=search,proto3" json:"search,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListEndpointsRequest) Reset() {
@@ -748,6 +759,13 @@ func (x *ListEndpointsRequest) GetNeedsAttention() bool {
 		return x.NeedsAttention
 	}
 	return false
+}
+
+func (x *ListEndpointsRequest) GetSearch() string {
+	if x != nil {
+		return x.Search
+	}
+	return ""
 }
 
 // ListEndpointsResponse is one page.
@@ -1878,7 +1896,9 @@ type Caller struct {
 	// The tenant, for any other caller.
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The caller's scopes in that tenant.
-	Scopes        []Scope `protobuf:"varint,3,rep,packed,name=scopes,proto3,enum=ringback.v1.Scope" json:"scopes,omitempty"`
+	Scopes []Scope `protobuf:"varint,3,rep,packed,name=scopes,proto3,enum=ringback.v1.Scope" json:"scopes,omitempty"`
+	// The tenant's display name, if it has one.
+	TenantName    string `protobuf:"bytes,4,opt,name=tenant_name,json=tenantName,proto3" json:"tenant_name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1934,6 +1954,13 @@ func (x *Caller) GetScopes() []Scope {
 	return nil
 }
 
+func (x *Caller) GetTenantName() string {
+	if x != nil {
+		return x.TenantName
+	}
+	return ""
+}
+
 var File_ringback_v1_admin_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_admin_proto_rawDesc = "" +
@@ -1942,11 +1969,12 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x13CreateTenantRequest\x12+\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\"/\n" +
 	"\x10GetTenantRequest\x12\x1b\n" +
-	"\ttenant_id\x18\x01 \x01(\tR\btenantId\"P\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\"h\n" +
 	"\x12ListTenantsRequest\x12\x1b\n" +
 	"\tpage_size\x18\x01 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x02 \x01(\tR\tpageToken\"l\n" +
+	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x16\n" +
+	"\x06search\x18\x03 \x01(\tR\x06search\"l\n" +
 	"\x13ListTenantsResponse\x12-\n" +
 	"\atenants\x18\x01 \x03(\v2\x13.ringback.v1.TenantR\atenants\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x9c\x01\n" +
@@ -1976,13 +2004,14 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\bendpoint\x18\x02 \x01(\v2\x15.ringback.v1.EndpointR\bendpoint\"A\n" +
 	"\x12GetEndpointRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"\x98\x01\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\xb0\x01\n" +
 	"\x14ListEndpointsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\x12'\n" +
-	"\x0fneeds_attention\x18\x04 \x01(\bR\x0eneedsAttention\"t\n" +
+	"\x0fneeds_attention\x18\x04 \x01(\bR\x0eneedsAttention\x12\x16\n" +
+	"\x06search\x18\x05 \x01(\tR\x06search\"t\n" +
 	"\x15ListEndpointsResponse\x123\n" +
 	"\tendpoints\x18\x01 \x03(\v2\x15.ringback.v1.EndpointR\tendpoints\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xb4\x01\n" +
@@ -2052,11 +2081,13 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x05token\x18\x01 \x01(\tR\x05token\x129\n" +
 	"\n" +
 	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\x12\n" +
-	"\x10GetCallerRequest\"g\n" +
+	"\x10GetCallerRequest\"\x88\x01\n" +
 	"\x06Caller\x12\x14\n" +
 	"\x05admin\x18\x01 \x01(\bR\x05admin\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12*\n" +
-	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes2\xf3\x0e\n" +
+	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
+	"\vtenant_name\x18\x04 \x01(\tR\n" +
+	"tenantName2\xf3\x0e\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
 	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +

@@ -266,7 +266,9 @@ type Delivery struct {
 	// The delivery that replaced this one, if it was coalesced.
 	CoalescedInto string `protobuf:"bytes,12,opt,name=coalesced_into,json=coalescedInto,proto3" json:"coalesced_into,omitempty"`
 	// Why it was shelved, expired or cancelled, in a sentence.
-	StateReason   string `protobuf:"bytes,13,opt,name=state_reason,json=stateReason,proto3" json:"state_reason,omitempty"`
+	StateReason string `protobuf:"bytes,13,opt,name=state_reason,json=stateReason,proto3" json:"state_reason,omitempty"`
+	// Whether its event was made by TestEndpoint.
+	Test          bool `protobuf:"varint,14,opt,name=test,proto3" json:"test,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -392,6 +394,13 @@ func (x *Delivery) GetStateReason() string {
 	return ""
 }
 
+func (x *Delivery) GetTest() bool {
+	if x != nil {
+		return x.Test
+	}
+	return false
+}
+
 // An Attempt is one request and its result.
 type Attempt struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -412,7 +421,11 @@ type Attempt struct {
 	// What caused it.
 	Trigger Trigger `protobuf:"varint,8,opt,name=trigger,proto3,enum=ringback.v1.Trigger" json:"trigger,omitempty"`
 	// Whether the profile counts the response as delivered.
-	Succeeded     bool `protobuf:"varint,9,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
+	Succeeded bool `protobuf:"varint,9,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
+	// The response headers of a failed attempt: at most 2 KiB, with cookies and credentials masked.
+	ResponseHeaders map[string]string `protobuf:"bytes,10,rep,name=response_headers,json=responseHeaders,proto3" json:"response_headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The delivery that the attempt belongs to.
+	DeliveryId    string `protobuf:"bytes,11,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -510,6 +523,20 @@ func (x *Attempt) GetSucceeded() bool {
 	return false
 }
 
+func (x *Attempt) GetResponseHeaders() map[string]string {
+	if x != nil {
+		return x.ResponseHeaders
+	}
+	return nil
+}
+
+func (x *Attempt) GetDeliveryId() string {
+	if x != nil {
+		return x.DeliveryId
+	}
+	return ""
+}
+
 // AttemptError is why an attempt got no response.
 type AttemptError struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -569,7 +596,7 @@ var File_ringback_v1_delivery_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/delivery.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xfe\x03\n" +
+	"\x1aringback/v1/delivery.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x92\x04\n" +
 	"\bDelivery\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x19\n" +
@@ -586,7 +613,8 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\rnextAttemptAt\x127\n" +
 	"\flast_attempt\x18\v \x01(\v2\x14.ringback.v1.AttemptR\vlastAttempt\x12%\n" +
 	"\x0ecoalesced_into\x18\f \x01(\tR\rcoalescedInto\x12!\n" +
-	"\fstate_reason\x18\r \x01(\tR\vstateReason\"\xea\x02\n" +
+	"\fstate_reason\x18\r \x01(\tR\vstateReason\x12\x12\n" +
+	"\x04test\x18\x0e \x01(\bR\x04test\"\xa5\x04\n" +
 	"\aAttempt\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x05R\x06number\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x129\n" +
@@ -598,7 +626,14 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\x05error\x18\x06 \x01(\v2\x19.ringback.v1.AttemptErrorR\x05error\x12#\n" +
 	"\rresponse_body\x18\a \x01(\fR\fresponseBody\x12.\n" +
 	"\atrigger\x18\b \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\x12\x1c\n" +
-	"\tsucceeded\x18\t \x01(\bR\tsucceeded\"T\n" +
+	"\tsucceeded\x18\t \x01(\bR\tsucceeded\x12T\n" +
+	"\x10response_headers\x18\n" +
+	" \x03(\v2).ringback.v1.Attempt.ResponseHeadersEntryR\x0fresponseHeaders\x12\x1f\n" +
+	"\vdelivery_id\x18\v \x01(\tR\n" +
+	"deliveryId\x1aB\n" +
+	"\x14ResponseHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"T\n" +
 	"\fAttemptError\x12*\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x16.ringback.v1.ErrorKindR\x04kind\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage*\xdd\x01\n" +
@@ -642,7 +677,7 @@ func file_ringback_v1_delivery_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_v1_delivery_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_ringback_v1_delivery_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_ringback_v1_delivery_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_ringback_v1_delivery_proto_goTypes = []any{
 	(DeliveryState)(0),            // 0: ringback.v1.DeliveryState
 	(Trigger)(0),                  // 1: ringback.v1.Trigger
@@ -650,24 +685,26 @@ var file_ringback_v1_delivery_proto_goTypes = []any{
 	(*Delivery)(nil),              // 3: ringback.v1.Delivery
 	(*Attempt)(nil),               // 4: ringback.v1.Attempt
 	(*AttemptError)(nil),          // 5: ringback.v1.AttemptError
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 7: google.protobuf.Duration
+	nil,                           // 6: ringback.v1.Attempt.ResponseHeadersEntry
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 8: google.protobuf.Duration
 }
 var file_ringback_v1_delivery_proto_depIdxs = []int32{
-	0, // 0: ringback.v1.Delivery.state:type_name -> ringback.v1.DeliveryState
-	6, // 1: ringback.v1.Delivery.created_at:type_name -> google.protobuf.Timestamp
-	6, // 2: ringback.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
-	4, // 3: ringback.v1.Delivery.last_attempt:type_name -> ringback.v1.Attempt
-	6, // 4: ringback.v1.Attempt.started_at:type_name -> google.protobuf.Timestamp
-	7, // 5: ringback.v1.Attempt.duration:type_name -> google.protobuf.Duration
-	5, // 6: ringback.v1.Attempt.error:type_name -> ringback.v1.AttemptError
-	1, // 7: ringback.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
-	2, // 8: ringback.v1.AttemptError.kind:type_name -> ringback.v1.ErrorKind
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	0,  // 0: ringback.v1.Delivery.state:type_name -> ringback.v1.DeliveryState
+	7,  // 1: ringback.v1.Delivery.created_at:type_name -> google.protobuf.Timestamp
+	7,  // 2: ringback.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
+	4,  // 3: ringback.v1.Delivery.last_attempt:type_name -> ringback.v1.Attempt
+	7,  // 4: ringback.v1.Attempt.started_at:type_name -> google.protobuf.Timestamp
+	8,  // 5: ringback.v1.Attempt.duration:type_name -> google.protobuf.Duration
+	5,  // 6: ringback.v1.Attempt.error:type_name -> ringback.v1.AttemptError
+	1,  // 7: ringback.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
+	6,  // 8: ringback.v1.Attempt.response_headers:type_name -> ringback.v1.Attempt.ResponseHeadersEntry
+	2,  // 9: ringback.v1.AttemptError.kind:type_name -> ringback.v1.ErrorKind
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_delivery_proto_init() }
@@ -681,7 +718,7 @@ func file_ringback_v1_delivery_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_delivery_proto_rawDesc), len(file_ringback_v1_delivery_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -59,7 +59,11 @@ type Event struct {
 	// Output only. The payload's length in bytes.
 	Size int64 `protobuf:"varint,16,opt,name=size,proto3" json:"size,omitempty"`
 	// Output only. When the payload was erased, if it was.
-	ErasedAt      *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=erased_at,json=erasedAt,proto3" json:"erased_at,omitempty"`
+	ErasedAt *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=erased_at,json=erasedAt,proto3" json:"erased_at,omitempty"`
+	// Output only. Whether it was made by TestEndpoint.
+	Test bool `protobuf:"varint,18,opt,name=test,proto3" json:"test,omitempty"`
+	// Output only. The endpoints that did not get the event because their filter failed to evaluate.
+	FilterErrors  []*FilterError `protobuf:"bytes,19,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -213,6 +217,84 @@ func (x *Event) GetErasedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Event) GetTest() bool {
+	if x != nil {
+		return x.Test
+	}
+	return false
+}
+
+func (x *Event) GetFilterErrors() []*FilterError {
+	if x != nil {
+		return x.FilterErrors
+	}
+	return nil
+}
+
+// A FilterError says that an endpoint's filter failed to evaluate for an event.
+type FilterError struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The endpoint.
+	EndpointId string `protobuf:"bytes,1,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	// The error, such as `no such key: total`.
+	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	// The endpoint's tenant.
+	TenantId      string `protobuf:"bytes,3,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FilterError) Reset() {
+	*x = FilterError{}
+	mi := &file_ringback_v1_event_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FilterError) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FilterError) ProtoMessage() {}
+
+func (x *FilterError) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_event_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FilterError.ProtoReflect.Descriptor instead.
+func (*FilterError) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_event_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *FilterError) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
+}
+
+func (x *FilterError) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *FilterError) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
 // An EventType is an entry in the catalogue, which all tenants share.
 type EventType struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -230,7 +312,7 @@ type EventType struct {
 
 func (x *EventType) Reset() {
 	*x = EventType{}
-	mi := &file_ringback_v1_event_proto_msgTypes[1]
+	mi := &file_ringback_v1_event_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -242,7 +324,7 @@ func (x *EventType) String() string {
 func (*EventType) ProtoMessage() {}
 
 func (x *EventType) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_event_proto_msgTypes[1]
+	mi := &file_ringback_v1_event_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -255,7 +337,7 @@ func (x *EventType) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EventType.ProtoReflect.Descriptor instead.
 func (*EventType) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_event_proto_rawDescGZIP(), []int{1}
+	return file_ringback_v1_event_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *EventType) GetName() string {
@@ -290,7 +372,7 @@ var File_ringback_v1_event_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe4\x04\n" +
+	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb7\x05\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
@@ -313,7 +395,14 @@ const file_ringback_v1_event_proto_rawDesc = "" +
 	"created_at\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12!\n" +
 	"\fdelivery_ids\x18\x0f \x03(\tR\vdeliveryIds\x12\x12\n" +
 	"\x04size\x18\x10 \x01(\x03R\x04size\x127\n" +
-	"\terased_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\berasedAt\"\xa4\x01\n" +
+	"\terased_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\berasedAt\x12\x12\n" +
+	"\x04test\x18\x12 \x01(\bR\x04test\x12=\n" +
+	"\rfilter_errors\x18\x13 \x03(\v2\x18.ringback.v1.FilterErrorR\ffilterErrors\"e\n" +
+	"\vFilterError\x12\x1f\n" +
+	"\vendpoint_id\x18\x01 \x01(\tR\n" +
+	"endpointId\x12\x18\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\x12\x1b\n" +
+	"\ttenant_id\x18\x03 \x01(\tR\btenantId\"\xa4\x01\n" +
 	"\tEventType\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12 \n" +
 	"\vdescription\x18\x02 \x01(\tR\vdescription\x12/\n" +
@@ -332,26 +421,28 @@ func file_ringback_v1_event_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_event_proto_rawDescData
 }
 
-var file_ringback_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_ringback_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_ringback_v1_event_proto_goTypes = []any{
 	(*Event)(nil),                 // 0: ringback.v1.Event
-	(*EventType)(nil),             // 1: ringback.v1.EventType
-	(*timestamppb.Timestamp)(nil), // 2: google.protobuf.Timestamp
-	(*structpb.Struct)(nil),       // 3: google.protobuf.Struct
-	(*structpb.Value)(nil),        // 4: google.protobuf.Value
+	(*FilterError)(nil),           // 1: ringback.v1.FilterError
+	(*EventType)(nil),             // 2: ringback.v1.EventType
+	(*timestamppb.Timestamp)(nil), // 3: google.protobuf.Timestamp
+	(*structpb.Struct)(nil),       // 4: google.protobuf.Struct
+	(*structpb.Value)(nil),        // 5: google.protobuf.Value
 }
 var file_ringback_v1_event_proto_depIdxs = []int32{
-	2, // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
-	2, // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
-	2, // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
-	2, // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
-	3, // 4: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
-	4, // 5: ringback.v1.EventType.example:type_name -> google.protobuf.Value
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	3, // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
+	3, // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
+	3, // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
+	3, // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
+	1, // 4: ringback.v1.Event.filter_errors:type_name -> ringback.v1.FilterError
+	4, // 5: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
+	5, // 6: ringback.v1.EventType.example:type_name -> google.protobuf.Value
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_event_proto_init() }
@@ -365,7 +456,7 @@ func file_ringback_v1_event_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_event_proto_rawDesc), len(file_ringback_v1_event_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

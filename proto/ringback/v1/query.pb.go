@@ -23,6 +23,144 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// MatchKind classifies the reasons why an endpoint did or did not match an event.
+type MatchKind int32
+
+const (
+	// Not set.
+	MatchKind_MATCH_KIND_UNSPECIFIED MatchKind = 0
+	// It matched.
+	MatchKind_MATCH_KIND_MATCHED MatchKind = 1
+	// It does not subscribe to the event's type.
+	MatchKind_MATCH_KIND_TYPE MatchKind = 2
+	// It lists none of the event's subjects.
+	MatchKind_MATCH_KIND_SUBJECT MatchKind = 3
+	// Its filter was false.
+	MatchKind_MATCH_KIND_FILTER_FALSE MatchKind = 4
+	// Its filter failed to evaluate.
+	MatchKind_MATCH_KIND_FILTER_ERROR MatchKind = 5
+	// It was created after the event.
+	MatchKind_MATCH_KIND_CREATED_LATER MatchKind = 6
+	// It would match now, but had other settings when the event was published.
+	MatchKind_MATCH_KIND_CHANGED_LATER MatchKind = 7
+	// The event was a test, or had `endpoint_ids`, and did not name it.
+	MatchKind_MATCH_KIND_NOT_ADDRESSED MatchKind = 8
+	// The event is a broadcast, and it does not receive broadcasts.
+	MatchKind_MATCH_KIND_NO_BROADCASTS MatchKind = 9
+)
+
+// Enum value maps for MatchKind.
+var (
+	MatchKind_name = map[int32]string{
+		0: "MATCH_KIND_UNSPECIFIED",
+		1: "MATCH_KIND_MATCHED",
+		2: "MATCH_KIND_TYPE",
+		3: "MATCH_KIND_SUBJECT",
+		4: "MATCH_KIND_FILTER_FALSE",
+		5: "MATCH_KIND_FILTER_ERROR",
+		6: "MATCH_KIND_CREATED_LATER",
+		7: "MATCH_KIND_CHANGED_LATER",
+		8: "MATCH_KIND_NOT_ADDRESSED",
+		9: "MATCH_KIND_NO_BROADCASTS",
+	}
+	MatchKind_value = map[string]int32{
+		"MATCH_KIND_UNSPECIFIED":   0,
+		"MATCH_KIND_MATCHED":       1,
+		"MATCH_KIND_TYPE":          2,
+		"MATCH_KIND_SUBJECT":       3,
+		"MATCH_KIND_FILTER_FALSE":  4,
+		"MATCH_KIND_FILTER_ERROR":  5,
+		"MATCH_KIND_CREATED_LATER": 6,
+		"MATCH_KIND_CHANGED_LATER": 7,
+		"MATCH_KIND_NOT_ADDRESSED": 8,
+		"MATCH_KIND_NO_BROADCASTS": 9,
+	}
+)
+
+func (x MatchKind) Enum() *MatchKind {
+	p := new(MatchKind)
+	*p = x
+	return p
+}
+
+func (x MatchKind) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (MatchKind) Descriptor() protoreflect.EnumDescriptor {
+	return file_ringback_v1_query_proto_enumTypes[0].Descriptor()
+}
+
+func (MatchKind) Type() protoreflect.EnumType {
+	return &file_ringback_v1_query_proto_enumTypes[0]
+}
+
+func (x MatchKind) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use MatchKind.Descriptor instead.
+func (MatchKind) EnumDescriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{0}
+}
+
+// TenantOrder is the figure by which tenants are sorted, highest first. The other figures break ties.
+type TenantOrder int32
+
+const (
+	// The same as FAILURE_RATE.
+	TenantOrder_TENANT_ORDER_UNSPECIFIED TenantOrder = 0
+	// The failure rate.
+	TenantOrder_TENANT_ORDER_FAILURE_RATE TenantOrder = 1
+	// The backlog.
+	TenantOrder_TENANT_ORDER_BACKLOG TenantOrder = 2
+	// The stored bytes.
+	TenantOrder_TENANT_ORDER_STORED_BYTES TenantOrder = 3
+)
+
+// Enum value maps for TenantOrder.
+var (
+	TenantOrder_name = map[int32]string{
+		0: "TENANT_ORDER_UNSPECIFIED",
+		1: "TENANT_ORDER_FAILURE_RATE",
+		2: "TENANT_ORDER_BACKLOG",
+		3: "TENANT_ORDER_STORED_BYTES",
+	}
+	TenantOrder_value = map[string]int32{
+		"TENANT_ORDER_UNSPECIFIED":  0,
+		"TENANT_ORDER_FAILURE_RATE": 1,
+		"TENANT_ORDER_BACKLOG":      2,
+		"TENANT_ORDER_STORED_BYTES": 3,
+	}
+)
+
+func (x TenantOrder) Enum() *TenantOrder {
+	p := new(TenantOrder)
+	*p = x
+	return p
+}
+
+func (x TenantOrder) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (TenantOrder) Descriptor() protoreflect.EnumDescriptor {
+	return file_ringback_v1_query_proto_enumTypes[1].Descriptor()
+}
+
+func (TenantOrder) Type() protoreflect.EnumType {
+	return &file_ringback_v1_query_proto_enumTypes[1]
+}
+
+func (x TenantOrder) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use TenantOrder.Descriptor instead.
+func (TenantOrder) EnumDescriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{1}
+}
+
 // ListDeliveriesRequest selects deliveries. A delivery must match every filter that is set.
 type ListDeliveriesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -45,7 +183,9 @@ type ListDeliveriesRequest struct {
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,9,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the previous page.
-	PageToken     string `protobuf:"bytes,10,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,10,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Only those that have a failed attempt and are not delivered.
+	Failing       bool `protobuf:"varint,11,opt,name=failing,proto3" json:"failing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -148,6 +288,13 @@ func (x *ListDeliveriesRequest) GetPageToken() string {
 		return x.PageToken
 	}
 	return ""
+}
+
+func (x *ListDeliveriesRequest) GetFailing() bool {
+	if x != nil {
+		return x.Failing
+	}
+	return false
 }
 
 // ListDeliveriesResponse is one page.
@@ -388,6 +535,692 @@ func (x *ListAttemptsResponse) GetNextPageToken() string {
 	return ""
 }
 
+// ListEndpointAttemptsRequest selects an endpoint's attempts.
+type ListEndpointAttemptsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// If set, only the attempts that succeeded, or only those that failed.
+	Succeeded *bool `protobuf:"varint,3,opt,name=succeeded,proto3,oneof" json:"succeeded,omitempty"`
+	// Started at this time or later.
+	From *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=from,proto3" json:"from,omitempty"`
+	// Started before this time.
+	Until *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=until,proto3" json:"until,omitempty"`
+	// How many to return: 50 by default, 1,000 at most.
+	PageSize int32 `protobuf:"varint,6,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// The `next_page_token` of the previous page.
+	PageToken     string `protobuf:"bytes,7,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEndpointAttemptsRequest) Reset() {
+	*x = ListEndpointAttemptsRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEndpointAttemptsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEndpointAttemptsRequest) ProtoMessage() {}
+
+func (x *ListEndpointAttemptsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEndpointAttemptsRequest.ProtoReflect.Descriptor instead.
+func (*ListEndpointAttemptsRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ListEndpointAttemptsRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *ListEndpointAttemptsRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *ListEndpointAttemptsRequest) GetSucceeded() bool {
+	if x != nil && x.Succeeded != nil {
+		return *x.Succeeded
+	}
+	return false
+}
+
+func (x *ListEndpointAttemptsRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *ListEndpointAttemptsRequest) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *ListEndpointAttemptsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListEndpointAttemptsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+// ListEndpointAttemptsResponse is one page.
+type ListEndpointAttemptsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The attempts.
+	Attempts []*Attempt `protobuf:"bytes,1,rep,name=attempts,proto3" json:"attempts,omitempty"`
+	// Empty on the last page.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEndpointAttemptsResponse) Reset() {
+	*x = ListEndpointAttemptsResponse{}
+	mi := &file_ringback_v1_query_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEndpointAttemptsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEndpointAttemptsResponse) ProtoMessage() {}
+
+func (x *ListEndpointAttemptsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEndpointAttemptsResponse.ProtoReflect.Descriptor instead.
+func (*ListEndpointAttemptsResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ListEndpointAttemptsResponse) GetAttempts() []*Attempt {
+	if x != nil {
+		return x.Attempts
+	}
+	return nil
+}
+
+func (x *ListEndpointAttemptsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+// PreviewRequestRequest identifies a delivery.
+type PreviewRequestRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The delivery.
+	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewRequestRequest) Reset() {
+	*x = PreviewRequestRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRequestRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRequestRequest) ProtoMessage() {}
+
+func (x *PreviewRequestRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRequestRequest.ProtoReflect.Descriptor instead.
+func (*PreviewRequestRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *PreviewRequestRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *PreviewRequestRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+// A RequestPreview is a POST request as its receiver would see it. Credentials, signatures and the token of a retrieve
+// URL are replaced with `********`.
+type RequestPreview struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The URL, without credentials.
+	Url string `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
+	// The headers, with their names as they are sent.
+	Headers map[string]string `protobuf:"bytes,2,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The body.
+	Body          []byte `protobuf:"bytes,3,opt,name=body,proto3" json:"body,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RequestPreview) Reset() {
+	*x = RequestPreview{}
+	mi := &file_ringback_v1_query_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RequestPreview) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RequestPreview) ProtoMessage() {}
+
+func (x *RequestPreview) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RequestPreview.ProtoReflect.Descriptor instead.
+func (*RequestPreview) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *RequestPreview) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *RequestPreview) GetHeaders() map[string]string {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
+}
+
+func (x *RequestPreview) GetBody() []byte {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+// ListEventsRequest selects events. An event must match every filter that is set.
+type ListEventsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant, or `-` for all.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// Of exactly this type.
+	Type string `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
+	// With this reference.
+	Reference string `protobuf:"bytes,3,opt,name=reference,proto3" json:"reference,omitempty"`
+	// With this subject.
+	Subject string `protobuf:"bytes,4,opt,name=subject,proto3" json:"subject,omitempty"`
+	// Accepted at this time or later.
+	From *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"`
+	// Accepted before this time.
+	Until *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=until,proto3" json:"until,omitempty"`
+	// Only those that matched no endpoint, and so have no delivery.
+	Unmatched bool `protobuf:"varint,7,opt,name=unmatched,proto3" json:"unmatched,omitempty"`
+	// With exactly this text in the body. One call searches a bounded number of bodies, so a page may be short or empty
+	// and still have a `next_page_token`.
+	Contains string `protobuf:"bytes,8,opt,name=contains,proto3" json:"contains,omitempty"`
+	// Only those for which this endpoint's filter failed to evaluate. It cannot be used with the tenant `-`.
+	FilterErrorEndpointId string `protobuf:"bytes,9,opt,name=filter_error_endpoint_id,json=filterErrorEndpointId,proto3" json:"filter_error_endpoint_id,omitempty"`
+	// How many to return: 50 by default, 1,000 at most.
+	PageSize int32 `protobuf:"varint,10,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// The `next_page_token` of the previous page.
+	PageToken     string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEventsRequest) Reset() {
+	*x = ListEventsRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEventsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEventsRequest) ProtoMessage() {}
+
+func (x *ListEventsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEventsRequest.ProtoReflect.Descriptor instead.
+func (*ListEventsRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ListEventsRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetReference() string {
+	if x != nil {
+		return x.Reference
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetSubject() string {
+	if x != nil {
+		return x.Subject
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *ListEventsRequest) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *ListEventsRequest) GetUnmatched() bool {
+	if x != nil {
+		return x.Unmatched
+	}
+	return false
+}
+
+func (x *ListEventsRequest) GetContains() string {
+	if x != nil {
+		return x.Contains
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetFilterErrorEndpointId() string {
+	if x != nil {
+		return x.FilterErrorEndpointId
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListEventsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+// ListEventsResponse is one page.
+type ListEventsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The events.
+	Events []*Event `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	// Empty on the last page.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEventsResponse) Reset() {
+	*x = ListEventsResponse{}
+	mi := &file_ringback_v1_query_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEventsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEventsResponse) ProtoMessage() {}
+
+func (x *ListEventsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEventsResponse.ProtoReflect.Descriptor instead.
+func (*ListEventsResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ListEventsResponse) GetEvents() []*Event {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+func (x *ListEventsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+// ExplainEventRequest identifies an event.
+type ExplainEventRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The event.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// How many endpoints to explain: 1,000 by default, and at most.
+	PageSize int32 `protobuf:"varint,3,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// The `next_page_token` of the previous page.
+	PageToken     string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExplainEventRequest) Reset() {
+	*x = ExplainEventRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExplainEventRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExplainEventRequest) ProtoMessage() {}
+
+func (x *ExplainEventRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExplainEventRequest.ProtoReflect.Descriptor instead.
+func (*ExplainEventRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ExplainEventRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *ExplainEventRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *ExplainEventRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ExplainEventRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+// ExplainEventResponse is one page.
+type ExplainEventResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for each endpoint, sorted by tenant and id. The last page adds the deleted endpoints that the event names.
+	Matches []*EndpointMatch `protobuf:"bytes,1,rep,name=matches,proto3" json:"matches,omitempty"`
+	// Empty on the last page.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExplainEventResponse) Reset() {
+	*x = ExplainEventResponse{}
+	mi := &file_ringback_v1_query_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExplainEventResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExplainEventResponse) ProtoMessage() {}
+
+func (x *ExplainEventResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExplainEventResponse.ProtoReflect.Descriptor instead.
+func (*ExplainEventResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ExplainEventResponse) GetMatches() []*EndpointMatch {
+	if x != nil {
+		return x.Matches
+	}
+	return nil
+}
+
+func (x *ExplainEventResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+// An EndpointMatch says why one endpoint did or did not match an event.
+type EndpointMatch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The endpoint.
+	EndpointId string `protobuf:"bytes,1,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	// Whether the event created a delivery for it.
+	Matched bool `protobuf:"varint,2,opt,name=matched,proto3" json:"matched,omitempty"`
+	// Why, in words for people.
+	Reason string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	// Why, for programs.
+	Kind MatchKind `protobuf:"varint,4,opt,name=kind,proto3,enum=ringback.v1.MatchKind" json:"kind,omitempty"`
+	// The endpoint's tenant.
+	TenantId string `protobuf:"bytes,5,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The delivery, if it matched.
+	DeliveryId    string `protobuf:"bytes,6,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndpointMatch) Reset() {
+	*x = EndpointMatch{}
+	mi := &file_ringback_v1_query_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndpointMatch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndpointMatch) ProtoMessage() {}
+
+func (x *EndpointMatch) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndpointMatch.ProtoReflect.Descriptor instead.
+func (*EndpointMatch) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *EndpointMatch) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
+}
+
+func (x *EndpointMatch) GetMatched() bool {
+	if x != nil {
+		return x.Matched
+	}
+	return false
+}
+
+func (x *EndpointMatch) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *EndpointMatch) GetKind() MatchKind {
+	if x != nil {
+		return x.Kind
+	}
+	return MatchKind_MATCH_KIND_UNSPECIFIED
+}
+
+func (x *EndpointMatch) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *EndpointMatch) GetDeliveryId() string {
+	if x != nil {
+		return x.DeliveryId
+	}
+	return ""
+}
+
 // GetEventRequest identifies an event.
 type GetEventRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -401,7 +1234,7 @@ type GetEventRequest struct {
 
 func (x *GetEventRequest) Reset() {
 	*x = GetEventRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[5]
+	mi := &file_ringback_v1_query_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -413,7 +1246,7 @@ func (x *GetEventRequest) String() string {
 func (*GetEventRequest) ProtoMessage() {}
 
 func (x *GetEventRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[5]
+	mi := &file_ringback_v1_query_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -426,7 +1259,7 @@ func (x *GetEventRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEventRequest.ProtoReflect.Descriptor instead.
 func (*GetEventRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{5}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *GetEventRequest) GetTenantId() string {
@@ -456,7 +1289,7 @@ type GetPayloadRequest struct {
 
 func (x *GetPayloadRequest) Reset() {
 	*x = GetPayloadRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[6]
+	mi := &file_ringback_v1_query_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -468,7 +1301,7 @@ func (x *GetPayloadRequest) String() string {
 func (*GetPayloadRequest) ProtoMessage() {}
 
 func (x *GetPayloadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[6]
+	mi := &file_ringback_v1_query_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -481,7 +1314,7 @@ func (x *GetPayloadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPayloadRequest.ProtoReflect.Descriptor instead.
 func (*GetPayloadRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{6}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GetPayloadRequest) GetTenantId() string {
@@ -513,7 +1346,7 @@ type PayloadChunk struct {
 
 func (x *PayloadChunk) Reset() {
 	*x = PayloadChunk{}
-	mi := &file_ringback_v1_query_proto_msgTypes[7]
+	mi := &file_ringback_v1_query_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +1358,7 @@ func (x *PayloadChunk) String() string {
 func (*PayloadChunk) ProtoMessage() {}
 
 func (x *PayloadChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[7]
+	mi := &file_ringback_v1_query_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +1371,7 @@ func (x *PayloadChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PayloadChunk.ProtoReflect.Descriptor instead.
 func (*PayloadChunk) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{7}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *PayloadChunk) GetContentType() string {
@@ -579,7 +1412,7 @@ type GetEndpointStatsRequest struct {
 
 func (x *GetEndpointStatsRequest) Reset() {
 	*x = GetEndpointStatsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[8]
+	mi := &file_ringback_v1_query_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +1424,7 @@ func (x *GetEndpointStatsRequest) String() string {
 func (*GetEndpointStatsRequest) ProtoMessage() {}
 
 func (x *GetEndpointStatsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[8]
+	mi := &file_ringback_v1_query_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +1437,7 @@ func (x *GetEndpointStatsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEndpointStatsRequest.ProtoReflect.Descriptor instead.
 func (*GetEndpointStatsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{8}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *GetEndpointStatsRequest) GetTenantId() string {
@@ -650,7 +1483,7 @@ type GetTenantStatsRequest struct {
 
 func (x *GetTenantStatsRequest) Reset() {
 	*x = GetTenantStatsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[9]
+	mi := &file_ringback_v1_query_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -662,7 +1495,7 @@ func (x *GetTenantStatsRequest) String() string {
 func (*GetTenantStatsRequest) ProtoMessage() {}
 
 func (x *GetTenantStatsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[9]
+	mi := &file_ringback_v1_query_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -675,7 +1508,7 @@ func (x *GetTenantStatsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTenantStatsRequest.ProtoReflect.Descriptor instead.
 func (*GetTenantStatsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{9}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *GetTenantStatsRequest) GetTenantId() string {
@@ -724,7 +1557,7 @@ type Stats struct {
 
 func (x *Stats) Reset() {
 	*x = Stats{}
-	mi := &file_ringback_v1_query_proto_msgTypes[10]
+	mi := &file_ringback_v1_query_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -736,7 +1569,7 @@ func (x *Stats) String() string {
 func (*Stats) ProtoMessage() {}
 
 func (x *Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[10]
+	mi := &file_ringback_v1_query_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -749,7 +1582,7 @@ func (x *Stats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stats.ProtoReflect.Descriptor instead.
 func (*Stats) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{10}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Stats) GetBacklog() int64 {
@@ -827,7 +1660,7 @@ type StatsBucket struct {
 
 func (x *StatsBucket) Reset() {
 	*x = StatsBucket{}
-	mi := &file_ringback_v1_query_proto_msgTypes[11]
+	mi := &file_ringback_v1_query_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -839,7 +1672,7 @@ func (x *StatsBucket) String() string {
 func (*StatsBucket) ProtoMessage() {}
 
 func (x *StatsBucket) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[11]
+	mi := &file_ringback_v1_query_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -852,7 +1685,7 @@ func (x *StatsBucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatsBucket.ProtoReflect.Descriptor instead.
 func (*StatsBucket) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{11}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *StatsBucket) GetStart() *timestamppb.Timestamp {
@@ -890,6 +1723,234 @@ func (x *StatsBucket) GetMaxLatency() *durationpb.Duration {
 	return nil
 }
 
+// ListTenantStatsRequest selects and orders tenants.
+type ListTenantStatsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Return only the tenants whose id or name contains this text, in any letter case.
+	Search string `protobuf:"bytes,1,opt,name=search,proto3" json:"search,omitempty"`
+	// What to sort by first.
+	OrderBy TenantOrder `protobuf:"varint,2,opt,name=order_by,json=orderBy,proto3,enum=ringback.v1.TenantOrder" json:"order_by,omitempty"`
+	// How many to return: 50 by default, 1,000 at most.
+	PageSize int32 `protobuf:"varint,3,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// The `next_page_token` of the previous page.
+	PageToken     string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListTenantStatsRequest) Reset() {
+	*x = ListTenantStatsRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTenantStatsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTenantStatsRequest) ProtoMessage() {}
+
+func (x *ListTenantStatsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTenantStatsRequest.ProtoReflect.Descriptor instead.
+func (*ListTenantStatsRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *ListTenantStatsRequest) GetSearch() string {
+	if x != nil {
+		return x.Search
+	}
+	return ""
+}
+
+func (x *ListTenantStatsRequest) GetOrderBy() TenantOrder {
+	if x != nil {
+		return x.OrderBy
+	}
+	return TenantOrder_TENANT_ORDER_UNSPECIFIED
+}
+
+func (x *ListTenantStatsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListTenantStatsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+// ListTenantStatsResponse is one page. A tenant whose figures change between two calls can move to another page.
+type ListTenantStatsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenants.
+	Tenants []*TenantStats `protobuf:"bytes,1,rep,name=tenants,proto3" json:"tenants,omitempty"`
+	// Empty on the last page.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListTenantStatsResponse) Reset() {
+	*x = ListTenantStatsResponse{}
+	mi := &file_ringback_v1_query_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTenantStatsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTenantStatsResponse) ProtoMessage() {}
+
+func (x *ListTenantStatsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTenantStatsResponse.ProtoReflect.Descriptor instead.
+func (*ListTenantStatsResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *ListTenantStatsResponse) GetTenants() []*TenantStats {
+	if x != nil {
+		return x.Tenants
+	}
+	return nil
+}
+
+func (x *ListTenantStatsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+// TenantStats summarises one tenant.
+type TenantStats struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// Its display name.
+	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// How many of its deliveries are pending.
+	Backlog int64 `protobuf:"varint,3,opt,name=backlog,proto3" json:"backlog,omitempty"`
+	// Its attempts in the current hour and the 24 hours before that.
+	Attempts int64 `protobuf:"varint,4,opt,name=attempts,proto3" json:"attempts,omitempty"`
+	// Those that failed.
+	Failures int64 `protobuf:"varint,5,opt,name=failures,proto3" json:"failures,omitempty"`
+	// The fraction that failed, from 0 to 1; 0 if there were none.
+	FailureRate float64 `protobuf:"fixed64,6,opt,name=failure_rate,json=failureRate,proto3" json:"failure_rate,omitempty"`
+	// An estimate of the bytes that it has stored.
+	StoredBytes   int64 `protobuf:"varint,7,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TenantStats) Reset() {
+	*x = TenantStats{}
+	mi := &file_ringback_v1_query_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TenantStats) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TenantStats) ProtoMessage() {}
+
+func (x *TenantStats) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TenantStats.ProtoReflect.Descriptor instead.
+func (*TenantStats) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *TenantStats) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *TenantStats) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *TenantStats) GetBacklog() int64 {
+	if x != nil {
+		return x.Backlog
+	}
+	return 0
+}
+
+func (x *TenantStats) GetAttempts() int64 {
+	if x != nil {
+		return x.Attempts
+	}
+	return 0
+}
+
+func (x *TenantStats) GetFailures() int64 {
+	if x != nil {
+		return x.Failures
+	}
+	return 0
+}
+
+func (x *TenantStats) GetFailureRate() float64 {
+	if x != nil {
+		return x.FailureRate
+	}
+	return 0
+}
+
+func (x *TenantStats) GetStoredBytes() int64 {
+	if x != nil {
+		return x.StoredBytes
+	}
+	return 0
+}
+
 // WatchAttemptsRequest selects the attempts to follow.
 type WatchAttemptsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -903,7 +1964,7 @@ type WatchAttemptsRequest struct {
 
 func (x *WatchAttemptsRequest) Reset() {
 	*x = WatchAttemptsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[12]
+	mi := &file_ringback_v1_query_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -915,7 +1976,7 @@ func (x *WatchAttemptsRequest) String() string {
 func (*WatchAttemptsRequest) ProtoMessage() {}
 
 func (x *WatchAttemptsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[12]
+	mi := &file_ringback_v1_query_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -928,7 +1989,7 @@ func (x *WatchAttemptsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchAttemptsRequest.ProtoReflect.Descriptor instead.
 func (*WatchAttemptsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{12}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *WatchAttemptsRequest) GetTenantId() string {
@@ -958,7 +2019,7 @@ type WatchAttemptsResponse struct {
 
 func (x *WatchAttemptsResponse) Reset() {
 	*x = WatchAttemptsResponse{}
-	mi := &file_ringback_v1_query_proto_msgTypes[13]
+	mi := &file_ringback_v1_query_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -970,7 +2031,7 @@ func (x *WatchAttemptsResponse) String() string {
 func (*WatchAttemptsResponse) ProtoMessage() {}
 
 func (x *WatchAttemptsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[13]
+	mi := &file_ringback_v1_query_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -983,7 +2044,7 @@ func (x *WatchAttemptsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchAttemptsResponse.ProtoReflect.Descriptor instead.
 func (*WatchAttemptsResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{13}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *WatchAttemptsResponse) GetDelivery() *Delivery {
@@ -1009,7 +2070,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[14]
+	mi := &file_ringback_v1_query_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1021,7 +2082,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[14]
+	mi := &file_ringback_v1_query_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1034,7 +2095,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{14}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{26}
 }
 
 // Status is the health of the installation.
@@ -1066,7 +2127,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_ringback_v1_query_proto_msgTypes[15]
+	mi := &file_ringback_v1_query_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1078,7 +2139,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[15]
+	mi := &file_ringback_v1_query_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1091,7 +2152,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{15}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Status) GetVersion() string {
@@ -1179,7 +2240,7 @@ type TenantStorage struct {
 
 func (x *TenantStorage) Reset() {
 	*x = TenantStorage{}
-	mi := &file_ringback_v1_query_proto_msgTypes[16]
+	mi := &file_ringback_v1_query_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1191,7 +2252,7 @@ func (x *TenantStorage) String() string {
 func (*TenantStorage) ProtoMessage() {}
 
 func (x *TenantStorage) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[16]
+	mi := &file_ringback_v1_query_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1204,7 +2265,7 @@ func (x *TenantStorage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantStorage.ProtoReflect.Descriptor instead.
 func (*TenantStorage) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{16}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *TenantStorage) GetTenantId() string {
@@ -1232,7 +2293,7 @@ var File_ringback_v1_query_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_query_proto_rawDesc = "" +
 	"\n" +
-	"\x17ringback/v1/query.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\xf6\x02\n" +
+	"\x17ringback/v1/query.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\x90\x03\n" +
 	"\x15ListDeliveriesRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12!\n" +
 	"\fendpoint_ids\x18\x02 \x03(\tR\vendpointIds\x12\x19\n" +
@@ -1245,7 +2306,8 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\tpage_size\x18\t \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\n" +
-	" \x01(\tR\tpageToken\"w\n" +
+	" \x01(\tR\tpageToken\x12\x18\n" +
+	"\afailing\x18\v \x01(\bR\afailing\"w\n" +
 	"\x16ListDeliveriesResponse\x125\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x15.ringback.v1.DeliveryR\n" +
@@ -1262,7 +2324,66 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\"p\n" +
 	"\x14ListAttemptsResponse\x120\n" +
 	"\battempts\x18\x01 \x03(\v2\x14.ringback.v1.AttemptR\battempts\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\">\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x99\x02\n" +
+	"\x1bListEndpointAttemptsRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12!\n" +
+	"\tsucceeded\x18\x03 \x01(\bH\x00R\tsucceeded\x88\x01\x01\x12.\n" +
+	"\x04from\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x120\n" +
+	"\x05until\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1b\n" +
+	"\tpage_size\x18\x06 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\a \x01(\tR\tpageTokenB\f\n" +
+	"\n" +
+	"_succeeded\"x\n" +
+	"\x1cListEndpointAttemptsResponse\x120\n" +
+	"\battempts\x18\x01 \x03(\v2\x14.ringback.v1.AttemptR\battempts\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"D\n" +
+	"\x15PreviewRequestRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\xb6\x01\n" +
+	"\x0eRequestPreview\x12\x10\n" +
+	"\x03url\x18\x01 \x01(\tR\x03url\x12B\n" +
+	"\aheaders\x18\x02 \x03(\v2(.ringback.v1.RequestPreview.HeadersEntryR\aheaders\x12\x12\n" +
+	"\x04body\x18\x03 \x01(\fR\x04body\x1a:\n" +
+	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x8d\x03\n" +
+	"\x11ListEventsRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x12\n" +
+	"\x04type\x18\x02 \x01(\tR\x04type\x12\x1c\n" +
+	"\treference\x18\x03 \x01(\tR\treference\x12\x18\n" +
+	"\asubject\x18\x04 \x01(\tR\asubject\x12.\n" +
+	"\x04from\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x120\n" +
+	"\x05until\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1c\n" +
+	"\tunmatched\x18\a \x01(\bR\tunmatched\x12\x1a\n" +
+	"\bcontains\x18\b \x01(\tR\bcontains\x127\n" +
+	"\x18filter_error_endpoint_id\x18\t \x01(\tR\x15filterErrorEndpointId\x12\x1b\n" +
+	"\tpage_size\x18\n" +
+	" \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\v \x01(\tR\tpageToken\"h\n" +
+	"\x12ListEventsResponse\x12*\n" +
+	"\x06events\x18\x01 \x03(\v2\x12.ringback.v1.EventR\x06events\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"~\n" +
+	"\x13ExplainEventRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1b\n" +
+	"\tpage_size\x18\x03 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x04 \x01(\tR\tpageToken\"t\n" +
+	"\x14ExplainEventResponse\x124\n" +
+	"\amatches\x18\x01 \x03(\v2\x1a.ringback.v1.EndpointMatchR\amatches\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xcc\x01\n" +
+	"\rEndpointMatch\x12\x1f\n" +
+	"\vendpoint_id\x18\x01 \x01(\tR\n" +
+	"endpointId\x12\x18\n" +
+	"\amatched\x18\x02 \x01(\bR\amatched\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\x12*\n" +
+	"\x04kind\x18\x04 \x01(\x0e2\x16.ringback.v1.MatchKindR\x04kind\x12\x1b\n" +
+	"\ttenant_id\x18\x05 \x01(\tR\btenantId\x12\x1f\n" +
+	"\vdelivery_id\x18\x06 \x01(\tR\n" +
+	"deliveryId\">\n" +
 	"\x0fGetEventRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\"@\n" +
@@ -1298,7 +2419,24 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\bfailures\x18\x03 \x01(\x03R\bfailures\x12<\n" +
 	"\fmean_latency\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\vmeanLatency\x12:\n" +
 	"\vmax_latency\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\n" +
-	"maxLatency\"V\n" +
+	"maxLatency\"\xa1\x01\n" +
+	"\x16ListTenantStatsRequest\x12\x16\n" +
+	"\x06search\x18\x01 \x01(\tR\x06search\x123\n" +
+	"\border_by\x18\x02 \x01(\x0e2\x18.ringback.v1.TenantOrderR\aorderBy\x12\x1b\n" +
+	"\tpage_size\x18\x03 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x04 \x01(\tR\tpageToken\"u\n" +
+	"\x17ListTenantStatsResponse\x122\n" +
+	"\atenants\x18\x01 \x03(\v2\x18.ringback.v1.TenantStatsR\atenants\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xd6\x01\n" +
+	"\vTenantStats\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
+	"\abacklog\x18\x03 \x01(\x03R\abacklog\x12\x1a\n" +
+	"\battempts\x18\x04 \x01(\x03R\battempts\x12\x1a\n" +
+	"\bfailures\x18\x05 \x01(\x03R\bfailures\x12!\n" +
+	"\ffailure_rate\x18\x06 \x01(\x01R\vfailureRate\x12!\n" +
+	"\fstored_bytes\x18\a \x01(\x03R\vstoredBytes\"V\n" +
 	"\x14WatchAttemptsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12!\n" +
 	"\fendpoint_ids\x18\x02 \x03(\tR\vendpointIds\"z\n" +
@@ -1321,16 +2459,38 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\rTenantStorage\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12!\n" +
 	"\fstored_bytes\x18\x02 \x01(\x03R\vstoredBytes\x12#\n" +
-	"\rstorage_quota\x18\x03 \x01(\x03R\fstorageQuota2\xc1\x05\n" +
+	"\rstorage_quota\x18\x03 \x01(\x03R\fstorageQuota*\x9e\x02\n" +
+	"\tMatchKind\x12\x1a\n" +
+	"\x16MATCH_KIND_UNSPECIFIED\x10\x00\x12\x16\n" +
+	"\x12MATCH_KIND_MATCHED\x10\x01\x12\x13\n" +
+	"\x0fMATCH_KIND_TYPE\x10\x02\x12\x16\n" +
+	"\x12MATCH_KIND_SUBJECT\x10\x03\x12\x1b\n" +
+	"\x17MATCH_KIND_FILTER_FALSE\x10\x04\x12\x1b\n" +
+	"\x17MATCH_KIND_FILTER_ERROR\x10\x05\x12\x1c\n" +
+	"\x18MATCH_KIND_CREATED_LATER\x10\x06\x12\x1c\n" +
+	"\x18MATCH_KIND_CHANGED_LATER\x10\a\x12\x1c\n" +
+	"\x18MATCH_KIND_NOT_ADDRESSED\x10\b\x12\x1c\n" +
+	"\x18MATCH_KIND_NO_BROADCASTS\x10\t*\x83\x01\n" +
+	"\vTenantOrder\x12\x1c\n" +
+	"\x18TENANT_ORDER_UNSPECIFIED\x10\x00\x12\x1d\n" +
+	"\x19TENANT_ORDER_FAILURE_RATE\x10\x01\x12\x18\n" +
+	"\x14TENANT_ORDER_BACKLOG\x10\x02\x12\x1d\n" +
+	"\x19TENANT_ORDER_STORED_BYTES\x10\x032\x83\t\n" +
 	"\fQueryService\x12Y\n" +
 	"\x0eListDeliveries\x12\".ringback.v1.ListDeliveriesRequest\x1a#.ringback.v1.ListDeliveriesResponse\x12E\n" +
 	"\vGetDelivery\x12\x1f.ringback.v1.GetDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12S\n" +
-	"\fListAttempts\x12 .ringback.v1.ListAttemptsRequest\x1a!.ringback.v1.ListAttemptsResponse\x12<\n" +
+	"\fListAttempts\x12 .ringback.v1.ListAttemptsRequest\x1a!.ringback.v1.ListAttemptsResponse\x12k\n" +
+	"\x14ListEndpointAttempts\x12(.ringback.v1.ListEndpointAttemptsRequest\x1a).ringback.v1.ListEndpointAttemptsResponse\x12Q\n" +
+	"\x0ePreviewRequest\x12\".ringback.v1.PreviewRequestRequest\x1a\x1b.ringback.v1.RequestPreview\x12M\n" +
+	"\n" +
+	"ListEvents\x12\x1e.ringback.v1.ListEventsRequest\x1a\x1f.ringback.v1.ListEventsResponse\x12S\n" +
+	"\fExplainEvent\x12 .ringback.v1.ExplainEventRequest\x1a!.ringback.v1.ExplainEventResponse\x12<\n" +
 	"\bGetEvent\x12\x1c.ringback.v1.GetEventRequest\x1a\x12.ringback.v1.Event\x12I\n" +
 	"\n" +
 	"GetPayload\x12\x1e.ringback.v1.GetPayloadRequest\x1a\x19.ringback.v1.PayloadChunk0\x01\x12L\n" +
 	"\x10GetEndpointStats\x12$.ringback.v1.GetEndpointStatsRequest\x1a\x12.ringback.v1.Stats\x12H\n" +
-	"\x0eGetTenantStats\x12\".ringback.v1.GetTenantStatsRequest\x1a\x12.ringback.v1.Stats\x12X\n" +
+	"\x0eGetTenantStats\x12\".ringback.v1.GetTenantStatsRequest\x1a\x12.ringback.v1.Stats\x12\\\n" +
+	"\x0fListTenantStats\x12#.ringback.v1.ListTenantStatsRequest\x1a$.ringback.v1.ListTenantStatsResponse\x12X\n" +
 	"\rWatchAttempts\x12!.ringback.v1.WatchAttemptsRequest\x1a\".ringback.v1.WatchAttemptsResponse0\x01\x12?\n" +
 	"\tGetStatus\x12\x1d.ringback.v1.GetStatusRequest\x1a\x13.ringback.v1.StatusB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
@@ -1346,74 +2506,111 @@ func file_ringback_v1_query_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_query_proto_rawDescData
 }
 
-var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_ringback_v1_query_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_ringback_v1_query_proto_goTypes = []any{
-	(*ListDeliveriesRequest)(nil),   // 0: ringback.v1.ListDeliveriesRequest
-	(*ListDeliveriesResponse)(nil),  // 1: ringback.v1.ListDeliveriesResponse
-	(*GetDeliveryRequest)(nil),      // 2: ringback.v1.GetDeliveryRequest
-	(*ListAttemptsRequest)(nil),     // 3: ringback.v1.ListAttemptsRequest
-	(*ListAttemptsResponse)(nil),    // 4: ringback.v1.ListAttemptsResponse
-	(*GetEventRequest)(nil),         // 5: ringback.v1.GetEventRequest
-	(*GetPayloadRequest)(nil),       // 6: ringback.v1.GetPayloadRequest
-	(*PayloadChunk)(nil),            // 7: ringback.v1.PayloadChunk
-	(*GetEndpointStatsRequest)(nil), // 8: ringback.v1.GetEndpointStatsRequest
-	(*GetTenantStatsRequest)(nil),   // 9: ringback.v1.GetTenantStatsRequest
-	(*Stats)(nil),                   // 10: ringback.v1.Stats
-	(*StatsBucket)(nil),             // 11: ringback.v1.StatsBucket
-	(*WatchAttemptsRequest)(nil),    // 12: ringback.v1.WatchAttemptsRequest
-	(*WatchAttemptsResponse)(nil),   // 13: ringback.v1.WatchAttemptsResponse
-	(*GetStatusRequest)(nil),        // 14: ringback.v1.GetStatusRequest
-	(*Status)(nil),                  // 15: ringback.v1.Status
-	(*TenantStorage)(nil),           // 16: ringback.v1.TenantStorage
-	(DeliveryState)(0),              // 17: ringback.v1.DeliveryState
-	(*timestamppb.Timestamp)(nil),   // 18: google.protobuf.Timestamp
-	(*Delivery)(nil),                // 19: ringback.v1.Delivery
-	(*Attempt)(nil),                 // 20: ringback.v1.Attempt
-	(*durationpb.Duration)(nil),     // 21: google.protobuf.Duration
-	(*Event)(nil),                   // 22: ringback.v1.Event
+	(MatchKind)(0),                       // 0: ringback.v1.MatchKind
+	(TenantOrder)(0),                     // 1: ringback.v1.TenantOrder
+	(*ListDeliveriesRequest)(nil),        // 2: ringback.v1.ListDeliveriesRequest
+	(*ListDeliveriesResponse)(nil),       // 3: ringback.v1.ListDeliveriesResponse
+	(*GetDeliveryRequest)(nil),           // 4: ringback.v1.GetDeliveryRequest
+	(*ListAttemptsRequest)(nil),          // 5: ringback.v1.ListAttemptsRequest
+	(*ListAttemptsResponse)(nil),         // 6: ringback.v1.ListAttemptsResponse
+	(*ListEndpointAttemptsRequest)(nil),  // 7: ringback.v1.ListEndpointAttemptsRequest
+	(*ListEndpointAttemptsResponse)(nil), // 8: ringback.v1.ListEndpointAttemptsResponse
+	(*PreviewRequestRequest)(nil),        // 9: ringback.v1.PreviewRequestRequest
+	(*RequestPreview)(nil),               // 10: ringback.v1.RequestPreview
+	(*ListEventsRequest)(nil),            // 11: ringback.v1.ListEventsRequest
+	(*ListEventsResponse)(nil),           // 12: ringback.v1.ListEventsResponse
+	(*ExplainEventRequest)(nil),          // 13: ringback.v1.ExplainEventRequest
+	(*ExplainEventResponse)(nil),         // 14: ringback.v1.ExplainEventResponse
+	(*EndpointMatch)(nil),                // 15: ringback.v1.EndpointMatch
+	(*GetEventRequest)(nil),              // 16: ringback.v1.GetEventRequest
+	(*GetPayloadRequest)(nil),            // 17: ringback.v1.GetPayloadRequest
+	(*PayloadChunk)(nil),                 // 18: ringback.v1.PayloadChunk
+	(*GetEndpointStatsRequest)(nil),      // 19: ringback.v1.GetEndpointStatsRequest
+	(*GetTenantStatsRequest)(nil),        // 20: ringback.v1.GetTenantStatsRequest
+	(*Stats)(nil),                        // 21: ringback.v1.Stats
+	(*StatsBucket)(nil),                  // 22: ringback.v1.StatsBucket
+	(*ListTenantStatsRequest)(nil),       // 23: ringback.v1.ListTenantStatsRequest
+	(*ListTenantStatsResponse)(nil),      // 24: ringback.v1.ListTenantStatsResponse
+	(*TenantStats)(nil),                  // 25: ringback.v1.TenantStats
+	(*WatchAttemptsRequest)(nil),         // 26: ringback.v1.WatchAttemptsRequest
+	(*WatchAttemptsResponse)(nil),        // 27: ringback.v1.WatchAttemptsResponse
+	(*GetStatusRequest)(nil),             // 28: ringback.v1.GetStatusRequest
+	(*Status)(nil),                       // 29: ringback.v1.Status
+	(*TenantStorage)(nil),                // 30: ringback.v1.TenantStorage
+	nil,                                  // 31: ringback.v1.RequestPreview.HeadersEntry
+	(DeliveryState)(0),                   // 32: ringback.v1.DeliveryState
+	(*timestamppb.Timestamp)(nil),        // 33: google.protobuf.Timestamp
+	(*Delivery)(nil),                     // 34: ringback.v1.Delivery
+	(*Attempt)(nil),                      // 35: ringback.v1.Attempt
+	(*Event)(nil),                        // 36: ringback.v1.Event
+	(*durationpb.Duration)(nil),          // 37: google.protobuf.Duration
 }
 var file_ringback_v1_query_proto_depIdxs = []int32{
-	17, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	18, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	18, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	19, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
-	20, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
-	21, // 5: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
-	21, // 6: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
-	21, // 7: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
-	21, // 8: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
-	21, // 9: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
-	21, // 10: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
-	11, // 11: ringback.v1.Stats.buckets:type_name -> ringback.v1.StatsBucket
-	18, // 12: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
-	21, // 13: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
-	21, // 14: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
-	19, // 15: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
-	20, // 16: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
-	16, // 17: ringback.v1.Status.largest_tenants:type_name -> ringback.v1.TenantStorage
-	0,  // 18: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
-	2,  // 19: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
-	3,  // 20: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
-	5,  // 21: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
-	6,  // 22: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
-	8,  // 23: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
-	9,  // 24: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
-	12, // 25: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
-	14, // 26: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
-	1,  // 27: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
-	19, // 28: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
-	4,  // 29: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
-	22, // 30: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
-	7,  // 31: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
-	10, // 32: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
-	10, // 33: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
-	13, // 34: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
-	15, // 35: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
-	27, // [27:36] is the sub-list for method output_type
-	18, // [18:27] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	32, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	33, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	33, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	34, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
+	35, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
+	33, // 5: ringback.v1.ListEndpointAttemptsRequest.from:type_name -> google.protobuf.Timestamp
+	33, // 6: ringback.v1.ListEndpointAttemptsRequest.until:type_name -> google.protobuf.Timestamp
+	35, // 7: ringback.v1.ListEndpointAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
+	31, // 8: ringback.v1.RequestPreview.headers:type_name -> ringback.v1.RequestPreview.HeadersEntry
+	33, // 9: ringback.v1.ListEventsRequest.from:type_name -> google.protobuf.Timestamp
+	33, // 10: ringback.v1.ListEventsRequest.until:type_name -> google.protobuf.Timestamp
+	36, // 11: ringback.v1.ListEventsResponse.events:type_name -> ringback.v1.Event
+	15, // 12: ringback.v1.ExplainEventResponse.matches:type_name -> ringback.v1.EndpointMatch
+	0,  // 13: ringback.v1.EndpointMatch.kind:type_name -> ringback.v1.MatchKind
+	37, // 14: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
+	37, // 15: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
+	37, // 16: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
+	37, // 17: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
+	37, // 18: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
+	37, // 19: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
+	22, // 20: ringback.v1.Stats.buckets:type_name -> ringback.v1.StatsBucket
+	33, // 21: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
+	37, // 22: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
+	37, // 23: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
+	1,  // 24: ringback.v1.ListTenantStatsRequest.order_by:type_name -> ringback.v1.TenantOrder
+	25, // 25: ringback.v1.ListTenantStatsResponse.tenants:type_name -> ringback.v1.TenantStats
+	34, // 26: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
+	35, // 27: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
+	30, // 28: ringback.v1.Status.largest_tenants:type_name -> ringback.v1.TenantStorage
+	2,  // 29: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
+	4,  // 30: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
+	5,  // 31: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
+	7,  // 32: ringback.v1.QueryService.ListEndpointAttempts:input_type -> ringback.v1.ListEndpointAttemptsRequest
+	9,  // 33: ringback.v1.QueryService.PreviewRequest:input_type -> ringback.v1.PreviewRequestRequest
+	11, // 34: ringback.v1.QueryService.ListEvents:input_type -> ringback.v1.ListEventsRequest
+	13, // 35: ringback.v1.QueryService.ExplainEvent:input_type -> ringback.v1.ExplainEventRequest
+	16, // 36: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
+	17, // 37: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
+	19, // 38: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
+	20, // 39: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
+	23, // 40: ringback.v1.QueryService.ListTenantStats:input_type -> ringback.v1.ListTenantStatsRequest
+	26, // 41: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
+	28, // 42: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
+	3,  // 43: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
+	34, // 44: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
+	6,  // 45: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
+	8,  // 46: ringback.v1.QueryService.ListEndpointAttempts:output_type -> ringback.v1.ListEndpointAttemptsResponse
+	10, // 47: ringback.v1.QueryService.PreviewRequest:output_type -> ringback.v1.RequestPreview
+	12, // 48: ringback.v1.QueryService.ListEvents:output_type -> ringback.v1.ListEventsResponse
+	14, // 49: ringback.v1.QueryService.ExplainEvent:output_type -> ringback.v1.ExplainEventResponse
+	36, // 50: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
+	18, // 51: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
+	21, // 52: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
+	21, // 53: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
+	24, // 54: ringback.v1.QueryService.ListTenantStats:output_type -> ringback.v1.ListTenantStatsResponse
+	27, // 55: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
+	29, // 56: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
+	43, // [43:57] is the sub-list for method output_type
+	29, // [29:43] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_query_proto_init() }
@@ -1423,18 +2620,20 @@ func file_ringback_v1_query_proto_init() {
 	}
 	file_ringback_v1_delivery_proto_init()
 	file_ringback_v1_event_proto_init()
+	file_ringback_v1_query_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_query_proto_rawDesc), len(file_ringback_v1_query_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   17,
+			NumEnums:      2,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_ringback_v1_query_proto_goTypes,
 		DependencyIndexes: file_ringback_v1_query_proto_depIdxs,
+		EnumInfos:         file_ringback_v1_query_proto_enumTypes,
 		MessageInfos:      file_ringback_v1_query_proto_msgTypes,
 	}.Build()
 	File_ringback_v1_query_proto = out.File

@@ -19,15 +19,20 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	QueryService_ListDeliveries_FullMethodName   = "/ringback.v1.QueryService/ListDeliveries"
-	QueryService_GetDelivery_FullMethodName      = "/ringback.v1.QueryService/GetDelivery"
-	QueryService_ListAttempts_FullMethodName     = "/ringback.v1.QueryService/ListAttempts"
-	QueryService_GetEvent_FullMethodName         = "/ringback.v1.QueryService/GetEvent"
-	QueryService_GetPayload_FullMethodName       = "/ringback.v1.QueryService/GetPayload"
-	QueryService_GetEndpointStats_FullMethodName = "/ringback.v1.QueryService/GetEndpointStats"
-	QueryService_GetTenantStats_FullMethodName   = "/ringback.v1.QueryService/GetTenantStats"
-	QueryService_WatchAttempts_FullMethodName    = "/ringback.v1.QueryService/WatchAttempts"
-	QueryService_GetStatus_FullMethodName        = "/ringback.v1.QueryService/GetStatus"
+	QueryService_ListDeliveries_FullMethodName       = "/ringback.v1.QueryService/ListDeliveries"
+	QueryService_GetDelivery_FullMethodName          = "/ringback.v1.QueryService/GetDelivery"
+	QueryService_ListAttempts_FullMethodName         = "/ringback.v1.QueryService/ListAttempts"
+	QueryService_ListEndpointAttempts_FullMethodName = "/ringback.v1.QueryService/ListEndpointAttempts"
+	QueryService_PreviewRequest_FullMethodName       = "/ringback.v1.QueryService/PreviewRequest"
+	QueryService_ListEvents_FullMethodName           = "/ringback.v1.QueryService/ListEvents"
+	QueryService_ExplainEvent_FullMethodName         = "/ringback.v1.QueryService/ExplainEvent"
+	QueryService_GetEvent_FullMethodName             = "/ringback.v1.QueryService/GetEvent"
+	QueryService_GetPayload_FullMethodName           = "/ringback.v1.QueryService/GetPayload"
+	QueryService_GetEndpointStats_FullMethodName     = "/ringback.v1.QueryService/GetEndpointStats"
+	QueryService_GetTenantStats_FullMethodName       = "/ringback.v1.QueryService/GetTenantStats"
+	QueryService_ListTenantStats_FullMethodName      = "/ringback.v1.QueryService/ListTenantStats"
+	QueryService_WatchAttempts_FullMethodName        = "/ringback.v1.QueryService/WatchAttempts"
+	QueryService_GetStatus_FullMethodName            = "/ringback.v1.QueryService/GetStatus"
 )
 
 // QueryServiceClient is the client API for QueryService service.
@@ -42,6 +47,14 @@ type QueryServiceClient interface {
 	GetDelivery(ctx context.Context, in *GetDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
 	// ListAttempts lists a delivery's attempts, oldest first. Needs `read`.
 	ListAttempts(ctx context.Context, in *ListAttemptsRequest, opts ...grpc.CallOption) (*ListAttemptsResponse, error)
+	// ListEndpointAttempts lists the attempts of all of an endpoint's deliveries, newest first. Needs `read`.
+	ListEndpointAttempts(ctx context.Context, in *ListEndpointAttemptsRequest, opts ...grpc.CallOption) (*ListEndpointAttemptsResponse, error)
+	// PreviewRequest returns the request that an attempt of a delivery would send now. It sends nothing. Needs `read`.
+	PreviewRequest(ctx context.Context, in *PreviewRequestRequest, opts ...grpc.CallOption) (*RequestPreview, error)
+	// ListEvents lists events without their bodies, newest first, whether or not they matched an endpoint. Needs `read`.
+	ListEvents(ctx context.Context, in *ListEventsRequest, opts ...grpc.CallOption) (*ListEventsResponse, error)
+	// ExplainEvent says for each endpoint why it did or did not match an event. Needs `read`.
+	ExplainEvent(ctx context.Context, in *ExplainEventRequest, opts ...grpc.CallOption) (*ExplainEventResponse, error)
 	// GetEvent reads an event, without its body. Needs `read`.
 	GetEvent(ctx context.Context, in *GetEventRequest, opts ...grpc.CallOption) (*Event, error)
 	// GetPayload streams an event's bytes as they were published. Needs `read`.
@@ -50,6 +63,8 @@ type QueryServiceClient interface {
 	GetEndpointStats(ctx context.Context, in *GetEndpointStatsRequest, opts ...grpc.CallOption) (*Stats, error)
 	// GetTenantStats reports the same for all of a tenant's endpoints together. Needs `read`.
 	GetTenantStats(ctx context.Context, in *GetTenantStatsRequest, opts ...grpc.CallOption) (*Stats, error)
+	// ListTenantStats lists the tenants with their backlog, failure rate and storage, worst first. Needs the admin key.
+	ListTenantStats(ctx context.Context, in *ListTenantStatsRequest, opts ...grpc.CallOption) (*ListTenantStatsResponse, error)
 	// WatchAttempts streams attempts as they happen. Its headers are sent once it is watching. Needs `read`.
 	WatchAttempts(ctx context.Context, in *WatchAttemptsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchAttemptsResponse], error)
 	// GetStatus reports the health of the whole installation. Needs the admin key.
@@ -88,6 +103,46 @@ func (c *queryServiceClient) ListAttempts(ctx context.Context, in *ListAttemptsR
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ListAttemptsResponse)
 	err := c.cc.Invoke(ctx, QueryService_ListAttempts_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *queryServiceClient) ListEndpointAttempts(ctx context.Context, in *ListEndpointAttemptsRequest, opts ...grpc.CallOption) (*ListEndpointAttemptsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListEndpointAttemptsResponse)
+	err := c.cc.Invoke(ctx, QueryService_ListEndpointAttempts_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *queryServiceClient) PreviewRequest(ctx context.Context, in *PreviewRequestRequest, opts ...grpc.CallOption) (*RequestPreview, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RequestPreview)
+	err := c.cc.Invoke(ctx, QueryService_PreviewRequest_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *queryServiceClient) ListEvents(ctx context.Context, in *ListEventsRequest, opts ...grpc.CallOption) (*ListEventsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListEventsResponse)
+	err := c.cc.Invoke(ctx, QueryService_ListEvents_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *queryServiceClient) ExplainEvent(ctx context.Context, in *ExplainEventRequest, opts ...grpc.CallOption) (*ExplainEventResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ExplainEventResponse)
+	err := c.cc.Invoke(ctx, QueryService_ExplainEvent_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -143,6 +198,16 @@ func (c *queryServiceClient) GetTenantStats(ctx context.Context, in *GetTenantSt
 	return out, nil
 }
 
+func (c *queryServiceClient) ListTenantStats(ctx context.Context, in *ListTenantStatsRequest, opts ...grpc.CallOption) (*ListTenantStatsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListTenantStatsResponse)
+	err := c.cc.Invoke(ctx, QueryService_ListTenantStats_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *queryServiceClient) WatchAttempts(ctx context.Context, in *WatchAttemptsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchAttemptsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &QueryService_ServiceDesc.Streams[1], QueryService_WatchAttempts_FullMethodName, cOpts...)
@@ -184,6 +249,14 @@ type QueryServiceServer interface {
 	GetDelivery(context.Context, *GetDeliveryRequest) (*Delivery, error)
 	// ListAttempts lists a delivery's attempts, oldest first. Needs `read`.
 	ListAttempts(context.Context, *ListAttemptsRequest) (*ListAttemptsResponse, error)
+	// ListEndpointAttempts lists the attempts of all of an endpoint's deliveries, newest first. Needs `read`.
+	ListEndpointAttempts(context.Context, *ListEndpointAttemptsRequest) (*ListEndpointAttemptsResponse, error)
+	// PreviewRequest returns the request that an attempt of a delivery would send now. It sends nothing. Needs `read`.
+	PreviewRequest(context.Context, *PreviewRequestRequest) (*RequestPreview, error)
+	// ListEvents lists events without their bodies, newest first, whether or not they matched an endpoint. Needs `read`.
+	ListEvents(context.Context, *ListEventsRequest) (*ListEventsResponse, error)
+	// ExplainEvent says for each endpoint why it did or did not match an event. Needs `read`.
+	ExplainEvent(context.Context, *ExplainEventRequest) (*ExplainEventResponse, error)
 	// GetEvent reads an event, without its body. Needs `read`.
 	GetEvent(context.Context, *GetEventRequest) (*Event, error)
 	// GetPayload streams an event's bytes as they were published. Needs `read`.
@@ -192,6 +265,8 @@ type QueryServiceServer interface {
 	GetEndpointStats(context.Context, *GetEndpointStatsRequest) (*Stats, error)
 	// GetTenantStats reports the same for all of a tenant's endpoints together. Needs `read`.
 	GetTenantStats(context.Context, *GetTenantStatsRequest) (*Stats, error)
+	// ListTenantStats lists the tenants with their backlog, failure rate and storage, worst first. Needs the admin key.
+	ListTenantStats(context.Context, *ListTenantStatsRequest) (*ListTenantStatsResponse, error)
 	// WatchAttempts streams attempts as they happen. Its headers are sent once it is watching. Needs `read`.
 	WatchAttempts(*WatchAttemptsRequest, grpc.ServerStreamingServer[WatchAttemptsResponse]) error
 	// GetStatus reports the health of the whole installation. Needs the admin key.
@@ -215,6 +290,18 @@ func (UnimplementedQueryServiceServer) GetDelivery(context.Context, *GetDelivery
 func (UnimplementedQueryServiceServer) ListAttempts(context.Context, *ListAttemptsRequest) (*ListAttemptsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListAttempts not implemented")
 }
+func (UnimplementedQueryServiceServer) ListEndpointAttempts(context.Context, *ListEndpointAttemptsRequest) (*ListEndpointAttemptsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListEndpointAttempts not implemented")
+}
+func (UnimplementedQueryServiceServer) PreviewRequest(context.Context, *PreviewRequestRequest) (*RequestPreview, error) {
+	return nil, status.Error(codes.Unimplemented, "method PreviewRequest not implemented")
+}
+func (UnimplementedQueryServiceServer) ListEvents(context.Context, *ListEventsRequest) (*ListEventsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListEvents not implemented")
+}
+func (UnimplementedQueryServiceServer) ExplainEvent(context.Context, *ExplainEventRequest) (*ExplainEventResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ExplainEvent not implemented")
+}
 func (UnimplementedQueryServiceServer) GetEvent(context.Context, *GetEventRequest) (*Event, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetEvent not implemented")
 }
@@ -226,6 +313,9 @@ func (UnimplementedQueryServiceServer) GetEndpointStats(context.Context, *GetEnd
 }
 func (UnimplementedQueryServiceServer) GetTenantStats(context.Context, *GetTenantStatsRequest) (*Stats, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTenantStats not implemented")
+}
+func (UnimplementedQueryServiceServer) ListTenantStats(context.Context, *ListTenantStatsRequest) (*ListTenantStatsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListTenantStats not implemented")
 }
 func (UnimplementedQueryServiceServer) WatchAttempts(*WatchAttemptsRequest, grpc.ServerStreamingServer[WatchAttemptsResponse]) error {
 	return status.Error(codes.Unimplemented, "method WatchAttempts not implemented")
@@ -308,6 +398,78 @@ func _QueryService_ListAttempts_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _QueryService_ListEndpointAttempts_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListEndpointAttemptsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).ListEndpointAttempts(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_ListEndpointAttempts_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).ListEndpointAttempts(ctx, req.(*ListEndpointAttemptsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _QueryService_PreviewRequest_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PreviewRequestRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).PreviewRequest(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_PreviewRequest_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).PreviewRequest(ctx, req.(*PreviewRequestRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _QueryService_ListEvents_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListEventsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).ListEvents(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_ListEvents_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).ListEvents(ctx, req.(*ListEventsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _QueryService_ExplainEvent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ExplainEventRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).ExplainEvent(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_ExplainEvent_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).ExplainEvent(ctx, req.(*ExplainEventRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _QueryService_GetEvent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetEventRequest)
 	if err := dec(in); err != nil {
@@ -373,6 +535,24 @@ func _QueryService_GetTenantStats_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _QueryService_ListTenantStats_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListTenantStatsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).ListTenantStats(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_ListTenantStats_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).ListTenantStats(ctx, req.(*ListTenantStatsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _QueryService_WatchAttempts_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(WatchAttemptsRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -422,6 +602,22 @@ var QueryService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _QueryService_ListAttempts_Handler,
 		},
 		{
+			MethodName: "ListEndpointAttempts",
+			Handler:    _QueryService_ListEndpointAttempts_Handler,
+		},
+		{
+			MethodName: "PreviewRequest",
+			Handler:    _QueryService_PreviewRequest_Handler,
+		},
+		{
+			MethodName: "ListEvents",
+			Handler:    _QueryService_ListEvents_Handler,
+		},
+		{
+			MethodName: "ExplainEvent",
+			Handler:    _QueryService_ExplainEvent_Handler,
+		},
+		{
 			MethodName: "GetEvent",
 			Handler:    _QueryService_GetEvent_Handler,
 		},
@@ -432,6 +628,10 @@ var QueryService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetTenantStats",
 			Handler:    _QueryService_GetTenantStats_Handler,
+		},
+		{
+			MethodName: "ListTenantStats",
+			Handler:    _QueryService_ListTenantStats_Handler,
 		},
 		{
 			MethodName: "GetStatus",

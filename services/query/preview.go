@@ -1,0 +1,70 @@
+package query
+
+import (
+	"bytes"
+	"context"
+	"strings"
+	"time"
+
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// PreviewRequest implements pb.QueryServiceServer. It builds the request as the dispatcher does.
+func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequest) (*pb.RequestPreview, error) {
+	row, err := s.config.History.Row(ctx, tenantOf(ctx), req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	v, err := s.view(ctx, id.Event.Format(row.Event))
+	if err != nil {
+		return nil, err
+	}
+	endpoint := s.config.Registry.EndpointByUID(row.Endpoint)
+	switch {
+	case endpoint == nil:
+		return nil, apierr.Precondition("the delivery's endpoint has been deleted")
+	case v.Owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.ReceivesBroadcasts:
+		return nil, apierr.Denied("the event is a broadcast, and the endpoint no longer has `broadcasts`")
+	case s.config.Registry.ErasedAt(v.Event.Event) != 0:
+		return nil, errPayloadGone
+	}
+
+	now := time.Now()
+	grant := s.config.Registry.Grant(endpoint, row.ID, row.Event, v.Seq, row.DeliverAt)
+	token := s.config.Registry.RetrieveToken(grant)
+	message := profile.Message{
+		DeliveryID: id.Delivery.Format(row.ID), EndpointID: endpoint.Spec.GetId(), Event: v.Event.Event,
+		RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
+		Retrieve: func() (string, time.Time) { return registry.RetrieveURL(s.config.PublicURL, token), grant.ExpiresAt() },
+	}
+	if endpoint.Profile.NeedsBody(message.Event, message.RawBody) {
+		message.Body, err = s.readPayload(ctx, v.Event)
+		if err != nil {
+			return nil, err
+		}
+	}
+	request, err := endpoint.Profile.Build(message)
+	if err != nil {
+		return nil, apierr.Precondition("no request can be sent: %v", err)
+	}
+	preview, err := egress.Preview(endpoint.Spec, request)
+	if err != nil {
+		return nil, apierr.Precondition("no request can be sent: the URL %v", err)
+	}
+	maskToken(preview, token)
+	return preview, nil
+}
+
+// maskToken hides the token of a retrieve URL. It is a credential, which would outlive the caller's key.
+func maskToken(preview *pb.RequestPreview, token string) {
+	preview.Body = bytes.ReplaceAll(preview.GetBody(), []byte(token), []byte(secret.Mask))
+	for name, value := range preview.GetHeaders() {
+		preview.Headers[name] = strings.ReplaceAll(value, token, secret.Mask)
+	}
+}
