@@ -15,6 +15,7 @@ import (
 func changesCommand() *cobra.Command {
 	cmd := command("changes", "Show who changed tenants, keys and endpoints, oldest first",
 		"ringback changes --tenant acme")
+	addCSVFlag(cmd)
 	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
 		changes := paging.All(ctx, c.admin.ListChanges, &pb.ListChangesRequest{TenantId: tenant, PageSize: pageSize},
 			(*pb.ListChangesResponse).GetChanges)

@@ -32,7 +32,7 @@ type client struct {
 	query  pb.QueryServiceClient
 
 	chosenTenant string
-	json         bool
+	json, csv    bool
 	in           stdin
 	out          output.Printer // Standard output, for the command's result.
 	errOut       output.Printer // Standard error, for progress, advice and errors.
@@ -59,6 +59,10 @@ func clientCommand(cmd *cobra.Command, run action) *cobra.Command {
 	connected := func(cmd *cobra.Command, args []string, run action) error {
 		if err := config.FromEnv(shared); err != nil {
 			return usageError{err}
+		}
+		c.csv, _ = cmd.Flags().GetBool("csv") // It is false for a command without the flag.
+		if c.csv && c.json {
+			return usagef("choose one of --csv and --json")
 		}
 		disconnect, err := conn.open(c)
 		if err != nil {
@@ -162,8 +166,11 @@ func (c *client) endpoints(ctx context.Context, tenant string, needsAttention bo
 	return paging.All(ctx, c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
 }
 
-// printList prints items as a JSON array if --json is set, and as a table otherwise.
+// printList prints items as CSV or a JSON array if --csv or --json is set, and as a table otherwise.
 func printList[M proto.Message](c *client, items iter.Seq2[M, error], l output.Layout[M]) error {
+	if c.csv {
+		return output.PrintCSV(c.out, items)
+	}
 	if c.json {
 		return output.PrintArray(c.out, items)
 	}

@@ -27,6 +27,7 @@ func command(use, short string, examples ...string) *cobra.Command {
 	switch cmd.Name() {
 	case "list":
 		cmd.Aliases = []string{"ls"}
+		addCSVFlag(cmd)
 	case "show":
 		cmd.Aliases = []string{"get"}
 	case "delete":
@@ -34,6 +35,9 @@ func command(use, short string, examples ...string) *cobra.Command {
 	}
 	return cmd
 }
+
+// addCSVFlag adds --csv to a command that prints a list. Every command named "list" has it already.
+func addCSVFlag(cmd *cobra.Command) { cmd.Flags().Bool("csv", false, "print CSV, for spreadsheets") }
 
 // parentCommand returns a command, such as "endpoints", that only groups subcommands. It needs at least two.
 func parentCommand(name, short string, subcommands ...*cobra.Command) *cobra.Command {

@@ -3,10 +3,12 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -19,7 +21,7 @@ import (
 
 func deliveriesCommand() *cobra.Command {
 	return parentCommand("deliveries", "Find out what became of a webhook, and send it again",
-		listDeliveries(), showDelivery(), retryDelivery(), cancelDelivery(), replayDeliveries())
+		listDeliveries(), showDelivery(), showRequest(), retryDelivery(), cancelDelivery(), replayDeliveries())
 }
 
 // addDeliveryFilters adds the flags that select deliveries by state and time.
@@ -30,37 +32,53 @@ func addDeliveryFilters(f *fieldFlags, stateUsage string) {
 	f.timestamp("until", "until", -1, "made before this `time`")
 }
 
+// replaceFailedState replaces "failed", which is not a state of the API, with the given states in the --state flag. It
+// reports whether the flag contained it.
+func replaceFailedState(cmd *cobra.Command, with ...string) bool {
+	flag := cmd.Flag("state").Value.(pflag.SliceValue)
+	others := slices.DeleteFunc(slices.Clone(flag.GetSlice()), func(state string) bool {
+		return slices.Contains([]string{"failed", "failing"}, strings.ToLower(strings.TrimSpace(state)))
+	})
+	if len(others) == len(flag.GetSlice()) {
+		return false
+	}
+	_ = flag.Replace(append(others, with...)) // It cannot fail for strings.
+	return true
+}
+
 func listDeliveries() *cobra.Command {
 	cmd := command("list", "List deliveries, newest first",
-		"ringback deliveries list --since 1h --state shelved,expired",
+		"ringback deliveries list --since 1h --state failed",
 		"ringback deliveries list --reference order-1042")
 	f := newFieldFlags(cmd)
-	addDeliveryFilters(f, "in these states: pending, delivered, shelved, expired, cancelled or coalesced")
+	addDeliveryFilters(f, "in these states: failed, pending, delivered, shelved, expired, cancelled or coalesced")
+	f.toggle("failing", "failing", "with a failed attempt, and not delivered; the same as --state failed")
 	f.list("endpoint", "endpoint_ids", "to these endpoints")
 	f.text("event", "event_id", "of the event with this `id`")
 	f.text("reference", "reference", "of events with this reference")
 	f.text("type", "type", "of events of this type")
-	limit := cmd.Flags().UintP("limit", "n", 0, "list no more than this `number`; all by default")
+	limit := addLimitFlag(cmd)
 	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
-		request := &pb.ListDeliveriesRequest{TenantId: tenant, PageSize: pageSize}
-		if *limit > 0 {
-			request.PageSize = int32(min(*limit, pageSize))
-		}
+		request := &pb.ListDeliveriesRequest{TenantId: tenant, PageSize: pageSizeFor(*limit)}
+		request.Failing = replaceFailedState(cmd)
 		if err := f.fill(request); err != nil {
 			return err
+		}
+		if request.GetFailing() && len(request.GetStates()) > 0 && !cmd.Flags().Changed("failing") {
+			return usagef("--state failed cannot be combined with other states: use --failing to narrow them")
 		}
 		deliveries := paging.All(ctx, c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
 		return printList(c, paging.First(int(*limit), deliveries), output.Layout[*pb.Delivery]{
 			Columns: "ID,STATE,TYPE,ENDPOINT,CREATED,TRIES,LAST RESPONSE,REFERENCE",
 			Row: func(d *pb.Delivery) output.Row {
 				return output.Row{
-					output.Plain(d.GetId()), output.State(describe.Enum(d.GetState())), output.Plain(d.GetType()),
-					output.Plain(endpointName(d, tenant)),
+					output.Plain(d.GetId()), output.State(describe.Enum(d.GetState())),
+					output.Plain(markTest(d.GetType(), d.GetTest())), output.Plain(endpointName(d, tenant)),
 					output.Ago(d.GetCreatedAt()), output.Plain(fmt.Sprint(d.GetAttemptCount())),
 					output.Plain(describe.Outcome(d.GetLastAttempt())), output.Plain(d.GetReference()),
 				}
 			},
-			Empty: "No delivery matches. An event that no endpoint asked for has none: see `ringback events show`.",
+			Empty: "No delivery matches. `ringback events list --unmatched` lists the events that have no delivery.",
 		})
 	}))
 }
@@ -97,7 +115,7 @@ func showDelivery() *cobra.Command {
 		details := output.NewTable(c.out)
 		details.AddField("Delivery", d.GetId())
 		details.Add(output.Row{output.Dim("State"), output.State(describe.Enum(d.GetState()))})
-		details.AddField("Event", d.GetType()+" "+d.GetEventId())
+		details.AddField("Event", markTest(d.GetType(), d.GetTest())+" "+d.GetEventId())
 		details.AddField("Reference", d.GetReference())
 		details.AddField("Endpoint", endpointName(d, allTenants))
 		details.AddField("Created", output.Timestamp(d.GetCreatedAt()))
@@ -139,6 +157,7 @@ func (c *client) printAttempt(a *pb.Attempt) {
 	if message := a.GetError().GetMessage(); message != "" {
 		c.out.Linef("     %s", message)
 	}
+	c.printHeaders("     ", a.GetResponseHeaders())
 	c.out.Quote("     ", a.GetResponseBody())
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -19,18 +20,26 @@ import (
 func endpointsCommand() *cobra.Command {
 	return parentCommand("endpoints", "Say where events go, and how",
 		createEndpoint(), listEndpoints(), showEndpoint(), updateEndpoint(), deleteEndpoint(),
-		pauseEndpoint(), resumeEndpoint(), testEndpoint(), showSecret(), rotateSecret())
+		pauseEndpoint(), resumeEndpoint(), testEndpoint(), listEndpointAttempts(), showSecret(), rotateSecret())
 }
 
 func listEndpoints() *cobra.Command {
 	cmd := command("list", "List endpoints", "ringback endpoints list --needs-attention")
 	needsAttention := cmd.Flags().Bool("needs-attention", false, "only those that are failing, paused or disabled")
+	search := cmd.Flags().String("search", "", "with this `text` in the id, description or URL, in any letter case")
 	return clientCommand(cmd, inScope(func(ctx context.Context, c *client, tenant string, _ []string) error {
 		empty := "No endpoints yet. Add one with `ringback endpoints create URL`."
 		if *needsAttention {
 			empty = "No endpoint needs attention."
 		}
-		return printList(c, c.endpoints(ctx, tenant, *needsAttention), output.Layout[*pb.Endpoint]{
+		if *search != "" {
+			empty = "No endpoint matches."
+		}
+		request := &pb.ListEndpointsRequest{
+			TenantId: tenant, NeedsAttention: *needsAttention, Search: *search, PageSize: pageSize,
+		}
+		endpoints := paging.All(ctx, c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
+		return printList(c, endpoints, output.Layout[*pb.Endpoint]{
 			Columns: "TENANT,ID,STATE,PROFILE,EVENT TYPES,URL",
 			Row: func(e *pb.Endpoint) output.Row {
 				return output.Row{
@@ -65,6 +74,7 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Event types", strings.Join(e.GetEventTypes(), ", "))
 		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
 		details.AddField("Filter", e.GetFilter())
+		details.AddField("Last filter error", c.lastFilterError(ctx, e))
 		details.AddField("Raw body", yesOrEmpty(e.GetRawBody()))
 		details.AddField("Broadcasts", yesOrEmpty(e.GetBroadcasts()))
 		details.AddField("Retrieval auth", yesOrEmpty(e.GetRetrievalAuth()))

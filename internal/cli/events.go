@@ -15,7 +15,8 @@ import (
 
 func eventsCommand() *cobra.Command {
 	return parentCommand("events",
-		"Read an event and its payload, or erase the payload", showEvent(), showPayload(), erasePayload())
+		"Find events, see why they matched, and read or erase their payloads",
+		listEvents(), showEvent(), explainEvent(), showPayload(), erasePayload())
 }
 
 // withEvent returns an action that looks up the event named by the first argument and passes it to run.
@@ -43,7 +44,7 @@ func showEvent() *cobra.Command {
 		details := output.NewTable(c.out)
 		details.AddField("Event", e.GetId())
 		details.AddField("Tenant", e.GetTenantId())
-		details.AddField("Type", e.GetType())
+		details.AddField("Type", markTest(e.GetType(), e.GetTest()))
 		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
 		details.AddField("Reference", e.GetReference())
 		details.AddField("Source id", e.GetSourceId())
@@ -56,7 +57,10 @@ func showEvent() *cobra.Command {
 			details.AddField("Delivery", id)
 		}
 		if len(e.GetDeliveryIds()) == 0 {
-			details.AddField("Deliveries", "none: no endpoint asked for it")
+			details.AddField("Deliveries", "none: `ringback events explain "+e.GetId()+"` says why")
+		}
+		for _, failed := range e.GetFilterErrors() {
+			details.AddField("Filter error", failed.GetEndpointId()+": "+failed.GetMessage())
 		}
 		details.Flush()
 		return nil

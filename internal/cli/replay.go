@@ -20,6 +20,7 @@ func replayDeliveries() *cobra.Command {
 	noWait := cmd.Flags().Bool("no-wait", false, "do not wait for the replay")
 	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
 		request := &pb.ReplayDeliveriesRequest{TenantId: tenant, Id: args[0]}
+		replaceFailedState(cmd, "shelved", "expired")
 		if err := f.fill(request); err != nil {
 			return err
 		}

@@ -131,6 +131,7 @@ func statsCommand() *cobra.Command {
 	f := newFieldFlags(cmd)
 	f.text("window", "window", "how far back to look, a `duration`; 24h by default")
 	f.text("step", "step", "the `duration` of one line, a multiple of 5m")
+	addCSVFlag(cmd)
 	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		request := &pb.GetTenantStatsRequest{}
 		if err := f.fill(request); err != nil {
@@ -139,6 +140,9 @@ func statsCommand() *cobra.Command {
 		stats, err := c.stats(ctx, request, args)
 		if err != nil {
 			return err
+		}
+		if c.csv {
+			return output.PrintCSV(c.out, paging.Slice(stats.GetBuckets()))
 		}
 		if c.json {
 			return c.out.JSON(stats)

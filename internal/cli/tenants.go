@@ -7,13 +7,14 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func tenantsCommand() *cobra.Command {
 	return parentCommand("tenants", "Add and remove your customers", createTenant(), listTenants(), showTenant(),
-		updateTenant(), deleteTenant())
+		updateTenant(), deleteTenant(), listTenantStats())
 }
 
 func tenantFlags(cmd *cobra.Command) *fieldFlags {
@@ -42,9 +43,16 @@ func createTenant() *cobra.Command {
 }
 
 func listTenants() *cobra.Command {
-	cmd := command("list", "List the tenants", "ringback tenants list")
+	cmd := command("list", "List the tenants", "ringback tenants list --search acme")
+	search := cmd.Flags().String("search", "", "with this `text` in the id or name, in any letter case")
 	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
-		return printList(c, c.tenants(ctx), output.Layout[*pb.Tenant]{
+		empty := "No tenants yet. Add one with `ringback tenants create acme`."
+		if *search != "" {
+			empty = "No tenant matches."
+		}
+		request := &pb.ListTenantsRequest{Search: *search, PageSize: pageSize}
+		tenants := paging.All(ctx, c.admin.ListTenants, request, (*pb.ListTenantsResponse).GetTenants)
+		return printList(c, tenants, output.Layout[*pb.Tenant]{
 			Columns: "ID,NAME,QUOTA,CREATED",
 			Row: func(t *pb.Tenant) output.Row {
 				return output.Row{
@@ -52,7 +60,7 @@ func listTenants() *cobra.Command {
 					output.Ago(t.GetCreatedAt()),
 				}
 			},
-			Empty: "No tenants yet. Add one with `ringback tenants create acme`.",
+			Empty: empty,
 		})
 	})
 }

@@ -29,6 +29,8 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 	switch {
 	case endpoint == nil:
 		return nil, apierr.Precondition("the delivery's endpoint has been deleted")
+	case endpoint.Unreadable:
+		return nil, apierr.Precondition("the endpoint's settings cannot be read by this release")
 	case v.Owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.ReceivesBroadcasts:
 		return nil, apierr.Denied("the event is a broadcast, and the endpoint no longer has `broadcasts`")
 	case s.config.Registry.ErasedAt(v.Event.Event) != 0:

@@ -13,6 +13,7 @@ func TestCommands(t *testing.T) {
 		tenantsAndKeys, eventTypes, endpointSettings, endpointFromFile, endpointActions,
 		applyMatchesManifest, applyWithCredentials, applyErrorsIncludeLine,
 		publishOne, publishUpload, publishLines, utf16Files,
+		findAndExplainEvents, failedAttemptsAndRequest, everyListHasCSV,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,

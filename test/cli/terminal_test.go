@@ -25,7 +25,7 @@ func exitCodes(t *testing.T, sys *harness.System) {
 		{"deliveries lst --since 1h", exitUsage, []string{"did you mean list?"}},
 		{"deliveries show", exitUsage, []string{"DELIVERY is missing, as in: ringback deliveries show dlv_"}},
 		{"deliveries list --since yesterday", exitUsage, []string{"--since", "1h or 7d", "ringback deliveries list --help"}},
-		{"deliveries list --state failed", exitUsage, []string{"--state", "shelved"}},
+		{"deliveries list --state lost", exitUsage, []string{"--state", "shelved"}},
 		{"deliveries show order-1042", exitNotFound, []string{"begins with dlv_", "--reference"}},
 		{`publish {"total":1}`, exitUsage, []string{"TYPE before its BODY"}},
 		{"endpoints create ftp://" + harness.Addr(t), exitRefused, []string{"url", "ringback endpoints create --help"}},

@@ -20,7 +20,7 @@ func phoneDarkAndKeyboard(t *testing.T, s site) {
 		Policy: harness.Retries(),
 	})
 	id := tenant.Publish(&pb.Event{Type: long, Reference: long, Body: []byte(`"` + long + long + `"`)}).GetDeliveryIds()[0]
-	tenant.AwaitState(id, harness.Expired)
+	eventID := tenant.AwaitState(id, harness.Expired).GetEventId()
 	b := s.visit(t, tenant)
 
 	t.Log("The keyboard alone leads past the navigation to the search.")
@@ -44,7 +44,8 @@ func phoneDarkAndKeyboard(t *testing.T, s site) {
 	b.resize(360, 740)
 	for _, url := range []string{
 		s.URL, s.page("endpoints", long, ""), s.page("endpoint", long, long), s.page("endpoint/edit", long, long),
-		s.page("deliveries", long, ""), s.page("delivery", long, id),
+		s.page("deliveries", long, ""), s.page("delivery", long, id), s.page("events", long, ""),
+		s.page("event", long, eventID), s.page("endpoint/attempts", long, long), s.page("catalogue", long, ""),
 	} {
 		b.open(url)
 		require.Empty(t, b.eval(`() => [

@@ -89,3 +89,13 @@ func Limits(policy *pb.Policy) string {
 	}
 	return limits
 }
+
+// FilterError returns the error of an endpoint's filter for an event, or "" if it had none.
+func FilterError(event *pb.Event, endpointID string) string {
+	for _, failed := range event.GetFilterErrors() {
+		if failed.GetEndpointId() == endpointID {
+			return failed.GetMessage()
+		}
+	}
+	return ""
+}

@@ -63,3 +63,14 @@ func Collect[Item any](items iter.Seq2[Item, error]) ([]Item, error) {
 	}
 	return all, nil
 }
+
+// Slice returns an iterator over items that have already been read.
+func Slice[Item any](items []Item) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		for _, item := range items {
+			if !yield(item, nil) {
+				return
+			}
+		}
+	}
+}

@@ -8,7 +8,6 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
@@ -47,6 +46,9 @@ func (c *console) listDeliveries(req *pageRequest) error {
 		return err
 	}
 	request.TenantId, request.PageToken = req.Tenant, req.param("page")
+	if req.wantsCSV() {
+		return exportList(req, "deliveries", c.query.ListDeliveries, request, (*pb.ListDeliveriesResponse).GetDeliveries)
+	}
 	list, err := c.query.ListDeliveries(req.ctx, request)
 	if err != nil {
 		return err
@@ -75,20 +77,19 @@ func (s search) request(now time.Time) (*pb.ListDeliveriesRequest, error) {
 		request.EndpointIds = []string{s.Endpoint}
 	}
 	for name := range strings.FieldsSeq(s.State) {
+		if name == "failed" {
+			request.Failing = true
+			continue
+		}
 		state, err := lenient.Enum(pb.DeliveryState(0).Descriptor(), name)
 		if err != nil {
 			return nil, invalid("state", err)
 		}
 		request.States = append(request.States, pb.DeliveryState(state))
 	}
-	if s.Since != "" {
-		age, err := lenient.Duration(s.Since)
-		if err != nil {
-			return nil, invalid("since", err)
-		}
-		request.From = timestamppb.New(now.Add(-age))
-	}
-	return request, nil
+	var err error
+	request.From, err = parseSince(s.Since, now)
+	return request, err
 }
 
 type deliveryPage struct {
@@ -99,6 +100,9 @@ type deliveryPage struct {
 	Payload  *excerpt     // Nil for the same reasons, or if it was erased.
 	Attempts []*pb.Attempt
 	Pager    pager
+
+	Request   *pb.RequestPreview
+	NoRequest string // Why Request is nil.
 }
 
 func (c *console) showDelivery(req *pageRequest) error {
@@ -113,6 +117,10 @@ func (c *console) showDelivery(req *pageRequest) error {
 		return err
 	}
 	tenant, page := delivery.GetTenantId(), deliveryPage{Delivery: delivery}
+	if req.wantsCSV() {
+		return exportList(req, "attempts", c.query.ListAttempts,
+			&pb.ListAttemptsRequest{TenantId: tenant, Id: delivery.GetId()}, (*pb.ListAttemptsResponse).GetAttempts)
+	}
 
 	var calls errgroup.Group
 	calls.Go(func() error {
@@ -134,6 +142,15 @@ func (c *console) showDelivery(req *pageRequest) error {
 	})
 	calls.Go(func() (err error) {
 		page.Payload, err = c.payloadExcerpt(req.ctx, tenant, delivery.GetEventId())
+		return ignoreMissing(err)
+	})
+	calls.Go(func() (err error) {
+		page.Request, err = c.query.PreviewRequest(req.ctx, &pb.PreviewRequestRequest{TenantId: tenant, Id: delivery.GetId()})
+		if status.Code(err) == codes.Unimplemented { // Query is still of an earlier release.
+			page.NoRequest = "it can be shown once the upgrade is finished"
+			return nil
+		}
+		page.NoRequest = status.Convert(err).Message()
 		return ignoreMissing(err)
 	})
 	if err := calls.Wait(); err != nil {

@@ -22,18 +22,23 @@ type endpointsPage struct {
 	Endpoints []*pb.Endpoint
 	Unhealthy bool // Only those that need attention are listed.
 	Pager     pager
+	Search    string
 }
 
 func (c *console) listEndpoints(req *pageRequest) error {
 	unhealthy := req.param("show") == "attention"
-	list, err := c.admin.ListEndpoints(req.ctx, &pb.ListEndpointsRequest{
-		TenantId: req.Tenant, NeedsAttention: unhealthy, PageToken: req.param("page"),
-	})
+	request := &pb.ListEndpointsRequest{
+		TenantId: req.Tenant, NeedsAttention: unhealthy, Search: req.param("q"), PageToken: req.param("page"),
+	}
+	if req.wantsCSV() {
+		return exportList(req, "endpoints", c.admin.ListEndpoints, request, (*pb.ListEndpointsResponse).GetEndpoints)
+	}
+	list, err := c.admin.ListEndpoints(req.ctx, request)
 	if err != nil {
 		return err
 	}
 	return c.render(req, http.StatusOK, "endpoints", endpointsPage{
-		worstFirst(list.GetEndpoints()), unhealthy, c.pager(req, list.GetNextPageToken()),
+		worstFirst(list.GetEndpoints()), unhealthy, c.pager(req, list.GetNextPageToken()), request.GetSearch(),
 	})
 }
 
@@ -45,6 +50,8 @@ type endpointPage struct {
 	Catalogue  []*pb.EventType
 	Replay     *pb.Replay
 	ReplayFrom string
+
+	FilterErrors []*pb.Event // The latest events for which the filter failed.
 }
 
 func (c *console) showEndpoint(req *pageRequest) error { return c.renderEndpoint(req, false) }
@@ -78,6 +85,12 @@ func (c *console) renderEndpoint(req *pageRequest, reveal bool) error {
 		page.Catalogue, err = c.catalogue(req)
 		return err
 	})
+	if endpoint.GetFilter() != "" {
+		calls.Go(func() (err error) {
+			page.FilterErrors, err = c.filterErrors(req, endpoint)
+			return err
+		})
+	}
 	if replay := req.param("replay"); replay != "" {
 		calls.Go(func() (err error) {
 			page.Replay, err = c.ingest.GetReplay(req.ctx, &pb.GetReplayRequest{TenantId: req.Tenant, Id: replay})

@@ -31,6 +31,9 @@ type pageRequest struct {
 	r       *http.Request
 	ctx     context.Context // Carries the session to the services.
 	session string
+
+	admin       pb.AdminServiceClient
+	tenantNames map[string]string // The names that TenantName has looked up.
 }
 
 // handler serves one console request. If it returns an error, it must not have written anything, because the error is
@@ -42,7 +45,7 @@ func (c *console) public(handle handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithTimeout(r.Context(), pageTimeout)
 		defer cancel()
-		req := &pageRequest{w: w, r: r, ctx: withClientIP(ctx, r)}
+		req := &pageRequest{w: w, r: r, ctx: withClientIP(ctx, r), admin: c.admin, tenantNames: map[string]string{}}
 		if err := handle(req); err != nil {
 			c.renderError(req, err)
 		}
@@ -114,6 +117,8 @@ func (req *pageRequest) Section() string {
 		return "endpoints"
 	case strings.HasPrefix(page, "/deliver"):
 		return "deliveries"
+	case strings.HasPrefix(page, "/event"):
+		return "events"
 	default:
 		return strings.TrimPrefix(page, "/")
 	}
