@@ -50,6 +50,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A dispatcher cannot reach Redis, and is enforcing a conservative share of each limit.
+      - alert: RingbackQueueEntriesLost
+        expr: sum(increase(ringback_reconciled_total{reason="lost"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Pending deliveries had no queue entry, and were queued again.
+      - alert: RingbackCallsStalled
+        expr: max(ringback_stalled_calls) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A dispatcher keeps retrying calls to NATS that fail.
       - alert: RingbackMessageSetAside
         expr: sum(increase(ringback_set_aside_total[1h])) > 0
         labels: {severity: warning}

@@ -96,6 +96,7 @@ func (p *process) start(ctx context.Context) error {
 		roles Roles
 		start func(context.Context) error
 	}{
+		{Up, p.applyMemoryLimit},
 		{Broker, p.lockDataDir},
 		{Stateful, p.loadSecrets},
 		{Up, p.listen},

@@ -34,6 +34,7 @@ func (p *process) startDispatcher(context.Context) error {
 		Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker), Registry: p.registry,
 		Publisher: p.publisher, Client: client,
 		Limiter: limiter.New(p.leaseStore(), p.MaxInFlight), HostCap: p.HostCap, PublicURL: p.PublicURL,
+		MaxBodyBytes: maxBodyBytes(), ReportStalled: p.peers.SetStalled,
 		FailingAfter: time.Duration(p.FailingAfter), DisableAfter: time.Duration(p.DisableAfter),
 		Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 	}).Run)

@@ -19,6 +19,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -59,7 +60,7 @@ type Config struct {
 // Broker is a connection to JetStream on which every stream exists. Its streams and its connection are exported for
 // the sub-packages; services use those sub-packages instead.
 type Broker struct {
-	Events, Attempts, Retries, Lanes, Notes, Payloads, Registry, State *Stream
+	Events, Attempts, Retries, Lanes, Batches, Notes, Payloads, Registry, State *Stream
 
 	Objects jetstream.ObjectStore
 	Conn    *nats.Conn
@@ -67,6 +68,7 @@ type Broker struct {
 	config   Config
 	js       jetstream.JetStream
 	setAside prometheus.Counter
+	upgraded atomic.Bool
 
 	ctx     context.Context // Cancelled by Close.
 	cancel  context.CancelFunc

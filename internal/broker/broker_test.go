@@ -52,11 +52,11 @@ func TestClassifyError(t *testing.T) {
 func TestUpgradeAddsWhatIsNeededAndLowersNoLimit(t *testing.T) {
 	have := jetstream.StreamConfig{
 		Subjects: []string{"a"}, MaxAge: 2 * time.Hour, Duplicates: time.Minute, Replicas: 3,
-		Metadata: map[string]string{EpochKey: "kept"},
+		Metadata: map[string]string{EpochKey: "kept", formatKey: "1"},
 	}
 	want := jetstream.StreamConfig{
 		Subjects: []string{"a", "b"}, MaxAge: time.Hour, Duplicates: time.Hour, Replicas: 1, AllowRollup: true,
-		Metadata: map[string]string{formatKey: "1"},
+		Metadata: map[string]string{formatKey: "2"},
 	}
 	require.Equal(t, jetstream.StreamConfig{
 		Subjects: []string{"a", "b"}, MaxAge: 2 * time.Hour, Duplicates: time.Hour, Replicas: 3, AllowRollup: true,

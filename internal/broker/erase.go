@@ -24,6 +24,8 @@ func (b *Broker) EraseTenant(ctx context.Context, tenant id.UID) error {
 		b.Attempts.PurgeSubject(ctx, AttemptsPrefix+uid),
 		b.Retries.PurgeSubject(ctx, WaitingPrefix+uid+".*"),
 		b.Lanes.PurgeSubject(ctx, LanesPrefix+"*."+uid+".*"),
+		b.Batches.PurgeSubject(ctx, WaitingBatchesPrefix+uid+".>"),
+		b.Batches.PurgeSubject(ctx, QueuedBatchesPrefix+"*."+uid+".>"),
 		b.State.PurgeSubject(ctx, StatePrefix+"*."+uid+".*"),
 		b.eraseObjects(ctx, tenant),
 	)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"reflect"
 	"slices"
 	"strconv"
@@ -16,9 +15,7 @@ import (
 )
 
 const (
-	// format is the version of the stream layout and of the stored messages. Each stream's metadata records it.
-	format    = 1
-	formatKey = "ringback.format"
+
 	// EpochKey names the metadata entry that holds a stream's epoch: a random value that the stream gets when it is
 	// created, and keeps through backup and restore.
 	EpochKey = "ringback.epoch"
@@ -61,6 +58,10 @@ func (b *Broker) layout() map[**Stream]jetstream.StreamConfig {
 			Name: "RINGBACK_LANES", Subjects: []string{LanesPrefix + ">"}, Retention: jetstream.WorkQueuePolicy,
 			Duplicates: max(time.Minute, 2*c.AckWait), AllowAtomicPublish: true, AllowRollup: true,
 		},
+		&b.Batches: {
+			Name: "RINGBACK_BATCHES", Subjects: []string{BatchesPrefix + ">"}, Retention: jetstream.WorkQueuePolicy,
+			Duplicates: max(2*time.Minute, 2*c.AckWait), AllowMsgSchedules: true, AllowRollup: true,
+		},
 		&b.Notes: {Name: "RINGBACK_NOTES", Subjects: []string{"ringback.notes.>"}, MaxAge: notesRetention},
 		&b.Payloads: {
 			Name: "OBJ_" + payloadsBucket, MaxAge: c.Retention + UploadTTL, AllowRollup: true,
@@ -88,6 +89,7 @@ func (b *Broker) ensureStreams(ctx context.Context) error {
 		return fmt.Errorf("open the object store: %w", err)
 	}
 	b.Objects = objects
+	b.upgraded.Store(formatOf(b.Events.CachedInfo().Config) == format)
 	return nil
 }
 
@@ -112,7 +114,7 @@ func (b *Broker) ensureStream(ctx context.Context, want jetstream.StreamConfig) 
 		return nil, err
 	}
 	have := handle.CachedInfo().Config
-	if found, _ := strconv.Atoi(have.Metadata[formatKey]); found > format {
+	if found := formatOf(have); found > format {
 		return nil, permanentError{
 			fmt.Errorf("it has format %d, and this version of Ringback knows %d at most", found, format),
 		}
@@ -125,7 +127,7 @@ func (b *Broker) ensureStream(ctx context.Context, want jetstream.StreamConfig) 
 }
 
 // upgrade returns have, extended with everything that want needs. It never lowers a limit, because an operator may
-// have raised it on purpose.
+// have raised it on purpose. It leaves the stream's format as it is: see finishUpgrade.
 func upgrade(have, want jetstream.StreamConfig) jetstream.StreamConfig {
 	for _, subject := range want.Subjects {
 		if !slices.Contains(have.Subjects, subject) {
@@ -143,9 +145,5 @@ func upgrade(have, want jetstream.StreamConfig) jetstream.StreamConfig {
 	have.AllowMsgTTL = have.AllowMsgTTL || want.AllowMsgTTL
 	have.AllowRollup = have.AllowRollup || want.AllowRollup
 	have.AllowDirect = want.AllowDirect
-	metadata := map[string]string{}
-	maps.Copy(metadata, have.Metadata)
-	metadata[formatKey] = want.Metadata[formatKey]
-	have.Metadata = metadata
 	return have
 }

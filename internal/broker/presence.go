@@ -29,6 +29,9 @@ type Peers struct {
 	ownHeartbeats int
 	lastOwn       time.Time
 	known         map[uint64]peer
+	// lastOldFormat is the value of ownHeartbeats when a process that knows only an older format was last heard from.
+	lastOldFormat int
+	stalled       string // What this process reports in its heartbeats. See SetStalled.
 }
 
 type peer struct {
@@ -38,8 +41,16 @@ type peer struct {
 
 // Announce sends heartbeats for this process until the broker is closed, and tracks those of the other processes.
 func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
-	self := &storedpb.Presence{Instance: uint64(id.NewUID()), Dispatcher: dispatcher, Listeners: listeners}
-	peers := &Peers{known: map[uint64]peer{self.GetInstance(): {Presence: self}}}
+	instance := uint64(id.NewUID())
+	peers := &Peers{}
+	self := func() *storedpb.Presence {
+		peers.mu.Lock()
+		defer peers.mu.Unlock()
+		return &storedpb.Presence{
+			Instance: instance, Dispatcher: dispatcher, Listeners: listeners, Format: format, Stalled: peers.stalled,
+		}
+	}
+	peers.known = map[uint64]peer{instance: {Presence: self()}}
 	send := func(p *storedpb.Presence) {
 		if data, err := proto.Marshal(p); err == nil {
 			_ = b.Conn.Publish(presenceSubject, data) // The next heartbeat makes up for a lost one.
@@ -50,9 +61,9 @@ func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
 		if proto.Unmarshal(msg.Data, heartbeat) != nil {
 			return
 		}
-		isNew := peers.record(heartbeat, heartbeat.GetInstance() == self.GetInstance())
+		isNew := peers.record(heartbeat, heartbeat.GetInstance() == instance)
 		if isNew {
-			send(self) // The new process learns of this one without waiting for the next heartbeat.
+			send(self()) // The new process learns of this one without waiting for the next heartbeat.
 		}
 	})
 	if err != nil {
@@ -60,11 +71,12 @@ func (b *Broker) Announce(dispatcher bool, listeners []string) (*Peers, error) {
 	}
 	b.Go(func(ctx context.Context) {
 		for ctx.Err() == nil {
-			send(self)
+			send(self())
 			Sleep(ctx, heartbeatInterval)
 		}
-		send(&storedpb.Presence{Instance: self.GetInstance(), Leaving: true})
+		send(&storedpb.Presence{Instance: instance, Leaving: true})
 	})
+	b.Go(func(ctx context.Context) { b.finishUpgrade(ctx, peers) })
 	return peers, nil
 }
 
@@ -76,6 +88,9 @@ func (p *Peers) record(heartbeat *storedpb.Presence, own bool) bool {
 		delete(p.known, heartbeat.GetInstance())
 		return false
 	}
+	if heartbeat.GetFormat() < format {
+		p.lastOldFormat = p.ownHeartbeats
+	}
 	_, known := p.known[heartbeat.GetInstance()]
 	if own && time.Since(p.lastOwn) > heartbeatInterval/2 {
 		p.ownHeartbeats, p.lastOwn = p.ownHeartbeats+1, time.Now()
@@ -85,6 +100,35 @@ func (p *Peers) record(heartbeat *storedpb.Presence, own bool) bool {
 	}
 	p.known[heartbeat.GetInstance()] = peer{heartbeat, p.ownHeartbeats}
 	return !known
+}
+
+// heartbeatsSinceOldFormat returns for how many heartbeats all running processes have known the current format.
+func (p *Peers) heartbeatsSinceOldFormat() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.ownHeartbeats - p.lastOldFormat
+}
+
+// SetStalled tells the other processes that this one has been retrying an operation for a long time. An empty
+// description withdraws that.
+func (p *Peers) SetStalled(description string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.stalled = description
+}
+
+// Stalled returns the distinct descriptions that the processes have passed to SetStalled.
+func (p *Peers) Stalled() []string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var descriptions []string
+	for _, other := range p.known {
+		if other.GetStalled() != "" {
+			descriptions = append(descriptions, other.GetStalled())
+		}
+	}
+	slices.Sort(descriptions)
+	return slices.Compact(descriptions)
 }
 
 // Dispatchers returns how many of the processes run a dispatcher.

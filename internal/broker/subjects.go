@@ -20,6 +20,11 @@ const (
 	CursorSubject  = "ringback.lanes.cursor"
 	OrderedSuffix  = ".ordered"
 
+	// The last token of a batch's subject is the number of deliveries in it, so they can be counted without reading.
+	BatchesPrefix        = "ringback.batches."
+	WaitingBatchesPrefix = BatchesPrefix + "waiting." // tenant, a random name, size
+	QueuedBatchesPrefix  = BatchesPrefix + "queued."  // kind, tenant, endpoint or host, size
+
 	changeLogPrefix = "ringback.notes.trail." // digest of the tenant's id
 	setAsidePrefix  = "ringback.notes.aside." // stream, sequence
 )

@@ -102,3 +102,12 @@ func head(e *pb.Endpoint, to parsedURL) string {
 func basicAuthHeader(user, password string) string {
 	return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(user+":"+password))
 }
+
+// HostOf returns what Target.Host would return for an endpoint with this URL.
+func HostOf(url string) string {
+	to, err := parseURL(url)
+	if err != nil {
+		return ""
+	}
+	return to.hostPort()
+}

@@ -24,7 +24,8 @@ func (p *Publisher) targets(
 		return nil, err
 	}
 	if len(endpoints) > maxFanOut {
-		return nil, apierr.Exhausted("type: the event matches %d endpoints, which is over the limit of 10000", len(endpoints))
+		return nil, apierr.Precondition("type: the event matches %d endpoints, which is over the limit of 10000: "+
+			"narrow their subscriptions, or publish several events that name endpoint_ids", len(endpoints))
 	}
 	if err := p.checkDeliverAt(event, endpoints, now); err != nil {
 		return nil, err

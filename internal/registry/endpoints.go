@@ -236,7 +236,7 @@ func (r *Registry) putEndpoint(
 	subject, full := r.endpoints.subjectOverLimit(endpoint)
 	r.mu.RUnlock()
 	if full {
-		return nil, apierr.Exhausted(
+		return nil, apierr.Precondition(
 			"subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit",
 			subject, maxBroadcastEndpoints)
 	}

@@ -33,13 +33,14 @@ import (
 // The kinds of row. A row's key is its kind followed by the tokens given in the comment. These strings are stored, so
 // they must not change.
 const (
-	dataKeyRow      = "datakey"  // tenant's uid, a random name
-	tenantRow       = "tenant"   // digest of the id
-	deletedRow      = "gone"     // tenant's uid
-	keyRow          = "key"      // digest of the id
-	endpointRow     = "endpoint" // tenant's uid, digest of the id
-	eventTypeRow    = "type"     // digest of the name
-	cancellationRow = "mark"     // id of a delivery, an event or an upload
+	dataKeyRow      = "datakey"    // tenant's uid, a random name
+	tenantRow       = "tenant"     // digest of the id
+	deletedRow      = "gone"       // tenant's uid
+	keyRow          = "key"        // digest of the id
+	endpointRow     = "endpoint"   // tenant's uid, digest of the id
+	eventTypeRow    = "type"       // digest of the name
+	cancellationRow = "mark"       // id of a delivery, an event or an upload
+	generationRow   = "generation" // a random name
 )
 
 // Config holds the dependencies and settings of a Registry.
@@ -64,6 +65,8 @@ type Registry struct {
 	// placeholder stands for any endpoint of which nothing is known. See EndpointOfDelivery.
 	placeholder *Endpoint
 
+	newGenerations broker.Batcher[*generationRequest]
+
 	revision  atomic.Uint64
 	syncGroup syncGroup
 
@@ -78,6 +81,7 @@ type Registry struct {
 	unreadable    map[string]unreadableRow // By the row's key.
 	eventTypes    map[string]*EventType
 	cancellations cancellations
+	generations   generations
 }
 
 // Open loads the registry and keeps it up to date until Close. It retries until ctx ends if the broker is unavailable.
@@ -91,6 +95,7 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
 		unreadable: map[string]unreadableRow{},
 	}
+	r.newGenerations.Flush = r.storeGenerations
 	for _, p := range profile.All() {
 		p.Policy = p.Policy.With(config.Defaults[p.Kind])
 		r.profiles[p.Kind] = &p
@@ -153,6 +158,8 @@ func (r *Registry) applyRow(row kv.Entry) error {
 		return r.applyEventType(row)
 	case cancellationRow:
 		r.applyCancellation(rest, row.Value)
+	case generationRow:
+		return r.applyGeneration(row)
 	}
 	return nil // Ignore kinds that a later version may have added.
 }

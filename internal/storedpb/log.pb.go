@@ -717,9 +717,15 @@ type Ticket struct {
 	// A registry revision that includes the endpoint.
 	Revision uint64 `protobuf:"varint,13,opt,name=revision,proto3" json:"revision,omitempty"`
 	// On a delivery held in a lane: whether an expiry timer has been set for it.
-	Alarmed       bool `protobuf:"varint,14,opt,name=alarmed,proto3" json:"alarmed,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Alarmed bool `protobuf:"varint,14,opt,name=alarmed,proto3" json:"alarmed,omitempty"`
+	// The generation that this entry belongs to. The entry is obsolete if the registry has a later one for the delivery.
+	Generation uint64 `protobuf:"varint,15,opt,name=generation,proto3" json:"generation,omitempty"`
+	// On a manual retry: a random number that identifies the call.
+	ManualId uint64 `protobuf:"fixed64,16,opt,name=manual_id,json=manualId,proto3" json:"manual_id,omitempty"`
+	// On a manual retry: the revision of the delivery's ManualAttempt at the time of the call.
+	ManualRevision uint64 `protobuf:"varint,17,opt,name=manual_revision,json=manualRevision,proto3" json:"manual_revision,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Ticket) Reset() {
@@ -850,6 +856,174 @@ func (x *Ticket) GetAlarmed() bool {
 	return false
 }
 
+func (x *Ticket) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *Ticket) GetManualId() uint64 {
+	if x != nil {
+		return x.ManualId
+	}
+	return 0
+}
+
+func (x *Ticket) GetManualRevision() uint64 {
+	if x != nil {
+		return x.ManualRevision
+	}
+	return 0
+}
+
+// A Batch is one message of BATCHES: deliveries that wait for the same time or in the same lane.
+type Batch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The deliveries.
+	Deliveries    []*Ticket `protobuf:"bytes,1,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Batch) Reset() {
+	*x = Batch{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Batch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Batch) ProtoMessage() {}
+
+func (x *Batch) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Batch.ProtoReflect.Descriptor instead.
+func (*Batch) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Batch) GetDeliveries() []*Ticket {
+	if x != nil {
+		return x.Deliveries
+	}
+	return nil
+}
+
+// A ManualAttempt is a value of STATE that names the manual retry of a delivery that was last started.
+type ManualAttempt struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The `manual_id` of that retry.
+	Id            uint64 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ManualAttempt) Reset() {
+	*x = ManualAttempt{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ManualAttempt) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ManualAttempt) ProtoMessage() {}
+
+func (x *ManualAttempt) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ManualAttempt.ProtoReflect.Descriptor instead.
+func (*ManualAttempt) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ManualAttempt) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+// A Lease is a value of STATE that names the process which runs a task that only one process may run.
+type Lease struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A random number that identifies the process.
+	Holder uint64 `protobuf:"fixed64,1,opt,name=holder,proto3" json:"holder,omitempty"`
+	// Counts the renewals, so that other processes can tell that the holder is alive.
+	Renewals      uint64 `protobuf:"varint,2,opt,name=renewals,proto3" json:"renewals,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lease) Reset() {
+	*x = Lease{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lease) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lease) ProtoMessage() {}
+
+func (x *Lease) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lease.ProtoReflect.Descriptor instead.
+func (*Lease) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Lease) GetHolder() uint64 {
+	if x != nil {
+		return x.Holder
+	}
+	return 0
+}
+
+func (x *Lease) GetRenewals() uint64 {
+	if x != nil {
+		return x.Renewals
+	}
+	return 0
+}
+
 // Records is one message of ATTEMPTS, encrypted with its tenant's key.
 type Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -861,7 +1035,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -873,7 +1047,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -886,7 +1060,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Records) GetRecords() []*Record {
@@ -919,7 +1093,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -931,7 +1105,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -944,7 +1118,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Record) GetDelivery() []byte {
@@ -1021,7 +1195,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1033,7 +1207,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1046,7 +1220,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Attempt) GetEndpointId() string {
@@ -1121,7 +1295,7 @@ type Window struct {
 
 func (x *Window) Reset() {
 	*x = Window{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1133,7 +1307,7 @@ func (x *Window) String() string {
 func (*Window) ProtoMessage() {}
 
 func (x *Window) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1146,7 +1320,7 @@ func (x *Window) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Window.ProtoReflect.Descriptor instead.
 func (*Window) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Window) GetCarrier() *Ticket {
@@ -1186,7 +1360,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1198,7 +1372,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1211,7 +1385,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Cursor) GetSeq() uint64 {
@@ -1297,7 +1471,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"references\x12\x1f\n" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
 	"endpointId\x12\x14\n" +
-	"\x05tests\x18\a \x03(\bR\x05tests\"\x8b\x03\n" +
+	"\x05tests\x18\a \x03(\bR\x05tests\"\xf1\x03\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1314,7 +1488,21 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x06window\x18\v \x01(\tR\x06window\x12\x19\n" +
 	"\bheld_seq\x18\f \x01(\x04R\aheldSeq\x12\x1a\n" +
 	"\brevision\x18\r \x01(\x04R\brevision\x12\x18\n" +
-	"\aalarmed\x18\x0e \x01(\bR\aalarmed\"?\n" +
+	"\aalarmed\x18\x0e \x01(\bR\aalarmed\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x0f \x01(\x04R\n" +
+	"generation\x12\x1b\n" +
+	"\tmanual_id\x18\x10 \x01(\x06R\bmanualId\x12'\n" +
+	"\x0fmanual_revision\x18\x11 \x01(\x04R\x0emanualRevision\"C\n" +
+	"\x05Batch\x12:\n" +
+	"\n" +
+	"deliveries\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\n" +
+	"deliveries\"\x1f\n" +
+	"\rManualAttempt\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\";\n" +
+	"\x05Lease\x12\x16\n" +
+	"\x06holder\x18\x01 \x01(\x06R\x06holder\x12\x1a\n" +
+	"\brenewals\x18\x02 \x01(\x04R\brenewals\"?\n" +
 	"\aRecords\x124\n" +
 	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\"\x97\x02\n" +
 	"\x06Record\x12\x1a\n" +
@@ -1371,7 +1559,7 @@ func file_ringback_stored_v1_log_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_log_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(Reason)(0),             // 0: ringback.stored.v1.Reason
 	(*Entry)(nil),           // 1: ringback.stored.v1.Entry
@@ -1380,15 +1568,18 @@ var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(*FilterError)(nil),     // 4: ringback.stored.v1.FilterError
 	(*ReplayPage)(nil),      // 5: ringback.stored.v1.ReplayPage
 	(*Ticket)(nil),          // 6: ringback.stored.v1.Ticket
-	(*Records)(nil),         // 7: ringback.stored.v1.Records
-	(*Record)(nil),          // 8: ringback.stored.v1.Record
-	(*Attempt)(nil),         // 9: ringback.stored.v1.Attempt
-	(*Window)(nil),          // 10: ringback.stored.v1.Window
-	(*Cursor)(nil),          // 11: ringback.stored.v1.Cursor
-	nil,                     // 12: ringback.stored.v1.Attempt.ResponseHeadersEntry
-	(v1.Trigger)(0),         // 13: ringback.v1.Trigger
-	(v1.DeliveryState)(0),   // 14: ringback.v1.DeliveryState
-	(*v1.AttemptError)(nil), // 15: ringback.v1.AttemptError
+	(*Batch)(nil),           // 7: ringback.stored.v1.Batch
+	(*ManualAttempt)(nil),   // 8: ringback.stored.v1.ManualAttempt
+	(*Lease)(nil),           // 9: ringback.stored.v1.Lease
+	(*Records)(nil),         // 10: ringback.stored.v1.Records
+	(*Record)(nil),          // 11: ringback.stored.v1.Record
+	(*Attempt)(nil),         // 12: ringback.stored.v1.Attempt
+	(*Window)(nil),          // 13: ringback.stored.v1.Window
+	(*Cursor)(nil),          // 14: ringback.stored.v1.Cursor
+	nil,                     // 15: ringback.stored.v1.Attempt.ResponseHeadersEntry
+	(v1.Trigger)(0),         // 16: ringback.v1.Trigger
+	(v1.DeliveryState)(0),   // 17: ringback.v1.DeliveryState
+	(*v1.AttemptError)(nil), // 18: ringback.v1.AttemptError
 }
 var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	2,  // 0: ringback.stored.v1.Entry.event:type_name -> ringback.stored.v1.Event
@@ -1396,21 +1587,22 @@ var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	3,  // 2: ringback.stored.v1.Event.targets:type_name -> ringback.stored.v1.Target
 	4,  // 3: ringback.stored.v1.Event.filter_errors:type_name -> ringback.stored.v1.FilterError
 	6,  // 4: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
-	13, // 5: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
-	8,  // 6: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
-	14, // 7: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
-	9,  // 8: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
-	0,  // 9: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
-	15, // 10: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
-	13, // 11: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
-	12, // 12: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
-	6,  // 13: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
-	6,  // 14: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	16, // 5: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
+	6,  // 6: ringback.stored.v1.Batch.deliveries:type_name -> ringback.stored.v1.Ticket
+	11, // 7: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
+	17, // 8: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
+	12, // 9: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
+	0,  // 10: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
+	18, // 11: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
+	16, // 12: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
+	15, // 13: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
+	6,  // 14: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
+	6,  // 15: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_log_proto_init() }
@@ -1428,7 +1620,7 @@ func file_ringback_stored_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_log_proto_rawDesc), len(file_ringback_stored_v1_log_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

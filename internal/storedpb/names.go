@@ -14,3 +14,6 @@ type QueuedDelivery = Ticket
 
 // TokenClaims is the content of an encrypted token: its kind, its tenant, its key and its expiry.
 type TokenClaims = Pass
+
+// IsExpiryTimer reports whether d is not a delivery to be sent, but a timer that expires a delivery waiting in a lane.
+func IsExpiryTimer(d *QueuedDelivery) bool { return d.GetHeldSeq() != 0 }

@@ -595,7 +595,11 @@ type Presence struct {
 	// The addresses that it listens on, as `ip:port`.
 	Listeners []string `protobuf:"bytes,3,rep,name=listeners,proto3" json:"listeners,omitempty"`
 	// It is stopping.
-	Leaving       bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	Leaving bool `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// The newest stored format that it can read. Releases that know only format 1 leave it out.
+	Format uint32 `protobuf:"varint,5,opt,name=format,proto3" json:"format,omitempty"`
+	// Describes an operation that it has been retrying for a long time, if there is one.
+	Stalled       string `protobuf:"bytes,6,opt,name=stalled,proto3" json:"stalled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -658,6 +662,76 @@ func (x *Presence) GetLeaving() bool {
 	return false
 }
 
+func (x *Presence) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *Presence) GetStalled() string {
+	if x != nil {
+		return x.Stalled
+	}
+	return ""
+}
+
+// A Generation starts a new generation for some deliveries, which makes their earlier queue entries obsolete. The
+// number of the generation is the revision of the registry at which this message is stored.
+type Generation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The ids of the deliveries.
+	Deliveries [][]byte `protobuf:"bytes,1,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
+	// For each delivery, an id of whatever started the generation: a redelivered message, or a background task.
+	Sources       []uint64 `protobuf:"fixed64,2,rep,packed,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Generation) Reset() {
+	*x = Generation{}
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Generation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Generation) ProtoMessage() {}
+
+func (x *Generation) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Generation.ProtoReflect.Descriptor instead.
+func (*Generation) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Generation) GetDeliveries() [][]byte {
+	if x != nil {
+		return x.Deliveries
+	}
+	return nil
+}
+
+func (x *Generation) GetSources() []uint64 {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
 var File_ringback_stored_v1_registry_proto protoreflect.FileDescriptor
 
 const file_ringback_stored_v1_registry_proto_rawDesc = "" +
@@ -700,14 +774,22 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\x03key\x18\x03 \x01(\x06R\x03key\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x1b\n" +
 	"\tread_only\x18\x05 \x01(\bR\breadOnly\x12!\n" +
-	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest\"~\n" +
+	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest\"\xb0\x01\n" +
 	"\bPresence\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x06R\binstance\x12\x1e\n" +
 	"\n" +
 	"dispatcher\x18\x02 \x01(\bR\n" +
 	"dispatcher\x12\x1c\n" +
 	"\tlisteners\x18\x03 \x03(\tR\tlisteners\x12\x18\n" +
-	"\aleaving\x18\x04 \x01(\bR\aleaving*\x99\x01\n" +
+	"\aleaving\x18\x04 \x01(\bR\aleaving\x12\x16\n" +
+	"\x06format\x18\x05 \x01(\rR\x06format\x12\x18\n" +
+	"\astalled\x18\x06 \x01(\tR\astalled\"F\n" +
+	"\n" +
+	"Generation\x12\x1e\n" +
+	"\n" +
+	"deliveries\x18\x01 \x03(\fR\n" +
+	"deliveries\x12\x18\n" +
+	"\asources\x18\x02 \x03(\x06R\asources*\x99\x01\n" +
 	"\bPassKind\x12\x19\n" +
 	"\x15PASS_KIND_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16PASS_KIND_ORCID_ACCESS\x10\x01\x12\x1b\n" +
@@ -728,7 +810,7 @@ func file_ringback_stored_v1_registry_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_registry_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(PassKind)(0),         // 0: ringback.stored.v1.PassKind
 	(*Tenant)(nil),        // 1: ringback.stored.v1.Tenant
@@ -738,17 +820,18 @@ var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(*Job)(nil),           // 5: ringback.stored.v1.Job
 	(*Pass)(nil),          // 6: ringback.stored.v1.Pass
 	(*Presence)(nil),      // 7: ringback.stored.v1.Presence
-	(*v1.Tenant)(nil),     // 8: ringback.v1.Tenant
-	(*v1.Key)(nil),        // 9: ringback.v1.Key
-	(*v1.Endpoint)(nil),   // 10: ringback.v1.Endpoint
-	(*v1.Replay)(nil),     // 11: ringback.v1.Replay
+	(*Generation)(nil),    // 8: ringback.stored.v1.Generation
+	(*v1.Tenant)(nil),     // 9: ringback.v1.Tenant
+	(*v1.Key)(nil),        // 10: ringback.v1.Key
+	(*v1.Endpoint)(nil),   // 11: ringback.v1.Endpoint
+	(*v1.Replay)(nil),     // 12: ringback.v1.Replay
 }
 var file_ringback_stored_v1_registry_proto_depIdxs = []int32{
-	8,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
-	9,  // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
-	10, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
+	9,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
+	10, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
+	11, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
 	4,  // 3: ringback.stored.v1.Endpoint.older_secrets:type_name -> ringback.stored.v1.RetiredSecret
-	11, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
+	12, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
 	0,  // 5: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
 	6,  // [6:6] is the sub-list for method output_type
 	6,  // [6:6] is the sub-list for method input_type
@@ -768,7 +851,7 @@ func file_ringback_stored_v1_registry_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_registry_proto_rawDesc), len(file_ringback_stored_v1_registry_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   7,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

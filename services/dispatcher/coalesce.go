@@ -31,7 +31,7 @@ func (d *Dispatcher) joinWindow(j *job, endpoint *registry.Endpoint) error {
 	opened := time.Unix(0, max(j.id().Time().UnixNano(), own.GetDeliverAt()))
 
 	var latest, replaced *storedpb.QueuedDelivery
-	err := d.retryBroker(func(ctx context.Context) error {
+	err := d.retryBroker(j, func(ctx context.Context) error {
 		window, err := d.State.Window(ctx, own)
 		if err != nil {
 			return err
@@ -44,9 +44,11 @@ func (d *Dispatcher) joinWindow(j *job, endpoint *registry.Endpoint) error {
 			latest, replaced = other, window.Value.GetReplaced()
 			return nil
 		case other.GetEventSeq() > own.GetEventSeq() && (otherWaits || claimed && own.GetDeliverAt() == 0):
+			// The window has a newer event, which is still to be sent or has been sent since this one was published.
 			latest, replaced = other, own
 			return nil
 		case otherWaits:
+			// This delivery takes the place and the due time of an older one.
 			latest, replaced, own.Due = own, other, other.GetDue()
 		default:
 			latest, replaced, own.Due = own, nil, opened.Add(endpoint.Policy.CoalesceWindow).UnixNano()
@@ -77,10 +79,10 @@ func (d *Dispatcher) scheduleLatest(
 	if err := d.storeRecord(j, endpoint, due); err != nil {
 		return err
 	}
-	if err := d.schedule(latest); err != nil || replaced == nil {
+	if err := d.schedule(j, latest); err != nil || replaced == nil {
 		return err
 	}
-	return d.retryBroker(func(ctx context.Context) error { return d.Queues.Unschedule(ctx, replaced) })
+	return d.retryBroker(j, func(ctx context.Context) error { return d.Queues.Unschedule(ctx, replaced) })
 }
 
 // supersededBy returns the id of the delivery that has replaced the job's delivery in its window, or nil.
@@ -104,7 +106,7 @@ func (d *Dispatcher) updateWindow(j *job, update *storedpb.Window) (latest []byt
 	if j.queued.GetWindow() == "" {
 		return nil, nil
 	}
-	err = d.retryBroker(func(ctx context.Context) error {
+	err = d.retryBroker(j, func(ctx context.Context) error {
 		window, err := d.State.Window(ctx, j.queued)
 		if err != nil {
 			return err

@@ -47,10 +47,14 @@ type decision struct {
 type origin int
 
 const (
-	fromEvents origin = iota // The live queue or a bulk queue.
-	fromRetries
+	fromEvents  origin = iota // The live queue or a bulk queue.
+	fromRetries               // A retry queue.
 	fromHostLane
 	fromOwnLane // The lane of its endpoint.
+	// The back part of a host's or an endpoint's lane. These deliveries share their message with others, so they cannot
+	// stay in it to wait. They move to the front part instead.
+	fromHostBatch
+	fromOwnBatch
 )
 
 // facts holds everything that the decision about a delivery depends on.
@@ -61,6 +65,7 @@ type facts struct {
 
 	ackDeadlinePassed bool // Another dispatcher may have received the message.
 	tenantDeleted     bool
+	obsolete          bool // A queue entry of a later generation has replaced this one.
 	cancelled         bool // A user cancelled the delivery, or a manual retry has delivered it.
 	payloadErased     bool
 	endpointDeleted   bool
@@ -82,9 +87,9 @@ func decide(f facts) decision {
 	switch {
 	case f.ackDeadlinePassed:
 		return decision{action: actionRedeliver}
-	case f.tenantDeleted:
+	case f.tenantDeleted, f.obsolete:
 		return decision{action: actionDiscard}
-	case q.GetHeldSeq() != 0:
+	case storedpb.IsExpiryTimer(q):
 		return decision{action: actionExpireInLane}
 	case f.cancelled && !manual:
 		return decision{action: actionDiscard} // Whoever cancelled the delivery has already recorded its state.
@@ -128,7 +133,7 @@ func decideOverflow(from origin, bottleneck limiter.Bottleneck, stopping bool) o
 	case bottleneck == limiter.ProcessBusy && !stopping:
 		// A lane would not help. Messages that stay in the shared queue also show that more dispatchers are needed.
 		return keepWaiting
-	case !inLane && bottleneck == limiter.EndpointBusy:
+	case from == fromOwnBatch, !inLane && bottleneck == limiter.EndpointBusy:
 		return moveToEndpointLane
 	case !inLane:
 		return moveToHostLane

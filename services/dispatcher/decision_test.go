@@ -65,10 +65,12 @@ func TestDecide(t *testing.T) {
 		"and then waits in its own lane": {
 			given{paused, from(fromOwnLane)}, decision{action: actionWaitInLane, until: deadline},
 		},
-		"a manual retry ignores the pause":  {given{paused, manual}, send},
-		"coalescing comes before the pause": {given{coalesces, paused}, decision{action: actionJoinWindow}},
-		"a window is joined only once":      {given{coalesces, func(f *facts) { f.queued.Window = "w" }}, send},
-		"a manual retry does not coalesce":  {given{coalesces, manual}, send},
+		"a batch cannot wait, so it moves up": {given{paused, from(fromOwnBatch)}, decision{action: actionEnqueue}},
+		"an obsolete entry is discarded":      {given{overdue, func(f *facts) { f.obsolete = true }}, discard},
+		"a manual retry ignores the pause":    {given{paused, manual}, send},
+		"coalescing comes before the pause":   {given{coalesces, paused}, decision{action: actionJoinWindow}},
+		"a window is joined only once":        {given{coalesces, func(f *facts) { f.queued.Window = "w" }}, send},
+		"a manual retry does not coalesce":    {given{coalesces, manual}, send},
 		"an expiry timer is never sent": {
 			given{func(f *facts) { f.queued.HeldSeq = 7 }}, decision{action: actionExpireInLane},
 		},
@@ -101,6 +103,10 @@ func TestDecideOverflow(t *testing.T) {
 		{fromOwnLane, limiter.HostBusy, false, keepWaiting},
 		{fromOwnLane, limiter.EndpointBusy, false, keepWaiting},
 		{fromOwnLane, limiter.ProcessBusy, true, redeliver},
+		{fromOwnBatch, limiter.HostBusy, false, moveToEndpointLane},
+		{fromOwnBatch, limiter.ProcessBusy, true, moveToEndpointLane},
+		{fromHostBatch, limiter.HostBusy, true, moveToHostLane},
+		{fromHostBatch, limiter.EndpointBusy, false, moveToEndpointLane},
 	} {
 		require.Equal(t, tt.want, decideOverflow(tt.from, tt.bottleneck, tt.stopping), "%+v", tt)
 	}

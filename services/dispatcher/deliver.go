@@ -27,6 +27,7 @@ const (
 // deliver processes one delivery. It returns nil once the broker has stored everything that follows from it, which
 // means that its message can be acknowledged.
 func (d *Dispatcher) deliver(j *job) error {
+	// The timer points at the delivery's place in this lane, so the flag must not follow it into another queue.
 	hadExpiryTimer := j.queued.GetAlarmed() && j.lane != nil
 	if hadExpiryTimer {
 		j.queued.Alarmed = false
@@ -76,7 +77,7 @@ func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err e
 	case actionCoalesce:
 		err = d.finish(j, endpoint, coalesced(latest))
 	case actionSchedule:
-		err = d.schedule(j.queued)
+		err = d.scheduleJob(j)
 	case actionWaitInLane:
 		err = d.suspendLane(j, endpoint, next.until)
 	case actionEnqueue:
@@ -95,6 +96,7 @@ func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 		now: time.Now(), queued: j.queued, origin: j.origin(),
 		ackDeadlinePassed: j.message.AckDeadlinePassed(),
 		tenantDeleted:     d.Registry.IsDeleted(j.tenant()),
+		obsolete:          d.isObsolete(j),
 		cancelled:         d.Registry.IsCancelled(j.id()),
 		payloadErased:     d.Registry.IsCancelled(j.eventID()),
 		endpointDeleted:   endpoint == nil,
@@ -110,35 +112,30 @@ func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 
 func (j *job) origin() origin {
 	switch {
-	case j.lane != nil && j.lane.Kind == queue.KindHost:
-		return fromHostLane
-	case j.lane != nil:
-		return fromOwnLane
 	case j.fromSchedule:
 		return fromRetries
+	case j.lane == nil:
+		return fromEvents
+	case j.lane.Kind == queue.KindHost && j.lane.Batched:
+		return fromHostBatch
+	case j.lane.Kind == queue.KindHost:
+		return fromHostLane
+	case j.lane.Batched:
+		return fromOwnBatch
 	}
-	return fromEvents
+	return fromOwnLane
 }
 
 // sendWhenAllowed waits briefly for a slot and makes the attempt. Its results are those of step.
 func (d *Dispatcher) sendWhenAllowed(j *job, endpoint *registry.Endpoint) (done bool, err error) {
 	target := d.target(endpoint)
+	timeout := d.slotTimeout(j, target.Host())
 	slot, bottleneck := d.Limiter.Acquire(d.fetchCtx, limiter.Request{
 		Tenant: j.tenant(), Endpoint: j.endpoint(), Host: target.Host(),
 		MaxInFlight: endpoint.Policy.Concurrency(), Rate: endpoint.Policy.RatePerSecond, HostCap: d.HostCap,
-	}, d.slotTimeout(j, target.Host()))
+	}, timeout)
 	if slot == nil {
-		switch decideOverflow(j.origin(), bottleneck, d.fetchCtx.Err() != nil) {
-		case moveToEndpointLane:
-			_, err = d.enqueue(j, queue.EndpointLane(j.queued))
-		case moveToHostLane:
-			_, err = d.enqueue(j, queue.HostLane(j.queued, target.Host()))
-		case redeliver:
-			err = errRedeliver
-		case keepWaiting:
-			return false, nil
-		}
-		return true, err
+		return d.overflow(j, target.Host(), bottleneck)
 	}
 	defer slot.Close()
 	// Anything may have changed during the wait for the slot.
@@ -146,13 +143,41 @@ func (d *Dispatcher) sendWhenAllowed(j *job, endpoint *registry.Endpoint) (done 
 		decide(d.gatherFacts(j, endpoint)).action != actionSend {
 		return false, nil
 	}
+	content, release, err := d.loadContent(j, endpoint, timeout)
+	defer release()
+	if errors.Is(err, errNoRoom) {
+		return d.overflow(j, target.Host(), limiter.EndpointBusy)
+	}
+	if err != nil {
+		return true, err
+	}
 	j.dispatched()
-	return true, d.attempt(j, endpoint, target, slot)
+	result, err := d.attempt(j, endpoint, target, slot, content)
+	release()
+	if result == nil {
+		return true, err
+	}
+	return true, d.storeOutcome(j, endpoint, *result)
+}
+
+// overflow deals with a delivery that could not be sent in time. Its results are those of step.
+func (d *Dispatcher) overflow(j *job, host string, bottleneck limiter.Bottleneck) (done bool, err error) {
+	switch decideOverflow(j.origin(), bottleneck, d.fetchCtx.Err() != nil) {
+	case moveToEndpointLane:
+		err = d.enqueue(j, queue.EndpointLane(j.queued))
+	case moveToHostLane:
+		err = d.enqueue(j, queue.HostLane(j.queued, host))
+	case redeliver:
+		err = errRedeliver
+	case keepWaiting:
+		return false, nil
+	}
+	return true, err
 }
 
 func (d *Dispatcher) slotTimeout(j *job, host string) time.Duration {
 	switch {
-	case j.lane == nil && d.lanes.anyBusy(queue.EndpointLane(j.queued), queue.HostLane(j.queued, host)):
+	case j.lane == nil && d.lanes.congested(queue.EndpointLane(j.queued), queue.HostLane(j.queued, host)):
 		return congestedSlotWaitTimeout
 	case j.lane == nil:
 		return slotWaitTimeout

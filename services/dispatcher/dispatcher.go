@@ -1,5 +1,9 @@
 // Package dispatcher sends deliveries to their endpoints. Any number of dispatchers can share the work.
 //
+// Deliveries wait in the queues of package queue: the shared queues, which all endpoints use, and the lanes, each of
+// which belongs to one congested, paused or ordered endpoint or to one congested host. A slot is the permission to send
+// one request.
+//
 // Every attempt takes the same path, whether it is a first attempt or a retry and wherever the delivery waited:
 //
 //  1. fetch.go pulls a message from a shared queue, or lanes.go from a lane, and starts a job for each delivery in it.
@@ -7,13 +11,12 @@
 //     deliver.go carries that decision out.
 //  3. To be sent, the delivery needs a slot from package limiter. If none is free, it moves to a lane.
 //  4. send.go makes the request. outcome.go stores the attempt's record and, if the attempt failed and the endpoint's
-//     policy allows another, schedules the retry in JetStream. At its due time the retry comes back to step 1.
+//     policy allows another, handoff.go schedules the retry in JetStream. At its due time it comes back to step 1.
 //  5. The message is acknowledged last, so a crash at any point leads to a redelivery and loses nothing.
 package dispatcher
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -22,7 +25,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
@@ -52,12 +54,17 @@ type Config struct {
 	Limiter   *limiter.Limiter
 
 	// HostCap limits one tenant's concurrent requests to one host.
-	HostCap   int
-	PublicURL string
+	HostCap int
+	// MaxBodyBytes limits the total size of the payloads that are being sent.
+	MaxBodyBytes int64
+	PublicURL    string
 	// FailingAfter is how long all of an endpoint's attempts must fail before the operator is notified.
 	FailingAfter time.Duration
 	// DisableAfter is how long they must fail before the endpoint is disabled. With 0, it never is.
 	DisableAfter time.Duration
+
+	// ReportStalled is called with the error of a call to the broker that keeps failing, and with "" once none does.
+	ReportStalled func(description string)
 
 	Tracer  trace.Tracer
 	Logger  *slog.Logger
@@ -70,6 +77,10 @@ type Dispatcher struct {
 	inFlight      *queue.InFlightTracker
 	lanes         laneSet
 	targets       *lru.Cache[endpointVersion, *egress.Target]
+	events        eventReader
+	bodies        *bodyPool
+	jitter        jitterSource
+	stalled       stalledCalls
 	healthUpdates sync.Map // The set of healthUpdate values that are being written to the registry.
 	metrics       metrics
 
@@ -84,6 +95,7 @@ func New(config Config) *Dispatcher {
 	targets, _ := lru.New[endpointVersion, *egress.Target](targetCacheSize) // This fails only for a size below one.
 	return &Dispatcher{
 		Config: config, inFlight: queue.NewInFlightTracker(config.Queues), lanes: laneSet{open: map[queue.Lane]*lane{}},
+		events: eventReader{log: config.Log, reads: map[uint64]*eventRead{}}, bodies: newBodyPool(config.MaxBodyBytes),
 		targets: targets, metrics: newMetrics(config.Metrics),
 	}
 }
@@ -98,6 +110,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 		d.tasks.Go(func() { d.consumeShared(name) })
 	}
 	d.tasks.Go(d.discoverLanes)
+	d.tasks.Go(d.discoverBatchLanes)
 	d.tasks.Go(func() { d.Queues.RunSequencer(ctx, d.laneFilled) })
 	d.tasks.Go(d.measureBacklog)
 
@@ -109,21 +122,4 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 		d.Logger.Warn("the last acknowledgements may not have arrived", "error", err)
 	}
 	return nil
-}
-
-// retryBroker repeats call, with backoff, for as long as the broker is unavailable or full, or another writer wins a
-// compare-and-set. It does not give up before workCtx ends, because a request that has been sent would then be missing
-// from the history.
-func (d *Dispatcher) retryBroker(call func(context.Context) error) error {
-	for wait := 10 * time.Millisecond; ; wait = min(2*wait, time.Second) {
-		err := call(d.workCtx)
-		temporary := apierr.Is(err, apierr.KindUnavailable) || apierr.Is(err, apierr.KindExhausted) ||
-			errors.Is(err, broker.ErrConflict)
-		if !temporary {
-			return err
-		}
-		if !broker.Sleep(d.workCtx, wait) {
-			return d.workCtx.Err()
-		}
-	}
 }

@@ -24,14 +24,18 @@ const (
 func (d *Dispatcher) consumeShared(name queue.Shared) {
 	window := min(max(d.Limiter.Capacity(), minFetch), maxWindow)
 	consumer, waiting := d.inFlight.SharedConsumer(name), make(chan struct{}, window)
-	template := job{fromSchedule: name == queue.DueRetries, dispatched: func() { <-waiting }}
-	for size := minFetch; d.fetchCtx.Err() == nil; {
+	template := job{fromSchedule: name.HoldsRetries(), dispatched: func() { <-waiting }}
+	minSize := minFetch
+	if name == queue.DueBatches {
+		minSize = 1
+	}
+	for size := minSize; d.fetchCtx.Err() == nil; {
 		deliveries := 0
 		messages := d.fetch(consumer, size, template, func() {
 			waiting <- struct{}{}
 			deliveries++
 		})
-		size = min(max(2*window*messages/max(deliveries, 1), minFetch), 2*size, window)
+		size = min(max(2*window*messages/max(deliveries, 1), minSize), 2*size, window)
 	}
 }
 
@@ -43,7 +47,7 @@ func (d *Dispatcher) fetch(consumer *queue.Consumer, n int, template job, before
 			message.Nak()
 			return
 		}
-		template.message = message
+		template.message, template.maybeRepeated = message, message.MaybeRedelivered()
 		d.startJobs(template, beforeStart)
 	})
 	if err != nil {
@@ -101,7 +105,7 @@ func (d *Dispatcher) backOff(logger *slog.Logger, err error) {
 
 func (d *Dispatcher) finishMessage(message *queue.Message, complete bool) {
 	if complete {
-		_ = d.retryBroker(message.Ack) // If this fails, JetStream redelivers the message.
+		_ = d.retryBroker(nil, message.Ack) // If this fails, JetStream redelivers the message.
 	} else {
 		message.Nak()
 	}

@@ -57,6 +57,7 @@ func newFixture(t *testing.T, statuses ...int) *fixture {
 			Broker: b, Log: log, Queues: queue.New(b, log), State: kv.NewState(b), Registry: reg,
 			Publisher: publish.New(reg, log, b.Retention()), Client: client,
 			Limiter: limiter.New(limiter.NewLocal(), 64), HostCap: 64, FailingAfter: time.Hour,
+			MaxBodyBytes: 8 << 20, ReportStalled: func(string) {},
 			Tracer: noop.Tracer{}, Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
 		}),
 	}

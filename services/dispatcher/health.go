@@ -81,7 +81,7 @@ func (change healthChange) apply(e *storedpb.Endpoint, o outcome) {
 		spec.FailingSince, e.FailingReported, e.RecoveredAt = nil, false, time.Now().UnixNano()
 	case disabledAsGone:
 		spec.State = pb.EndpointState_ENDPOINT_STATE_DISABLED
-		spec.DisabledReason = fmt.Sprintf("the receiver answered %d, which says that it is gone for good", o.Status)
+		spec.DisabledReason = fmt.Sprintf("the receiver responded with %d, which means that it is permanently gone", o.Status)
 	case disabledAsFailing:
 		spec.State = pb.EndpointState_ENDPOINT_STATE_DISABLED
 		spec.DisabledReason = "every attempt has failed since " + spec.GetFailingSince().AsTime().Format(time.RFC3339)

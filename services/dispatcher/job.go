@@ -24,6 +24,8 @@ type job struct {
 	lane *lane
 	// fromSchedule means that the delivery came from the retry queue, so JetStream has already held it until it was due.
 	fromSchedule bool
+	// maybeRepeated means that another dispatcher may have processed this delivery already. See ensureSingleEntry.
+	maybeRepeated bool
 	// dispatched tells the job's consumer that the job no longer waits for a slot, so that the consumer can fetch
 	// another. Calls after the first do nothing.
 	dispatched func()
@@ -31,6 +33,8 @@ type job struct {
 	// event is nil until loadEvent is called, unless the message contained it. owner is the event's tenant.
 	event *storedpb.Event
 	owner id.UID
+	// bodySize is the size of the payload, once it is known that the payload needs room in the body pool.
+	bodySize int64
 }
 
 func (j *job) id() id.ID        { return id.FromBytes(j.queued.GetDelivery()) }

@@ -1,8 +1,6 @@
 package dispatcher
 
 import (
-	"context"
-	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,6 +13,11 @@ import (
 const (
 	// laneListInterval is how often the lanes are listed, to find those whose announcement was missed.
 	laneListInterval = 2 * time.Second
+	// retryListInterval replaces laneListInterval for the batch lanes while batches are scheduled. Nobody announces a
+	// tenant's retry queue when JetStream fills it.
+	retryListInterval = 200 * time.Millisecond
+	// maxBatchesPerFetch limits how many batches a dispatcher takes from one lane at once.
+	maxBatchesPerFetch = 32
 	// A lane is read in rounds. The size of a round doubles, up to maxRoundSize, if all of its deliveries got a slot
 	// within fastRound. Otherwise it halves, so the lane of a hanging endpoint is read one message at a time.
 	maxRoundSize = 128
@@ -47,6 +50,11 @@ func (s *laneSet) anyBusy(lanes ...queue.Lane) bool {
 	})
 }
 
+// congested reports whether deliveries are waiting in either part of either lane.
+func (s *laneSet) congested(endpoint, host queue.Lane) bool {
+	return s.anyBusy(endpoint, endpoint.Back(), host, host.Back())
+}
+
 func (s *laneSet) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -64,22 +72,14 @@ func (s *laneSet) remove(l *lane) bool {
 	return !refilled
 }
 
-// enqueue adds the job's delivery to the end of a lane, and returns its sequence in LANES.
-func (d *Dispatcher) enqueue(j *job, to queue.Lane) (seq uint64, err error) {
-	err = d.retryBroker(func(ctx context.Context) (err error) {
-		seq, err = d.Queues.Enqueue(ctx, to, j.queued, j.message)
-		return err
-	})
-	if err != nil {
-		return 0, fmt.Errorf("add to a lane: %w", err)
-	}
-	d.laneFilled(to)
-	return seq, nil
-}
-
 // laneFilled is called after this dispatcher has added to a lane. It makes sure that all dispatchers read the lane.
 func (d *Dispatcher) laneFilled(which queue.Lane) {
 	opened := d.openLane(which)
+	d.lanes.mu.RLock()
+	if l := d.lanes.open[which]; l != nil {
+		l.busy.Store(true)
+	}
+	d.lanes.mu.RUnlock()
 	if opened {
 		d.Queues.AnnounceLane(which)
 	}
@@ -96,7 +96,11 @@ func (d *Dispatcher) openLane(which queue.Lane) bool {
 	if !d.lanes.closed {
 		l := &lane{Lane: which}
 		d.lanes.open[which] = l
-		d.tasks.Go(func() { d.consumeLane(l) })
+		if which.Batched {
+			d.tasks.Go(func() { d.consumeBatchLane(l) })
+		} else {
+			d.tasks.Go(func() { d.consumeLane(l) })
+		}
 	}
 	return true
 }
@@ -118,8 +122,73 @@ func (d *Dispatcher) discoverLanes() {
 	}
 }
 
-// consumeLane reads a lane until it stays empty. It fetches the next round only when every delivery of the last one has
-// been dispatched, so however long the lane is, only the deliveries that are about to be sent are in memory.
+// discoverBatchLanes does for the batch lanes what discoverLanes does for the others.
+func (d *Dispatcher) discoverBatchLanes() {
+	for d.fetchCtx.Err() == nil {
+		found, scheduled, err := d.Queues.BatchLanes(d.fetchCtx)
+		if err != nil {
+			d.Logger.Debug("cannot list the batch lanes", "error", err)
+		}
+		for _, which := range found {
+			d.openLane(which)
+		}
+		interval := laneListInterval / 2
+		if scheduled {
+			interval = retryListInterval
+		}
+		broker.Sleep(d.fetchCtx, interval)
+	}
+}
+
+// consumeBatchLane reads the back part of a lane, or a tenant's retry queue, until it stays empty. It takes no batch
+// while deliveries are waiting in the front part, because those are older.
+func (d *Dispatcher) consumeBatchLane(l *lane) {
+	waiting := make(chan struct{}, maxWindow)
+	consumer, template := d.inFlight.LaneConsumer(l.Lane), job{lane: l, dispatched: func() { <-waiting }}
+	if l.Kind == queue.KindRetries { // These deliveries are treated like those of a shared queue.
+		template.lane, template.fromSchedule = nil, true
+	}
+	for size, idleRounds := 1, 0; d.fetchCtx.Err() == nil; {
+		for wait := time.Millisecond; d.lanes.anyBusy(l.Front()) || len(waiting) > maxWindow/2; {
+			if !broker.Sleep(d.fetchCtx, wait) {
+				return
+			}
+			wait = min(2*wait, retryListInterval)
+		}
+		deliveries, started := 0, time.Now()
+		fetched := d.fetch(consumer, size, template, func() {
+			waiting <- struct{}{}
+			deliveries++
+		})
+		l.busy.Store(fetched == size)
+		if fetched == size && deliveries < maxWindow/2 && time.Since(started) < fastRound {
+			size = min(2*size, maxBatchesPerFetch)
+		} else {
+			size = max(size/2, 1)
+		}
+		closed := d.closeIfIdle(l, fetched, &idleRounds)
+		if closed {
+			return
+		}
+	}
+}
+
+// closeIfIdle counts the consecutive rounds in which nothing was fetched. After too many, it takes the lane out of the
+// set and returns true.
+func (d *Dispatcher) closeIfIdle(l *lane, fetched int, idleRounds *int) bool {
+	*idleRounds++
+	if fetched > 0 {
+		*idleRounds = 0
+	}
+	if *idleRounds < maxIdleRounds {
+		return false
+	}
+	*idleRounds = 0
+	return d.lanes.remove(l)
+}
+
+// consumeLane reads the front part of a lane until it stays empty. It fetches the next round only when every delivery
+// of the last one has been dispatched, so only the deliveries that are about to be sent are in memory.
 func (d *Dispatcher) consumeLane(l *lane) {
 	var round sync.WaitGroup
 	consumer, template := d.inFlight.LaneConsumer(l.Lane), job{lane: l, dispatched: round.Done}
@@ -130,9 +199,8 @@ func (d *Dispatcher) consumeLane(l *lane) {
 		})
 		fetchedAt := time.Now()
 		round.Wait()
-		l.busy.Store(fetched == size)
-
 		suspended := l.suspension.Swap(nil)
+		l.busy.Store(fetched == size || suspended != nil)
 		switch {
 		case suspended != nil:
 			d.waitOutSuspension(suspended)
@@ -142,16 +210,9 @@ func (d *Dispatcher) consumeLane(l *lane) {
 		default:
 			size = max(size/2, 1)
 		}
-		idleRounds++
-		if fetched > 0 {
-			idleRounds = 0
-		}
-		if idleRounds == maxIdleRounds {
-			removed := d.lanes.remove(l)
-			if removed {
-				return
-			}
-			idleRounds = 0
+		closed := d.closeIfIdle(l, fetched, &idleRounds)
+		if closed {
+			return
 		}
 	}
 }

@@ -67,7 +67,7 @@ func (d *Dispatcher) publishHealthChange(change healthChange, endpoint *registry
 			TenantId: tenantID, ResourceId: endpointID,
 		}
 		return errors.Join(
-			d.retryBroker(func(ctx context.Context) error { return d.Broker.RecordChange(ctx, entry) }),
+			d.retryBroker(nil, func(ctx context.Context) error { return d.Broker.RecordChange(ctx, entry) }),
 			d.publishOperational("ringback.endpoint.disabled", key, endpoint, body),
 		)
 	case noChange, firstFailure, failureCleared:
@@ -93,7 +93,7 @@ func (d *Dispatcher) publishOperational(
 		Type: eventType, Body: data, ContentType: "application/json",
 		Subjects: []string{body.TenantID}, IdempotencyKey: idempotencyKey,
 	}
-	return d.retryBroker(func(ctx context.Context) error {
+	return d.retryBroker(nil, func(ctx context.Context) error {
 		err := d.Publisher.Publish(ctx, publish.Call{Tenant: operator}, event)[0].Err
 		if err == nil || apierr.Is(err, apierr.KindUnavailable) || ctx.Err() != nil {
 			return err

@@ -9,7 +9,7 @@ import (
 // retryAtHeadOfLane schedules the retry of an ordered delivery. The delivery must keep blocking its lane, so its
 // message is nakked instead of acknowledged, and its attempt count and due time are stored separately.
 func (d *Dispatcher) retryAtHeadOfLane(j *job) error {
-	err := d.retryBroker(func(ctx context.Context) error {
+	err := d.retryBroker(j, func(ctx context.Context) error {
 		head, err := d.State.OrderedHead(ctx, j.queued)
 		if err != nil || j.message.AckDeadlinePassed() {
 			return err
@@ -28,9 +28,10 @@ func (d *Dispatcher) restoreOrderedProgress(j *job) error {
 	if !j.queued.GetOrdered() {
 		return nil
 	}
-	return d.retryBroker(func(ctx context.Context) error {
+	return d.retryBroker(j, func(ctx context.Context) error {
 		head, err := d.State.OrderedHead(ctx, j.queued)
-		if err == nil && bytes.Equal(head.Value.GetDelivery(), j.queued.GetDelivery()) {
+		if err == nil && bytes.Equal(head.Value.GetDelivery(), j.queued.GetDelivery()) &&
+			head.Value.GetGeneration() == j.queued.GetGeneration() {
 			j.queued = head.Value
 		}
 		return err

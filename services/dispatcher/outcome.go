@@ -3,7 +3,6 @@ package dispatcher
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/delivery"
@@ -46,7 +45,7 @@ func (d *Dispatcher) storeOutcome(j *job, endpoint *registry.Endpoint, o outcome
 	case j.queued.GetOrdered():
 		return d.retryAtHeadOfLane(j)
 	}
-	return d.schedule(j.queued)
+	return d.scheduleJob(j)
 }
 
 // planNextAttempt applies the endpoint's policy to an outcome. It sets the delivery's new state in record and, if there
@@ -60,7 +59,7 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 	}
 	result := delivery.Outcome{
 		Attempts: int(j.queued.GetAttempts()) + 1, Verdict: o.verdict,
-		At: o.ended(), Deadline: d.deadline(j, endpoint), Random: rand.Float64(),
+		At: o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
 	}
 	if endpoint.Profile.HonoursRetryAfter {
 		result.RetryAfter = o.RetryAfter
@@ -84,11 +83,6 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 	return nil
 }
 
-// schedule has JetStream put the delivery into the retry queue at its due time.
-func (d *Dispatcher) schedule(queued *storedpb.QueuedDelivery) error {
-	return d.retryBroker(func(ctx context.Context) error { return d.Queues.Schedule(ctx, queued) })
-}
-
 // finish records a final state that was reached without an attempt. endpoint is nil if it has been deleted.
 func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	if j.manual() {
@@ -100,7 +94,7 @@ func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedp
 
 func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	record.Delivery = j.queued.GetDelivery()
-	err := d.retryBroker(func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) })
+	err := d.retryBroker(j, func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) })
 	if err != nil {
 		return fmt.Errorf("store a record: %w", err)
 	}
@@ -108,7 +102,7 @@ func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *st
 	switch state := record.GetState(); {
 	case state == delivery.Delivered && j.manual():
 		// The retry plan may still have a retry waiting, which must not be sent now.
-		return d.retryBroker(func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
+		return d.retryBroker(j, func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
 	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.IsCancelled(j.id()):
 		return d.publishDeliveryFailed(j, endpoint, record)
 	}

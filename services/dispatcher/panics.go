@@ -26,7 +26,7 @@ func (d *Dispatcher) catchPanic(f func() error) (err error) {
 
 // decode returns a message's deliveries. A message that causes a panic is set aside, and has no deliveries.
 func (d *Dispatcher) decode(message *queue.Message) (content queue.Content, err error) {
-	err = d.retryBroker(func(ctx context.Context) error {
+	err = d.retryBroker(nil, func(ctx context.Context) error {
 		err := d.catchPanic(func() (err error) {
 			content, err = message.Decode(ctx)
 			return err

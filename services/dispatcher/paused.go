@@ -26,7 +26,7 @@ type suspension struct {
 // endpoint changes. A suspended lane costs neither CPU nor broker traffic.
 func (d *Dispatcher) suspendLane(j *job, endpoint *registry.Endpoint, until time.Time) error {
 	own := &suspension{until, func() bool {
-		return d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) == endpoint &&
+		return d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) == endpoint && !d.isObsolete(j) &&
 			(j.manual() || !d.Registry.IsCancelled(j.id())) && !d.Registry.IsCancelled(j.eventID())
 	}}
 	// If several deliveries of one fetch suspend the lane, the earliest time applies.
@@ -63,22 +63,29 @@ func (d *Dispatcher) waitOutSuspension(s *suspension) {
 //
 // A suspended lane resumes when its first delivery expires. That is early enough for new deliveries, which arrive in
 // the order in which they expire. Any other delivery may be older than those ahead of it, so it gets an expiry timer: a
-// scheduled message that points at its place in the lane.
+// scheduled message that points at its place in the lane. A delivery in a batch has no such place, and is expired by
+// the reconciler instead.
 func (d *Dispatcher) enqueuePaused(j *job, deadline time.Time) error {
-	j.queued.Alarmed = j.origin() != fromEvents || j.queued.GetTrigger() == pb.Trigger_TRIGGER_REPLAY
-	seq, err := d.enqueue(j, queue.EndpointLane(j.queued))
+	lane := queue.EndpointLane(j.queued)
+	batched, err := d.enqueueInBatch(j, lane)
+	if batched || err != nil {
+		return err
+	}
+	isNew := j.origin() == fromEvents && j.queued.GetTrigger() != pb.Trigger_TRIGGER_REPLAY
+	j.queued.Alarmed = !isNew && j.origin() != fromOwnBatch
+	seq, err := d.enqueueSingly(j, lane)
 	if err != nil || !j.queued.GetAlarmed() {
 		return err
 	}
 	timer := proto.CloneOf(j.queued)
 	timer.HeldSeq, timer.Due = seq, deadline.UnixNano()
-	return d.schedule(timer)
+	return d.schedule(j, timer)
 }
 
 // expireInLane handles an expiry timer. It expires the timer's delivery, if that is still waiting in its lane.
 func (d *Dispatcher) expireInLane(j *job, endpoint *registry.Endpoint) error {
 	var inLane bool
-	err := d.retryBroker(func(ctx context.Context) (err error) {
+	err := d.retryBroker(j, func(ctx context.Context) (err error) {
 		inLane, err = d.Queues.InLane(ctx, j.queued.GetHeldSeq())
 		return err
 	})
@@ -91,5 +98,7 @@ func (d *Dispatcher) expireInLane(j *job, endpoint *registry.Endpoint) error {
 			return err
 		}
 	}
-	return d.retryBroker(func(ctx context.Context) error { return d.Queues.RemoveFromLane(ctx, j.queued.GetHeldSeq()) })
+	return d.retryBroker(j, func(ctx context.Context) error {
+		return d.Queues.RemoveFromLane(ctx, j.queued.GetHeldSeq())
+	})
 }

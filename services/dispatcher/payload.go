@@ -1,53 +1,84 @@
 package dispatcher
 
 import (
-	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
+	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
 // payloadTimeout limits one attempt to read a payload from the object store.
 const payloadTimeout = 30 * time.Second
+
+// errNoRoom means that the limit on the bytes of payloads in memory was still reached after waiting.
+var errNoRoom = errors.New("no room for the payload")
 
 // loadEvent reads the job's event from the log, unless the job already has it.
 func (d *Dispatcher) loadEvent(j *job) error {
 	if j.event != nil {
 		return nil
 	}
-	return d.retryBroker(func(ctx context.Context) error {
-		entry, err := d.Log.Entry(ctx, j.queued.GetEventSeq())
+	return d.retryBroker(j, func(ctx context.Context) error {
+		event, owner, err := d.events.read(ctx, j.queued.GetEventSeq(), j.eventID())
 		if err != nil {
 			return fmt.Errorf("read the event: %w", err)
 		}
-		if !bytes.Equal(entry.Value.GetEvent().GetId(), j.queued.GetEvent()) {
-			return broker.ErrNotFound // The stream was restored from a backup, and another event has this sequence.
-		}
-		j.event, j.owner = entry.Value.GetEvent(), entry.Tenant
+		j.event, j.owner = event, owner
 		return nil
 	})
 }
 
-// loadPayload loads the event and returns its payload. It returns nil if the request does not include the payload.
-func (d *Dispatcher) loadPayload(j *job, endpoint *registry.Endpoint) (body []byte, err error) {
+// loadContent returns what the job's request is built from, and a function to call once the request has been sent. It
+// returns errNoRoom if the payload does not fit into memory within the timeout.
+func (d *Dispatcher) loadContent(
+	j *job, endpoint *registry.Endpoint, timeout time.Duration,
+) (c content, release func(), err error) {
+	release = func() {}
+	if j.bodySize == 0 {
+		if err := d.loadEvent(j); err != nil {
+			return c, release, err
+		}
+		needsBody := endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody())
+		if !needsBody || j.event.GetSize() <= smallBody {
+			return content{event: j.event, payload: j.event.GetBody()}, release, nil
+		}
+		j.bodySize = j.event.GetSize()
+	}
+	body, _ := d.bodies.tryAcquire(j, j.bodySize)
+	if body == nil {
+		j.event = nil // It may contain the payload, which must not stay in memory during the wait.
+		ctx, cancel := context.WithTimeout(d.fetchCtx, timeout)
+		defer cancel()
+		body = d.bodies.acquire(ctx, j, j.bodySize)
+	}
+	if body == nil {
+		return c, release, errNoRoom
+	}
+	body.load.Do(func() {
+		body.err = errors.New("loading the payload was interrupted") // This remains if the next line panics.
+		body.content, body.err = d.readContent(j)
+	})
+	j.event, j.owner = body.content.event, body.content.owner
+	return body.content, sync.OnceFunc(func() { d.bodies.release(body) }), body.err
+}
+
+// readContent reads the payload of the job's event into the one buffer that all requests for the event will use.
+func (d *Dispatcher) readContent(j *job) (content, error) {
 	if err := d.loadEvent(j); err != nil {
-		return nil, err
+		return content{}, err
 	}
-	if d.Registry.ErasedAt(j.event) != 0 {
-		return nil, broker.ErrNotFound
-	}
-	if !endpoint.Profile.NeedsBody(j.event, endpoint.Spec.GetRawBody()) {
-		return nil, nil
-	}
-	if j.event.GetObject() == "" {
-		return j.event.GetBody(), nil
-	}
-	err = d.retryBroker(func(ctx context.Context) error {
+	// The shared copy of the event must not keep an inline payload in memory a second time.
+	c := content{event: eventWithoutBody(j.event), owner: j.owner}
+	c.envelope, c.payload = profile.NewEnvelope(j.event)
+	err := d.retryBroker(j, func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, payloadTimeout)
 		defer cancel()
 		payload, err := d.Log.Payload(ctx, j.owner, j.event)
@@ -55,11 +86,23 @@ func (d *Dispatcher) loadPayload(j *job, endpoint *registry.Endpoint) (body []by
 			return fmt.Errorf("open the payload: %w", err)
 		}
 		defer payload.Close()
-		body = make([]byte, j.event.GetSize())
-		if _, err := io.ReadFull(payload, body); err != nil {
-			return apierr.Unavailable("the payload could not be read: %v", err)
+		_, err = io.ReadFull(payload, c.payload)
+		switch {
+		case err == nil, errors.Is(err, broker.ErrUnreadable):
+			return err
+		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+			return fmt.Errorf("%w: the payload is shorter than its event says", broker.ErrUnreadable)
 		}
-		return nil
+		return apierr.Unavailable("the payload could not be read: %v", err)
 	})
-	return body, err
+	return c, err
+}
+
+func eventWithoutBody(event *storedpb.Event) *storedpb.Event {
+	copied := &storedpb.Event{}
+	for field, value := range event.ProtoReflect().Range {
+		copied.ProtoReflect().Set(field, value)
+	}
+	copied.Body = nil
+	return copied
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
@@ -15,40 +16,46 @@ import (
 	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
-// attempt sends one request and stores its outcome.
-func (d *Dispatcher) attempt(j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limiter.Slot) error {
-	body, err := d.loadPayload(j, endpoint)
-	if err != nil {
-		return err
+// attempt sends one request and returns its outcome. The outcome is nil if a last check showed that the request must
+// not be sent.
+func (d *Dispatcher) attempt(
+	j *job, endpoint *registry.Endpoint, target *egress.Target, slot *limiter.Slot, c content,
+) (*outcome, error) {
+	if d.Registry.ErasedAt(j.event) != 0 {
+		return nil, broker.ErrNotFound
 	}
 	latest, err := d.claimWindow(j)
 	if err != nil {
-		return fmt.Errorf("claim the coalescing window: %w", err)
+		return nil, fmt.Errorf("claim the coalescing window: %w", err)
 	}
 	if latest != nil {
-		return d.finish(j, endpoint, coalesced(latest))
+		return nil, d.finish(j, endpoint, coalesced(latest))
+	}
+	claimed, err := d.claimManualRetry(j)
+	if !claimed || err != nil {
+		return nil, err
 	}
 	if j.message.AckDeadlinePassed() {
-		return errRedeliver // The reads above took so long that another dispatcher may be sending this delivery.
+		return nil, errRedeliver // The reads above took so long that another dispatcher may be sending this delivery.
 	}
 
 	started := time.Now()
 	span := d.startSpan(j, endpoint)
-	response := d.send(j, endpoint, target, body, started)
+	response := d.send(j, endpoint, target, c, started)
 	result := outcome{response, verdictOf(endpoint, response), started, time.Since(started)}
 	slot.Done(d.workCtx, feedbackOf(result.verdict, response))
 	d.observeAttempt(span, j, endpoint, result)
-
-	return d.storeOutcome(j, endpoint, result)
+	return &result, nil
 }
 
 // send builds the request in the format of the endpoint's profile, and sends it.
 func (d *Dispatcher) send(
-	j *job, endpoint *registry.Endpoint, target *egress.Target, body []byte, now time.Time,
+	j *job, endpoint *registry.Endpoint, target *egress.Target, c content, now time.Time,
 ) egress.Response {
 	request, err := endpoint.Profile.Build(profile.Message{
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
-		Event: j.event, Body: body, RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
+		Event: j.event, Body: c.payload, Envelope: c.envelope, RawBody: endpoint.Spec.GetRawBody(),
+		Secrets: endpoint.Secrets(now), Now: now,
 		Retrieve: func() (string, time.Time) {
 			grant := d.retrieveGrant(j, endpoint, now)
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()

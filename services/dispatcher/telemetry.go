@@ -30,6 +30,7 @@ type metrics struct {
 	inFlight, oldestDue prometheus.Gauge
 	backlog             *prometheus.GaugeVec
 	panics              prometheus.Counter
+	stalled             prometheus.Gauge
 }
 
 func newMetrics(registerer prometheus.Registerer) metrics {
@@ -58,6 +59,10 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 			Name: "ringback_backlog",
 			Help: "What waits in the broker, by kind: ready, lanes or scheduled. Every dispatcher reports the total.",
 		}, []string{"kind"}),
+		stalled: with.NewGauge(prometheus.GaugeOpts{
+			Name: "ringback_stalled_calls",
+			Help: "Calls to the broker that this dispatcher has been retrying for more than five seconds.",
+		}),
 		panics: ops.NewPanicCounter(registerer, "delivery"),
 	}
 	ended := with.NewCounterVec(prometheus.CounterOpts{

@@ -46,7 +46,14 @@ func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryReques
 	if err != nil {
 		return nil, fmt.Errorf("read last attempt: %w", err)
 	}
-	return shown[0], s.Queues.EnqueueNow(ctx, s.queuedDelivery(row, row.ID, location.Seq, pb.Trigger_TRIGGER_MANUAL))
+	// The dispatcher drops this retry if another manual retry of the delivery starts after this point.
+	retry := s.queuedDelivery(row, row.ID, location.Seq, pb.Trigger_TRIGGER_MANUAL)
+	last, err := s.State.ManualAttempt(ctx, retry)
+	if err != nil {
+		return nil, fmt.Errorf("read last manual retry: %w", err)
+	}
+	retry.ManualId, retry.ManualRevision = uint64(id.NewUID()), last.Revision()
+	return shown[0], s.Queues.EnqueueNow(ctx, retry)
 }
 
 // CancelDelivery implements pb.IngestServiceServer. It writes the record for the history before the cancellation that
@@ -74,7 +81,9 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 		return nil, fmt.Errorf("store cancellation: %w", err)
 	}
 	// If this fails, the dispatcher drops the scheduled retry when it becomes due.
-	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes()})
+	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{
+		Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes(), Generation: s.Registry.GenerationOf(row.ID).Number,
+	})
 	if err := s.History.CatchUp(ctx); err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@
 //     change is recorded in the change log.
 //   - Jobs: replays, and the cancellation of a deleted endpoint's deliveries, run in the background. Their progress is
 //     stored in the broker, so any replica can continue them.
+//   - Reconciliation: one replica looks for pending deliveries that have lost their queue entry or have expired in it.
 package ingest
 
 import (
@@ -64,9 +65,10 @@ type Service struct {
 	pb.UnimplementedHookServiceServer
 	Config
 
-	ids       id.Source
-	admission *admission
-	panics    prometheus.Counter
+	ids        id.Source
+	admission  *admission
+	reconciler *reconciler
+	panics     prometheus.Counter
 	// newJobs passes the jobs that this replica has created to runJobs.
 	newJobs chan jobKey
 }
@@ -79,6 +81,7 @@ func New(ctx context.Context, config Config) *Service {
 		panics:    ops.NewPanicCounter(config.Metrics, "job"),
 		newJobs:   make(chan jobKey, 1024),
 	}
+	s.reconciler = newReconciler(s)
 	s.measureStorage(ctx)
 	return s
 }
@@ -94,6 +97,7 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 func (s *Service) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	tasks.Go(func() { s.runJobs(ctx) })
+	tasks.Go(func() { s.reconciler.run(ctx) })
 	for _, task := range []func(context.Context){s.measureStorage, s.purgeDeletedTenants} {
 		tasks.Go(func() {
 			for broker.Sleep(ctx, maintenanceInterval) {

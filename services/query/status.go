@@ -28,6 +28,9 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 	if status.GetDispatchers() == 0 {
 		addProblem("No dispatcher is running, so nothing is delivered.")
 	}
+	for _, stalled := range s.config.Peers.Stalled() {
+		addProblem("A dispatcher keeps retrying a call to NATS that fails: %s.", stalled)
+	}
 
 	backlog, err := s.config.Queues.Backlog(ctx)
 	if err != nil {

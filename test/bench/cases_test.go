@@ -26,7 +26,7 @@ func allCases() []benchCase {
 		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, maxPerSecond: 200})},
 		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, maxPerSecond: 1500})},
-		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024, maxPerSecond: 1500})},
+		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024})},
 		{name: "replicated", prepare: func(b *testing.B) func() sample {
 			return newSeparate(b, harness.Brokers(3)).withTenant(ok, standardLoad()).measureThroughput(standardLoad())
 		}},
@@ -43,6 +43,12 @@ func allCases() []benchCase {
 		{name: "hanging", prepare: besideHangingEndpoints},
 		{name: "burst", prepare: besideABurst},
 		{name: "retries", prepare: besideDueRetries},
+
+		{name: "latedue", prepare: retriesBesideDueRetries},
+		{name: "latehanging", prepare: retriesBesideHangingEndpoints},
+		{name: "latebursts", prepare: retriesBesideBursts},
+		{name: "widelarge", prepare: oneWideEvent(250, 1<<20)},
+		{name: "widest", prepare: oneWideEvent(10_000, 1024)},
 
 		{name: "idle", prepare: func(b *testing.B) func() sample { return func() sample { return idle(b) } }},
 		{name: "paused", prepare: behindAPausedEndpoint, once: true},

@@ -60,6 +60,7 @@ type results map[string]sample
 func (r results) print(w io.Writer) {
 	r.printThroughput(w)
 	r.printLatency(w)
+	r.printRetryLateness(w)
 	r.printFootprint(w)
 	r.printListing(w)
 	fmt.Fprintln(w)
@@ -77,8 +78,9 @@ func (r results) printThroughput(w io.Writer) {
 		{"slow", "200 endpoints that take 200 ms", "instant", "those", "90%"},
 		{"fanout", "fan-out to 100 endpoints", "", "", ""},
 		{"large", "64 KiB bodies", "", "", ""},
-		{"failing", "every first attempt fails", "", "", ""},
-		{"drain", count(float64(scaled(100_000))) + " held deliveries, when their endpoint resumes", "", "", ""},
+		{"failing", "every first attempt fails", "single", "single publishes", "45%"},
+		{"drain", count(float64(scaled(100_000))) + " held deliveries, when their endpoint resumes",
+			"single", "single publishes", "100%"},
 		{"replay", "a replay of " + count(float64(scaled(100_000))), "", "", ""},
 		{"replicated", "separate processes, three broker replicas", "", "", ""},
 		{"dispatchers1", "1 dispatcher with 64 in flight, 200 ms receiver", "", "", ""},
@@ -121,6 +123,19 @@ func (r results) printLatency(w io.Writer) {
 	}
 }
 
+func (r results) printRetryLateness(w io.Writer) {
+	t := table{w: w, head: []string{"lateness of a 1-second retry", "median", "p99", "target", "lost", "duplicates"}}
+	for _, row := range []struct{ name, title string }{
+		{"latedue", "beside " + count(float64(scaled(100_000))) + " retries that fall due together"},
+		{"latehanging", "beside " + count(float64(scaled(1000))) + " endpoints that hang and are retried"},
+		{"latebursts", "beside 20 tenants that burst, and whose first attempts all fail"},
+	} {
+		if s, run := r[row.name]; run {
+			t.row(row.title, millis(s.median), millis(s.p99), "p99 1 s", fmt.Sprint(s.lost), fmt.Sprint(s.duplicates))
+		}
+	}
+}
+
 func (r results) printFootprint(w io.Writer) {
 	t := table{w: w, head: []string{"`ringback up`", "measured", "target"}}
 	if s, run := r["idle"]; run {
@@ -131,6 +146,14 @@ func (r results) printFootprint(w io.Writer) {
 		t.row("peak memory at saturation: single, REST or batch",
 			count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "400 MiB")
 		t.row("stored in JetStream, for a 1 KiB event with one attempt", count(s.stored)+" bytes", "")
+	}
+	if s, run := r["widelarge"]; run {
+		t.row("peak memory, one 1 MiB event to "+count(float64(scaled(250)))+" slow endpoints",
+			count(s.memory)+" MiB", "250 MiB")
+	}
+	if s, run := r["widest"]; run {
+		t.row("peak memory, one event to "+count(float64(scaled(10_000)))+" slow endpoints",
+			count(s.memory)+" MiB", "250 MiB")
 	}
 	if s, run := r["paused"]; run {
 		t.row("peak memory, with "+count(float64(scaled(1_000_000)))+" deliveries behind a paused endpoint",

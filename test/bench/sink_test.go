@@ -21,6 +21,7 @@ import (
 const (
 	ok        = "/ok"
 	slow      = "/slow"
+	verySlow  = "/very-slow"
 	hang      = "/hang"
 	failOnce  = "/fail-once"
 	postponed = "/put-off" // 429 with Retry-After, until sink.postponedUntil.
@@ -33,10 +34,13 @@ const slowResponse = 200 * time.Millisecond
 type sink struct {
 	addrs          []string
 	postponedUntil atomic.Int64
-	seed           maphash.Seed
+	// If retryDelay is set, latency is measured from that long after a delivery's failed attempt.
+	retryDelay atomic.Int64
+	seed       maphash.Seed
 
 	mu        sync.Mutex
 	requests  map[uint64]int // By the hash of the webhook-id.
+	failedAt  map[uint64]time.Time
 	distinct  int
 	accepted  int
 	timed     bool
@@ -44,7 +48,7 @@ type sink struct {
 }
 
 func newSink(b *testing.B) *sink {
-	s := &sink{seed: maphash.MakeSeed(), requests: map[uint64]int{}}
+	s := &sink{seed: maphash.MakeSeed(), requests: map[uint64]int{}, failedAt: map[uint64]time.Time{}}
 	for range 16 {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		require.NoError(b, err)
@@ -76,6 +80,9 @@ func (s *sink) serve(conn net.Conn) {
 		if got.path == hang {
 			_, _ = io.Copy(io.Discard, in)
 			return
+		}
+		if got.path == verySlow {
+			<-time.After(10 * slowResponse)
 		}
 		if got.path == slow {
 			<-time.After(slowResponse)
@@ -134,6 +141,11 @@ func (s *sink) respond(got arrival) string {
 	s.requests[got.id]++
 	if got.path == failOnce {
 		earlier--
+		if delay := time.Duration(s.retryDelay.Load()); delay > 0 && earlier < 0 {
+			s.failedAt[got.id] = now
+		} else if delay > 0 {
+			got.due = s.failedAt[got.id].Add(delay).UnixNano()
+		}
 		if earlier < 0 {
 			return "HTTP/1.1 500 Internal Server Error\r\n" + end
 		}

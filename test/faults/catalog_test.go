@@ -29,6 +29,7 @@ func everyFault() []fault {
 		{"storage is full", false, (*cluster).fillStorage},
 		{"no room for the records of attempts", false, (*cluster).fillAttempts},
 		{"stored messages cannot be decoded", false, (*cluster).storeGarbage},
+		{"stored retries and lanes are lost", false, (*cluster).loseQueues},
 		{"rolling restart of NATS", true, (*cluster).rollBrokers},
 		{"SIGSTOP the stream leader", true, (*cluster).freezeLeader},
 		{"kill -9 the stream leader", true, func(c *cluster) { c.killBrokers(1) }},
@@ -261,6 +262,26 @@ func (c *cluster) storeGarbage() {
 			"the garbage on %s is not set aside and counted", subject)
 	}
 	require.Contains(c.t, c.Log(), "set a stored message aside")
+}
+
+// loseQueues deletes the scheduled retries and the contents of the unordered lanes. An ordered lane is left alone,
+// because the order of its deliveries could not be restored once later ones had been sent.
+func (c *cluster) loseQueues() {
+	before := c.Metric(c.t, "ringback_reconciled_total", `reason="lost"`)
+	harness.Await(c.t, func() bool {
+		for name, subjects := range map[string][]string{
+			"RINGBACK_RETRIES": {"ringback.retries.waiting.>"},
+			"RINGBACK_BATCHES": {"ringback.batches.>"},
+			"RINGBACK_LANES":   {"ringback.lanes.endpoint.>", "ringback.lanes.host.>"},
+		} {
+			for _, subject := range subjects {
+				// A purge that fails, for example during an election, is made up for by the next round.
+				_ = c.stream(name).Purge(c.t.Context(), jetstream.WithPurgeSubject(subject))
+			}
+		}
+		c.hold()
+		return c.Metric(c.t, "ringback_reconciled_total", `reason="lost"`) > before
+	}, "no lost delivery is queued again")
 }
 
 // stream waits until the stream has a leader.

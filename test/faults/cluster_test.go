@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -103,6 +104,12 @@ func (c *cluster) awaitDrained() {
 				return err
 			}
 			left := status.GetReady() + status.GetInLanes() + status.GetScheduled() + status.GetHistoryLag()
+			if left == 0 { // A delivery whose queue entry was lost shows only in the history.
+				stats, err := c.Admin.GetTenantStats(c.t.Context(), &pb.GetTenantStatsRequest{TenantId: "-"})
+				if err != nil || stats.GetBacklog() > 0 {
+					return errors.Join(err, fmt.Errorf("%d deliveries are pending", stats.GetBacklog()))
+				}
+			}
 			if left >= least {
 				return fmt.Errorf("work is stuck: %v", status)
 			}

@@ -23,6 +23,7 @@ const (
 // which keeps about 30 MiB in memory for each slow reader.
 type download struct {
 	ctx      context.Context
+	payloads *broker.Stream
 	chunks   *broker.Reader
 	info     *jetstream.ObjectInfo
 	digest   hash.Hash
@@ -32,12 +33,22 @@ type download struct {
 
 func newDownload(ctx context.Context, payloads *broker.Stream, info *jetstream.ObjectInfo) *download {
 	chunks := payloads.Read(broker.ObjectChunksPrefix+info.NUID, 0, chunksPrefetch)
-	return &download{ctx: ctx, chunks: chunks, info: info, digest: sha256.New()}
+	return &download{ctx: ctx, payloads: payloads, chunks: chunks, info: info, digest: sha256.New()}
 }
 
 // Read implements io.Reader. If the object's digest does not match, it returns an error instead of the last chunk, so
 // that a damaged payload is never read to its end.
 func (d *download) Read(p []byte) (int, error) {
+	if d.received == 0 && d.info.Chunks > 0 {
+		// Without this check, a missing chunk would look like a broker that is slow to send it.
+		stored, err := d.payloads.Count(d.ctx, broker.ObjectChunksPrefix+d.info.NUID)
+		if err != nil {
+			return 0, err
+		}
+		if stored < int64(d.info.Chunks) {
+			return 0, fmt.Errorf("%w: %d of %d chunks are left", broker.ErrUnreadable, stored, d.info.Chunks)
+		}
+	}
 	if len(d.unread) == 0 {
 		if d.received == d.info.Chunks {
 			return 0, io.EOF

@@ -36,6 +36,9 @@ type Versioned[T proto.Message] struct {
 	revision uint64
 }
 
+// Revision returns the revision at which the value was read or last saved, or 0 if the key does not exist.
+func (v *Versioned[T]) Revision() uint64 { return v.revision }
+
 // Save stores Value. It returns broker.ErrConflict if the key has been written since it was read.
 func (v *Versioned[T]) Save(ctx context.Context) error {
 	data, err := proto.Marshal(v.Value)
@@ -87,6 +90,19 @@ func (s *State) OrderedHead(
 	ctx context.Context, d *storedpb.QueuedDelivery,
 ) (*Versioned[*storedpb.QueuedDelivery], error) {
 	return load(ctx, s, "head", id.UID(d.GetTenant()), id.UID(d.GetEndpoint()).String(), &storedpb.QueuedDelivery{})
+}
+
+// ManualAttempt reads which manual retry of a delivery was last started.
+func (s *State) ManualAttempt(
+	ctx context.Context, d *storedpb.QueuedDelivery,
+) (*Versioned[*storedpb.ManualAttempt], error) {
+	name := id.FromBytes(d.GetDelivery()).String()
+	return load(ctx, s, "manual", id.UID(d.GetTenant()), name, &storedpb.ManualAttempt{})
+}
+
+// Lease reads the lease on a task that only one process may run.
+func (s *State) Lease(ctx context.Context, task string) (*Versioned[*storedpb.Lease], error) {
+	return load(ctx, s, "lease", id.System, task, &storedpb.Lease{})
 }
 
 // Job reads a background job, such as a replay.

@@ -34,10 +34,16 @@ func (q *Queues) Backlog(ctx context.Context) (Backlog, error) {
 		if err != nil {
 			return backlog, broker.ClassifyError(err)
 		}
-		backlog.Ready, backlog.OldestDue = backlog.Ready+ready, max(backlog.OldestDue, waited)
+		backlog.OldestDue = max(backlog.OldestDue, waited)
+		if name != DueBatches { // Those are counted below, by their deliveries.
+			backlog.Ready += ready
+		}
 		if name == DueRetries {
 			dueRetries = ready
 		}
+	}
+	if err := q.countBatches(ctx, &backlog); err != nil {
+		return backlog, broker.ClassifyError(err)
 	}
 	retries, err := q.broker.Retries.Info(ctx)
 	if err != nil {
@@ -47,10 +53,52 @@ func (q *Queues) Backlog(ctx context.Context) (Backlog, error) {
 	if err != nil {
 		return backlog, broker.ClassifyError(err)
 	}
-	backlog.Scheduled = max(int64(retries.State.Msgs)-dueRetries, 0)
-	backlog.InLanes = int64(lanes.State.Msgs - lanes.State.Subjects[broker.CursorSubject])
+	backlog.Scheduled += max(int64(retries.State.Msgs)-dueRetries, 0)
+	backlog.InLanes += int64(lanes.State.Msgs - lanes.State.Subjects[broker.CursorSubject])
 	backlog.SetAside, err = q.broker.CountSetAside(ctx)
 	return backlog, err
+}
+
+const (
+	// maxListedBatches limits how many subjects are listed for an exact count of the scheduled deliveries. Beyond that,
+	// the count is estimated from the size of the stream.
+	maxListedBatches = 20_000
+	// The approximate number of bytes that JetStream stores for a scheduled batch, and for each delivery in it.
+	bytesPerBatch, bytesPerDelivery = 260, 78
+)
+
+// countBatches adds the deliveries in BATCHES to backlog.
+func (q *Queues) countBatches(ctx context.Context, backlog *Backlog) error {
+	info, err := q.broker.Batches.Info(ctx)
+	if err != nil || info.State.Msgs == 0 {
+		return err
+	}
+	filter, estimate := broker.BatchesPrefix+">", info.State.NumSubjects > maxListedBatches
+	if estimate {
+		filter = broker.QueuedBatchesPrefix + ">"
+	}
+	info, err = q.broker.Batches.Info(ctx, jetstream.WithSubjectFilter(filter))
+	if err != nil {
+		return err
+	}
+	var counted int64
+	for subject, messages := range info.State.Subjects {
+		deliveries := int64(messages) * batchSize(subject)
+		counted += deliveries
+		switch lane, queued := parseBatchLane(subject); {
+		case !queued:
+			backlog.Scheduled += deliveries
+		case lane.Kind == KindRetries:
+			backlog.Ready += deliveries
+		default:
+			backlog.InLanes += deliveries
+		}
+	}
+	if estimate {
+		all := (int64(info.State.Bytes) - int64(info.State.Msgs)*bytesPerBatch) / bytesPerDelivery
+		backlog.Scheduled += max(all-counted, 1)
+	}
+	return nil
 }
 
 // unacknowledged returns how many messages a consumer has not acknowledged, and how long the oldest message that it has

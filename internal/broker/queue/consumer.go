@@ -3,6 +3,7 @@ package queue
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -12,12 +13,19 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 )
 
-// Shared names one of the queues that all dispatchers pull from. Apart from DueRetries, each corresponds to an
-// eventlog.Class.
+// Shared names one of the queues that all dispatchers pull from. Apart from the two retry queues, each corresponds to
+// an eventlog.Class.
 type Shared string
 
-// DueRetries is the retry queue, which holds the scheduled deliveries whose time has come.
-const DueRetries Shared = "due"
+const (
+	// DueRetries holds the singly scheduled deliveries whose time has come.
+	DueRetries Shared = "due"
+	// DueBatches holds the due batches that mix the retries of several tenants.
+	DueBatches Shared = "due-batches"
+)
+
+// HoldsRetries reports whether the queue's deliveries were scheduled, as opposed to coming from EVENTS.
+func (s Shared) HoldsRetries() bool { return s == DueRetries || s == DueBatches }
 
 // SharedQueues lists the shared queues.
 func SharedQueues() []Shared {
@@ -25,14 +33,20 @@ func SharedQueues() []Shared {
 	for n := range eventlog.BulkQueues {
 		queues = append(queues, Shared(eventlog.Bulk(n)))
 	}
-	return append(queues, DueRetries)
+	return append(queues, DueRetries, DueBatches)
 }
+
+// maxUncertain is far more deliveries than one consumer receives between two saves of its state.
+const maxUncertain = 8192
 
 // fetchWait is how long Fetch waits for messages. A dispatcher that is stopping may receive messages for this long.
 const fetchWait = time.Second
 
 // sharedConfig returns the stream and the consumer configuration of a shared queue.
 func (q *Queues) sharedConfig(name Shared) (*broker.Stream, jetstream.ConsumerConfig) {
+	if name == DueBatches {
+		return q.laneConfig(retryLane(allTenants))
+	}
 	config := q.consumerConfig("dispatch-"+string(name), broker.EventsPrefix+string(name)+".>")
 	if name == DueRetries {
 		config.FilterSubject = broker.DueSubject
@@ -59,6 +73,13 @@ type Consumer struct {
 	handle  jetstream.Consumer // Nil until the consumer has been looked up or created.
 	// pendingDeletes counts this consumer's messages that have been processed but not yet deleted.
 	pendingDeletes atomic.Int64
+
+	// JetStream saves a consumer's state only about ten times a second. After a crash of the server, or when an idle
+	// consumer was deleted, it can therefore send a message again as if for the first time. That can affect only the
+	// first uncertainLeft deliveries that were stored before uncertainBefore, which is a time on the server's clock.
+	uncertainBefore time.Time
+	uncertainLeft   int64
+	connectedAt     time.Time // Identifies the connection on which handle was looked up.
 }
 
 // SharedConsumer returns a consumer of a shared queue.
@@ -69,7 +90,8 @@ func (t *InFlightTracker) SharedConsumer(name Shared) *Consumer {
 
 // open looks the durable consumer up, and creates or updates it if necessary.
 func (c *Consumer) open(ctx context.Context) error {
-	if c.handle != nil {
+	connectedAt := c.tracker.connectedAt()
+	if c.handle != nil && c.connectedAt.Equal(connectedAt) {
 		return nil
 	}
 	handle, err := c.stream.Consumer(ctx, c.config.Durable)
@@ -80,7 +102,11 @@ func (c *Consumer) open(ctx context.Context) error {
 	if err != nil {
 		return broker.ClassifyError(err)
 	}
-	c.handle = handle
+	info := handle.CachedInfo()
+	c.handle, c.connectedAt, c.uncertainLeft = handle, connectedAt, maxUncertain
+	c.uncertainBefore = slices.MaxFunc([]time.Time{
+		info.TimeStamp.Add(-time.Since(connectedAt)), info.Created.Add(-laneInactiveThreshold / 2),
+	}, time.Time.Compare)
 	return nil
 }
 
@@ -133,8 +159,16 @@ func (c *Consumer) receive(msg jetstream.Msg, requestedAt time.Time) *Message {
 		return nil // The message did not come from a consumer.
 	}
 	m := &Message{
-		consumer: c, msg: msg, id: messageID{c.stream, meta.Sequence.Stream, meta.Timestamp.UnixNano()},
+		consumer: c, subject: msg.Subject(), reply: msg.Reply(), data: msg.Data(),
+		id:          messageID{c.stream, meta.Sequence.Stream, meta.Timestamp.UnixNano()},
 		requestedAt: requestedAt, extendedAt: requestedAt,
+	}
+	reconnected := !c.tracker.connectedAt().Equal(c.connectedAt)
+	m.maybeRedelivered = meta.NumDelivered > 1 || reconnected ||
+		c.uncertainLeft > 0 && meta.Timestamp.Before(c.uncertainBefore)
+	c.uncertainLeft--
+	if m.isBatch() {
+		c.uncertainLeft -= batchSize(m.subject) - 1
 	}
 	// The ack wait normally began just now. If the process was frozen after it sent the request, the wait may have
 	// begun at any time since then.

@@ -30,6 +30,9 @@ type InFlightTracker struct {
 	acked map[messageID]time.Time
 	// lastAck holds the reply subject of the latest acknowledgement on each consumer of EVENTS.
 	lastAck map[*Consumer]string
+	// connected is when the tracker first saw the current connection, and reconnects identifies that connection.
+	connected  time.Time
+	reconnects uint64
 }
 
 // NewInFlightTracker returns a tracker that runs until the broker is closed.
@@ -46,6 +49,17 @@ func NewInFlightTracker(q *Queues) *InFlightTracker {
 		}
 	})
 	return t
+}
+
+// connectedAt returns a time that is no earlier than the start of the current connection to the server.
+func (t *InFlightTracker) connectedAt() time.Time {
+	reconnects := t.queues.broker.Conn.Stats().Reconnects
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.connected.IsZero() || reconnects > t.reconnects {
+		t.connected, t.reconnects = time.Now(), reconnects
+	}
+	return t.connected
 }
 
 // trackResult says whether the tracker has seen a message before.
@@ -101,7 +115,7 @@ func (t *InFlightTracker) endAck(m *Message) {
 		delete(t.acked, m.id)
 	}
 	if m.fromEvents() {
-		t.lastAck[m.consumer] = m.msg.Reply()
+		t.lastAck[m.consumer] = m.reply
 	}
 }
 
@@ -124,7 +138,7 @@ func (t *InFlightTracker) extendDeadlines(minAge time.Duration) {
 	}
 	t.mu.Unlock()
 	for _, m := range due {
-		if err := m.msg.InProgress(); err == nil {
+		if err := m.respond("+WPI"); err == nil {
 			t.mu.Lock()
 			m.extendedAt = now
 			t.mu.Unlock()

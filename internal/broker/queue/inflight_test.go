@@ -1,11 +1,10 @@
 package queue
 
 import (
-	"context"
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nats.go"
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/broker/brokertest"
@@ -53,12 +52,12 @@ func TestMessagesAreTrackedBeforeTheyAreHandled(t *testing.T) {
 	require.NoError(t, err)
 }
 
-// lostAcks is a message whose acknowledgements do not reach the broker.
-type lostAcks struct{ jetstream.Msg }
-
-func (lostAcks) Reply() string                    { return "nobody" }
-func (lostAcks) DoubleAck(context.Context) error  { return nil }
-func (lostAcks) NakWithDelay(time.Duration) error { return nil }
+// loseAcks makes the message's acknowledgements go to a subscriber that only confirms them, instead of to JetStream.
+func loseAcks(t *testing.T, m *Message) {
+	m.reply = "nowhere"
+	_, err := m.consumer.tracker.queues.broker.Conn.Subscribe(m.reply, func(ack *nats.Msg) { _ = ack.Respond(nil) })
+	require.NoError(t, err)
+}
 
 // consumers returns a consumer with one message for each way in which messages are acknowledged.
 func consumers() map[string]func(*testing.T) *Consumer {
@@ -80,11 +79,11 @@ func backdate(m *Message, by time.Duration) {
 	m.requestedAt, m.extendedAt = m.requestedAt.Add(-by), m.extendedAt.Add(-by)
 }
 
-// redeliver makes JetStream send a copy of msg, as it does when a deadline extension comes too late. It reports whether
-// the consumer passed the copy to its handler.
-func redeliver(t *testing.T, c *Consumer, msg jetstream.Msg, unacknowledged int) (handled bool) {
+// redeliver makes JetStream send a copy of the message with this reply subject, as it does when a deadline extension
+// comes too late. It reports whether the consumer passed the copy to its handler.
+func redeliver(t *testing.T, c *Consumer, reply string, unacknowledged int) (handled bool) {
 	t.Helper()
-	_, err := c.tracker.queues.broker.Conn.Request(msg.Reply(), []byte("-NAK"), time.Minute)
+	_, err := c.tracker.queues.broker.Conn.Request(reply, []byte("-NAK"), time.Minute)
 	require.NoError(t, err)
 	require.Eventually(t, func() bool {
 		_, _ = c.Fetch(t.Context(), 1, func(*Message) { handled = true })
@@ -118,10 +117,10 @@ func TestRedeliveredCopyIsNotProcessedAgain(t *testing.T) {
 				t.Parallel()
 				c := open(t)
 				first := fetchOne(t, c)
-				msg := first.msg
-				first.msg = lostAcks{msg}
+				reply := first.reply
+				loseAcks(t, first)
 				tt.meanwhile(t, first)
-				require.Equal(t, tt.again, redeliver(t, c, msg, tt.unacknowledged))
+				require.Equal(t, tt.again, redeliver(t, c, reply, tt.unacknowledged))
 			})
 		}
 	}
@@ -133,7 +132,7 @@ func TestRedeliveredCopyExtendsTheDeadline(t *testing.T) {
 	c := consumers()["events"](t)
 	first := fetchOne(t, c)
 	backdate(first, c.tracker.ackWait/2)
-	require.False(t, redeliver(t, c, first.msg, 1))
+	require.False(t, redeliver(t, c, first.reply, 1))
 	backdate(first, c.tracker.ackWait/2)
 	require.False(t, first.AckDeadlinePassed())
 }

@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"maps"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,6 +17,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // laneInactiveThreshold is how long JetStream keeps a lane's consumer after its last use.
@@ -29,47 +33,113 @@ const (
 	KindHost LaneKind = "host"
 	// KindOrdered lanes belong to an ordered endpoint, and deliver one message at a time.
 	KindOrdered LaneKind = "ordered"
+	// KindManual lanes hold the manual retries of one congested endpoint. They are sent even while it is paused, so
+	// they must not wait behind its other deliveries.
+	KindManual LaneKind = "manual"
+	// KindRetries lanes are the retry queues of the tenants that have many retries at once. They hold only batches.
+	KindRetries LaneKind = "retries"
 )
 
+// allTenants takes the place of the tenant for batches that mix the retries of several tenants.
+const allTenants id.UID = 0
+
 // Lane identifies a lane. A lane needs no setup: it exists for as long as its subject has messages.
+//
+// An endpoint's or a host's lane has two parts. The front is in LANES and has one message for each delivery, so that
+// deliveries can be acknowledged one by one however slowly they go. When many deliveries arrive at once, they are
+// stored as batches behind it. The dispatcher sends straight from those while the endpoint keeps up, and otherwise
+// moves one batch at a time to the front.
 type Lane struct {
-	Kind   LaneKind
-	tenant id.UID
-	target id.UID // The endpoint's uid, or a hash of the host.
+	Kind LaneKind
+	// Batched selects the part of the lane that is in BATCHES.
+	Batched bool
+	tenant  id.UID
+	target  id.UID // The endpoint's uid, or a hash of the host.
 }
 
-// EndpointLane returns the lane in which d waits for its endpoint.
+// EndpointLane returns the front of the lane in which d waits for its endpoint.
 func EndpointLane(d *storedpb.QueuedDelivery) Lane {
-	lane := Lane{KindEndpoint, id.UID(d.GetTenant()), id.UID(d.GetEndpoint())}
+	lane := Lane{Kind: KindEndpoint, tenant: id.UID(d.GetTenant()), target: id.UID(d.GetEndpoint())}
 	if d.GetOrdered() {
 		lane.Kind = KindOrdered
+	} else if d.GetTrigger() == pb.Trigger_TRIGGER_MANUAL {
+		lane.Kind = KindManual
 	}
 	return lane
 }
 
-// HostLane returns the lane in which d waits for its endpoint's host.
+// HostLane returns the front of the lane in which d waits for its endpoint's host.
 func HostLane(d *storedpb.QueuedDelivery, host string) Lane {
+	return Lane{Kind: KindHost, tenant: id.UID(d.GetTenant()), target: hashHost(host)}
+}
+
+func hashHost(host string) id.UID {
 	hash := fnv.New64a()
 	hash.Write([]byte(host))
-	return Lane{KindHost, id.UID(d.GetTenant()), id.UID(hash.Sum64())}
+	return id.UID(hash.Sum64())
 }
 
+func retryLane(tenant id.UID) Lane { return Lane{Kind: KindRetries, Batched: true, tenant: tenant} }
+
+// Front returns the part of the lane that has one message for each delivery.
+func (l Lane) Front() Lane {
+	l.Batched = false
+	return l
+}
+
+// Back returns the part of the lane that holds batches.
+func (l Lane) Back() Lane {
+	l.Batched = true
+	return l
+}
+
+func (l Lane) name() string {
+	return string(l.Kind) + "." + l.tenant.String() + "." + l.target.String()
+}
+
+// subject returns the lane's subject. The subject of a batch has one more token, its size.
 func (l Lane) subject() string {
-	return broker.LanesPrefix + string(l.Kind) + "." + l.tenant.String() + "." + l.target.String()
+	if l.Batched {
+		return broker.QueuedBatchesPrefix + l.name()
+	}
+	return broker.LanesPrefix + l.name()
 }
 
+// parseLane is the inverse of Lane.subject.
 func parseLane(subject string) (Lane, bool) {
-	kind, _, _ := strings.Cut(strings.TrimPrefix(subject, broker.LanesPrefix), ".")
-	lane := Lane{LaneKind(kind), broker.UIDInSubject(subject, 3), broker.UIDInSubject(subject, 4)}
+	name, batched := strings.CutPrefix(subject, broker.QueuedBatchesPrefix)
+	name = strings.TrimPrefix(name, broker.LanesPrefix)
+	kind, _, _ := strings.Cut(name, ".")
+	lane := Lane{LaneKind(kind), batched, broker.UIDInSubject(name, 1), broker.UIDInSubject(name, 2)}
 	return lane, lane.subject() == subject
 }
 
-// Enqueue adds d, which came in the message from, to the end of a lane, and returns its sequence in LANES. It is safe
-// to call again after a timeout: the message id prevents a second copy.
+// parseBatchLane returns the lane of a batch's subject.
+func parseBatchLane(subject string) (Lane, bool) {
+	return parseLane(subject[:max(strings.LastIndexByte(subject, '.'), 0)])
+}
+
+// Enqueue adds d to the end of the front part of a lane, and returns its sequence in LANES. from is the message that d
+// came in, if any. It is safe to call again after a timeout: the message id prevents a second copy.
 func (q *Queues) Enqueue(ctx context.Context, lane Lane, d *storedpb.QueuedDelivery, from *Message) (uint64, error) {
-	subject := lane.subject()
-	msgID := broker.Digest(from.id.String(), string(d.GetDelivery()), subject)
+	subject, source := lane.Front().subject(), ""
+	if from != nil {
+		source = from.id.String()
+	}
+	if d.GetGeneration() != 0 {
+		source += "/" + strconv.FormatUint(d.GetGeneration(), 10)
+	}
+	msgID := broker.Digest(source, string(d.GetDelivery()), subject)
 	return put(ctx, q.broker.Lanes, subject, nats.Header{jetstream.MsgIDHeader: {msgID}}, d)
+}
+
+// EnqueueInBatch adds d, which must be Batchable, to the back part of a lane. With onlyIfMany, it does so only if
+// enough other deliveries are being added to the lane at the same moment. It reports whether d was added.
+func (q *Queues) EnqueueInBatch(
+	ctx context.Context, lane Lane, d *storedpb.QueuedDelivery, onlyIfMany bool,
+) (bool, error) {
+	pending := &pendingDelivery{key: batchKey{lane: lane.Back()}, delivery: d, onlyIfMany: onlyIfMany}
+	return addToBatch(ctx, &q.laneBatches, pending)
 }
 
 // InLane reports whether the message at seq is still in its lane.
@@ -92,7 +162,7 @@ func (q *Queues) RemoveFromLane(ctx context.Context, seq uint64) error {
 	return broker.ClassifyError(err)
 }
 
-// Lanes lists the lanes that have messages.
+// Lanes lists the front parts of lanes that have messages.
 func (q *Queues) Lanes(ctx context.Context) ([]Lane, error) {
 	info, err := q.broker.Lanes.Info(ctx, jetstream.WithSubjectFilter(broker.LanesPrefix+"*.*.*"))
 	if err != nil {
@@ -107,7 +177,24 @@ func (q *Queues) Lanes(ctx context.Context) ([]Lane, error) {
 	return lanes, nil
 }
 
-// AnnounceLane tells all dispatchers about a lane, so that they need not wait for their next call of Lanes. The
+// BatchLanes lists the back parts of lanes, and the tenants' retry queues, that have messages. It also reports whether
+// any batches are scheduled, in which case more of those queues can appear without an announcement.
+func (q *Queues) BatchLanes(ctx context.Context) (lanes []Lane, scheduled bool, err error) {
+	info, err := q.broker.Batches.Info(ctx, jetstream.WithSubjectFilter(broker.QueuedBatchesPrefix+">"))
+	if err != nil {
+		return nil, false, broker.ClassifyError(err)
+	}
+	found, queued := map[Lane]bool{}, uint64(0)
+	for subject, messages := range info.State.Subjects {
+		queued += messages
+		if lane, ok := parseBatchLane(subject); ok && lane.tenant != allTenants {
+			found[lane] = true
+		}
+	}
+	return slices.Collect(maps.Keys(found)), info.State.Msgs > queued, nil
+}
+
+// AnnounceLane tells all dispatchers about a lane, so that they need not wait until they next list the lanes. The
 // announcement may be lost.
 func (q *Queues) AnnounceLane(lane Lane) {
 	_ = q.broker.Conn.Publish(broker.LaneOpenedSubject, []byte(lane.subject()))
@@ -127,14 +214,23 @@ func (q *Queues) WatchLanes(ctx context.Context, announced func(Lane)) error {
 	return nil
 }
 
-// LaneConsumer returns a consumer of a lane. JetStream deletes the consumer when it has been idle for a while. That
-// loses nothing: LANES is a work queue, so a recreated consumer starts at the first unacknowledged message.
-func (t *InFlightTracker) LaneConsumer(lane Lane) *Consumer {
-	name := strings.ReplaceAll(strings.TrimPrefix(lane.subject(), broker.LanesPrefix), ".", "-")
-	config := t.queues.consumerConfig(name, lane.subject())
-	config.InactiveThreshold = laneInactiveThreshold
+// laneConfig returns the stream and the consumer configuration of a lane.
+func (q *Queues) laneConfig(lane Lane) (*broker.Stream, jetstream.ConsumerConfig) {
+	config := q.consumerConfig(strings.ReplaceAll(lane.name(), ".", "-"), lane.subject())
 	if lane.Kind == KindOrdered {
 		config.MaxAckPending = 1
 	}
-	return &Consumer{tracker: t, stream: t.queues.broker.Lanes, config: config}
+	if lane.Batched {
+		config.FilterSubject += ".*"
+		return q.broker.Batches, config
+	}
+	return q.broker.Lanes, config
+}
+
+// LaneConsumer returns a consumer of a lane. JetStream deletes the consumer when it has been idle for a while. That
+// loses nothing: the streams are work queues, so a recreated consumer starts at the first unacknowledged message.
+func (t *InFlightTracker) LaneConsumer(lane Lane) *Consumer {
+	stream, config := t.queues.laneConfig(lane)
+	config.InactiveThreshold = laneInactiveThreshold
+	return &Consumer{tracker: t, stream: stream, config: config}
 }

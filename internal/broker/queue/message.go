@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
+	"github.com/cespare/xxhash/v2"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/broker"
@@ -14,11 +14,15 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// Message is a fetched message: an entry of EVENTS with all of its deliveries, or one queued delivery.
+// Message is a fetched message: an entry of EVENTS with all of its deliveries, one queued delivery, or a batch.
 type Message struct {
-	consumer *Consumer
-	msg      jetstream.Msg
-	id       messageID
+	consumer       *Consumer
+	id             messageID
+	subject, reply string
+	// data is dropped by the first successful Decode, so that a body is not held both encrypted and decrypted. That is
+	// why Message does not keep the client's jetstream.Msg, and sends the acknowledgements itself.
+	data             []byte
+	maybeRedelivered bool
 	// requestedAt is when the pull request was sent. The ack wait cannot have begun earlier.
 	requestedAt time.Time
 	// extendedAt is when the current ack wait began. The tracker's mutex guards it.
@@ -45,12 +49,27 @@ type Content struct {
 
 func (m *Message) fromEvents() bool { return m.id.stream == m.consumer.tracker.queues.broker.Events }
 
-// Decode returns the message's deliveries. It leaves out an entry's ordered deliveries, which reach the dispatcher
-// through their lanes. The content is empty if the tenant has been deleted, or if the message could not be decoded and
-// has been set aside.
+func (m *Message) isBatch() bool { return m.id.stream == m.consumer.tracker.queues.broker.Batches }
+
+// MaybeRedelivered reports whether a dispatcher may have begun to process this message before, and then crashed.
+func (m *Message) MaybeRedelivered() bool { return m.maybeRedelivered }
+
+// Fingerprint returns a number that is the same for every redelivery of the message.
+func (m *Message) Fingerprint() uint64 { return xxhash.Sum64String(m.id.String()) }
+
+// respond sends an acknowledgement of the given type, without waiting for a confirmation.
+func (m *Message) respond(ackType string) error {
+	return m.consumer.tracker.queues.broker.Conn.Publish(m.reply, []byte(ackType))
+}
+
+// Decode returns the message's deliveries, once. It leaves out an entry's ordered deliveries, which reach the
+// dispatcher through their lanes. The content is empty if the tenant has been deleted, or if the message could not be
+// decoded and has been set aside.
 func (m *Message) Decode(ctx context.Context) (Content, error) {
 	content, err := m.decode(ctx)
 	switch {
+	case err == nil:
+		m.data = nil
 	case errors.Is(err, broker.ErrUnreadable):
 		return Content{}, m.SetAside(ctx, err)
 	case errors.Is(err, broker.ErrTenantDeleted):
@@ -61,15 +80,19 @@ func (m *Message) Decode(ctx context.Context) (Content, error) {
 
 // SetAside keeps a copy of a message that cannot be processed. The caller must still acknowledge the message.
 func (m *Message) SetAside(ctx context.Context, cause error) error {
-	return m.id.stream.SetAside(ctx, m.id.seq, m.msg.Data(), cause)
+	return m.id.stream.SetAside(ctx, m.id.seq, m.data, cause)
 }
 
 func (m *Message) decode(ctx context.Context) (Content, error) {
+	if m.isBatch() {
+		deliveries, err := decodeBatch(m.data)
+		return Content{Deliveries: deliveries}, err
+	}
 	if !m.fromEvents() {
-		d, err := decodeDelivery(m.msg.Data())
+		d, err := decodeDelivery(m.data)
 		return Content{Deliveries: []*storedpb.QueuedDelivery{d}}, err
 	}
-	tenant, entry, err := m.consumer.tracker.queues.log.DecodeEntry(ctx, m.msg.Subject(), m.msg.Data())
+	tenant, entry, err := m.consumer.tracker.queues.log.DecodeEntry(ctx, m.subject, m.data)
 	if err != nil {
 		return Content{}, err
 	}
@@ -81,10 +104,14 @@ func decodeDelivery(data []byte) (*storedpb.QueuedDelivery, error) {
 	if err := proto.Unmarshal(data, d); err != nil {
 		return nil, fmt.Errorf("%w: %w", broker.ErrUnreadable, err)
 	}
+	return d, checkDelivery(d)
+}
+
+func checkDelivery(d *storedpb.QueuedDelivery) error {
 	if id.FromBytes(d.GetDelivery()).IsZero() || id.FromBytes(d.GetEvent()).IsZero() {
-		return nil, fmt.Errorf("%w: the delivery id or the event id is missing", broker.ErrUnreadable)
+		return fmt.Errorf("%w: the delivery id or the event id is missing", broker.ErrUnreadable)
 	}
-	return d, nil
+	return nil
 }
 
 // AckDeadlinePassed reports whether JetStream may have redelivered the message to another dispatcher, because this
@@ -103,7 +130,7 @@ func (m *Message) Ack(ctx context.Context) error {
 	}
 	t := m.consumer.tracker
 	t.beginAck(m)
-	if err := t.queues.broker.Conn.Publish(m.msg.Reply(), nil); err != nil {
+	if err := m.respond(""); err != nil {
 		return broker.ClassifyError(err)
 	}
 	t.endAck(m)
@@ -119,7 +146,7 @@ func (m *Message) ackAndWait(ctx context.Context) error {
 	t.beginAck(m)
 	ctx, cancel := context.WithTimeout(ctx, broker.RequestTimeout)
 	defer cancel()
-	err := m.msg.DoubleAck(ctx)
+	_, err := t.queues.broker.Conn.RequestWithContext(ctx, m.reply, []byte("+ACK"))
 	if err == nil {
 		t.endAck(m)
 	} else if m.AckDeadlinePassed() {
@@ -133,6 +160,6 @@ func (m *Message) ackAndWait(ctx context.Context) error {
 func (m *Message) Nak() {
 	m.consumer.tracker.untrack(m)
 	if !m.AckDeadlinePassed() {
-		_ = m.msg.NakWithDelay(time.Millisecond) // If this is lost, the message comes back after the ack wait.
+		_ = m.respond(`-NAK {"delay": 1000000}`) // If this is lost, the message comes back after the ack wait.
 	}
 }

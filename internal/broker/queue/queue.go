@@ -7,6 +7,8 @@
 //   - A lane is a subject of LANES with a consumer of its own. It holds the deliveries that wait for one congested,
 //     paused or ordered endpoint, or for one congested host, so that they do not block the shared queues.
 //
+// Under load, retries and the deliveries in lanes are stored in batches, in the BATCHES stream: see batches.go.
+//
 // The dispatcher fetches messages through a Consumer, and acknowledges each one after it has stored the outcome. Ingest
 // uses Queues for manual retries and cancellations, and query uses it to report the backlog.
 package queue
@@ -30,10 +32,21 @@ import (
 type Queues struct {
 	broker *broker.Broker
 	log    *eventlog.Log
+
+	dueCounts              *dueCounter
+	schedules, laneBatches broker.Batcher[*pendingDelivery]
 }
 
 // New returns the queues in b. log decrypts the events that the shared queues carry.
-func New(b *broker.Broker, log *eventlog.Log) *Queues { return &Queues{broker: b, log: log} }
+func New(b *broker.Broker, log *eventlog.Log) *Queues {
+	q := &Queues{broker: b, log: log, dueCounts: newDueCounter()}
+	q.laneBatches.Flush = q.flushBatches
+	q.schedules.Flush = func(pending []*pendingDelivery) {
+		q.flushBatches(pending)
+		broker.Sleep(b.Context(), scheduleLinger)
+	}
+	return q
+}
 
 // deliveriesOf returns the deliveries that an entry of EVENTS creates: either the ordered ones or all the others.
 func deliveriesOf(tenant id.UID, seq uint64, entry *storedpb.Entry, ordered bool) []*storedpb.QueuedDelivery {

@@ -127,7 +127,7 @@ func TestCompetingSequencersCopyEachOrderedDeliveryOnce(t *testing.T) {
 	sequencers.Wait()
 
 	require.EqualValues(t, len(want), backlogOf(t, q).InLanes)
-	lane := NewInFlightTracker(q).LaneConsumer(Lane{KindOrdered, 1, 2})
+	lane := NewInFlightTracker(q).LaneConsumer(Lane{Kind: KindOrdered, tenant: 1, target: 2})
 	for _, delivery := range want {
 		require.Equal(t, delivery, id.FromBytes(fetchDeliveries(t, lane)[0].GetDelivery()))
 	}
@@ -135,11 +135,12 @@ func TestCompetingSequencersCopyEachOrderedDeliveryOnce(t *testing.T) {
 
 // FuzzLane checks that only well-formed subjects are taken for lanes.
 func FuzzLane(f *testing.F) {
-	f.Add(Lane{KindHost, 5, 6}.subject())
+	f.Add(Lane{Kind: KindHost, tenant: 5, target: 6}.subject())
+	f.Add(retryLane(5).subject())
 	f.Add("a.* >\r\n")
 	f.Fuzz(func(t *testing.T, text string) {
 		if lane, ok := parseLane(text); ok {
-			require.Equal(t, 4, strings.Count(lane.subject(), "."))
+			require.Equal(t, 2, strings.Count(lane.name(), "."))
 		}
 	})
 }

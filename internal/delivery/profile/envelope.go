@@ -41,13 +41,35 @@ func buildSigned(m Message) (Request, error) {
 	return Request{Headers: headers, Body: body}, nil
 }
 
+// NewEnvelope returns a buffer for an event's payload, which the caller must fill. If the payload is a JSON body, the
+// buffer is part of the event's envelope, which is returned too. All requests for the event can then share one copy of
+// the payload, whether they send the envelope or the bare payload.
+func NewEnvelope(event *storedpb.Event) (envelope, payload []byte) {
+	size := int(event.GetSize())
+	if !isJSONBody(event) || size == 0 {
+		return nil, make([]byte, size)
+	}
+	head := appendEnvelopeHead(nil, Message{Event: event})
+	envelope = make([]byte, len(head)+size+1)
+	copy(envelope, head)
+	envelope[len(envelope)-1] = '}'
+	return envelope, envelope[len(head):][:size:size]
+}
+
+// appendEnvelopeHead appends the part of the envelope that precedes the value of "data".
+func appendEnvelopeHead(out []byte, m Message) []byte {
+	out = appendString(append(out, `{"type":`...), m.Event.GetType())
+	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), time.RFC3339Nano)
+	return append(out, `","data":`...)
+}
+
 // envelope returns the JSON body {"type", "timestamp", "data"}. It is built by hand so that the published JSON is
 // copied byte for byte, which encoding/json would not do.
 func envelope(m Message) []byte {
-	out := make([]byte, 0, len(m.Body)+len(m.Event.GetType())+80)
-	out = appendString(append(out, `{"type":`...), m.Event.GetType())
-	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), time.RFC3339Nano)
-	out = append(out, `","data":`...)
+	if m.Envelope != nil {
+		return m.Envelope
+	}
+	out := appendEnvelopeHead(make([]byte, 0, len(m.Body)+len(m.Event.GetType())+80), m)
 	switch {
 	case isJSONBody(m.Event) && len(m.Body) > 0:
 		out = append(out, m.Body...)

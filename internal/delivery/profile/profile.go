@@ -80,6 +80,7 @@ type Message struct {
 	EndpointID string
 	Event      *storedpb.Event
 	Body       []byte // The payload. It is set only if NeedsBody returns true.
+	Envelope   []byte // The result of NewEnvelope, if the caller has it. Body then points into it.
 	RawBody    bool
 	Secrets    []secret.Text // The signing secret and, during a rotation, the previous one.
 	Now        time.Time

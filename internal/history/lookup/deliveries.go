@@ -49,6 +49,18 @@ func (r *Reader) Rows(ctx context.Context, filter history.Filter, limit int) ([]
 	return rows, storeError(ctx, err)
 }
 
+// Reread returns the current state of some of a tenant's deliveries, by id.
+func (r *Reader) Reread(
+	ctx context.Context, tenant id.UID, rows []history.Delivery,
+) (map[id.ID]history.Delivery, error) {
+	ids := make([]id.ID, len(rows))
+	for i, row := range rows {
+		ids[i] = row.ID
+	}
+	current, err := r.history.Deliveries(ctx, tenant, ids)
+	return current, storeError(ctx, err)
+}
+
 // Delivery is like Row, but returns the delivery in its API form.
 func (r *Reader) Delivery(ctx context.Context, tenant id.UID, deliveryID string) (*pb.Delivery, error) {
 	row, err := r.Row(ctx, tenant, deliveryID)

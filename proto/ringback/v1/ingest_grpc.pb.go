@@ -42,8 +42,8 @@ type IngestServiceClient interface {
 	PublishBatch(ctx context.Context, in *PublishBatchRequest, opts ...grpc.CallOption) (*PublishBatchResponse, error)
 	// UploadPayload stores up to 64 MiB, for events to name in `payload_id`. Needs `publish`.
 	UploadPayload(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[UploadPayloadRequest, UploadPayloadResponse], error)
-	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state. Needs
-	// `manage`.
+	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state.
+	// Repeating the call while that attempt is still waiting sends one request. Needs `manage`.
 	RetryDelivery(ctx context.Context, in *RetryDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(ctx context.Context, in *CancelDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
@@ -158,8 +158,8 @@ type IngestServiceServer interface {
 	PublishBatch(context.Context, *PublishBatchRequest) (*PublishBatchResponse, error)
 	// UploadPayload stores up to 64 MiB, for events to name in `payload_id`. Needs `publish`.
 	UploadPayload(grpc.ClientStreamingServer[UploadPayloadRequest, UploadPayloadResponse]) error
-	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state. Needs
-	// `manage`.
+	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state.
+	// Repeating the call while that attempt is still waiting sends one request. Needs `manage`.
 	RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error)

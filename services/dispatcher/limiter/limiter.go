@@ -37,7 +37,9 @@ type Limiter struct {
 	mu        sync.Mutex
 	endpoints map[id.UID]*endpointQueue
 	hosts     map[hostKey]*hostQueue
-	sweepAt   int // When endpoints has grown to this size, the idle entries are removed.
+	// reserveUsed is the number of requests that hold a reserve token, by tenant.
+	reserveUsed map[id.UID]int
+	sweepAt     int // When endpoints has grown to this size, the idle entries are removed.
 }
 
 // endpointQueue is where the requests of one endpoint wait.
@@ -73,7 +75,7 @@ type hostQueue struct {
 func New(leases LeaseStore, capacity int) *Limiter {
 	return &Limiter{
 		leases: leases, total: make(chan struct{}, capacity), pool: make(chan struct{}, capacity-capacity/4),
-		endpoints: map[id.UID]*endpointQueue{}, hosts: map[hostKey]*hostQueue{},
+		endpoints: map[id.UID]*endpointQueue{}, hosts: map[hostKey]*hostQueue{}, reserveUsed: map[id.UID]int{},
 	}
 }
 
@@ -125,6 +127,35 @@ func (l *Limiter) bottleneck(e *endpointQueue) Bottleneck {
 		return HostBusy
 	}
 	return ProcessBusy
+}
+
+// mayUseReserve reports whether the slot's request may take a reserve token. It takes a second to learn that an
+// endpoint is slow, and a thousand endpoints that begin to hang together would fill the reserve by then. So while the
+// reserve is in demand, an endpoint that has not yet responded quickly gets only one token, and its tenant's endpoints
+// together may take only as much as they leave free.
+func (l *Limiter) mayUseReserve(s *Slot) bool {
+	size, used := cap(l.total)-cap(l.pool), max(len(l.total)-len(l.pool), 0)
+	switch speed := s.endpoint.speed.Load(); {
+	case speed != 0:
+		return speed > 0
+	case used < max(size/4, initialReserveTokens):
+		return true
+	case len(s.endpoint.tokens) < initialReserveTokens:
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.reserveUsed[s.request.Tenant] <= size-used
+}
+
+// countReserve adds delta to the number of reserve tokens that a tenant holds.
+func (l *Limiter) countReserve(tenant id.UID, delta int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.reserveUsed[tenant] += delta
+	if l.reserveUsed[tenant] == 0 {
+		delete(l.reserveUsed, tenant)
+	}
 }
 
 // newSlot returns a slot that is registered with the queues of its endpoint and host, but holds nothing yet.

@@ -140,3 +140,17 @@ func TestARateIsKeptExactly(t *testing.T) {
 		require.Equal(t, 2*time.Second, time.Since(began))
 	})
 }
+
+func TestEndpointsThatBeginToHangTogetherLeaveRoomForAnotherTenant(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		limiter, hanging := New(NewLocal(), 400), newRequest(32)
+		hanging.HostCap = 1000
+		held := 0
+		for range 1000 {
+			hanging.Endpoint++
+			held += len(acquireAll(t, limiter, hanging))
+		}
+		require.InDelta(t, 350, held, 2, "the pool, and half of the reserve")
+		require.NotEmpty(t, acquireAll(t, limiter, newRequest(32)))
+	})
+}

@@ -58,15 +58,20 @@ func (s *Slot) acquire(w *waiter) bool {
 // acquireCapacity takes a unit of the pool or a reserve token, and then a unit of the total capacity.
 func (s *Slot) acquireCapacity(w *waiter) bool {
 	l, tokens := s.limiter, s.endpoint.tokens
-	if s.endpoint.slow() {
+	if !l.mayUseReserve(s) {
 		tokens = nil
 	}
-	if len(l.pool) == cap(l.pool) && len(tokens) == 0 {
+	if len(l.total) == cap(l.total) && len(s.endpoint.tokens) > 0 && !s.endpoint.slow() {
+		s.endpoint.bottleneck.Store(int32(ProcessBusy))
+	} else if len(l.pool) == cap(l.pool) && len(tokens) == 0 {
 		s.endpoint.bottleneck.Store(int32(HostBusy))
 	}
 	s.source = w.acquire(l.pool, tokens)
 	if s.source == notAcquired {
 		return false
+	}
+	if s.source == fromReserve {
+		l.countReserve(s.request.Tenant, +1)
 	}
 	if len(l.total) == cap(l.total) {
 		s.endpoint.bottleneck.Store(int32(ProcessBusy))
@@ -88,6 +93,7 @@ func (s *Slot) releaseCapacity() {
 func (s *Slot) releaseSource() {
 	if s.source == fromReserve {
 		s.endpoint.addToken()
+		s.limiter.countReserve(s.request.Tenant, -1)
 	} else {
 		<-s.limiter.pool
 	}
