@@ -69,6 +69,7 @@ type Broker struct {
 	js       jetstream.JetStream
 	setAside prometheus.Counter
 	upgraded atomic.Bool
+	losses   lossLog
 
 	ctx     context.Context // Cancelled by Close.
 	cancel  context.CancelFunc
@@ -83,6 +84,9 @@ func Connect(ctx context.Context, config Config) (*Broker, error) {
 	b.setAside = promauto.With(config.Metrics).NewCounter(prometheus.CounterOpts{
 		Name: "ringback_set_aside_total", Help: "Stored messages that could not be decoded, and were set aside.",
 	})
+	promauto.With(config.Metrics).NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "ringback_data_losses", Help: "Losses of stored data that were noticed in the last 24 hours.",
+	}, func() float64 { return float64(len(b.losses.current())) })
 	var lastLogged string
 	for {
 		err := b.open(ctx)
@@ -122,7 +126,10 @@ func (b *Broker) open(ctx context.Context) error {
 	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
 		return err
 	}
-	return b.ensureStreams(ctx)
+	if err := b.ensureStreams(ctx); err != nil {
+		return err
+	}
+	return b.startMonitor(ctx)
 }
 
 // Close stops the goroutines that were started with Go, and disconnects.

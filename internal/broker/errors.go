@@ -14,6 +14,8 @@ var (
 	ErrConflict = errors.New("another writer came first")
 	// ErrNotFound means that a message, key or payload does not exist, or no longer exists.
 	ErrNotFound = errors.New("not stored")
+	// ErrReplaced means that a stream has been recreated or restored, so that a position in it is no longer valid.
+	ErrReplaced = errors.New("the stream has been recreated or restored")
 	// ErrUnreadable means that a stored message cannot be decrypted or decoded.
 	ErrUnreadable = errors.New("a stored message cannot be decoded")
 	// ErrTenantDeleted means that the data belonged to a tenant that has been deleted, together with its key.

@@ -14,11 +14,19 @@ import (
 const DefaultPrefetch = 256
 
 // Reader reads a stream in order, with no gaps and no repeats, across reconnects and server restarts. It uses an
-// ephemeral consumer, and so leaves no state on the server. It is not safe for concurrent use.
+// ephemeral consumer, and so leaves no state on the server. If the stream is recreated or restored, Next
+// returns ErrReplaced. A Reader is not safe for concurrent use.
 type Reader struct {
 	msgs <-chan ReadMsg
 	stop context.CancelFunc
 	done chan struct{}
+	err  error // Why msgs was closed.
+}
+
+// readPosition is how far a Reader has got.
+type readPosition struct {
+	seq  uint64
+	time time.Time // When the message at seq was stored. It is zero until the Reader has received a message.
 }
 
 // ReadMsg is a message that a Reader returns.
@@ -33,28 +41,73 @@ type ReadMsg struct {
 
 // Read starts reading the messages after a sequence whose subject matches filter. The caller must close the Reader.
 func (s *Stream) Read(filter string, after uint64, prefetch int) *Reader {
+	return s.read(filter, after, prefetch, false)
+}
+
+// ReadStrictly is like Read, but Next also returns ErrReplaced if, after an interruption, the last message that was read
+// no longer exists. In a stream whose messages are overwritten, that may be the only sign of a restore.
+func (s *Stream) ReadStrictly(filter string, after uint64, prefetch int) *Reader {
+	return s.read(filter, after, prefetch, true)
+}
+
+func (s *Stream) read(filter string, after uint64, prefetch int, strict bool) *Reader {
 	ctx, stop := context.WithCancel(s.broker.ctx)
 	msgs := make(chan ReadMsg, 16)
-	r := &Reader{msgs: msgs, stop: stop, done: make(chan struct{})}
+	r := &Reader{msgs: msgs, stop: stop, done: make(chan struct{}), err: context.Canceled}
+	incarnation := s.LastState().Incarnation
 	go func() {
 		defer close(r.done)
 		defer close(msgs)
+		defer context.AfterFunc(incarnation, stop)()
+		at := readPosition{seq: after}
+		check := func() error { return nil }
 		for {
-			err := s.consume(ctx, filter, &after, prefetch, msgs)
-			if !Sleep(ctx, 100*time.Millisecond) {
+			err := s.consume(ctx, filter, &at, prefetch, check, msgs)
+			if ctx.Err() == nil {
+				s.continuity.interruptions.Add(1)
+			}
+			if errors.Is(err, ErrReplaced) || !Sleep(ctx, 100*time.Millisecond) {
+				if errors.Is(err, ErrReplaced) || incarnation.Err() != nil {
+					r.err = ErrReplaced
+				}
 				return
 			}
 			s.broker.config.Logger.Debug("restarting a stream reader", "stream", s.Name, "error", err)
+			check = func() error { return s.checkPosition(ctx, incarnation, at, strict) }
 		}
 	}()
 	return r
 }
 
-// consume sends messages to out through one consumer, until that consumer fails or loses a message. It advances *after
-// as it goes, so that the next call continues at the right place.
-func (s *Stream) consume(ctx context.Context, filter string, after *uint64, prefetch int, out chan<- ReadMsg) error {
+// checkPosition returns ErrReplaced if the stream is no longer the one in which a Reader reached a position.
+func (s *Stream) checkPosition(ctx, incarnation context.Context, at readPosition, strict bool) error {
+	if _, err := s.Verify(ctx); err != nil {
+		return err
+	}
+	if incarnation.Err() != nil {
+		return ErrReplaced
+	}
+	if at.time.IsZero() {
+		return nil
+	}
+	msg, err := s.Get(ctx, at.seq)
+	switch removed := errors.Is(err, ErrNotFound); {
+	case removed && strict, err == nil && !msg.Time.Equal(at.time):
+		return ErrReplaced
+	case removed:
+		return nil
+	}
+	return err
+}
+
+// consume sends messages to out through one consumer, until that consumer fails or loses a message. It advances *at as
+// it goes, so that the next call continues at the right place. It calls check once the consumer exists, so that the
+// stream cannot be replaced unnoticed between the two.
+func (s *Stream) consume(
+	ctx context.Context, filter string, at *readPosition, prefetch int, check func() error, out chan<- ReadMsg,
+) error {
 	consumer, err := s.CreateConsumer(ctx, jetstream.ConsumerConfig{
-		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: *after + 1,
+		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: at.seq + 1,
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
 	})
 	if err != nil {
@@ -64,6 +117,9 @@ func (s *Stream) consume(ctx context.Context, filter string, after *uint64, pref
 		// There is no need to wait for the response: the server removes an inactive consumer in any case.
 		_ = s.broker.Conn.Publish("$JS.API.CONSUMER.DELETE."+s.Name+"."+consumer.CachedInfo().Name, nil)
 	}()
+	if err := check(); err != nil {
+		return err
+	}
 
 	msgs, err := consumer.Messages(jetstream.PullMaxMessages(prefetch), jetstream.PullExpiry(5*time.Second),
 		jetstream.PullHeartbeat(time.Second), jetstream.WithMessagesErrOnMissingHeartbeat(true))
@@ -85,24 +141,25 @@ func (s *Stream) consume(ctx context.Context, filter string, after *uint64, pref
 			return errors.New("a message was lost in transit")
 		}
 		// If the start sequence is past the end of the stream, the server starts at the end instead.
-		if meta.Sequence.Stream <= *after {
+		if meta.Sequence.Stream <= at.seq {
 			continue
 		}
 		select {
 		case out <- ReadMsg{msg, meta.Sequence.Stream, meta.NumPending, meta.Timestamp}:
-			*after = meta.Sequence.Stream
+			*at = readPosition{meta.Sequence.Stream, meta.Timestamp}
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
-// Next waits for the next message. It fails only when ctx ends, or when the Reader or the broker is closed.
+// Next waits for the next message. It fails only when ctx ends, when the Reader or the broker is closed, or with
+// ErrReplaced.
 func (r *Reader) Next(ctx context.Context) (ReadMsg, error) {
 	select {
 	case msg, open := <-r.msgs:
 		if !open {
-			return ReadMsg{}, context.Canceled
+			return ReadMsg{}, r.err
 		}
 		return msg, nil
 	case <-ctx.Done():

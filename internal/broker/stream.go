@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -15,13 +16,16 @@ type Stream struct {
 	jetstream.Stream
 	Name string
 
-	broker *Broker
-	writer *writer
+	broker     *Broker
+	writer     *writer
+	continuity *continuity
 }
 
 func newStream(b *Broker, handle jetstream.Stream) *Stream {
 	config := handle.CachedInfo().Config
-	return &Stream{Stream: handle, Name: config.Name, broker: b, writer: newWriter(b, config)}
+	return &Stream{
+		Stream: handle, Name: config.Name, broker: b, writer: newWriter(b, config), continuity: newContinuity(),
+	}
 }
 
 // Write queues msg for the stream's next group commit. Messages are stored in the order of the calls.
@@ -34,16 +38,17 @@ func (s *Stream) WriteLowPriority(msg *nats.Msg) *Write {
 
 // StoredMsg is a message that was read by its sequence.
 type StoredMsg struct {
-	Subject string `json:"subject"`
-	Seq     uint64 `json:"seq"`
-	Data    []byte `json:"data"`
+	Subject string    `json:"subject"`
+	Seq     uint64    `json:"seq"`
+	Data    []byte    `json:"data"`
+	Time    time.Time `json:"time"`
 }
 
 // Get returns the message at seq, or ErrNotFound. It first asks any replica. A replica may be behind, so only the
 // leader is trusted to say that the message does not exist.
 func (s *Stream) Get(ctx context.Context, seq uint64) (StoredMsg, error) {
 	if msg, err := s.GetMsg(ctx, seq); err == nil {
-		return StoredMsg{msg.Subject, msg.Sequence, msg.Data}, nil
+		return StoredMsg{msg.Subject, msg.Sequence, msg.Data, msg.Time}, nil
 	}
 	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d}`, seq))
 }
@@ -51,6 +56,25 @@ func (s *Stream) Get(ctx context.Context, seq uint64) (StoredMsg, error) {
 // NextFromLeader returns the first message after a sequence according to the stream's leader, or ErrNotFound.
 func (s *Stream) NextFromLeader(ctx context.Context, after uint64) (StoredMsg, error) {
 	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d,"next_by_subj":">"}`, after+1))
+}
+
+// SeqAfter returns the sequence of the first message that was stored after a time. If there is none, it returns a
+// sequence that no such message will be below.
+func (s *Stream) SeqAfter(ctx context.Context, t time.Time) (uint64, error) {
+	info, err := s.Info(ctx)
+	if err != nil {
+		return 0, ClassifyError(err)
+	}
+	start := t.Add(time.Nanosecond).UTC().Format(time.RFC3339Nano)
+	msg, err := s.getFromLeader(ctx, fmt.Sprintf(`{"start_time":%q,"next_by_subj":">"}`, start))
+	if errors.Is(err, ErrNotFound) {
+		return info.State.LastSeq + 1, nil
+	}
+	return msg.Seq, err
+}
+
+func (s *Stream) lastFromLeader(ctx context.Context, subject string) (StoredMsg, error) {
+	return s.getFromLeader(ctx, fmt.Sprintf(`{"last_by_subj":%q}`, subject))
 }
 
 // getFromLeader calls the JetStream API directly. On a stream with direct gets enabled, the client has no way to

@@ -27,6 +27,14 @@ const (
 
 	changeLogPrefix = "ringback.notes.trail." // digest of the tenant's id
 	setAsidePrefix  = "ringback.notes.aside." // stream, sequence
+	lossPrefix      = "ringback.notes.loss."  // digest of what was lost
+
+	checkpointsSubject     = StatePrefix + "streams"
+	checkpointsCopySubject = "ringback.notes.streams"
+
+	// Packages eventlog and registry write to these subjects before they remove a tenant's messages.
+	tombstonesPrefix     = EventsPrefix + "erased." // tenant
+	deletedTenantsPrefix = RegistryPrefix + "gone." // tenant
 )
 
 // The subjects of core NATS messages, which are not stored.

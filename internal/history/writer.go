@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -33,6 +34,14 @@ func (w *Writer) Check(ctx context.Context) error {
 		return packed.ErrConflict
 	}
 	return err
+}
+
+// Furthest returns the position of the shard that has applied the most, whatever its epoch. It returns false if the
+// history is empty.
+func (w *Writer) Furthest() (Position, bool) {
+	applied := func(h head) uint64 { return h.Events.Seq + h.Attempts.Seq }
+	furthest := slices.MaxFunc(w.heads, func(a, b head) int { return cmp.Compare(applied(a), applied(b)) })
+	return furthest.Position, applied(furthest) > 0
 }
 
 // Reset empties each shard for whose position stale returns true, so that the streams of the given epoch are applied to

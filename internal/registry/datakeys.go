@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
@@ -46,6 +45,9 @@ func (r *Registry) applyDataKey(uid id.UID, row kv.Entry) error {
 	if s == nil {
 		return nil
 	}
+	if uid == id.System {
+		r.systemKeyRevision = row.Revision
+	}
 	raw, err := r.config.MasterKey.Open(dataKeyPurpose(uid), row.Value)
 	if previous := r.config.PreviousMasterKey; err != nil && previous != nil {
 		raw, err = previous.Open(dataKeyPurpose(uid), row.Value)
@@ -55,49 +57,35 @@ func (r *Registry) applyDataKey(uid id.UID, row kv.Entry) error {
 	if err != nil || s.key != nil {
 		return nil
 	}
-	s.key, err = seal.NewKey(raw)
+	key, err := seal.NewKey(raw)
 	if err != nil {
 		return fmt.Errorf("load data key: %w", err)
 	}
+	r.installDataKey(s, key, raw)
+	return nil
+}
+
+// installDataKey gives a tenant its data key, and applies the rows that were waiting for it.
+func (r *Registry) installDataKey(s *tenantState, key *seal.Key, raw []byte) {
 	deferred := s.deferred
-	s.raw, s.deferred = raw, nil
+	s.key, s.raw, s.undecryptable, s.deferred = key, raw, false, nil
 	for _, row := range deferred {
 		if err := r.applyRow(row); err != nil {
 			r.config.Logger.Error("skipped a registry row", "key", row.Key, "error", err)
 		}
 	}
-	return nil
 }
 
-// load fills the cache and checks that every data key can be decrypted. On the very first start it creates the system
-// key.
-func (r *Registry) load(ctx context.Context) error {
-	if err := r.catchUp(ctx, time.Hour); err != nil {
-		return err
-	}
-	r.mu.RLock()
-	first, undecryptable := r.tenantStates[id.System] == nil, false
-	for _, s := range r.tenantStates {
-		undecryptable = undecryptable || s.undecryptable
-	}
-	r.mu.RUnlock()
-	if undecryptable {
-		return ErrWrongMasterKey
-	}
-	if first {
-		// If several processes start together, only one write succeeds. The others find its key when they retry.
-		_, err := r.putDataKey(ctx, id.System, "first", seal.Random())
-		return err
-	}
-	return nil
-}
-
-// putDataKey stores a data key in a new row. It never overwrites a row, because the broker would leave the old value on
-// disk.
+// putDataKey stores a data key, and waits until the cache includes it.
 func (r *Registry) putDataKey(ctx context.Context, uid id.UID, name string, raw []byte) (uint64, error) {
-	revision, err := r.table.Put(ctx, rowKey(dataKeyRow, uid.String(), name),
-		r.config.MasterKey.Seal(dataKeyPurpose(uid), raw), 0)
+	revision, err := r.writeDataKey(ctx, uid, name, raw)
 	return revision, r.awaitWrite(ctx)(revision, err)
+}
+
+// writeDataKey stores a data key in a new row. It never overwrites a row, because the broker would leave the old value
+// on disk.
+func (r *Registry) writeDataKey(ctx context.Context, uid id.UID, name string, raw []byte) (uint64, error) {
+	return r.table.Put(ctx, rowKey(dataKeyRow, uid.String(), name), r.config.MasterKey.Seal(dataKeyPurpose(uid), raw), 0)
 }
 
 // secureDeleteDataKeys securely deletes the copies of a tenant's data key that were written before a revision.

@@ -23,13 +23,14 @@ import (
 // An EventType is an entry in the catalogue of event types.
 type EventType struct {
 	*pb.EventType
-	row    string
-	schema func() (*jsonschema.Schema, error) // Compiled at first use.
+	row      string
+	revision uint64
+	schema   func() (*jsonschema.Schema, error) // Compiled at first use.
 }
 
-func newEventType(entry *pb.EventType) *EventType {
+func newEventType(entry *pb.EventType, revision uint64) *EventType {
 	row := rowKey(eventTypeRow, broker.Digest(entry.GetName()))
-	return &EventType{entry, row, sync.OnceValues(func() (*jsonschema.Schema, error) {
+	return &EventType{entry, row, revision, sync.OnceValues(func() (*jsonschema.Schema, error) {
 		const location = "urn:ringback:schema"
 		compiler := jsonschema.NewCompiler()
 		// A loader with no URL schemes can read neither files nor the network.
@@ -74,7 +75,7 @@ func (r *Registry) applyEventType(row kv.Entry) error {
 	if err := proto.Unmarshal(row.Value, entry); err != nil {
 		return fmt.Errorf("decode event type: %w", err)
 	}
-	r.eventTypes[entry.GetName()] = newEventType(entry)
+	r.eventTypes[entry.GetName()] = newEventType(entry, row.Revision)
 	return nil
 }
 
@@ -95,7 +96,7 @@ func (r *Registry) EventTypes() []*EventType {
 
 // PutEventType creates or replaces an event type. Its schema must be valid, and its example must match the schema.
 func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error {
-	t := newEventType(entry)
+	t := newEventType(entry, 0)
 	if entry.GetSchema() != nil {
 		if _, err := t.schema(); err != nil {
 			if load, remote := errors.AsType[*jsonschema.LoadURLError](err); remote {

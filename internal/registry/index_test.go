@@ -14,7 +14,7 @@ func BenchmarkMatchHooks(b *testing.B) {
 	orcid, _ := profile.For(pb.Profile_PROFILE_ORCID)
 	for _, hooks := range []int{100, 100_000} {
 		b.Run(fmt.Sprint(hooks), func(b *testing.B) {
-			r, tenant := &Registry{endpoints: newEndpointIndex()}, id.NewUID()
+			r, tenant := &Registry{cache: newCache()}, id.NewUID()
 			var events []Match
 			for i := range hooks {
 				record := fmt.Sprintf("%019d", i)

@@ -3,7 +3,8 @@
 //
 // Each item is a row in a key-value table in the broker. Every process follows that table into an in-memory cache, so
 // lookups and [Registry.Match] need no I/O. A write returns once the local cache includes it. A reader that must see
-// other replicas' writes calls [Registry.Sync] first.
+// other replicas' writes calls [Registry.Sync] first. If the table is recreated, restored or purged, every process
+// loads it again and reports what was lost.
 //
 // Each tenant has a data key that encrypts its endpoints and events. Data keys are stored encrypted with the operator's
 // master key. Deleting a tenant securely deletes its data key, which makes the rest of its data unreadable until
@@ -69,9 +70,21 @@ type Registry struct {
 
 	revision  atomic.Uint64
 	syncGroup syncGroup
+	// verifiedAt is the table's number of interruptions when the cache was last found to match the table.
+	verifiedAt atomic.Uint64
+	reloading  atomic.Bool
 
-	mu            sync.RWMutex
-	changed       chan struct{} // Closed by the next change. Nil while nobody waits.
+	mu      sync.RWMutex
+	changed chan struct{} // Closed by the next change. Nil while nobody waits.
+	cache
+}
+
+// A cache holds the decoded rows of one incarnation of the table.
+type cache struct {
+	incarnation       context.Context // Ends when the table is recreated or restored.
+	lastRowTime       time.Time
+	systemKeyRevision uint64
+
 	tenantStates  map[id.UID]*tenantState
 	deleted       map[id.UID]bool // The deleted tenants. The value is true once Sweep has removed their data.
 	tenants       map[string]*Tenant
@@ -84,16 +97,21 @@ type Registry struct {
 	generations   generations
 }
 
-// Open loads the registry and keeps it up to date until Close. It retries until ctx ends if the broker is unavailable.
-func Open(ctx context.Context, config Config) (*Registry, error) {
-	r := &Registry{
-		config: config, table: kv.Registry(config.Broker), profiles: map[pb.Profile]*profile.Profile{},
-		filterEnv:    sync.OnceValues(newFilterEnv),
-		syncGroup:    syncGroup{lock: make(chan struct{}, 1)},
+func newCache() cache {
+	return cache{
 		tenantStates: map[id.UID]*tenantState{}, deleted: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
 		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
 		unreadable: map[string]unreadableRow{},
+	}
+}
+
+// Open loads the registry and keeps it up to date until Close. It retries until ctx ends if the broker is unavailable.
+// On the very first start it creates the system key.
+func Open(ctx context.Context, config Config) (*Registry, error) {
+	r := &Registry{
+		config: config, table: kv.Registry(config.Broker), profiles: map[pb.Profile]*profile.Profile{},
+		filterEnv: sync.OnceValues(newFilterEnv), syncGroup: syncGroup{lock: make(chan struct{}, 1)}, cache: newCache(),
 	}
 	r.newGenerations.Flush = r.storeGenerations
 	for _, p := range profile.All() {
@@ -101,18 +119,16 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		r.profiles[p.Kind] = &p
 	}
 	r.placeholder = r.standIn(0, &storedpb.Endpoint{Endpoint: &pb.Endpoint{}})
-	followCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	var following sync.WaitGroup
-	following.Go(func() { r.table.Watch(followCtx, func(row kv.Entry) { r.apply(followCtx, row) }) })
-	r.stop = func() { cancel(); following.Wait() }
-
 	for {
-		err := r.load(ctx)
+		watcher, err := r.load(ctx)
 		if err == nil {
+			followCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+			var following sync.WaitGroup
+			following.Go(func() { r.follow(followCtx, watcher) })
+			r.stop = func() { cancel(); following.Wait() }
 			return r, nil
 		}
 		if errors.Is(err, ErrWrongMasterKey) || !broker.Sleep(ctx, 250*time.Millisecond) {
-			r.Close()
 			return nil, err
 		}
 	}
@@ -128,6 +144,7 @@ func (r *Registry) Profile(kind pb.Profile) *profile.Profile { return r.profiles
 func (r *Registry) apply(ctx context.Context, row kv.Entry) {
 	r.mu.Lock()
 	err := r.applyRow(row)
+	r.lastRowTime = row.Time
 	r.advance(row.Revision)
 	r.mu.Unlock()
 	if err != nil {

@@ -38,7 +38,7 @@ func (r *Registry) SyncIfStale(ctx context.Context) error {
 }
 
 func (r *Registry) syncSince(ctx context.Context, since time.Time) error {
-	if r.config.Broker.InProcessOnly() {
+	if r.config.Broker.InProcessOnly() && r.verified() {
 		return nil // This is the only process, and every write waits for this cache.
 	}
 	if last := r.syncGroup.last.Load(); last != nil && last.err == nil && !last.began.Before(since) {
@@ -58,37 +58,56 @@ func (r *Registry) syncSince(ctx context.Context, since time.Time) error {
 	}
 	// Other callers share the result, so this caller's cancellation must not affect it.
 	own := &syncResult{began: time.Now()}
-	own.err = r.catchUp(context.WithoutCancel(ctx), syncTimeout)
+	own.err = r.catchUp(context.WithoutCancel(ctx))
 	r.syncGroup.last.Store(own)
 	return own.err
 }
 
-func (r *Registry) catchUp(ctx context.Context, limit time.Duration) error {
-	ctx, cancel := context.WithTimeout(ctx, limit)
+// catchUp waits until the cache belongs to the table's current incarnation and includes its latest revision.
+func (r *Registry) catchUp(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
-	latest, err := r.table.Revision(ctx)
+	interruptions := r.table.Interruptions()
+	state, err := r.table.Verify(ctx)
 	if err == nil {
-		err = r.WaitForRevision(ctx, latest)
+		err = r.awaitRevision(ctx, state.LastSeq)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return apierr.Unavailable("this replica's copy of the registry is behind")
 	}
+	if err == nil {
+		r.verifiedAt.Store(interruptions)
+	}
 	return err
 }
 
-// WaitForRevision waits until the cache has reached the given revision.
+// verified reports whether nothing has happened since the last sync that could have replaced the table.
+func (r *Registry) verified() bool { return r.verifiedAt.Load() == r.table.Interruptions() }
+
+// WaitForRevision waits until the cache has reached the given revision. Revisions of different incarnations cannot be
+// compared, so if the table may have been replaced, it syncs first.
 func (r *Registry) WaitForRevision(ctx context.Context, revision uint64) error {
-	for r.Revision() < revision {
+	for !r.verified() && r.Sync(ctx) != nil {
+		if !broker.Sleep(ctx, 100*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
+	return r.awaitRevision(ctx, revision)
+}
+
+func (r *Registry) awaitRevision(ctx context.Context, revision uint64) error {
+	for !r.includes(revision) {
 		changed := r.Changed()
-		if r.Revision() >= revision {
+		if r.includes(revision) {
 			break
 		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(100 * time.Millisecond):
-			if r.skipRemoved(ctx) {
+		case <-time.After(rowTimeout):
+			skipped := r.skipRemoved(ctx)
+			if skipped {
 				return nil
 			}
 		}
@@ -96,18 +115,29 @@ func (r *Registry) WaitForRevision(ctx context.Context, revision uint64) error {
 	return nil
 }
 
+// includes reports whether the cache has reached a revision, and is not about to be replaced.
+func (r *Registry) includes(revision uint64) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.incarnation.Err() == nil && !r.reloading.Load() && r.Revision() >= revision
+}
+
 // skipRemoved advances the cache to the latest revision if no row remains to be applied, and reports whether it did.
 // This is needed because revisions that have expired or been erased are never delivered.
 func (r *Registry) skipRemoved(ctx context.Context) bool {
-	latest, err := r.table.Revision(ctx)
+	state, err := r.table.Verify(ctx)
 	if err != nil {
 		return false
 	}
-	if _, err := r.table.Next(ctx, ">", r.Revision()); !errors.Is(err, broker.ErrNotFound) {
+	from := r.Revision()
+	if _, err := r.table.Next(ctx, ">", from); !errors.Is(err, broker.ErrNotFound) {
 		return false
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.advance(latest)
+	if r.incarnation != state.Incarnation || r.reloading.Load() || r.Revision() < from {
+		return false
+	}
+	r.advance(state.LastSeq)
 	return true
 }

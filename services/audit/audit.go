@@ -76,7 +76,7 @@ func (a *Audit) Run(ctx context.Context) error {
 			rebuild = false
 			a.standBy(ctx)
 			continue
-		case errors.Is(err, packed.ErrDamaged), errors.Is(err, errReplaced):
+		case errors.Is(err, packed.ErrDamaged), errors.Is(err, errReplaced), errors.Is(err, broker.ErrReplaced):
 			rebuild = true
 		}
 		if err.Error() != a.lastError {
@@ -100,6 +100,14 @@ func (a *Audit) begin(ctx context.Context, rebuild bool) (*follower, error) {
 	info, err := a.Log.Info(ctx) // Read this after the history's position, so that it cannot be behind it.
 	if err != nil {
 		return nil, fmt.Errorf("read stream positions: %w", err)
+	}
+	if last, ok := writer.Furthest(); ok {
+		intact, err := a.Log.CheckContinuity(ctx, last.Epoch,
+			eventlog.Checkpoint(last.Events), eventlog.Checkpoint(last.Attempts))
+		if err != nil {
+			return nil, fmt.Errorf("compare the history with the streams: %w", err)
+		}
+		rebuild = rebuild || !intact
 	}
 	emptied, err := writer.Reset(ctx, info.Epoch, func(p history.Position) bool { return rebuild || !within(p, info) })
 	if err != nil {

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -38,14 +39,14 @@ type streamCursor struct {
 func (f *follower) run(ctx context.Context) error {
 	var readers sync.WaitGroup
 	defer readers.Wait()
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
 
 	// Start at the last applied message, to verify that it is still the same message.
 	from := f.writer.Position(f.epoch)
 	f.events.Checkpoint, f.attempts.Checkpoint, f.linger = from.Events, from.Attempts, minLinger
-	entries := readInBackground(ctx, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
-	records := readInBackground(ctx, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
+	entries := readInBackground(ctx, stop, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
+	records := readInBackground(ctx, stop, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
 
 	maintenance := time.NewTimer(0)
 	defer maintenance.Stop()
@@ -70,13 +71,13 @@ func (f *follower) run(ctx context.Context) error {
 			wait, err = f.maintain(ctx)
 			maintenance.Reset(wait)
 		case <-ctx.Done():
-			err = ctx.Err()
+			err = context.Cause(ctx)
 		}
 		if err == nil && f.batch.Size() >= maxBatch {
 			err = f.flush(ctx)
 		}
 		if err != nil {
-			return err
+			return cmp.Or(context.Cause(ctx), err)
 		}
 		if due == nil && f.unwritten() {
 			due = time.After(f.linger)
@@ -84,9 +85,10 @@ func (f *follower) run(ctx context.Context) error {
 	}
 }
 
-// readInBackground reads and decodes messages in a separate goroutine, and sends them to the returned channel.
+// readInBackground reads and decodes messages in a separate goroutine, and sends them to the returned channel. If
+// the reader fails, it calls fail.
 func readInBackground[T proto.Message](
-	ctx context.Context, group *sync.WaitGroup, reader *eventlog.Reader[T],
+	ctx context.Context, fail context.CancelCauseFunc, group *sync.WaitGroup, reader *eventlog.Reader[T],
 ) <-chan eventlog.Message[T] {
 	messages := make(chan eventlog.Message[T], 32)
 	group.Go(func() {
@@ -94,6 +96,7 @@ func readInBackground[T proto.Message](
 		for {
 			msg, err := reader.Next(ctx)
 			if err != nil {
+				fail(err)
 				return
 			}
 			select {

@@ -15,8 +15,10 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
@@ -41,11 +43,33 @@ func (s *Service) createEndpoint(ctx context.Context, spec *pb.Endpoint) (*regis
 	if err := cmp.Or(checkID("id", blank.GetId(), maxID), s.validateEndpoint(auth.Caller(ctx), spec, blank)); err != nil {
 		return nil, err
 	}
-	created, err := s.Registry.CreateEndpoint(ctx, tenant.UID, spec)
+	uid, err := s.uidForEndpoint(ctx, tenant.UID, spec.GetId())
+	if err != nil {
+		return nil, err
+	}
+	created, err := s.Registry.CreateEndpointWithUID(ctx, tenant.UID, uid, spec)
 	if err == nil {
 		s.recordChange(ctx, "endpoint.created", tenant, spec.GetId())
 	}
 	return created, err
+}
+
+// uidForEndpoint returns the UID for a new endpoint. If the endpoint replaces a record that cannot be read, that is the
+// UID of the deliveries that are waiting for it.
+func (s *Service) uidForEndpoint(ctx context.Context, tenant id.UID, endpointID string) (id.UID, error) {
+	if !s.Registry.IsUnreadable(tenant, endpointID) {
+		return id.NewUID(), nil
+	}
+	if err := s.History.CatchUp(ctx); err != nil {
+		return 0, err
+	}
+	rows, err := s.History.Rows(ctx, history.Filter{
+		Tenant: tenant, EndpointIDs: []string{endpointID}, States: []pb.DeliveryState{delivery.Pending},
+	}, 1)
+	if err != nil || len(rows) == 0 {
+		return id.NewUID(), err
+	}
+	return rows[0].Endpoint, nil
 }
 
 // GetEndpoint implements pb.AdminServiceServer.

@@ -74,10 +74,13 @@ func (s *Service) runJobs(ctx context.Context) {
 	}
 	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
+	incarnation := s.State.LastState().Incarnation
 	for seen := uint64(0); ; {
 		select {
 		case key := <-s.newJobs:
 			start(key, true)
+		case <-incarnation.Done(): // STATE has been recreated or restored, so its revisions start again.
+			incarnation, seen = s.State.LastState().Incarnation, 0
 		case <-ticker.C:
 			for revision, value := range s.State.Jobs(ctx, seen) {
 				seen = revision

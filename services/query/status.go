@@ -32,6 +32,8 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 		addProblem("A dispatcher keeps retrying a call to NATS that fails: %s.", stalled)
 	}
 
+	status.Problems = append(status.Problems, s.dataProblems(ctx)...)
+
 	backlog, err := s.config.Queues.Backlog(ctx)
 	if err != nil {
 		addProblem("NATS cannot be read: %v.", err)

@@ -10,6 +10,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -55,6 +57,8 @@ type Info struct {
 	// Last is the highest sequence that each stream has assigned. That message may since have been removed: see
 	// Log.SkipRemoved.
 	Last Position
+	// Time is the moment, by the broker's clock.
+	Time time.Time
 }
 
 // Info asks the leaders of both streams for their state.
@@ -70,7 +74,47 @@ func (l *Log) Info(ctx context.Context) (Info, error) {
 	return Info{
 		Epoch: events.Config.Metadata[broker.EpochKey] + "-" + attempts.Config.Metadata[broker.EpochKey],
 		Last:  Position{events.State.LastSeq, attempts.State.LastSeq},
+		Time:  attempts.TimeStamp,
 	}, nil
+}
+
+// Checkpoint identifies a message that a reader has seen. Time is in Unix nanoseconds, and 0 if it is not known.
+type Checkpoint struct {
+	Seq  uint64
+	Time int64
+}
+
+// CheckContinuity reports whether EVENTS and ATTEMPTS still continue the streams of the given epoch, which a reader had
+// read up to the checkpoints. For each one that does not, it reports a loss. This finds a restore of the whole broker
+// that happened while no process was running, of which the broker itself keeps no trace.
+func (l *Log) CheckContinuity(ctx context.Context, epoch string, events, attempts Checkpoint) (bool, error) {
+	eventsEpoch, attemptsEpoch, _ := strings.Cut(epoch, "-")
+	eventsOK, eventsErr := continues(ctx, l.broker.Events, eventsEpoch, events)
+	attemptsOK, attemptsErr := continues(ctx, l.broker.Attempts, attemptsEpoch, attempts)
+	return eventsOK && attemptsOK, errors.Join(eventsErr, attemptsErr)
+}
+
+func continues(ctx context.Context, s *broker.Stream, epoch string, seen Checkpoint) (bool, error) {
+	if seen.Seq == 0 {
+		return true, nil
+	}
+	state, err := s.Verify(ctx)
+	if err != nil {
+		return false, err
+	}
+	msg, err := s.Get(ctx, seen.Seq)
+	if err != nil && !errors.Is(err, broker.ErrNotFound) {
+		return false, err
+	}
+	switch intactAt := time.Unix(0, seen.Time); {
+	case state.Epoch != epoch:
+		s.ReportLoss(broker.Recreated, intactAt)
+	case state.LastSeq < seen.Seq, err == nil && seen.Time != 0 && !msg.Time.Equal(intactAt):
+		s.ReportLoss(broker.Restored, intactAt)
+	default:
+		return true, nil
+	}
+	return false, nil
 }
 
 // SkipRemoved advances from past any sequences whose messages have been erased or have expired. A reader needs this to

@@ -65,8 +65,21 @@ func (l *Log) ReadRecords(tenant id.UID, after uint64) *Reader[*storedpb.Records
 	}
 }
 
-// Next waits for the next message. It fails only when ctx ends or the reader is closed. No message is lost in that
-// case: a later call returns it.
+// ReadRecordsSince is like ReadRecords, but starts after a time. It continues a read that ended with
+// broker.ErrReplaced.
+func (l *Log) ReadRecordsSince(ctx context.Context, tenant id.UID, since time.Time) (*Reader[*storedpb.Records], error) {
+	if _, err := l.broker.Attempts.Verify(ctx); err != nil {
+		return nil, err
+	}
+	next, err := l.broker.Attempts.SeqAfter(ctx, since)
+	if err != nil {
+		return nil, err
+	}
+	return l.ReadRecords(tenant, next-1), nil
+}
+
+// Next waits for the next message. It returns broker.ErrReplaced if the stream has been recreated or restored.
+// Otherwise it fails only when ctx ends or the reader is closed, and no message is lost: a later call returns it.
 func (r *Reader[T]) Next(ctx context.Context) (Message[T], error) {
 	if r.undecoded == nil {
 		msg, err := r.reader.Next(ctx)

@@ -39,13 +39,15 @@ type Entry struct {
 	Revision uint64
 	// Present is false if the key has been deleted or never written.
 	Present bool
+	// Time is when the value was written.
+	Time time.Time
 }
 
 // Registry returns the REGISTRY bucket.
 func Registry(b *broker.Broker) *Bucket { return &Bucket{b.Registry, broker.RegistryPrefix} }
 
-func (b *Bucket) entry(subject string, header nats.Header, data []byte, seq uint64) Entry {
-	return Entry{strings.TrimPrefix(subject, b.prefix), data, seq, header.Get(operationHeader) == ""}
+func (b *Bucket) entry(subject string, header nats.Header, data []byte, seq uint64, stored time.Time) Entry {
+	return Entry{strings.TrimPrefix(subject, b.prefix), data, seq, header.Get(operationHeader) == "", stored}
 }
 
 // Get returns a key's entry. It reads from the leader, so it sees every write that has been acknowledged.
@@ -57,7 +59,7 @@ func (b *Bucket) Get(ctx context.Context, key string) (Entry, error) {
 	if err != nil {
 		return Entry{}, broker.ClassifyError(err)
 	}
-	return b.entry(msg.Subject, msg.Header, msg.Data, msg.Sequence), nil
+	return b.entry(msg.Subject, msg.Header, msg.Data, msg.Sequence, msg.Time), nil
 }
 
 // Next returns the first entry written after a revision whose key matches pattern, or broker.ErrNotFound.
@@ -66,7 +68,7 @@ func (b *Bucket) Next(ctx context.Context, pattern string, after uint64) (Entry,
 	if err != nil {
 		return Entry{}, err
 	}
-	return b.entry(msg.Subject, msg.Header, msg.Data, msg.Sequence), nil
+	return b.entry(msg.Subject, msg.Header, msg.Data, msg.Sequence, msg.Time), nil
 }
 
 // Put writes value and returns the new revision. It returns broker.ErrConflict if the key is no longer at revision.
@@ -104,27 +106,38 @@ func (b *Bucket) Purge(ctx context.Context, pattern string) error {
 	return b.stream.PurgeSubject(ctx, b.prefix+pattern)
 }
 
-// Revision returns the revision of the latest write to any key.
-func (b *Bucket) Revision(ctx context.Context) (uint64, error) {
-	info, err := b.stream.Info(ctx)
-	if err != nil {
-		return 0, broker.ClassifyError(err)
-	}
-	return info.State.LastSeq, nil
+// Verify returns the state of the bucket's stream, whose sequences are the revisions. See broker.Stream.Verify.
+func (b *Bucket) Verify(ctx context.Context) (broker.StreamState, error) { return b.stream.Verify(ctx) }
+
+// LastState returns the result of the latest Verify. The broker calls that every few seconds.
+func (b *Bucket) LastState() broker.StreamState { return b.stream.LastState() }
+
+// Interruptions returns a number that grows whenever the bucket may have been replaced.
+func (b *Bucket) Interruptions() uint64 { return b.stream.Interruptions() }
+
+// Watcher returns every entry of a bucket, oldest first, and then each change.
+type Watcher struct {
+	bucket *Bucket
+	reader *broker.Reader
 }
 
-// Watch calls apply for every entry, oldest first, and then for each change, until ctx ends.
-func (b *Bucket) Watch(ctx context.Context, apply func(Entry)) {
-	reader := b.stream.Read(b.prefix+">", 0, broker.DefaultPrefetch)
-	defer reader.Close()
-	for {
-		msg, err := reader.Next(ctx)
-		if err != nil {
-			return
-		}
-		apply(b.entry(msg.Subject(), msg.Headers(), msg.Data(), msg.Seq))
-	}
+// Watch returns a Watcher, which the caller must close.
+func (b *Bucket) Watch() *Watcher {
+	return &Watcher{b, b.stream.ReadStrictly(b.prefix+">", 0, broker.DefaultPrefetch)}
 }
+
+// Next waits for the next entry. It returns broker.ErrReplaced if the entries that it has returned may no longer be
+// those of the bucket.
+func (w *Watcher) Next(ctx context.Context) (Entry, error) {
+	msg, err := w.reader.Next(ctx)
+	if err != nil {
+		return Entry{}, err
+	}
+	return w.bucket.entry(msg.Subject(), msg.Headers(), msg.Data(), msg.Seq, msg.Time), nil
+}
+
+// Close stops watching.
+func (w *Watcher) Close() { w.reader.Close() }
 
 // SetAside keeps a copy of an entry that cannot be decoded. See broker.Stream.SetAside.
 func (b *Bucket) SetAside(ctx context.Context, entry Entry, cause error) error {

@@ -38,12 +38,16 @@ func TestWatchGivesStoredEntriesAndThenChanges(t *testing.T) {
 	_, err := bucket.Put(ctx, "old", nil, kv.AnyRevision)
 	require.NoError(t, err)
 
-	keys := make(chan string, 2)
-	go bucket.Watch(ctx, func(entry kv.Entry) { keys <- entry.Key })
-	require.Equal(t, "old", <-keys)
+	watcher := bucket.Watch()
+	defer watcher.Close()
+	entry, err := watcher.Next(ctx)
+	require.NoError(t, err)
+	require.Equal(t, "old", entry.Key)
 	_, err = bucket.Put(ctx, "new", nil, kv.AnyRevision)
 	require.NoError(t, err)
-	require.Equal(t, "new", <-keys)
+	entry, err = watcher.Next(ctx)
+	require.NoError(t, err)
+	require.Equal(t, "new", entry.Key)
 }
 
 func TestOnlyOneOfTwoConcurrentSavesSucceeds(t *testing.T) {

@@ -14,7 +14,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// State is the STATE bucket. Its keys have the form kind.tenant.name, and expire after the retention.
+// State is the STATE bucket. Its keys expire after the retention. Those that belong to a tenant have the form
+// kind.tenant.name.
 type State struct {
 	*Bucket
 	logger *slog.Logger

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -22,12 +24,19 @@ import (
 // advance a cursor by compare-and-set. If several dispatchers try the same batch, one succeeds, and the others wait a
 // moment before they read the cursor again.
 func (q *Queues) RunSequencer(ctx context.Context, enqueued func(Lane)) {
+	var moved atomic.Bool
+	var copier sync.WaitGroup
+	defer copier.Wait()
+	copier.Go(func() { q.keepCursorCopy(ctx, &moved) })
 	for {
-		err := q.copyOrdered(ctx, enqueued)
+		err := q.copyOrdered(ctx, func(lane Lane) {
+			moved.Store(true)
+			enqueued(lane)
+		})
 		if !broker.Sleep(ctx, 500*time.Millisecond) {
 			return
 		}
-		if !errors.Is(err, broker.ErrConflict) {
+		if !errors.Is(err, broker.ErrConflict) && !errors.Is(err, broker.ErrReplaced) {
 			q.broker.Logger().Warn("cannot fill the ordered lanes", "error", err)
 		}
 	}
@@ -35,14 +44,26 @@ func (q *Queues) RunSequencer(ctx context.Context, enqueued func(Lane)) {
 
 // copyOrdered copies from the stored cursor onwards, until the first error.
 func (q *Queues) copyOrdered(ctx context.Context, enqueued func(Lane)) error {
+	events, err := q.broker.Events.Verify(ctx)
+	if err != nil {
+		return err
+	}
+	interruptions := q.broker.Lanes.Interruptions()
 	cursor, revision, err := q.readCursor(ctx)
 	if err != nil {
 		return fmt.Errorf("read the cursor: %w", err)
 	}
 	reader := q.log.ReadOrderedEntries(max(cursor.GetSeq(), 1) - 1)
 	defer reader.Close()
+	if events.Incarnation.Err() != nil {
+		return broker.ErrReplaced
+	}
 	var batch []*storedpb.QueuedDelivery
 	commit := func(to *storedpb.Cursor) (err error) {
+		// In a LANES stream that has been replaced, another dispatcher's cursor may have the same revision by chance.
+		if q.broker.Lanes.Interruptions() != interruptions {
+			return broker.ErrReplaced
+		}
 		revision, err = q.commitOrdered(ctx, batch, to, revision)
 		if err != nil {
 			return err
@@ -58,36 +79,24 @@ func (q *Queues) copyOrdered(ctx context.Context, enqueued func(Lane)) error {
 		if err != nil {
 			return err
 		}
+		stored := entry.Time.UnixNano()
 		for i, d := range deliveriesOf(entry.Tenant, entry.Seq, entry.Value, true) {
 			if entry.Seq == cursor.GetSeq() && i < int(cursor.GetCopied()) {
 				continue
 			}
 			batch = append(batch, d)
 			if len(batch) == broker.MaxBatch {
-				if err := commit(&storedpb.Cursor{Seq: entry.Seq, Copied: uint32(i + 1)}); err != nil {
+				if err := commit(&storedpb.Cursor{Seq: entry.Seq, Copied: uint32(i + 1), Time: stored}); err != nil {
 					return err
 				}
 			}
 		}
 		if reader.Buffered() == 0 && len(batch) > 0 {
-			if err := commit(&storedpb.Cursor{Seq: entry.Seq + 1}); err != nil {
+			if err := commit(&storedpb.Cursor{Seq: entry.Seq + 1, Time: stored}); err != nil {
 				return err
 			}
 		}
 	}
-}
-
-// readCursor returns the sequencer's cursor and its revision, which is its sequence in LANES.
-func (q *Queues) readCursor(ctx context.Context) (*storedpb.Cursor, uint64, error) {
-	cursor := &storedpb.Cursor{}
-	msg, err := q.broker.Lanes.GetLastMsgForSubject(ctx, broker.CursorSubject)
-	if errors.Is(err, jetstream.ErrMsgNotFound) {
-		return cursor, 0, nil
-	}
-	if err != nil {
-		return nil, 0, err
-	}
-	return cursor, msg.Sequence, proto.Unmarshal(msg.Data, cursor)
 }
 
 // commitOrdered atomically stores the deliveries and the new cursor, if the cursor is still at revision. It returns the

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -19,8 +21,10 @@ import (
 type Watch struct {
 	lookup      *Reader
 	reader      *eventlog.Reader[*storedpb.Records]
+	tenant      id.UID
 	endpointIDs []string
-	applied     uint64 // The history is known to have applied ATTEMPTS up to here, and the related events.
+	readUntil   time.Time // When the last message that was read was stored, or when the watch began.
+	applied     uint64    // The history is known to have applied ATTEMPTS up to here, and the related events.
 }
 
 // Watch starts following the tenant's attempts from now on. If endpointIDs is not empty, it follows only those
@@ -30,7 +34,10 @@ func (r *Reader) Watch(ctx context.Context, tenant id.UID, endpointIDs []string)
 	if err != nil {
 		return nil, fmt.Errorf("read stream positions: %w", err)
 	}
-	return &Watch{lookup: r, reader: r.log.ReadRecords(scope(tenant), info.Last.Attempts), endpointIDs: endpointIDs}, nil
+	return &Watch{
+		lookup: r, reader: r.log.ReadRecords(scope(tenant), info.Last.Attempts),
+		tenant: tenant, endpointIDs: endpointIDs, readUntil: info.Time,
+	}, nil
 }
 
 // Close ends the watch.
@@ -40,9 +47,13 @@ func (w *Watch) Close() { w.reader.Close() }
 // after that attempt. The result may be empty.
 func (w *Watch) Next(ctx context.Context) ([]*pb.Delivery, error) {
 	msg, err := w.reader.Next(ctx)
+	if errors.Is(err, broker.ErrReplaced) {
+		return nil, w.reopen(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
+	w.readUntil = msg.Time
 	records := slices.DeleteFunc(msg.Value.GetRecords(), func(r *storedpb.Record) bool {
 		return r.GetAttempt() == nil ||
 			len(w.endpointIDs) > 0 && !slices.Contains(w.endpointIDs, r.GetAttempt().GetEndpointId())
@@ -60,6 +71,21 @@ func (w *Watch) Next(ctx context.Context) ([]*pb.Delivery, error) {
 	}
 	shown, err := w.lookup.asOfAttempts(ctx, msg.Tenant, records)
 	return shown, storeError(ctx, err)
+}
+
+// reopen continues the watch in an ATTEMPTS stream that has been recreated or restored. It waits for the broker.
+func (w *Watch) reopen(ctx context.Context) error {
+	for {
+		reader, err := w.lookup.log.ReadRecordsSince(ctx, scope(w.tenant), w.readUntil)
+		if err == nil {
+			w.reader.Close()
+			w.reader, w.applied = reader, 0
+			return nil
+		}
+		if !broker.Sleep(ctx, 250*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
 }
 
 func (r *Reader) asOfAttempts(ctx context.Context, tenant id.UID, records []*storedpb.Record) ([]*pb.Delivery, error) {
