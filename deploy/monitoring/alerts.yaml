@@ -66,3 +66,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A stored message could not be decoded, and was set aside.
+      - alert: RingbackDataLost
+        expr: max(ringback_data_losses) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A stream was deleted, purged or restored in the last 24 hours. Revoked keys may work again.

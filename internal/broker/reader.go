@@ -44,8 +44,8 @@ func (s *Stream) Read(filter string, after uint64, prefetch int) *Reader {
 	return s.read(filter, after, prefetch, false)
 }
 
-// ReadStrictly is like Read, but Next also returns ErrReplaced if, after an interruption, the last message that was read
-// no longer exists. In a stream whose messages are overwritten, that may be the only sign of a restore.
+// ReadStrictly is like Read, but Next also returns ErrReplaced if, after an interruption, the last message that was
+// read no longer exists. In a stream whose messages are overwritten, that may be the only sign of a restore.
 func (s *Stream) ReadStrictly(filter string, after uint64, prefetch int) *Reader {
 	return s.read(filter, after, prefetch, true)
 }

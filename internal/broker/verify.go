@@ -30,7 +30,7 @@ type StreamState struct {
 
 // continuity holds what Verify needs to tell whether a stream still continues the one that it saw last.
 type continuity struct {
-	lock        chan struct{} // Held during Verify, so that observations are compared in the order in which they were made.
+	lock        chan struct{} // Held during Verify, so that observations are compared in order.
 	behindSince time.Time     // When the stream first reported a lower sequence. Guarded by lock.
 
 	checkpoint    atomic.Pointer[storedpb.StreamCheckpoint]

@@ -46,6 +46,9 @@ func TestDecide(t *testing.T) {
 			given{func(f *facts) { f.endpointDeleted = true }},
 			decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_DELETED},
 		},
+		"even a manual attempt waits for an unreadable endpoint": {
+			given{manual, paused, func(f *facts) { f.endpointUnreadable = true }}, decision{action: actionEnqueue},
+		},
 		"a delivery expires at its deadline": {given{overdue}, decision{action: actionExpire}},
 		"it also expires while paused":       {given{overdue, paused}, decision{action: actionExpire}},
 		"a superseded delivery does not expire": {

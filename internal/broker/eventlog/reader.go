@@ -67,7 +67,9 @@ func (l *Log) ReadRecords(tenant id.UID, after uint64) *Reader[*storedpb.Records
 
 // ReadRecordsSince is like ReadRecords, but starts after a time. It continues a read that ended with
 // broker.ErrReplaced.
-func (l *Log) ReadRecordsSince(ctx context.Context, tenant id.UID, since time.Time) (*Reader[*storedpb.Records], error) {
+func (l *Log) ReadRecordsSince(
+	ctx context.Context, tenant id.UID, since time.Time,
+) (*Reader[*storedpb.Records], error) {
 	if _, err := l.broker.Attempts.Verify(ctx); err != nil {
 		return nil, err
 	}
