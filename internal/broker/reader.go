@@ -81,23 +81,31 @@ func (s *Stream) read(filter string, after uint64, prefetch int, strict bool) *R
 
 // checkPosition returns ErrReplaced if the stream is no longer the one in which a Reader reached a position.
 func (s *Stream) checkPosition(ctx, incarnation context.Context, at readPosition, strict bool) error {
-	if _, err := s.Verify(ctx); err != nil {
+	state, err := s.Verify(ctx)
+	if err != nil {
 		return err
 	}
 	if incarnation.Err() != nil {
 		return ErrReplaced
 	}
-	if at.time.IsZero() {
-		return nil
+	// The Reader may have got further than the checkpoint, so Verify alone is not enough.
+	if !at.time.IsZero() {
+		msg, err := s.Get(ctx, at.seq)
+		removed := errors.Is(err, ErrNotFound)
+		if removed && strict || err == nil && !msg.Time.Equal(at.time) {
+			return ErrReplaced
+		}
+		if !removed {
+			return err
+		}
 	}
-	msg, err := s.Get(ctx, at.seq)
-	switch removed := errors.Is(err, ErrNotFound); {
-	case removed && strict, err == nil && !msg.Time.Equal(at.time):
-		return ErrReplaced
-	case removed:
+	switch {
+	case state.LastSeq >= at.seq:
 		return nil
+	case s.CachedInfo().Config.Replicas > 1:
+		return errors.New("the stream's leader is behind the reader") // It may have been deposed.
 	}
-	return err
+	return ErrReplaced
 }
 
 // consume sends messages to out through one consumer, until that consumer fails or loses a message. It advances *at as

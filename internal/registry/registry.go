@@ -72,7 +72,7 @@ type Registry struct {
 	syncGroup syncGroup
 	// verifiedAt is the table's number of interruptions when the cache was last found to match the table.
 	verifiedAt atomic.Uint64
-	reloading  atomic.Bool
+	reloading  atomic.Bool // The cache may not match the table, and is to be loaded again.
 
 	mu      sync.RWMutex
 	changed chan struct{} // Closed by the next change. Nil while nobody waits.
@@ -83,6 +83,7 @@ type Registry struct {
 type cache struct {
 	incarnation       context.Context // Ends when the table is recreated or restored.
 	lastRowTime       time.Time
+	lastRowRevision   uint64
 	systemKeyRevision uint64
 
 	tenantStates  map[id.UID]*tenantState
@@ -144,7 +145,7 @@ func (r *Registry) Profile(kind pb.Profile) *profile.Profile { return r.profiles
 func (r *Registry) apply(ctx context.Context, row kv.Entry) {
 	r.mu.Lock()
 	err := r.applyRow(row)
-	r.lastRowTime = row.Time
+	r.lastRowRevision, r.lastRowTime = row.Revision, row.Time
 	r.advance(row.Revision)
 	r.mu.Unlock()
 	if err != nil {

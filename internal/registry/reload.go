@@ -50,7 +50,7 @@ func (r *Registry) follow(ctx context.Context, watcher *kv.Watcher) {
 
 // applyChanges returns when ctx ends, or when the cache may no longer match the table.
 func (r *Registry) applyChanges(ctx context.Context, watcher *kv.Watcher) {
-	for ctx.Err() == nil {
+	for ctx.Err() == nil && !r.reloading.Load() {
 		interval, cancel := context.WithTimeout(ctx, truncationCheckInterval)
 		row, err := watcher.Next(interval)
 		for ; err == nil; row, err = watcher.Next(interval) {

@@ -69,6 +69,9 @@ func (r *Registry) catchUp(ctx context.Context) error {
 	defer cancel()
 	interruptions := r.table.Interruptions()
 	state, err := r.table.Verify(ctx)
+	if err == nil && r.verifiedAt.Load() != interruptions {
+		err = r.checkLastRow(ctx)
+	}
 	if err == nil {
 		err = r.awaitRevision(ctx, state.LastSeq)
 	}
@@ -77,6 +80,20 @@ func (r *Registry) catchUp(ctx context.Context) error {
 	}
 	if err == nil {
 		r.verifiedAt.Store(interruptions)
+	}
+	return err
+}
+
+// checkLastRow has the cache reloaded if the table no longer holds the last row that was applied. Verify misses a
+// restore that has undone only the last moments' changes.
+func (r *Registry) checkLastRow(ctx context.Context) error {
+	r.mu.RLock()
+	revision, written := r.lastRowRevision, r.lastRowTime
+	r.mu.RUnlock()
+	held, err := r.table.Holds(ctx, revision, written)
+	if err == nil && !held {
+		// If the cache has been reloaded meanwhile, this causes a needless reload, which is harmless.
+		r.reloading.Store(true)
 	}
 	return err
 }

@@ -109,6 +109,15 @@ func (b *Bucket) Purge(ctx context.Context, pattern string) error {
 // Verify returns the state of the bucket's stream, whose sequences are the revisions. See broker.Stream.Verify.
 func (b *Bucket) Verify(ctx context.Context) (broker.StreamState, error) { return b.stream.Verify(ctx) }
 
+// Holds reports whether the bucket still has the entry that was written at a revision and a time.
+func (b *Bucket) Holds(ctx context.Context, revision uint64, written time.Time) (bool, error) {
+	msg, err := b.stream.Get(ctx, revision)
+	if errors.Is(err, broker.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil && msg.Time.Equal(written), err
+}
+
 // LastState returns the result of the latest Verify. The broker calls that every few seconds.
 func (b *Bucket) LastState() broker.StreamState { return b.stream.LastState() }
 
