@@ -84,6 +84,8 @@ func TestReadsSkipASecurelyDeletedMessage(t *testing.T) {
 	require.ErrorIs(t, err, broker.ErrNotFound)
 	next, err := stream.NextFromLeader(t.Context(), 1)
 	require.NoError(t, err)
+	require.NotZero(t, next.Time)
+	next.Time = time.Time{}
 	require.Equal(t, broker.StoredMsg{Subject: oddSubject, Seq: 3, Data: []byte("3")}, next)
 	_, err = stream.NextFromLeader(t.Context(), 3)
 	require.ErrorIs(t, err, broker.ErrNotFound)
