@@ -45,7 +45,7 @@ func (r *Registry) applyDataKey(uid id.UID, row kv.Entry) error {
 	if s == nil {
 		return nil
 	}
-	if uid == id.System {
+	if uid == id.System && r.systemKeyRevision == 0 {
 		r.systemKeyRevision = row.Revision
 	}
 	raw, err := r.config.MasterKey.Open(dataKeyPurpose(uid), row.Value)

@@ -84,7 +84,7 @@ type cache struct {
 	incarnation       context.Context // Ends when the table is recreated or restored.
 	lastRowTime       time.Time
 	lastRowRevision   uint64
-	systemKeyRevision uint64
+	systemKeyRevision uint64 // Of the first copy that was applied. After a purge, another process adds one.
 
 	tenantStates  map[id.UID]*tenantState
 	deleted       map[id.UID]bool // The deleted tenants. The value is true once Sweep has removed their data.

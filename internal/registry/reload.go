@@ -57,7 +57,8 @@ func (r *Registry) applyChanges(ctx context.Context, watcher *kv.Watcher) {
 			r.apply(ctx, row)
 		}
 		cancel()
-		// The system key is among the oldest rows and is never removed, so a table that starts after it was purged.
+		// The system key is among the oldest rows, so a table that starts after it has been purged. A rotation of the
+		// master key can look the same, and then causes one needless reload.
 		if !errors.Is(err, context.DeadlineExceeded) || r.table.LastState().FirstSeq > r.systemKeyRevision {
 			return
 		}
