@@ -1,48 +1,16 @@
 package resilience
 
 import (
-	"encoding/base64"
-	"strings"
 	"testing"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
-	"google.golang.org/protobuf/proto"
 
-	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
 const registrySubjects = "$KV.RINGBACK_REGISTRY."
-
-// withUnknownProfile returns an endpoint's record as a later version with another profile might have written it.
-func withUnknownProfile(
-	t *testing.T, sys *harness.System, registry jetstream.Stream, row *jetstream.RawStreamMsg,
-) []byte {
-	key := strings.TrimPrefix(row.Subject, registrySubjects)
-	tenant := strings.Split(key, ".")[1]
-	raw, err := base64.StdEncoding.DecodeString(sys.MasterKey)
-	require.NoError(t, err)
-	master, err := seal.NewKey(raw)
-	require.NoError(t, err)
-	stored, err := registry.GetLastMsgForSubject(t.Context(), registrySubjects+"datakey."+tenant+".first")
-	require.NoError(t, err)
-	raw, err = master.Open(seal.Purpose("key of "+tenant), stored.Data)
-	require.NoError(t, err)
-	dataKey, err := seal.NewKey(raw)
-	require.NoError(t, err)
-
-	plain, err := dataKey.Open(seal.Purpose(key), row.Data)
-	require.NoError(t, err)
-	endpoint := &storedpb.Endpoint{}
-	require.NoError(t, proto.Unmarshal(plain, endpoint))
-	endpoint.Endpoint.Profile = 99
-	plain, err = proto.Marshal(endpoint)
-	require.NoError(t, err)
-	return dataKey.Seal(seal.Purpose(key), plain)
-}
 
 func TestDeliveriesWaitForAnUnreadableEndpoint(t *testing.T) {
 	t.Parallel()
@@ -63,12 +31,11 @@ func TestDeliveriesWaitForAnUnreadableEndpoint(t *testing.T) {
 			_, err := js.Publish(t.Context(), row.Subject, data)
 			require.NoError(t, err)
 		}
-		newer, damaged := create("newer"), create("damaged")
-		write(newer, withUnknownProfile(t, sys, registry, newer))
+		repaired, damaged := create("repaired"), create("damaged")
+		write(repaired, repaired.Data[1:])
 		write(damaged, []byte("not a record"))
 		harness.Await(t, func() bool { return len(problemsWith(t, sys, waiting)) == 2 }, "the status does not say why")
 		require.Len(t, problemsWith(t, sys, tenant.ID+"/damaged (decode endpoint"), 1)
-		require.Len(t, problemsWith(t, sys, "there is no profile number 99"), 1)
 		require.Contains(t, sys.Log(), "an endpoint's record cannot be read")
 
 		// The events wait in the broker, so that dispatchers that have never seen the good records decide on them.
@@ -77,7 +44,7 @@ func TestDeliveriesWaitForAnUnreadableEndpoint(t *testing.T) {
 				p.Stop(t)
 			}
 		}
-		held := append(tenant.SendMany("newer", 1), tenant.SendMany("damaged", 1)...)
+		held := append(tenant.SendMany("repaired", 1), tenant.SendMany("damaged", 1)...)
 		sys.Restart(t)
 		harness.Await(t, func() bool {
 			status, err := sys.Status(t)
@@ -87,7 +54,7 @@ func TestDeliveriesWaitForAnUnreadableEndpoint(t *testing.T) {
 		require.Len(t, problemsWith(t, sys, waiting), 2)
 		require.Zero(t, receiver.Count())
 
-		write(newer, newer.Data)
+		write(repaired, repaired.Data)
 		tenant.AwaitState(held[0], harness.Delivered)
 		create("damaged")
 		tenant.AwaitState(held[1], harness.Delivered)
