@@ -27,11 +27,17 @@ groups:
         annotations:
           summary: '{{ $value | humanizePercentage }} of the event storage is used.'
       - alert: RingbackStorageIsFull
-        expr: max(ringback_storage_used_ratio) > 0.98
+        expr: max(ringback_storage_used_ratio) > 0.88
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: Event storage is full or nearly full, so events are being rejected or soon will be.
+      - alert: RingbackBrokerDiskFails
+        expr: max(ringback_broker_disks_failing) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A broker's disk is full, or has failed a write.
       - alert: RingbackMostAttemptsFail
         expr: sum(rate(ringback_attempts_total{outcome!="success"}[10m])) / sum(rate(ringback_attempts_total[10m])) > 0.9
         for: 15m

@@ -67,7 +67,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 		service := ingest.New(ctx, ingest.Config{
 			Broker: p.broker, Log: p.log, Queues: p.queues, State: kv.NewState(p.broker),
 			Registry: p.registry, Publisher: p.publisher, History: p.historyReader, Auth: guard,
-			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL,
+			Addresses: egress.NewGuard(p.AllowNets, p.own.has), PublicURL: p.PublicURL, Usage: p.usage,
 			Tracer: p.tracer, Logger: p.logger, Metrics: p.metrics,
 		})
 		p.run(service.Run)
@@ -76,7 +76,7 @@ func (p *process) services(ctx context.Context, guard *auth.Guard) (registers []
 	if p.Roles.Any(Query) {
 		registers = append(registers, query.New(query.Config{
 			History: p.historyReader, Broker: p.broker, Log: p.log, Queues: p.queues, Peers: p.peers,
-			Registry: p.registry, PublicURL: p.PublicURL,
+			Registry: p.registry, PublicURL: p.PublicURL, Usage: p.usage,
 		}).Register)
 	}
 	return registers

@@ -23,6 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/embedded"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/queue"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/publish"
@@ -47,6 +48,7 @@ type process struct {
 	registry      *registry.Registry
 	log           *eventlog.Log
 	queues        *queue.Queues
+	usage         *usage.Tracker
 	publisher     *publish.Publisher
 	redis         redis.UniversalClient // Nil without --redis-url.
 	history       *history.History
@@ -98,11 +100,15 @@ func (p *process) start(ctx context.Context) error {
 	}{
 		{Up, p.applyMemoryLimit},
 		{Broker, p.lockDataDir},
+		{Broker, p.awaitSpace},
 		{Stateful, p.loadSecrets},
 		{Up, p.listen},
 		{Broker, p.startNATS},
 		{Ingest | Dispatcher, p.startTracing},
 		{Stateful, p.openBroker},
+		{Stateful | Broker, p.monitorDisks},
+		{Dispatcher, p.watchStorage},
+		{Ingest | Query, p.trackUsage},
 		{Stateful, p.openRedis},
 		{Ingest | Dispatcher, p.watchOwnAddresses},
 		{Ingest | Audit | Query, p.openHistory},

@@ -22,10 +22,8 @@ import (
 )
 
 func (p *process) startNATS(context.Context) (err error) {
-	config := embedded.Config{Dir: p.path(natsDir), Logger: p.logger}
-	if p.Roles == Broker {
-		config.Addr, config.File = p.NATSAddr, p.NATSConfig
-	} else if p.NATSURL != "" {
+	config, used := p.embeddedConfig()
+	if !used {
 		return nil
 	}
 	p.tuneRuntime()
@@ -34,6 +32,7 @@ func (p *process) startNATS(context.Context) (err error) {
 		return err
 	}
 	p.atStop(p.embedded.Close)
+	p.monitorEmbedded()
 	if p.Roles == Broker {
 		p.checks = append(p.checks, func(context.Context) error { return p.embedded.Check() })
 		p.logger.Info("listening", "nats", p.embedded.Addr(), "ops", p.listeners.ops.Addr().String())
@@ -112,6 +111,7 @@ func (p *process) openHistory(context.Context) error {
 			return err
 		}
 		p.atStop(func() { _ = file.Close() }) // Anything lost is indexed again from the streams.
+		p.broker.CountHistory(file.Size)
 		store = file
 	}
 	p.history = history.New(store, p.broker.Retention())

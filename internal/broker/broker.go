@@ -7,6 +7,7 @@
 //   - eventlog stores events, attempt records and payloads, encrypted with their tenant's key.
 //   - queue holds the deliveries that wait for a dispatcher: the shared queues, the lanes and the retry schedules.
 //   - kv gives access to the key-value buckets.
+//   - usage estimates how many bytes each tenant has stored.
 //   - embedded runs nats-server inside the process.
 //
 // docs/architecture.md describes what each stream holds, and why.
@@ -50,7 +51,7 @@ type Config struct {
 	IdempotencyWindow time.Duration
 	// AckWait is how long a dispatcher may stay silent before JetStream redelivers its messages (--takeover-after).
 	AckWait time.Duration
-	// MaxStorage is how many bytes events and payloads may take. With 0, it is derived from the server's capacity.
+	// MaxStorage is how many bytes may be stored before events are rejected. With 0, only the server's capacity counts.
 	MaxStorage int64
 
 	Logger  *slog.Logger
@@ -70,6 +71,10 @@ type Broker struct {
 	setAside prometheus.Counter
 	upgraded atomic.Bool
 	losses   lossLog
+
+	disks       diskReports
+	pressure    pressure
+	historySize atomic.Pointer[func(context.Context) int64]
 
 	ctx     context.Context // Cancelled by Close.
 	cancel  context.CancelFunc
@@ -121,6 +126,9 @@ func (b *Broker) open(ctx context.Context) error {
 			jetstream.WithPublishAsyncTimeout(RequestTimeout), jetstream.WithPublishAsyncMaxPending(1<<16))
 		if err != nil {
 			return permanentError{fmt.Errorf("create the JetStream client: %w", err)}
+		}
+		if err := b.subscribeToDiskReports(); err != nil {
+			return permanentError{err}
 		}
 	}
 	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {

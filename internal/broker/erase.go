@@ -4,8 +4,10 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"fmt"
 	"strings"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/ringback-dev/ringback/internal/id"
@@ -13,6 +15,25 @@ import (
 
 // ObjectName returns the name under which the object store keeps one of a tenant's payloads.
 func ObjectName(tenant id.UID, name string) string { return tenant.String() + "." + name }
+
+// erasedHeader is set on the tombstone of an event whose body was inline. It holds the event's sequence and the size of
+// its body, so that package usage can subtract them without decrypting anything.
+const erasedHeader = "Ringback-Erased"
+
+// ErasedHeader returns the header for a tombstone that replaces the event at seq.
+func ErasedHeader(seq uint64, bodySize int64) nats.Header {
+	return nats.Header{erasedHeader: {fmt.Sprint(seq, bodySize)}}
+}
+
+// ParseErased returns the arguments of ErasedHeader. ok is false if header is not that of a tombstone.
+func ParseErased(header nats.Header) (seq uint64, bodySize int64, ok bool) {
+	value := header.Get(erasedHeader)
+	if value == "" {
+		return 0, 0, false
+	}
+	_, err := fmt.Sscan(value, &seq, &bodySize)
+	return seq, bodySize, err == nil
+}
 
 // EraseTenant frees the space that a deleted tenant's messages take. JetStream does not overwrite purged messages; it
 // is the deletion of the tenant's key that makes them unreadable.

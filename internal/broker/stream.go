@@ -29,11 +29,18 @@ func newStream(b *Broker, handle jetstream.Stream) *Stream {
 }
 
 // Write queues msg for the stream's next group commit. Messages are stored in the order of the calls.
-func (s *Stream) Write(msg *nats.Msg) *Write { return s.writer.add(&Write{msg: msg}) }
+func (s *Stream) Write(msg *nats.Msg) *Write { return s.add(&Write{msg: msg}) }
 
 // WriteLowPriority is like Write, but the message is stored after any that were queued with Write.
 func (s *Stream) WriteLowPriority(msg *nats.Msg) *Write {
-	return s.writer.add(&Write{msg: msg, lowPriority: true})
+	return s.add(&Write{msg: msg, lowPriority: true})
+}
+
+func (s *Stream) add(write *Write) *Write {
+	if err := s.broker.checkRoom(s); err != nil {
+		return FailedWrite(err)
+	}
+	return s.writer.add(write)
 }
 
 // StoredMsg is a message that was read by its sequence.

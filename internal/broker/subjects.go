@@ -53,6 +53,7 @@ const (
 	StatePrefix        = "$KV." + stateBucket + "."
 	ObjectChunksPrefix = "$O." + payloadsBucket + ".C."
 	objectMetaPrefix   = "$O." + payloadsBucket + ".M."
+	ObjectMetaSubjects = objectMetaPrefix + ">"
 )
 
 // Digest hashes any strings into one token that is valid in a subject or a key.

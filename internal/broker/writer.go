@@ -184,6 +184,7 @@ func (w *writer) storeOneByOne(group []*Write) {
 		case ack := <-future.Ok():
 			group[i].finish(PubAck{Seq: ack.Sequence, Duplicate: ack.Duplicate}, nil)
 		case err := <-future.Err():
+			w.broker.observeWrite(err)
 			group[i].finish(PubAck{}, err)
 		case <-w.broker.ctx.Done():
 			group[i].finish(PubAck{}, nats.ErrConnectionClosed)

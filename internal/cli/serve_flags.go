@@ -97,7 +97,7 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		duration(f, &s.TakeoverAfter, "takeover-after", 15*time.Second,
 			"how long a silent dispatcher keeps its work and its slots")
 		f.Var(&s.MaxStorage, "max-storage",
-			"refuse events once they take this much, such as 20GiB (default half of the broker's room)")
+			"reject events once this much is stored, such as 20GiB (default: by the broker's capacity)")
 		f.StringVar(&s.NATSURL, "nats-url", "", "the `URL` of NATS; several with commas")
 		f.IntVar(&s.NATSReplicas, "nats-replicas", 1, "how many copies of each stream NATS keeps")
 		f.StringVar(&s.NATSMonitorURL, "nats-monitor-url", "", "the `URL` of NATS's monitoring port, to check that it fsyncs")

@@ -89,6 +89,9 @@ func (h health) print(out output.Printer) {
 			fmt.Sprintf("%d ready, %d behind their endpoints, %d scheduled", s.GetReady(), s.GetInLanes(), s.GetScheduled()))
 		details.AddField("History", describe.Count(s.GetHistoryLag(), "message")+" behind")
 		details.AddField("Stored", humanize.IBytes(uint64(s.GetStoredBytes())))
+		addLargestTenants(details, s.GetLargestTenants())
+	} else if h.lastHour != nil {
+		details.AddField("Stored", humanize.IBytes(uint64(h.lastHour.GetStoredBytes())))
 	}
 	if h.lastHour != nil {
 		addStats(details, "Last hour", h.lastHour)
@@ -108,6 +111,18 @@ func (h health) print(out output.Printer) {
 	endpoints.Flush()
 	if len(h.needsAttention) == maxEndpointsShown {
 		out.Linef("`ringback endpoints list --needs-attention` lists them all.")
+	}
+}
+
+func addLargestTenants(details *output.Table, tenants []*pb.TenantStorage) {
+	label := "Largest tenants"
+	for _, tenant := range tenants {
+		size := humanize.IBytes(uint64(tenant.GetStoredBytes()))
+		if quota := tenant.GetStorageQuota(); quota > 0 {
+			size += " of " + humanize.IBytes(uint64(quota))
+		}
+		details.Add(output.Row{output.Dim(label), output.Plain(tenant.GetTenantId() + ": " + size)})
+		label = ""
 	}
 }
 

@@ -117,6 +117,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 	<-ctx.Done()
 	d.lanes.close()
 	defer time.AfterFunc(shutdownTimeout, abandon).Stop()
+	go d.abandonIfStorageIsFull(abandon)
 	d.tasks.Wait()
 	if err := d.inFlight.Flush(workCtx); err != nil {
 		d.Logger.Warn("the last acknowledgements may not have arrived", "error", err)

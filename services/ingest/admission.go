@@ -13,6 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 )
@@ -25,7 +26,7 @@ const maxPendingBytes = 64 << 20
 // the tenant's publish quota, and the free storage. It is safe for concurrent use.
 type admission struct {
 	pendingBytes atomic.Int64
-	freeBytes    atomic.Int64 // The last measurement, minus what has been admitted since.
+	storage      *storageLimiter
 
 	mu     sync.Mutex
 	quotas map[id.UID]*rate.Limiter
@@ -38,7 +39,8 @@ type admission struct {
 func newAdmission(metrics prometheus.Registerer) *admission {
 	with := promauto.With(metrics)
 	a := &admission{
-		quotas: map[id.UID]*rate.Limiter{},
+		storage: newStorageLimiter(),
+		quotas:  map[id.UID]*rate.Limiter{},
 		accepted: with.NewCounter(prometheus.CounterOpts{
 			Name: "ringback_events_accepted_total", Help: "Events that were stored.",
 		}),
@@ -49,15 +51,14 @@ func newAdmission(metrics prometheus.Registerer) *admission {
 			Name: "ringback_storage_used_ratio", Help: "How full the storage is. At 1, events are refused.",
 		}),
 	}
-	a.freeBytes.Store(math.MaxInt64)
 	for _, code := range []codes.Code{codes.InvalidArgument, codes.ResourceExhausted, codes.Unavailable, codes.Internal} {
 		a.rejected.WithLabelValues(code.String())
 	}
 	return a
 }
 
-func (a *admission) setStorage(storage broker.Storage) {
-	a.freeBytes.Store(storage.Free)
+func (a *admission) setStorage(storage broker.Storage, totals usage.Totals) {
+	a.storage.update(storage, totals)
 	a.used.Set(storage.Ratio)
 }
 
@@ -72,17 +73,6 @@ func (a *admission) reserveMemory(bytes int) error {
 }
 
 func (a *admission) releaseMemory(bytes int) { a.pendingBytes.Add(-int64(bytes)) }
-
-// reserveStorage subtracts bytes from the free storage, or returns an error if they do not fit.
-func (a *admission) reserveStorage(bytes int) error {
-	free := a.freeBytes.Add(-int64(bytes))
-	if free < 0 {
-		a.freeBytes.Add(int64(bytes))
-		return apierr.Exhausted(
-			"storage is full: events are refused until old ones pass their retention, or --max-storage is raised")
-	}
-	return nil
-}
 
 // chargeQuota charges one event to the tenant's publish quota, which allows a burst of one second's worth.
 func (a *admission) chargeQuota(tenant *registry.Tenant) error {

@@ -7,7 +7,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
-	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -20,18 +19,6 @@ func TestPendingBodiesAreLimited(t *testing.T) {
 	a.releaseMemory(1)
 	a.releaseMemory(1 << 20)
 	require.NoError(t, a.reserveMemory(1<<20), "rejected and completed publishes both release their memory")
-}
-
-func TestStorageIsLimitedBetweenMeasurements(t *testing.T) {
-	a := newAdmission(prometheus.NewRegistry())
-	a.setStorage(broker.Storage{Free: 100})
-	require.NoError(t, a.reserveStorage(60))
-	require.True(t, apierr.Is(a.reserveStorage(41), apierr.KindExhausted))
-	require.NoError(t, a.reserveStorage(40), "a rejected event reserves nothing")
-	require.Error(t, a.reserveStorage(1))
-
-	a.setStorage(broker.Storage{Free: 1})
-	require.NoError(t, a.reserveStorage(1))
 }
 
 func TestQuotaIsPerTenantAndFollowsChanges(t *testing.T) {

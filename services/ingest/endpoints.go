@@ -28,6 +28,9 @@ import (
 
 // CreateEndpoint implements pb.AdminServiceServer.
 func (s *Service) CreateEndpoint(ctx context.Context, req *pb.CreateEndpointRequest) (*pb.Endpoint, error) {
+	if err := s.admission.storage.checkRegistryRoom(); err != nil {
+		return nil, err
+	}
 	if req.GetEndpoint() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
@@ -115,6 +118,9 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 
 // UpdateEndpoint implements pb.AdminServiceServer.
 func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequest) (*pb.Endpoint, error) {
+	if err := s.admission.storage.checkRegistryRoom(); err != nil {
+		return nil, err
+	}
 	if req.GetEndpoint() == nil && req.GetUpdateMask() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}

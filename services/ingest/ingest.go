@@ -27,6 +27,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/broker/queue"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
@@ -49,6 +50,7 @@ type Config struct {
 	Registry  *registry.Registry
 	Publisher *publish.Publisher
 	History   *lookup.Reader
+	Usage     *usage.Tracker
 	Auth      *auth.Guard
 	Addresses *egress.Guard
 	PublicURL string
@@ -129,7 +131,7 @@ func (s *Service) reportPanic(value any, attrs ...any) {
 // measureStorage updates admission with the free storage. If that cannot be read, the last measurement stays in use.
 func (s *Service) measureStorage(ctx context.Context) {
 	if storage, err := s.Broker.Storage(ctx); err == nil {
-		s.admission.setStorage(storage)
+		s.admission.setStorage(storage, s.Usage.Totals())
 	}
 }
 

@@ -23,6 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/broker/queue"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
@@ -66,7 +67,8 @@ func newFixture(t *testing.T) *fixture {
 	f.service = New(t.Context(), Config{
 		Broker: b, Log: log, Queues: queue.New(b, log), State: kv.NewState(b), Registry: r,
 		Publisher: publish.New(r, log, time.Hour), History: lookup.New(index, log, r),
-		Auth: guard, Addresses: egress.NewGuard(nil, nil), Tracer: noop.Tracer{}, Logger: logger, Metrics: metrics,
+		Usage: usage.New(b, r.IsDeleted),
+		Auth:  guard, Addresses: egress.NewGuard(nil, nil), Tracer: noop.Tracer{}, Logger: logger, Metrics: metrics,
 	})
 	f.background(audit.New(audit.Config{History: index, Log: log, Registry: r, Logger: logger, Metrics: metrics}).Run)
 

@@ -68,7 +68,7 @@ func (u *upload) take(chunk *pb.UploadPayloadRequest) error {
 	if u.size > maxUpload {
 		return apierr.TooLarge("data", "64 MiB")
 	}
-	return u.admission.reserveStorage(len(u.unread))
+	return u.admission.storage.reserve(auth.Tenant(u.stream.Context()), len(u.unread))
 }
 
 // DeletePayload implements pb.IngestServiceServer. It is safe to repeat a call that was interrupted.

@@ -84,7 +84,7 @@ func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (
 		if err := s.admission.chargeQuota(tenant); err != nil {
 			return err
 		}
-		return s.admission.reserveStorage(proto.Size(event) + storageOverhead)
+		return s.admission.storage.reserve(tenant, proto.Size(event)+storageOverhead)
 	}
 	call := publish.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: admit}
 	return s.Publisher.Publish(ctx, call, events...)

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -73,7 +74,7 @@ func TestPublishIsRejectedWhileStorageIsFull(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	event := &pb.Event{Type: "a", Body: []byte("body")}
-	f.service.admission.setStorage(broker.Storage{Free: 0})
+	f.service.admission.setStorage(broker.Storage{Free: 0}, usage.Totals{})
 	_, err := f.publish(event)
 	requireStatus(t, err, codes.ResourceExhausted, "storage is full")
 	require.Zero(t, f.service.admission.pendingBytes.Load())

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -159,7 +160,11 @@ func (s *Service) newPage(
 func (s *Service) storePage(
 	ctx context.Context, tenant id.UID, key string, page *storedpb.ReplayPage,
 ) (*storedpb.ReplayPage, error) {
-	if err := s.admission.reserveStorage(proto.Size(page)); err != nil {
+	owner := s.Registry.TenantByUID(tenant)
+	if owner == nil {
+		return nil, broker.ErrTenantDeleted
+	}
+	if err := s.admission.storage.reserve(owner, proto.Size(page)); err != nil {
 		return nil, err
 	}
 	entry := &storedpb.Entry{Revision: s.Registry.Revision(), Kind: &storedpb.Entry_ReplayPage{ReplayPage: page}}

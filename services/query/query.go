@@ -15,6 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/broker/queue"
+	"github.com/ringback-dev/ringback/internal/broker/usage"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -29,6 +30,7 @@ type Config struct {
 	Queues    *queue.Queues
 	Peers     *broker.Peers
 	Registry  *registry.Registry // It must have its endpoints loaded.
+	Usage     *usage.Tracker
 	PublicURL string
 }
 

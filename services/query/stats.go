@@ -32,7 +32,12 @@ func (s *Service) GetEndpointStats(ctx context.Context, req *pb.GetEndpointStats
 
 // GetTenantStats implements pb.QueryServiceServer.
 func (s *Service) GetTenantStats(ctx context.Context, req *pb.GetTenantStatsRequest) (*pb.Stats, error) {
-	return s.stats(ctx, history.Scope{Tenant: tenantOf(ctx)}, req)
+	stats, err := s.stats(ctx, history.Scope{Tenant: tenantOf(ctx)}, req)
+	if err != nil {
+		return nil, err
+	}
+	stats.StoredBytes = s.storedBytes(tenantOf(ctx))
+	return stats, nil
 }
 
 type statsRequest interface {

@@ -13,9 +13,8 @@ import (
 
 // GetStatus reports a problem when one of these thresholds is exceeded.
 const (
-	maxHealthyLag     = 5 * time.Second
-	maxHealthyWait    = time.Minute
-	maxHealthyStorage = 0.9
+	maxHealthyLag  = 5 * time.Second
+	maxHealthyWait = time.Minute
 )
 
 // GetStatus implements pb.QueryServiceServer. A component that does not respond is listed in Status.Problems rather
@@ -25,6 +24,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 	addProblem := func(format string, args ...any) {
 		status.Problems = append(status.Problems, fmt.Sprintf(format, args...))
 	}
+	status.Problems = s.diskProblems()
 	if status.GetDispatchers() == 0 {
 		addProblem("No dispatcher is running, so nothing is delivered.")
 	}
@@ -48,16 +48,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 		addProblem("Stored messages that could not be decoded have been set aside: %d.", backlog.SetAside)
 	}
 
-	storage, err := s.config.Broker.Storage(ctx)
-	status.StoredBytes = storage.Used
-	switch {
-	case err != nil:
-		addProblem("The size of the storage is unknown: %v.", err)
-	case storage.Free <= 0:
-		addProblem("Storage is full, so events are refused.")
-	case storage.Ratio > maxHealthyStorage:
-		addProblem("Storage is %.0f%% full.", 100*storage.Ratio)
-	}
+	s.addStorage(ctx, status)
 
 	catchUpCtx, cancel := context.WithTimeout(ctx, maxHealthyLag)
 	defer cancel()

@@ -52,7 +52,7 @@ spec:
           startupProbe: # A large store takes a while to open.
             httpGet: {path: /healthz, port: ops}
             failureThreshold: 90
-          livenessProbe:
+          livenessProbe: # Fails if the server cannot restart itself after a failed write. A full disk fails only readiness.
             httpGet: {path: /healthz, port: ops}
             timeoutSeconds: 5
           readinessProbe:

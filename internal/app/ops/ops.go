@@ -27,6 +27,23 @@ type Readiness struct {
 	mu     sync.Mutex
 	checks []Check
 	up     bool
+	live   func() error
+}
+
+// SetLiveness sets the check behind /healthz. It must fail only if restarting the process is the way to recover.
+func (r *Readiness) SetLiveness(check func() error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.live = check
+}
+
+func (r *Readiness) checkLiveness() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.live == nil {
+		return nil
+	}
+	return r.live()
 }
 
 // Up marks the process as started. From then on it is ready whenever all the checks pass.
@@ -71,7 +88,13 @@ func NewMetrics() *prometheus.Registry {
 // NewServer returns a server for /healthz, /readyz, /metrics and, if enablePProf is set, /debug/pprof/.
 func NewServer(readiness *Readiness, metrics prometheus.Gatherer, enablePProf bool) *http.Server {
 	mux := http.NewServeMux()
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		if err := readiness.checkLiveness(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
 		if err := readiness.Check(r.Context()); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)

@@ -3,11 +3,15 @@
 package embedded
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -28,36 +32,35 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// Server is a running nats-server with JetStream.
+// Server is a running nats-server with JetStream. It restarts itself after a failed write: see supervisor.
 type Server struct {
-	server *server.Server
+	config   Config
+	dir      string
+	current  atomic.Pointer[instance]
+	health   atomic.Pointer[health]
+	restarts atomic.Int64
+
+	stopSupervisor context.CancelFunc
+	supervising    sync.WaitGroup
 }
 
 // Start starts a server, and returns once it accepts connections.
 func Start(config Config) (*Server, error) {
-	options, err := config.options()
+	first, err := startInstance(config)
 	if err != nil {
 		return nil, err
 	}
-	if !options.SyncAlways {
+	if !first.syncs {
 		config.Logger.Warn(NoFsyncWarning)
 	}
-	s, err := server.NewServer(options)
-	if err != nil {
-		return nil, fmt.Errorf("embedded NATS: %w", err)
-	}
-	log := serverLog{config.Logger, make(chan error, 1)}
-	s.SetLogger(log, false, false)
-	s.Start()
-	for !s.ReadyForConnections(25 * time.Millisecond) {
-		select {
-		case err := <-log.fatal:
-			s.Shutdown()
-			return nil, fmt.Errorf("embedded NATS: %w", err)
-		default:
-		}
-	}
-	return &Server{s}, nil
+	ctx, cancel := context.WithCancel(context.Background())
+	s := &Server{config: config, dir: first.dir, stopSupervisor: cancel}
+	s.current.Store(first)
+	s.config.Addr = s.Addr() // A port that was chosen at random must stay the same after a restart.
+	supervisor := &supervisor{Server: s}
+	supervisor.publish()
+	s.supervising.Go(func() { supervisor.run(ctx) })
+	return s, nil
 }
 
 func (c Config) options() (*server.Options, error) {
@@ -94,19 +97,21 @@ func (c Config) options() (*server.Options, error) {
 }
 
 // InProcessConn opens a connection to the server that does not use the network.
-func (s *Server) InProcessConn() (net.Conn, error) { return s.server.InProcessConn() }
+func (s *Server) InProcessConn() (net.Conn, error) { return s.current.Load().InProcessConn() }
 
-// Capacity returns how many bytes JetStream may store, or 0 if that is not known.
-func (s *Server) Capacity() int64 {
-	if config := s.server.JetStreamConfig(); config != nil {
-		return config.MaxStore
-	}
-	return 0
-}
+// Report returns the latest report about the server's disk.
+func (s *Server) Report() Report { return s.health.Load().report }
+
+// Live returns an error if the server has failed in a way that only a restart of the process can fix. A full disk is
+// not such a failure.
+func (s *Server) Live() error { return s.health.Load().stuck }
+
+// Restarts returns how many times the server has restarted itself.
+func (s *Server) Restarts() int64 { return s.restarts.Load() }
 
 // Addr returns the address that the server listens on, or "" if it has no listener.
 func (s *Server) Addr() string {
-	if addr := s.server.Addr(); addr != nil {
+	if addr := s.current.Load().Addr(); addr != nil {
 		return addr.String()
 	}
 	return ""
@@ -115,7 +120,7 @@ func (s *Server) Addr() string {
 // Check returns nil while JetStream is running and, in a cluster, has a leader and has caught up on every stream. A
 // rolling restart that waits for this therefore never takes two of three replicas out of service at once.
 func (s *Server) Check() error {
-	if health := s.server.Healthz(nil); health.Error != "" {
+	if health := s.current.Load().Healthz(nil); health.Error != "" {
 		return errors.New(health.Error)
 	}
 	return nil
@@ -123,32 +128,45 @@ func (s *Server) Check() error {
 
 // Close stops the server, and waits for it.
 func (s *Server) Close() {
-	s.server.Shutdown()
-	s.server.WaitForShutdown()
+	s.stopSupervisor()
+	s.supervising.Wait()
+	s.current.Load().stop()
 }
 
 // serverLog adapts a slog.Logger for nats-server. It logs the server's routine notices at the debug level.
 type serverLog struct {
 	logger *slog.Logger
 	fatal  chan error
+	// failure is the first message about a failed write. The log is the only place where nats-server reports all of
+	// them: its health check misses those of consumers.
+	failure atomic.Pointer[string]
 }
 
-func (l serverLog) Tracef(string, ...any) {}
-func (l serverLog) Debugf(string, ...any) {}
+// format formats a warning or an error, and takes note of it if it is about a failed write.
+func (l *serverLog) format(format string, args []any) string {
+	message := fmt.Sprintf(format, args...)
+	if IsOutOfSpace(message) || strings.Contains(strings.ToLower(message), "critical write error") {
+		l.failure.CompareAndSwap(nil, &message)
+	}
+	return "nats-server: " + message
+}
 
-func (l serverLog) Noticef(format string, args ...any) {
+func (l *serverLog) Tracef(string, ...any) {}
+func (l *serverLog) Debugf(string, ...any) {}
+
+func (l *serverLog) Noticef(format string, args ...any) {
 	l.logger.Debug("nats-server: " + fmt.Sprintf(format, args...))
 }
 
-func (l serverLog) Warnf(format string, args ...any) {
-	l.logger.Warn("nats-server: " + fmt.Sprintf(format, args...))
+func (l *serverLog) Warnf(format string, args ...any) {
+	l.logger.Warn(l.format(format, args))
 }
 
-func (l serverLog) Errorf(format string, args ...any) {
-	l.logger.Error("nats-server: " + fmt.Sprintf(format, args...))
+func (l *serverLog) Errorf(format string, args ...any) {
+	l.logger.Error(l.format(format, args))
 }
 
-func (l serverLog) Fatalf(format string, args ...any) {
+func (l *serverLog) Fatalf(format string, args ...any) {
 	select {
 	case l.fatal <- fmt.Errorf(format, args...):
 	default:

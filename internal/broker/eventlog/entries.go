@@ -55,6 +55,9 @@ func (l *Log) Append(
 	if idempotencyKey != "" {
 		msg.Header = nats.Header{jetstream.MsgIDHeader: {broker.Digest(tenant.String(), idempotencyKey)}}
 	}
+	if event := entry.GetEvent(); class == erased && event.GetObject() == "" {
+		msg.Header = broker.ErasedHeader(event.GetErasedSeq(), event.GetSize())
+	}
 	if class == Live {
 		return l.broker.Events.Write(msg)
 	}

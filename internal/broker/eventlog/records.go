@@ -30,8 +30,14 @@ type recordWrite struct {
 }
 
 // Record appends records to ATTEMPTS, and returns once they are on disk. It is safe to call again after an error,
-// because the history ignores duplicate records. The records of a deleted tenant are dropped.
+// because the history ignores duplicate records. The records of a deleted tenant are dropped. While the storage
+// is nearly full, it clears the response excerpts in records, to leave the room for the records themselves.
 func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*storedpb.Record) error {
+	for _, record := range records {
+		if size := len(record.GetAttempt().GetResponseBody()); size > 0 && !l.broker.ReserveExcerpt(size) {
+			record.Attempt.ResponseBody = nil
+		}
+	}
 	write := &recordWrite{tenant, records, make(chan error, 1)}
 	l.records.Add(write)
 	select {

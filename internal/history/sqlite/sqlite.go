@@ -23,6 +23,17 @@ func (s *Store) Head(ctx context.Context, _ int) (head string, err error) {
 	return head, err
 }
 
+// Size returns the bytes that the history takes in its file, or 0 if the file cannot be read. It leaves out the free
+// pages, because the file does not shrink when old data is removed.
+func (s *Store) Size(ctx context.Context) int64 {
+	var size int64
+	_ = s.transact(ctx, func(_ *file, tx *sql.Tx) error {
+		return tx.QueryRow(`SELECT (page_count - freelist_count) * page_size
+			FROM pragma_page_count, pragma_freelist_count, pragma_page_size`).Scan(&size)
+	})
+	return size
+}
+
 // Read implements packed.Store.
 func (s *Store) Read(ctx context.Context, _ int, ranges []packed.Range) ([][]packed.Block, error) {
 	found := make([][]packed.Block, len(ranges))
