@@ -55,12 +55,12 @@ func (s *Service) tenantStats(ctx context.Context, search string) ([]*pb.TenantS
 	if err != nil {
 		return nil, fmt.Errorf("read totals of tenants: %w", err)
 	}
-	all := make([]*pb.TenantStats, len(tenants))
+	all, stored := make([]*pb.TenantStats, len(tenants)), s.storedBytesByTenant()
 	for i, tenant := range tenants {
 		t := totals[tenant.UID]
 		all[i] = &pb.TenantStats{
 			TenantId: tenant.GetId(), Name: tenant.GetName(), Backlog: t.Backlog, Attempts: t.Attempts, Failures: t.Failures,
-			FailureRate: float64(t.Failures) / float64(max(t.Attempts, 1)),
+			FailureRate: float64(t.Failures) / float64(max(t.Attempts, 1)), StoredBytes: stored[tenant.UID],
 		}
 	}
 	return all, nil

@@ -35,7 +35,7 @@ func testNameSearch(t *testing.T, sys *harness.System) {
 
 func testTenantStats(t *testing.T, sys *harness.System) {
 	prefix := strings.ToLower(rand.Text()[:10])
-	sys.NamedTenant(t, prefix+"-idle")
+	idle := sys.NamedTenant(t, prefix+"-idle")
 	paused, failing := sys.NamedTenant(t, prefix+"-paused"), sys.NamedTenant(t, prefix+"-unwell")
 	paused.Endpoint(&pb.Endpoint{Id: "e", Url: harness.NewReceiver(t).URL})
 	paused.Pause("e")
@@ -63,4 +63,10 @@ func testTenantStats(t *testing.T, sys *harness.System) {
 	require.Equal(t, []any{0.5, int64(3)}, []any{all[0].GetFailureRate(), all[1].GetBacklog()})
 	names, _ = list(pb.TenantOrder_TENANT_ORDER_BACKLOG)
 	require.Equal(t, []string{"paused", "unwell", "idle"}, names)
+
+	idle.Publish(&pb.Event{Body: []byte(strings.Repeat("x", 50_000)), ContentType: "text/plain"})
+	harness.Await(t, func() bool {
+		names, all = list(pb.TenantOrder_TENANT_ORDER_STORED_BYTES)
+		return names[0] == "idle" && all[0].GetStoredBytes() > 45_000
+	}, "the tenant that stores the most is not first")
 }
