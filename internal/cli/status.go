@@ -115,7 +115,7 @@ func (h health) print(out output.Printer) {
 }
 
 func addLargestTenants(details *output.Table, tenants []*pb.TenantStorage) {
-	label := "Largest tenants"
+	label := "Top tenants"
 	for _, tenant := range tenants {
 		size := humanize.IBytes(uint64(tenant.GetStoredBytes()))
 		if quota := tenant.GetStorageQuota(); quota > 0 {
