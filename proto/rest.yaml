@@ -86,6 +86,8 @@ http:
     - selector: ringback.v1.AdminService.CreateSession
       post: /v1/sessions
       body: "*"
+    - selector: ringback.v1.AdminService.DeleteSession
+      delete: /v1/sessions/current
     - selector: ringback.v1.AdminService.GetCaller
       get: /v1/caller
 

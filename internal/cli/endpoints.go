@@ -79,6 +79,7 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Broadcasts", yesOrEmpty(e.GetBroadcasts()))
 		details.AddField("Retrieval auth", yesOrEmpty(e.GetRetrievalAuth()))
 		details.AddField("Credentials", describe.Auth(e.GetAuth()))
+		details.AddField("Client certificate", describe.Certificate(e.GetClientCertificate()))
 		for _, name := range slices.Sorted(maps.Keys(e.GetHeaders())) {
 			details.AddField("Header", name+": "+e.GetHeaders()[name])
 		}

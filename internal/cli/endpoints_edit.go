@@ -15,7 +15,7 @@ import (
 // endpointFlags reads an endpoint's settings from --file and from individual flags. The flags override the file.
 type endpointFlags struct {
 	*fieldFlags
-	file *string
+	fileName *string
 }
 
 func newEndpointFlags(cmd *cobra.Command) endpointFlags {
@@ -31,6 +31,8 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f.secret("bearer", "auth.bearer", "a `token` to send to the receiver")
 	f.text("basic-user", "auth.basic.username", "a user to send to the receiver")
 	f.secret("basic-password", "auth.basic.password", "that user's password")
+	f.file("client-cert-file", "client_certificate.certificate", "a PEM `file` with a client certificate for mutual TLS")
+	f.file("client-key-file", "client_certificate.private_key", "a PEM `file` with that certificate's private key")
 	f.headers("header", "headers",
 		"a request header, as \"Name: value\"; repeat it for more. They replace all that there are")
 	f.toggle("raw-body", "raw_body", "send the published bytes without the envelope")
@@ -48,7 +50,7 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f.text("rate-per-second", "policy.rate_per_second", "the greatest `number` of requests in a second")
 	f.toggle("ordered", "policy.ordered", "one request at a time, in the order of acceptance")
 	file := cmd.Flags().StringP("file", "f", "",
-		"a YAML or JSON `file` with any of an endpoint's fields, OAuth2 and client certificates too")
+		"a YAML or JSON `file` with any of an endpoint's fields, OAuth2 too")
 	return endpointFlags{f, file}
 }
 
@@ -56,10 +58,14 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 // empty value or false.
 func (f endpointFlags) read(c *client) (*pb.Endpoint, []string, error) {
 	endpoint, named, flagged := &pb.Endpoint{}, &structpb.Struct{}, &pb.Endpoint{}
-	if *f.file != "" {
-		if err := c.readMessage(*f.file, endpoint, named); err != nil {
+	if *f.fileName != "" {
+		if err := c.readMessage(*f.fileName, endpoint, named); err != nil {
 			return nil, nil, err
 		}
+	}
+	isSet := func(flag string) bool { return f.cmd.Flag(flag).Value.String() != "" }
+	if isSet("bearer") && (isSet("basic-user") || isSet("basic-password")) {
+		return nil, nil, usagef("an endpoint has one kind of credentials: give --bearer or --basic-user, not both")
 	}
 	if err := f.fill(flagged); err != nil {
 		return nil, nil, err

@@ -53,6 +53,14 @@ func (f *fieldFlags) secret(flag, path, usage string) {
 	f.converted(flag, path, usage+"; @FILE reads it from a file", secretOrFile)
 }
 
+// file adds a flag that names a file, whose text becomes the field's value.
+func (f *fieldFlags) file(flag, path, usage string) {
+	f.converted(flag, path, usage, func(name string) (string, error) {
+		text, err := lenient.File(name)
+		return string(text), err
+	})
+}
+
 // timestamp adds a flag for a time. The user may also give a duration, which counts back from now if direction is -1
 // and forward if it is 1.
 func (f *fieldFlags) timestamp(flag, path string, direction time.Duration, usage string) {
@@ -121,6 +129,9 @@ func (f *fieldFlags) fill(message proto.Message) error {
 		if err != nil {
 			return usagef("--%s: %w", field.flag, err)
 		}
+		if node.Tag == "!!null" && strings.HasPrefix(field.path, "auth.") {
+			continue // Even an empty field would select its auth method, in place of the one that another flag sets.
+		}
 		for _, name := range slices.Backward(strings.Split(field.path, ".")) {
 			node = &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{scalar(name), node}}
 		}
@@ -136,19 +147,16 @@ func (f *fieldFlags) fill(message proto.Message) error {
 	return nil
 }
 
-// mask returns an update mask with the fields whose flags were given, plus the paths in others. An endpoint's
-// credentials are replaced as a whole, except for the Basic user and password, which can be changed separately.
+// mask returns an update mask with the fields whose flags were given, plus the paths in others.
 func (f *fieldFlags) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	paths := map[string]bool{}
-	for _, field := range f.given() {
-		others = append(others, field.path)
-		if field.path == "auth.basic.username" && f.cmd.Flag(field.flag).Value.String() == "" {
-			others = append(others, "auth") // Clearing the user clears its password.
-		}
-	}
 	for _, path := range others {
-		if strings.HasPrefix(path, "auth.") && !strings.HasPrefix(path, "auth.basic.") {
-			path = "auth"
+		paths[path] = true
+	}
+	for _, field := range f.given() {
+		path, isEmpty := field.path, f.cmd.Flag(field.flag).Value.String() == ""
+		if isEmpty && (path == "auth.basic.username" || path == "client_certificate.certificate") {
+			path = path[:strings.LastIndexByte(path, '.')] // Clearing these also clears their password or key.
 		}
 		paths[path] = true
 	}

@@ -57,6 +57,7 @@ type Outcome struct {
 	Verdict    Verdict
 	RetryAfter time.Duration // The wait that the receiver asked for.
 	At         time.Time     // When the attempt ended.
+	Start      time.Time     // When the retry plan began.
 	Deadline   time.Time     // When the delivery expires.
 	Random     float64       // A random number from 0 to 1, for the jitter.
 }
@@ -87,8 +88,9 @@ func (p Policy) Next(o Outcome) Step {
 		return Step{State: Expired, Reason: storedpb.Reason_REASON_OUT_OF_TIME}
 	}
 	// Jitter and Retry-After can only lengthen the planned delay. They are capped so that they never push an attempt
-	// past the deadline.
-	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Random), o.RetryAfter)
+	// past the deadline, and Retry-After also by the time at which the retry plan would have ended without it.
+	requested := min(o.RetryAfter, o.Start.Add(p.Length()).Sub(o.At))
+	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Random), requested)
 	return Step{State: Pending, Due: o.At.Add(max(planned, min(wanted, left-deadlineMargin)))}
 }
 

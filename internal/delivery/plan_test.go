@@ -58,7 +58,7 @@ func failAllAttempts(p Policy, vary func(*Outcome)) run {
 	deadline := p.Deadline(start, start, twoWeeks)
 	r := run{allowed: deadline.Sub(start)}
 	for due := start; ; due = r.end.Due {
-		o := Outcome{Attempts: len(r.waits) + 1, At: due, Deadline: deadline}
+		o := Outcome{Attempts: len(r.waits) + 1, Start: start, At: due, Deadline: deadline}
 		vary(&o)
 		r.took, r.end = due.Sub(start), p.Next(o)
 		if r.end.State != Pending {
@@ -104,7 +104,7 @@ func TestAPlanMakesEveryAttemptThatItHasTimeFor(t *testing.T) {
 	})
 }
 
-func TestRetryAfterLengthensAWaitButNotPastTheDeadline(t *testing.T) {
+func TestRetryAfterLengthensAWaitButNotPastTheEndOfThePlan(t *testing.T) {
 	forPolicies(t, func(t *testing.T, random *rand.Rand, p Policy) {
 		r := failAllAttempts(p, func(o *Outcome) {
 			plain := p.Next(*o)
@@ -113,7 +113,9 @@ func TestRetryAfterLengthensAWaitButNotPastTheDeadline(t *testing.T) {
 			require.Equal(t, plain.State, asked.State)
 			require.False(t, asked.Due.Before(plain.Due))
 			wanted := o.At.Add(o.RetryAfter)
-			if asked.State == Pending && wanted.Before(o.Deadline.Add(-deadlineMargin)) {
+			planEnd := o.Start.Add(p.Length())
+			require.False(t, asked.Due.After(plain.Due) && asked.Due.After(planEnd))
+			if asked.State == Pending && wanted.Before(o.Deadline.Add(-deadlineMargin)) && wanted.Before(planEnd) {
 				require.False(t, asked.Due.Before(wanted))
 			}
 		})

@@ -1,7 +1,6 @@
 package egress
 
 import (
-	"crypto/tls"
 	"maps"
 	"net/netip"
 	"slices"
@@ -33,7 +32,10 @@ func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 	if err := checkHeaders(e.GetHeaders()); err != nil {
 		return err
 	}
-	if err := g.checkAuth(e.GetAuth(), to); err != nil {
+	if err := g.checkAuth(e.GetAuth()); err != nil {
+		return err
+	}
+	if err := checkClientCert(e, to); err != nil {
 		return err
 	}
 	return checkOneAuthorization(e, to)
@@ -104,7 +106,7 @@ func isReservedHeader(header string) bool {
 	return false
 }
 
-func (g *Guard) checkAuth(auth *pb.Auth, to parsedURL) error {
+func (g *Guard) checkAuth(auth *pb.Auth) error {
 	switch method := auth.GetMethod().(type) {
 	case *pb.Auth_Bearer:
 		method.Bearer = strings.TrimSpace(method.Bearer)
@@ -120,12 +122,6 @@ func (g *Guard) checkAuth(auth *pb.Auth, to parsedURL) error {
 		return checkCredential("auth.basic.password", method.Basic.GetPassword(), false)
 	case *pb.Auth_Oauth2:
 		return g.checkOAuth2(method.Oauth2)
-	case *pb.Auth_Mtls:
-		if !to.secure() {
-			return apierr.Invalid("auth.mtls", "needs an HTTPS URL")
-		}
-		_, err := parseClientCert(method.Mtls)
-		return err
 	}
 	return nil
 }
@@ -164,25 +160,6 @@ func checkCredential(field, value string, required bool) error {
 		return apierr.Invalid(field, "has a control character, such as a line break")
 	}
 	return nil
-}
-
-func parseClientCert(pair *pb.ClientCertificate) (tls.Certificate, error) {
-	switch {
-	case pair.GetPrivateKey() == secret.Mask:
-		return tls.Certificate{}, maskedValueError("auth.mtls.private_key")
-	case len(pair.GetCertificate())+len(pair.GetPrivateKey()) > maxPEM:
-		return tls.Certificate{}, apierr.TooLarge("auth.mtls", "32 KiB")
-	case strings.Contains(pair.GetCertificate(), "PRIVATE KEY"):
-		return tls.Certificate{}, apierr.Invalid("auth.mtls.certificate",
-			"holds a private key, and is shown to readers: move the key to private_key")
-	}
-	pem := func(s string) []byte { return []byte(strings.TrimLeft(s, "\uFEFF \t\r\n")) }
-	identity, err := tls.X509KeyPair(pem(pair.GetCertificate()), pem(pair.GetPrivateKey()))
-	if err != nil {
-		return identity, apierr.Invalid("auth.mtls",
-			"certificate and private_key must be a matching pair, as PEM without a passphrase")
-	}
-	return identity, nil
 }
 
 // checkOneAuthorization rejects an endpoint that sets the Authorization header in more than one way.

@@ -6,22 +6,25 @@
 //
 // # Why not http.Client
 //
-// The package parses responses with net/http, but writes HTTP/1.1 requests and pools connections itself, because
-// http.Transport would lose two behaviours:
+// The package writes HTTP/1.1 requests, reads responses and pools connections itself, because http.Transport would lose
+// three behaviours:
+//   - A valid status line decides the attempt, whatever follows it. net/http rejects malformed headers.
 //   - The path and query are sent exactly as they were registered. net/url re-encodes characters such as "{" and "|",
 //     and rejects a stray "%".
-//   - When a receiver closes an idle connection just as a request is written, the request is resent only if a TCP reset
-//     shows that it was not read. http.Transport either fails such a POST or, if it is marked idempotent, resends it
+//   - When a receiver closes an idle connection just as a request is written, the request is resent only if TCP shows
+//     that it arrived too late. http.Transport either fails such a POST or, if it is marked idempotent, resends it
 //     even when the receiver may have processed it.
 //
-// OAuth2 token requests need neither, and use http.Client.
+// OAuth2 token requests need none of these, and use http.Client.
 package egress
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"net"
 	"net/http"
 	"net/netip"
 	"time"
@@ -107,7 +110,7 @@ type Response struct {
 	URL        string // Without credentials.
 	Status     int
 	Header     http.Header   // As received. Use RecordedHeaders before storing it.
-	Body       []byte        // The first 4 KiB.
+	Body       []byte        // The first 4 KiB, decompressed.
 	RetryAfter time.Duration // The Retry-After header of a 429 or 503 response.
 	Err        *pb.AttemptError
 }
@@ -139,21 +142,22 @@ func (c *Client) send(ctx context.Context, to *Target, request profile.Request, 
 	if err != nil {
 		return Response{}, err
 	}
-	bearer := profile.Header{Name: "Authorization", Value: "Bearer " + token.AccessToken}
+	bearer := profile.Header{Name: "Authorization", Value: bearerValue(token.value)}
 	request.Headers = append([]profile.Header{bearer}, request.Headers...)
 	response, err := c.post(ctx, to, request, deadline)
-	if response.Status == http.StatusUnauthorized {
+	if response.Status == http.StatusUnauthorized || response.Status == http.StatusForbidden {
 		to.tokenSource.invalidate(token)
 	}
 	return response, err
 }
 
 // post sends the request on an idle connection if there is one, and otherwise on a new one. It resends the request only
-// if the receiver closed the idle connection without reading it.
+// if the receiver had closed the idle connection before the request arrived.
 func (c *Client) post(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
 	if idle := c.idle.take(to.route); idle != nil {
+		ackedBefore := bytesAcked(idle.socket)
 		response, err := idle.exchange(ctx, to.head, request, deadline)
-		unread := err != nil && idle.wasReset(err, deadline)
+		unread := err != nil && idle.closedBeforeRequest(err, ackedBefore, deadline)
 		c.idle.put(to.route, idle)
 		if !unread {
 			return response, err
@@ -178,18 +182,31 @@ func (c *Client) connect(ctx context.Context, to *Target, deadline time.Time) (*
 	if !to.route.secure {
 		return newConn(socket, socket, dialStart), nil
 	}
+	secure, err := c.handshake(ctx, socket, to.route.host, to.identity)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(socket, secure, dialStart), nil
+}
+
+// handshake starts TLS on a socket, and closes the socket if that fails. identity is the client certificate, or nil.
+func (c *Client) handshake(
+	ctx context.Context, socket net.Conn, host string, identity *tls.Certificate,
+) (net.Conn, error) {
 	config := c.tls.Clone()
-	config.ServerName = to.route.host
-	if to.identity != nil {
-		// With Config.Certificates, crypto/tls would send no certificate to a receiver that does not list its issuer.
-		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			return to.identity, nil
-		}
+	config.ServerName = host
+	// IIS and Apache ask for a client certificate by renegotiating, once they have seen the request's path.
+	config.Renegotiation = tls.RenegotiateFreelyAsClient
+	// With Config.Certificates, crypto/tls would send no certificate to a receiver that does not list its issuer.
+	askedForCert := false
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		askedForCert = true
+		return cmp.Or(identity, &tls.Certificate{}), nil
 	}
 	secure := tls.Client(socket, config)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		_ = socket.Close()
-		return nil, handshakeFailure(err)
+		return nil, handshakeFailure(err, askedForCert)
 	}
-	return newConn(socket, secure, dialStart), nil
+	return secure, nil
 }

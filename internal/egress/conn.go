@@ -3,13 +3,13 @@ package egress
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -21,10 +21,9 @@ const (
 	maxStoredBody = 4 << 10
 	// maxResponseBytes is how much of a response, including headers, is read before the connection is closed.
 	maxResponseBytes = 128 << 10
-	// bodyReadTimeout limits the time spent reading a body. It is short because the status alone decides the outcome.
+	// bodyReadTimeout limits the time spent reading what follows the status line. It is short because the status
+	// alone decides the outcome.
 	bodyReadTimeout = 2 * time.Second
-	// maxRetryAfter caps Retry-After to prevent overflow. It is longer than any retention period.
-	maxRetryAfter = 10 * 365 * 24 * time.Hour
 )
 
 // A conn is a connection to a receiver, which carries one request at a time.
@@ -68,25 +67,19 @@ func (c *conn) exchange(
 	// A receiver may respond and close the connection without reading all of a long request, so try to read a response
 	// even if the write fails.
 	writeErr := c.write(head, request)
-	response, err := c.readHead() //nolint:bodyclose // Close would read the whole body, however long it is.
-	if err != nil {
-		return Response{}, errors.Join(writeErr, err)
-	}
-	result := Response{Status: response.StatusCode, Header: response.Header}
-	if result.Status == http.StatusTooManyRequests || result.Status == http.StatusServiceUnavailable {
-		result.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
-	}
-	if response.Body != http.NoBody {
+	response, complete, err := readResponse(c.in, func() {
 		if soon := time.Now().Add(bodyReadTimeout); soon.Before(deadline) {
 			_ = c.stream.SetDeadline(soon)
 		}
-		result.Body, err = io.ReadAll(io.LimitReader(response.Body, maxStoredBody))
-		if err == nil && !response.Close {
-			_, err = io.Copy(io.Discard, response.Body)
-		}
+	})
+	if err != nil {
+		return Response{}, errors.Join(writeErr, err)
 	}
-	c.reusable = writeErr == nil && err == nil && !response.Close && result.Status >= 200 && c.in.Buffered() == 0
-	return result, nil
+	if response.Status == http.StatusTooManyRequests || response.Status == http.StatusServiceUnavailable {
+		response.RetryAfter = retryAfter(response.Header.Get("Retry-After"), time.Now())
+	}
+	c.reusable = writeErr == nil && complete
+	return response, nil
 }
 
 func (c *conn) write(head string, request profile.Request) error {
@@ -100,51 +93,29 @@ func (c *conn) write(head string, request profile.Request) error {
 	return c.out.Flush()
 }
 
-// readHead reads the status line and headers of the final response, skipping interim ones such as 100 Continue.
-func (c *conn) readHead() (*http.Response, error) {
-	for {
-		if _, err := c.in.Peek(1); err != nil { // ReadResponse would hide a plain EOF.
-			return nil, err
-		}
-		response, err := http.ReadResponse(c.in, nil)
-		switch {
-		case err != nil:
-			return nil, err
-		case response.StatusCode < 100:
-			return nil, errors.New("malformed status")
-		case response.StatusCode >= 200, response.StatusCode == http.StatusSwitchingProtocols:
-			return response, nil
-		}
-	}
-}
-
-// wasReset reports whether the exchange that returned err failed because the receiver closed the connection without
-// reading the request. TCP sends a reset for unread data, but not when a receiver reads the request and then closes.
-func (c *conn) wasReset(err error, deadline time.Time) bool {
-	if c.limited.N < maxResponseBytes {
+// closedBeforeRequest reports whether the exchange that returned err failed because the receiver had closed the
+// connection before the request arrived. ackedBefore is the result of bytesAcked before the request was written.
+//
+// A reset alone does not show that, because a receiver can read a request and then reset the connection. The receiver
+// must have closed the connection in the normal way without acknowledging any of the request, and then reset it when
+// the request arrived.
+func (c *conn) closedBeforeRequest(err error, ackedBefore uint64, deadline time.Time) bool {
+	if c.limited.N < maxResponseBytes || ackedBefore == 0 || errors.Is(err, syscall.ECONNRESET) {
 		return false
 	}
-	if errors.Is(err, io.EOF) && !isReset(err) {
-		// The receiver's FIN may have crossed the request in transit. The reset would then arrive up to one round trip
-		// later, so wait for it and probe the socket.
+	if errors.Is(err, io.EOF) && !errors.Is(err, syscall.EPIPE) {
+		// The reset arrives up to one round trip after the receiver's FIN, so wait for it and probe the socket.
 		<-time.After(min(c.dialTime+20*time.Millisecond, time.Until(deadline)))
-		_, err = c.socket.Write(nil)
+		_, err = withoutProxyTLS(c.socket).Write(nil)
 	}
-	return isReset(err)
+	wasReset := errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	return wasReset && bytesAcked(c.socket) == ackedBefore
 }
 
-func isReset(err error) bool {
-	return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
-}
-
-// retryAfter parses a Retry-After value, which is seconds or an HTTP date. It returns 0 for anything else.
-func retryAfter(value string, now time.Time) time.Duration {
-	if value != "" && strings.Trim(value, "0123456789.") == "" {
-		seconds, _ := strconv.ParseFloat(value, 64)
-		return time.Duration(min(seconds, maxRetryAfter.Seconds()) * float64(time.Second))
+// withoutProxyTLS returns the TCP connection under a TLS connection to the egress proxy, and any other socket as it is.
+func withoutProxyTLS(socket net.Conn) net.Conn {
+	if toProxy, ok := socket.(*tls.Conn); ok {
+		return toProxy.NetConn()
 	}
-	if date, err := http.ParseTime(value); err == nil {
-		return min(max(date.Sub(now), 0), maxRetryAfter)
-	}
-	return 0
+	return socket
 }

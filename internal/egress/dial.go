@@ -1,14 +1,12 @@
 package egress
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"strings"
-	"time"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -68,74 +66,55 @@ func localAddr(s string) (*net.TCPAddr, error) {
 	return net.TCPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)), probe.Close()
 }
 
-// dial tries the permitted addresses in turn.
+// dial connects to one of the permitted addresses of the route's host.
 func (d *dialer) dial(ctx context.Context, r route) (net.Conn, error) {
-	addrs, err := d.permitted(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	connect := d.direct
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	race := newDialRace(d.direct)
 	if d.tunnel != nil {
-		connect = d.tunnel
+		race = newDialRace(d.tunnel)
 	}
-	var first error
-	for i, addr := range addrs {
-		dialCtx, cancel := withDialTimeout(ctx, len(addrs)-i)
-		socket, err := connect(dialCtx, addr.String())
-		cancel()
-		if err == nil {
-			return socket, nil
-		}
-		first = cmp.Or(first, err)
+	if addr, err := netip.ParseAddr(r.host); err == nil {
+		race.add(d.permit(r, []netip.Addr{addr}))
+		return race.run(ctx)
 	}
-	return nil, first
+	// The families are looked up separately, so that a name server that ignores one query does not hold up the other.
+	for _, network := range []string{"ip6", "ip4"} {
+		race.lookups++
+		go func() { race.resolved <- d.resolve(ctx, r, network) }()
+	}
+	return race.run(ctx)
 }
 
-// withDialTimeout divides the remaining time among the remaining addresses, so that one unresponsive address does not
-// use all of it.
-func withDialTimeout(ctx context.Context, addresses int) (context.Context, context.CancelFunc) {
-	deadline, ok := ctx.Deadline()
-	if !ok || addresses == 1 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, max(time.Until(deadline)/time.Duration(addresses), time.Second))
+// A resolution is the result of a lookup: the addresses that the guard permits, or why there are none.
+type resolution struct {
+	permitted []netip.AddrPort
+	err       error
+	rank      errorRank
 }
 
-// permitted resolves the route's host and returns the addresses that the guard allows, or an error if there are none.
-func (d *dialer) permitted(ctx context.Context, r route) ([]netip.AddrPort, error) {
-	addrs, err := d.resolve(ctx, r.host)
-	if err != nil {
-		return nil, err
+func (d *dialer) resolve(ctx context.Context, r route, network string) resolution {
+	addrs, err := d.lookup(ctx, network, r.host)
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && !dns.IsNotFound {
+		return resolution{rank: rankLookupFailed, err: fail(pb.ErrorKind_ERROR_KIND_DNS,
+			"the name %s could not be looked up: the DNS server failed or did not respond", r.host)}
 	}
-	var (
-		permitted []netip.AddrPort
-		rejection error
-	)
+	if len(addrs) == 0 {
+		return resolution{rank: rankNoAddress, err: fail(pb.ErrorKind_ERROR_KIND_DNS, "the name %s has no address", r.host)}
+	}
+	return d.permit(r, addrs)
+}
+
+// permit applies the guard to addresses. It is the only source of the addresses that are dialled.
+func (d *dialer) permit(r route, addrs []netip.Addr) resolution {
+	var result resolution
 	for _, addr := range addrs {
 		to := netip.AddrPortFrom(addr.Unmap(), r.port)
-		if err := d.guard.checkAddr(to, r.allowedNetsOnly); err != nil {
-			rejection = cmp.Or(rejection, err)
-		} else {
-			permitted = append(permitted, to)
+		if err := d.guard.checkAddr(to, r.allowedNetsOnly); err == nil {
+			result.permitted = append(result.permitted, to)
+		} else if result.err == nil {
+			result.err, result.rank = fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "%v", err), rankBlocked
 		}
 	}
-	if len(permitted) == 0 {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_BLOCKED, "%v", rejection)
-	}
-	return permitted, nil
-}
-
-func (d *dialer) resolve(ctx context.Context, host string) ([]netip.Addr, error) {
-	if addr, err := netip.ParseAddr(host); err == nil {
-		return []netip.Addr{addr}, nil
-	}
-	addrs, err := d.lookup(ctx, "ip", host)
-	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound || err == nil && len(addrs) == 0 {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS, "the name %s has no address", host)
-	}
-	if err != nil {
-		return nil, fail(pb.ErrorKind_ERROR_KIND_DNS,
-			"the name %s could not be looked up: the DNS server failed or did not respond", host)
-	}
-	return addrs, nil
+	return result
 }

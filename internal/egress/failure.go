@@ -65,22 +65,34 @@ func classify(err error) *failure {
 		return fail(pb.ErrorKind_ERROR_KIND_CONNECTION, "the connection was closed before a response came")
 	}
 	return fail(pb.ErrorKind_ERROR_KIND_CONNECTION,
-		"the response was not valid HTTP, or its headers were cut short or too long")
+		"the response was not valid HTTP, or its status line was cut short or too long")
 }
 
 func isTimeout(err error) bool {
 	return errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded)
 }
 
-func handshakeFailure(err error) error {
+// handshakeFailure describes a failed TLS handshake. Servers say little about why they end one, so the message names
+// the likely cause, judging by how far the handshake got.
+func handshakeFailure(err error, askedForCert bool) error {
 	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
 		return fail(pb.ErrorKind_ERROR_KIND_TLS, "the receiver does not speak TLS on this port")
 	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok || isTimeout(err) {
 		return err
 	}
-	return fail(pb.ErrorKind_ERROR_KIND_TLS, "the handshake for TLS 1.2 or later failed: %.200s",
-		rootCause(err).Error())
+	cause := rootCause(err).Error()
+	hint := "the receiver may have none of Ringback's cipher suites: it should offer TLS 1.3, " +
+		"or ECDHE with AES-GCM or ChaCha20"
+	switch {
+	case askedForCert:
+		hint = "the receiver asked for a client certificate, so check the endpoint's"
+	case strings.Contains(cause, "protocol version"):
+		hint = "the receiver offers only older versions"
+	case strings.Contains(cause, "unrecognized name"):
+		hint = "the receiver has no certificate for the URL's host"
+	}
+	return fail(pb.ErrorKind_ERROR_KIND_TLS, "the handshake for TLS 1.2 or later failed (%.200s): %s", cause, hint)
 }
 
 func describeCertError(err error) string {

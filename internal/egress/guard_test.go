@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -82,13 +83,18 @@ func TestAllowedRangesAndOwnAddresses(t *testing.T) {
 // recordingClient returns a client that resolves every name to addrs, and records addresses instead of dialling them.
 func recordingClient(t *testing.T, config Config, addrs ...string) (*Client, *[]string) {
 	client, dialled := newClient(t, config), new([]string)
-	client.dialer.lookup = func(context.Context, string, string) (found []netip.Addr, _ error) {
-		for _, addr := range addrs {
-			found = append(found, netip.MustParseAddr(addr))
+	client.dialer.lookup = func(_ context.Context, network, _ string) (found []netip.Addr, _ error) {
+		for _, text := range addrs {
+			if addr := netip.MustParseAddr(text); addr.Is4() == (network == "ip4") {
+				found = append(found, addr)
+			}
 		}
 		return found, nil
 	}
+	var mu sync.Mutex
 	client.dialer.direct = func(_ context.Context, address string) (net.Conn, error) {
+		mu.Lock()
+		defer mu.Unlock()
 		*dialled = append(*dialled, address)
 		return nil, errors.New("only recorded")
 	}
@@ -128,7 +134,7 @@ func TestOnlyPermittedAddressesAreDialled(t *testing.T) {
 				client.dialer.tunnel, client.dialer.direct = client.dialer.direct, nil
 			}
 			response := client.Send(t.Context(), client.Target(c.endpoint, true), profile.Request{}, time.Minute)
-			require.Equal(t, c.dialled, *dialled, name)
+			require.ElementsMatch(t, c.dialled, *dialled, name)
 			require.Equal(t, c.dialled == nil, response.Err.GetKind() == pb.ErrorKind_ERROR_KIND_BLOCKED, "%s: %v",
 				name, response.Err)
 		}

@@ -3,7 +3,6 @@
 package egress
 
 import (
-	"crypto/tls"
 	"errors"
 	"net"
 	"syscall"
@@ -11,10 +10,7 @@ import (
 
 // isIdleAndOpen reports, without blocking, whether the peer has neither sent data nor closed the connection.
 func isIdleAndOpen(socket net.Conn) bool {
-	if toProxy, ok := socket.(*tls.Conn); ok {
-		socket = toProxy.NetConn()
-	}
-	file, ok := socket.(syscall.Conn)
+	file, ok := withoutProxyTLS(socket).(syscall.Conn)
 	if !ok {
 		return false
 	}

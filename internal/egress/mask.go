@@ -1,6 +1,7 @@
 package egress
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -19,6 +20,9 @@ func Mask(e *pb.Endpoint) {
 	}
 	if _, value := authSecret(e.GetAuth()); value != nil {
 		*value = secret.Mask
+	}
+	if pair := e.GetClientCertificate(); pair != nil {
+		pair.PrivateKey = secret.Mask
 	}
 }
 
@@ -54,6 +58,10 @@ func Unmask(updated, stored *pb.Endpoint) {
 	field, value := authSecret(updated.GetAuth())
 	if oldField, oldValue := authSecret(stored.GetAuth()); value != nil && *value == secret.Mask && field == oldField {
 		*value = *oldValue
+	}
+	pair, storedPair := updated.GetClientCertificate(), clientCertOf(stored)
+	if pair.GetPrivateKey() == secret.Mask && storedPair != nil {
+		pair.PrivateKey = storedPair.GetPrivateKey()
 	}
 }
 
@@ -91,4 +99,20 @@ func authSecret(auth *pb.Auth) (field string, value *string) {
 		return "private_key", &auth.GetMtls().PrivateKey
 	}
 	return "", nil
+}
+
+// MovesCredentials reports whether changing an endpoint's URL to newURL would send one of its stored credentials to
+// another scheme, host or port. It returns false if newURL is invalid, because such a URL cannot be saved.
+func MovesCredentials(stored *pb.Endpoint, newURL string) bool {
+	to, err := parseURL(newURL)
+	if err != nil {
+		return false
+	}
+	if from, err := parseURL(stored.GetUrl()); err == nil && from.route(false) == to.route(false) {
+		return false
+	}
+	_, hidden := cutSecret(to.userinfo)
+	return stored.GetAuth().GetMethod() != nil || stored.GetClientCertificate() != nil ||
+		slices.ContainsFunc(slices.Collect(maps.Keys(stored.GetHeaders())), carriesCredential) ||
+		hidden == secret.Mask // Unmask would copy the password from the stored URL.
 }

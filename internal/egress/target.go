@@ -60,15 +60,18 @@ func (c *Client) addCredentials(t *Target, e *pb.Endpoint) (err error) {
 	if err := checkHeaders(e.GetHeaders()); err != nil {
 		return err
 	}
+	if pair := clientCertOf(e); pair != nil {
+		t.identity, err = parseClientCert(e)
+		if err != nil {
+			return err
+		}
+		t.route.identity = sha256.Sum256([]byte(pair.GetCertificate()))
+	}
 	switch method := e.GetAuth().GetMethod().(type) {
 	case *pb.Auth_Bearer:
 		err = checkCredential("auth.bearer", method.Bearer, true)
 	case *pb.Auth_Oauth2:
-		t.tokenSource, err = c.tokenSource(method.Oauth2)
-	case *pb.Auth_Mtls:
-		t.identity = new(tls.Certificate)
-		*t.identity, err = parseClientCert(method.Mtls)
-		t.route.identity = sha256.Sum256([]byte(method.Mtls.GetCertificate()))
+		t.tokenSource, err = c.tokenSource(method.Oauth2, t)
 	}
 	return err
 }
@@ -89,7 +92,7 @@ func head(e *pb.Endpoint, to parsedURL) string {
 	}
 	switch auth := e.GetAuth(); {
 	case auth.GetBearer() != "":
-		lines = append(lines, "Authorization: Bearer "+auth.GetBearer())
+		lines = append(lines, "Authorization: "+bearerValue(auth.GetBearer()))
 	case auth.GetBasic() != nil:
 		lines = append(lines, basicAuthHeader(auth.GetBasic().GetUsername(), auth.GetBasic().GetPassword()))
 	case to.user != nil:
@@ -97,6 +100,18 @@ func head(e *pb.Endpoint, to parsedURL) string {
 		lines = append(lines, basicAuthHeader(to.user.Username(), password))
 	}
 	return strings.Join(lines, "\r\n") + "\r\n"
+}
+
+// bearerValue returns the Authorization value for a token. Users often paste a token together with its scheme, or with
+// the whole header, and some token servers issue it with the scheme. Those are not repeated.
+func bearerValue(token string) string {
+	for {
+		word, rest, _ := strings.Cut(strings.TrimSpace(token), " ")
+		if rest == "" || !slices.Contains([]string{"bearer", "bearer:", "authorization:"}, strings.ToLower(word)) {
+			return "Bearer " + strings.TrimSpace(token)
+		}
+		token = rest
+	}
 }
 
 func basicAuthHeader(user, password string) string {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -16,7 +15,6 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
-	"github.com/ringback-dev/ringback/internal/seal/secret"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -47,18 +45,6 @@ type Endpoint struct {
 // Inactive reports whether the endpoint is paused, disabled or unreadable, so that its deliveries must wait.
 func (e *Endpoint) Inactive() bool {
 	return e.Unreadable || e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE
-}
-
-// Secrets returns the signing secrets that are valid at the given time, newest first.
-func (e *Endpoint) Secrets(now time.Time) []secret.Text {
-	if e.Spec.GetSecret() == "" {
-		return nil
-	}
-	secrets := []secret.Text{secret.Text(e.Spec.GetSecret())}
-	if previous := e.stored.GetPreviousSecret(); previous != "" && now.UnixNano() < e.stored.GetPreviousUntil() {
-		secrets = append(secrets, secret.Text(previous))
-	}
-	return secrets
 }
 
 // Stored returns the endpoint in its stored form.

@@ -42,6 +42,8 @@ const (
 	eventTypeRow    = "type"       // digest of the name
 	cancellationRow = "mark"       // id of a delivery, an event or an upload
 	generationRow   = "generation" // a random name
+
+	revokedSessionRow = "revoked" // id of a console session
 )
 
 // Config holds the dependencies and settings of a Registry.
@@ -96,6 +98,8 @@ type cache struct {
 	eventTypes    map[string]*EventType
 	cancellations cancellations
 	generations   generations
+
+	revokedSessions revokedSessions
 }
 
 func newCache() cache {
@@ -103,7 +107,7 @@ func newCache() cache {
 		tenantStates: map[id.UID]*tenantState{}, deleted: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
 		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
-		unreadable: map[string]unreadableRow{},
+		unreadable: map[string]unreadableRow{}, revokedSessions: revokedSessions{},
 	}
 }
 
@@ -174,6 +178,8 @@ func (r *Registry) applyRow(row kv.Entry) error {
 		return r.applyEndpoint(uid, row)
 	case eventTypeRow:
 		return r.applyEventType(row)
+	case revokedSessionRow:
+		r.applyRevokedSession(rest, row.Value)
 	case cancellationRow:
 		r.applyCancellation(rest, row.Value)
 	case generationRow:

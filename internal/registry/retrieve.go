@@ -29,11 +29,16 @@ func (g Grant) ExpiresAt() time.Time { return time.Unix(g.Expires, 0).UTC() }
 // Deadline returns the time at which a delivery to e expires. deliverAt is the event's scheduled time, in Unix
 // nanoseconds.
 func (r *Registry) Deadline(e *Endpoint, deliveryID, event id.ID, deliverAt int64) time.Time {
-	start := deliveryID.Time()
-	if at := time.Unix(0, deliverAt); at.After(start) {
-		start = at
+	retention := delivery.Retention(r.config.Broker.Retention())
+	return e.Policy.Deadline(FirstDue(deliveryID, deliverAt), event.Time(), retention)
+}
+
+// FirstDue returns when a delivery was first due, which is when its retry plan begins.
+func FirstDue(deliveryID id.ID, deliverAt int64) time.Time {
+	if at := time.Unix(0, deliverAt); at.After(deliveryID.Time()) {
+		return at
 	}
-	return e.Policy.Deadline(start, event.Time(), delivery.Retention(r.config.Broker.Retention()))
+	return deliveryID.Time()
 }
 
 // Grant returns the Grant that lets a delivery's receiver fetch the payload.

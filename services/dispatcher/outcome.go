@@ -59,7 +59,8 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 	}
 	result := delivery.Outcome{
 		Attempts: int(j.queued.GetAttempts()) + 1, Verdict: o.verdict,
-		At: o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
+		Start: registry.FirstDue(j.id(), j.queued.GetDeliverAt()),
+		At:    o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
 	}
 	if endpoint.Profile.HonoursRetryAfter {
 		result.RetryAfter = o.RetryAfter

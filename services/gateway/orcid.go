@@ -18,6 +18,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
+// The content types of the ORCID-compatible routes, written exactly as ORCID writes them.
+const (
+	orcidJSONType = "application/json;charset=UTF-8"
+	orcidXMLType  = "application/xml;charset=UTF-8"
+)
+
 // orcidRoutes serves the ORCID-compatible routes, PUT and DELETE /{iD}/webhook/{URL}.
 type orcidRoutes struct {
 	hooks     pb.HookServiceClient
@@ -125,12 +131,12 @@ const orcidHelp = "https://github.com/ringback-dev/ringback/blob/main/docs/profi
 func (e orcidError) write(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Vary", "Accept")
 	if wantsJSON(r.Header.Get("Accept")) {
-		w.Header().Set("Content-Type", jsonType)
+		w.Header().Set("Content-Type", orcidJSONType)
 		w.WriteHeader(e.ResponseCode)
 		_ = encodeJSON(w, e)
 		return
 	}
-	w.Header().Set("Content-Type", "application/xml; charset=utf-8")
+	w.Header().Set("Content-Type", orcidXMLType)
 	w.WriteHeader(e.ResponseCode)
 	_, _ = io.WriteString(w, xml.Header)
 	_ = xml.NewEncoder(w).Encode(e)

@@ -43,7 +43,7 @@ func writeOAuthError(w http.ResponseWriter, err error, challenge string) {
 			e.Code = "temporarily_unavailable"
 		}
 	}
-	httpError{status: e.status}.writeHeader(w, jsonType, challenge)
+	httpError{status: e.status}.writeHeader(w, orcidJSONType, challenge)
 	_ = encodeJSON(w, e)
 }
 
@@ -58,7 +58,7 @@ func (route tokenRoute) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		writeOAuthError(w, err, basicChallenge)
 		return
 	}
-	w.Header().Set("Content-Type", jsonType)
+	w.Header().Set("Content-Type", orcidJSONType)
 	_ = encodeJSON(w, tokenResponse{
 		tokens.GetAccessToken(), "bearer", tokens.GetRefreshToken(), tokens.GetExpiresIn().GetSeconds(), webhookScope,
 	})

@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/publish"
+	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -44,7 +44,7 @@ func (s *Service) ResumeEndpoint(ctx context.Context, req *pb.ResumeEndpointRequ
 
 // RotateSecret implements pb.AdminServiceServer.
 func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest) (*pb.Endpoint, error) {
-	overlap, given := defaultOverlap, secret.Text(strings.TrimSpace(req.GetSecret()))
+	overlap, given := defaultOverlap, secret.Text(profile.CanonicalSecret(req.GetSecret()))
 	if req.GetOverlap() != nil {
 		overlap = req.GetOverlap().AsDuration()
 	}
@@ -57,8 +57,9 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate", wireProfile.Name)
 		}
 		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
-		e.Endpoint.Secret = next.Reveal()
-		e.PreviousSecret, e.PreviousUntil = old.Reveal(), time.Now().Add(overlap).UnixNano()
+		if next.Reveal() != profile.CanonicalSecret(old.Reveal()) {
+			registry.RotateSecret(e, next, time.Now(), overlap)
+		}
 		return profile.CheckSecret(next)
 	}
 	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))

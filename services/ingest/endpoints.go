@@ -125,7 +125,11 @@ func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequ
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
 	return endpointResponse(ctx)(s.editEndpoint(ctx, req.GetId(), func(spec *pb.Endpoint) error {
-		return applyMask(spec, req.GetEndpoint(), req.GetUpdateMask())
+		storedAuth := proto.CloneOf(spec.GetAuth())
+		if err := applyMask(spec, req.GetEndpoint(), req.GetUpdateMask()); err != nil {
+			return err
+		}
+		return checkAuthNotLost(spec.GetAuth(), storedAuth, req.GetUpdateMask())
 	}))
 }
 
@@ -142,7 +146,7 @@ func (s *Service) editEndpoint(
 			return err
 		}
 		if e.GetEndpoint().GetSecret() != before.GetSecret() {
-			e.PreviousSecret, e.PreviousUntil = "", 0
+			e.PreviousSecret, e.PreviousUntil, e.OlderSecrets = "", 0, nil
 		}
 		if e.GetEndpoint().GetUrl() != before.GetUrl() {
 			e.Endpoint.FailingSince = nil // Failures of the old URL must not count towards disabling the new one.
@@ -206,6 +210,7 @@ func endpointResponse(ctx context.Context) func(*registry.Endpoint, error) (*pb.
 func endpointProto(endpoint *registry.Endpoint, withSecret bool) *pb.Endpoint {
 	shown := proto.CloneOf(endpoint.Spec)
 	shown.EffectivePolicy, shown.PublicKey = endpoint.Policy.Proto(), profile.PublicKey(secret.Text(shown.GetSecret()))
+	shown.Secret = profile.CanonicalSecret(shown.GetSecret()) // The first release stored it as it was given.
 	egress.Mask(shown)
 	if !withSecret {
 		shown.Secret = ""

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -38,6 +39,9 @@ func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpoi
 			if !s.Registry.Profile(spec.GetProfile()).SelfService {
 				return apierr.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
 			}
+			if err := checkCredentialsStay(auth.Caller(ctx), spec, req.GetUrl()); err != nil {
+				return err
+			}
 			spec.Url = req.GetUrl()
 			return nil
 		})
@@ -57,9 +61,11 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 	if !endpoint.Profile.SelfService {
 		return nil, apierr.NotFound("endpoint", req.GetEndpoint())
 	}
+	// A test callback has no producer to give it an id, but Crossref's clients expect one.
+	sourceID := strconv.FormatUint(uint64(id.NewUID())>>1, 10)
 	result := s.publish(ctx, true, &pb.Event{
 		Type: testType, Body: req.GetContent(), ContentType: req.GetContentType(), Reference: req.GetReference(),
-		EndpointIds: []string{req.GetEndpoint()},
+		EndpointIds: []string{req.GetEndpoint()}, SourceId: sourceID,
 	})[0]
 	if result.Err != nil {
 		return nil, result.Err
@@ -69,7 +75,7 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 	grant := s.Registry.Grant(endpoint, delivery, id.FromBytes(result.Event.GetId()), result.Seq, 0)
 	token := s.Registry.RetrieveToken(grant)
 	return &pb.Callback{
-		DeliveryId: deliveryID, EndpointId: req.GetEndpoint(), Reference: req.GetReference(),
+		DeliveryId: deliveryID, EndpointId: req.GetEndpoint(), Reference: req.GetReference(), SourceId: sourceID,
 		OccurredAt: timestamppb.New(time.Unix(0, result.Event.GetOccurredAt())), CreatedAt: timestamppb.New(delivery.Time()),
 		RetrieveToken: token, RetrieveUrl: registry.RetrieveURL(s.PublicURL, token),
 		ExpiresAt: timestamppb.New(grant.ExpiresAt()),
@@ -78,7 +84,11 @@ func (s *Service) CreateCallback(ctx context.Context, req *pb.CreateCallbackRequ
 
 // IssueToken implements pb.HookServiceServer.
 func (s *Service) IssueToken(ctx context.Context, _ *pb.IssueTokenRequest) (*pb.IssueTokenResponse, error) {
-	access, refresh := s.Auth.OrcidTokens(auth.Caller(ctx))
+	issue := s.Auth.OrcidTokens
+	if !s.Broker.Upgraded() {
+		issue = s.Auth.LongOrcidTokens
+	}
+	access, refresh := issue(auth.Caller(ctx))
 	return &pb.IssueTokenResponse{
 		AccessToken: access, RefreshToken: refresh, ExpiresIn: durationpb.New(auth.OrcidTokenLifetime),
 	}, nil

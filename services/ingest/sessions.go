@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
@@ -34,6 +35,11 @@ func (s *Service) CreateConsoleLink(ctx context.Context, req *pb.CreateConsoleLi
 func (s *Service) CreateSession(ctx context.Context, _ *pb.CreateSessionRequest) (*pb.Session, error) {
 	token, expires := s.Auth.SessionToken(auth.Caller(ctx))
 	return &pb.Session{Token: token, ExpiresAt: timestamppb.New(expires)}, nil
+}
+
+// DeleteSession implements pb.AdminServiceServer.
+func (s *Service) DeleteSession(ctx context.Context, _ *pb.DeleteSessionRequest) (*emptypb.Empty, error) {
+	return &emptypb.Empty{}, s.Auth.RevokeSession(ctx, auth.Caller(ctx))
 }
 
 // GetCaller implements pb.AdminServiceServer.

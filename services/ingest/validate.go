@@ -29,8 +29,9 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 	if wireProfile == nil {
 		return apierr.Invalid("profile", "must be standard, dps, crossref, orcid or notify")
 	}
-	spec.Secret = strings.TrimSpace(spec.GetSecret())
-	if spec.GetSecret() == "" || spec.GetSecret() == secret.Mask {
+	spec.Secret = profile.CanonicalSecret(spec.GetSecret())
+	if spec.GetSecret() == "" || spec.GetSecret() == secret.Mask ||
+		spec.GetSecret() == profile.CanonicalSecret(before.GetSecret()) {
 		spec.Secret = before.GetSecret()
 	}
 	if spec.GetSecret() == "" && wireProfile.Signs {
@@ -44,6 +45,9 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 	if spec.GetAuth().GetMethod() == nil || clearsBasic {
 		spec.Auth = nil
 	}
+	if proto.Size(spec.GetClientCertificate()) == 0 {
+		spec.ClientCertificate = nil
+	}
 	egress.Unmask(spec, before)
 	return cmp.Or(
 		s.Addresses.CheckEndpoint(spec, wireProfile.NeedsHTTPS),
@@ -51,6 +55,8 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 		wireProfile.Policy.With(spec.GetPolicy()).Check(s.retention()),
 		s.validateSelectors(spec),
 		checkDescription(spec.GetDescription()),
+		checkBroadcastsNotWidened(caller, spec, before),
+		checkNewSettings(spec, s.Broker.Upgraded()),
 	)
 }
 

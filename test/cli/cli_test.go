@@ -16,6 +16,7 @@ func TestCommands(t *testing.T) {
 		findAndExplainEvents, failedAttemptsAndRequest, everyListHasCSV,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
+		flagsKeepOtherCredentials, applyKeepsAClientCertificate,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,
 		exitCodes, colourOnlyOnATerminal, controlCharactersAreEscaped, completion,
 	)

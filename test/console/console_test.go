@@ -49,6 +49,8 @@ func parallelSubtests(t *testing.T, s site) {
 		"scripts stay text":                scriptsAreEscaped,
 		"a link opens one tenant":          linkOpensOneTenant,
 		"a read-only link":                 readOnlyLink,
+		"a client certificate":             clientCertificate,
+		"direction controls are isolated":  directionControlsAreIsolated,
 		"forged forms":                     forgedForms,
 		"links and sessions end":           linksAndSessionsExpire,
 	} {

@@ -27,7 +27,7 @@ func sameBytesEveryTime(t *testing.T, sys *harness.System) {
 	// Parsing this and writing it out again would change its order, spacing, numbers and escapes.
 	const body = `{"z":1, "n":9007199254740993,"f":1.10,"s":"<&>\u2028 æ😀"}`
 	for want, raw := range map[string]bool{
-		`{"type":"test.event","timestamp":"2026-03-03T08:05:09Z","data":` + body + `}`: false,
+		`{"type":"test.event","timestamp":"2026-03-03T08:05:09.000000Z","data":` + body + `}`: false,
 		body: true,
 	} {
 		tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
@@ -54,7 +55,9 @@ func testOrder(t *testing.T, sys *harness.System) {
 func testFinalStatesUnblockTheLane(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(500),
 		harness.Status(503, "Retry-After", "3600"), harness.Status(200))
-	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: ordered(10 * time.Millisecond)})
+	policy := ordered(10 * time.Millisecond)
+	policy.Timeout = durationpb.New(time.Minute) // This lengthens the retry plan, whose end caps Retry-After.
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: policy})
 	ids := tenant.SendMany("a", 3)
 	tenant.AwaitState(ids[0], harness.Expired)
 	tenant.AwaitAttempts(ids[1], 1)

@@ -124,7 +124,7 @@ func testCallback(t *testing.T, sys *harness.System) {
 			"notifyPayloadId": strings.TrimPrefix(header.Get(retrieveHeader),
 				sys.URL+"/notification/retrieve/"),
 			"notifyPayloadExpiration": asRecorded("Crossref-Retrieve-Url-Expiration-Date"),
-			"internalTrackingId":      nil, "externalTrackingId": "prøve 1",
+			"internalTrackingId":      header.Get("Crossref-Internal-Id"), "externalTrackingId": "prøve 1",
 			"recordCreated": asRecorded("Crossref-Service-Date"), "recordUpdated": nil,
 		}, record)
 		require.Greater(t, record["id"], lastID)

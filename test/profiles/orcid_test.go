@@ -97,7 +97,7 @@ func tokenResponse(t *testing.T, sys *harness.System) {
 		require.Equal(t, "/webhook", tokenBody["scope"])
 		require.InEpsilon(t, (20 * 365 * day).Seconds(), tokenBody["expires_in"], 0.01)
 		require.Equal(t, "no-store", response.Header.Get("Cache-Control"))
-		require.Equal(t, "application/json", response.Header.Get("Content-Type"))
+		require.Equal(t, "application/json;charset=UTF-8", response.Header.Get("Content-Type"))
 		for _, record := range []string{anyRecord, "0000-0002-9079-593X"} {
 			require.Equal(t, 201, client.REST(t, "PUT",
 				hookPath(record, receiver.URL+"/"+strings.Repeat("a", i)), "").Status)

@@ -79,7 +79,7 @@ func signedBytes(t *testing.T, sys *harness.System) {
 		}).GetDeliveryIds()[0]
 
 		got := rawReceiver.next(t)
-		body := `{"type":"submission.preserved","timestamp":"2026-03-03T08:05:09Z","data":` + fragileJSON + `}`
+		body := `{"type":"submission.preserved","timestamp":"2026-03-03T08:05:09.000000Z","data":` + fragileJSON + `}`
 		sent, err := strconv.ParseInt(got.header.Get("Webhook-Timestamp"), 10, 64)
 		require.NoError(t, err)
 		require.True(t, before <= sent && sent <= time.Now().Unix())
@@ -202,7 +202,7 @@ func envelopeOfEachPayload(t *testing.T, sys *harness.System) {
 		secret := tenant.Endpoint(endpointOf(profile, rawReceiver.url)).GetSecret()
 
 		tenant.Publish(&pb.Event{Type: "ping", OccurredAt: occurred()})
-		require.Equal(t, `{"type":"ping","timestamp":"2026-03-03T08:05:09Z","data":{}}`,
+		require.Equal(t, `{"type":"ping","timestamp":"2026-03-03T08:05:09.000000Z","data":{}}`,
 			string(rawReceiver.next(t).body))
 
 		var upload pb.UploadPayloadResponse
@@ -317,7 +317,7 @@ func rotation(t *testing.T, sys *harness.System) {
 		newer, older, _ := strings.Cut(got.header.Get("Webhook-Signature"), " ")
 		require.True(t, ed25519.Verify(unbase64(t, "whpk_", third.GetPublicKey()), signedText(got.header, got.body),
 			unbase64(t, "v1a,", newer)))
-		require.Equal(t, hmacSignature(t, second.GetSecret(), got), older)
+		require.Equal(t, hmacSignature(t, second.GetSecret(), got)+" "+hmacSignature(t, first.GetSecret(), got), older)
 
 		fourth, got := rotate(&pb.RotateSecretRequest{Secret: sharedSecret, Overlap: durationpb.New(0)})
 		require.Empty(t, fourth.GetPublicKey())

@@ -178,7 +178,7 @@ func failuresAreRetried(t *testing.T, sys *harness.System) {
 }
 
 func retryAfter(t *testing.T, sys *harness.System) {
-	receiver, date := harness.NewReceiver(t, respondFromQuery), time.Now().Add(2*time.Hour).Truncate(time.Second)
+	receiver, date := harness.NewReceiver(t, respondFromQuery), time.Now().Add(20*time.Minute).Truncate(time.Second)
 	for _, profile := range allProfiles() {
 		tenant := sys.Tenant(t)
 		after := func(status, wait string) *pb.Delivery {
@@ -187,7 +187,7 @@ func retryAfter(t *testing.T, sys *harness.System) {
 		}
 		requirePlannedRetry(t, profile, after("502", "3600"))
 		requirePlannedRetry(t, profile, after("429", "1"))
-		seconds, dated, endless := after("429", "3600"), after("503", date.UTC().Format(http.TimeFormat)),
+		seconds, dated, endless := after("429", "1200"), after("503", date.UTC().Format(http.TimeFormat)),
 			after("503", "99999999")
 		if profile == crossref {
 			for _, d := range []*pb.Delivery{seconds, dated, endless} {
@@ -195,14 +195,21 @@ func retryAfter(t *testing.T, sys *harness.System) {
 			}
 			continue
 		}
-		require.InDelta(t, time.Hour, delayOf(seconds), float64(rounding), profile)
+		require.InDelta(t, 20*time.Minute, delayOf(seconds), float64(rounding), profile)
 		require.WithinRange(t, dated.GetNextAttemptAt().AsTime(), date.Add(-time.Second),
 			date.Add(time.Minute), profile)
-		end := endless.GetCreatedAt().AsTime().Add(14 * day)
-		if profile == dps {
-			end = endless.GetCreatedAt().AsTime().Add(5 * day)
+		// The plan ends after its delays and their jitter, or at its expiry. Each attempt adds up to its timeout.
+		policy := defaults(profile)
+		length := policy.GetExpireAfter().AsDuration()
+		if length == 0 {
+			timeout := endpointOf(profile, "").GetPolicy().GetTimeout().AsDuration()
+			length = timeout
+			for _, delay := range policy.GetRetryDelays() {
+				length += time.Duration(float64(delay.AsDuration())*(1+policy.GetJitter())) + timeout
+			}
 		}
-		require.WithinRange(t, endless.GetNextAttemptAt().AsTime(), end.Add(-2*time.Hour), end, profile)
+		require.WithinDuration(t, endless.GetCreatedAt().AsTime().Add(length), endless.GetNextAttemptAt().AsTime(),
+			time.Minute, profile)
 	}
 }
 

@@ -42,7 +42,12 @@ func everyRoute(t *testing.T, sys *harness.System) {
 
 func (r routeChecker) call(method, target, body string) object {
 	r.t.Helper()
-	decoded := ok(r.t, r.sys.Admin.REST(r.t, method, target, body))
+	return r.callAs(r.sys.Admin, method, target, body)
+}
+
+func (r routeChecker) callAs(client *harness.Client, method, target, body string) object {
+	r.t.Helper()
+	decoded := ok(r.t, client.REST(r.t, method, target, body))
 	r.doc.requireMatchesSchema(r.t, r.doc.operation(r.t, method, target).Responses["200"].Schema, decoded, target)
 	return decoded
 }
@@ -68,7 +73,8 @@ func (r routeChecker) tenantsAndKeys() {
 		ok(t, r.sys.Client(harness.Bearer(key["secret"].(string))).REST(t, "GET", "/v1/caller", ""))["tenant_id"])
 	require.Equal(t, []any{""}, column(r.call("GET", acme+"/keys", "")["keys"], "secret"))
 	require.Equal(t, true, r.call("GET", "/v1/caller", "")["admin"])
-	require.NotEmpty(t, r.call("POST", "/v1/sessions", "")["token"])
+	session := r.call("POST", "/v1/sessions", "")["token"].(string)
+	r.callAs(r.sys.Client(harness.Bearer(session)), "DELETE", "/v1/sessions/current", "")
 	require.Contains(t, r.call("POST", acme+"/console-links", `{"ttl": "60s"}`)["url"], r.sys.URL+"/console/")
 	require.Contains(t, column(r.call("GET", acme+"/changes", "")["changes"], "resource_id"), "acme-app")
 	r.await("/v1/status", "dispatchers", 1.0)

@@ -44,8 +44,9 @@ func rules() map[string]string {
 			"ResumeEndpoint RotateSecret TestEndpoint",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
 			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts",
-		"admin manage": "CreateConsoleLink",
-		"admin link":   "CreateSession",
+		"admin manage":   "CreateConsoleLink",
+		"session viewer": "DeleteSession",
+		"admin link":     "CreateSession",
 		// These RPCs name no tenant, so another tenant's key is admitted too, and acts on its own tenant.
 		readers + " other":               "GetEventType ListEventTypes",
 		readers + " other publish hooks": "GetCaller",
@@ -89,6 +90,16 @@ func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[stri
 		all[name] = sys.Client(harness.Bearer(session.GetToken()))
 	}
 	return all
+}
+
+// callersOf returns the shared callers, or new ones for the RPC that would end their sessions.
+func callersOf(
+	t *testing.T, sys *harness.System, tenant *harness.Tenant, rpc string, shared map[string]*harness.Client,
+) map[string]*harness.Client {
+	if rpc == "DeleteSession" {
+		return callers(t, sys, tenant)
+	}
+	return shared
 }
 
 // served returns the RPCs that a server offers, other than gRPC's health and reflection services.
@@ -161,7 +172,7 @@ func testEveryRPC(t *testing.T, sys *harness.System) {
 	for name, method := range methods {
 		n++
 		var admitted []string
-		for who, client := range all {
+		for who, client := range callersOf(t, sys, tenant, name, all) {
 			tenantID := tenant.ID
 			if who == "admin" && name == "DeleteTenant" {
 				tenantID = sys.Tenant(t).ID
@@ -201,7 +212,7 @@ func testEveryRESTRoute(t *testing.T, sys *harness.System) {
 			require.Contains(t, rules, rpc, "%s %s has no rule here", method, pattern)
 			path := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(strings.ReplaceAll(pattern, "{tenant_id}",
 				tenant.ID), "x")
-			for who, client := range all {
+			for who, client := range callersOf(t, sys, tenant, rpc, all) {
 				allowed := slices.Contains(strings.Fields(rules[rpc]), who)
 				if allowed && (rpc == "DeleteTenant" || rpc == "WatchAttempts") {
 					continue // One would delete the tenant, and the other never returns.

@@ -2,7 +2,8 @@
 //
 // A caller presents the admin key, one of a tenant's API keys, or a token. A token is issued by a key or by the admin
 // for one purpose: a console link, a console session, or ORCID access or refresh. It contains its own encrypted claims,
-// so nothing is stored for it, and it stops working when its issuer is deleted.
+// so nothing is stored when it is issued. It stops working when its issuer is deleted, and a session also when it is
+// revoked.
 //
 // The middleware of package api passes every call to the [Guard], which resolves the credentials to an [Identity] and
 // applies the RPC's rule from rules.go. A new RPC must be given a rule there. Handlers get the result from [Caller] and
@@ -30,6 +31,7 @@ type Identity struct {
 	key       *registry.Key     // The key that the caller presented, or that issued its token.
 	tokenKind storedpb.PassKind // The kind of token that the caller presented, if any.
 	expires   time.Time
+	sessionID string // Identifies a console session, so that it can be revoked.
 }
 
 // Can reports whether the caller has a scope, or one that includes it.

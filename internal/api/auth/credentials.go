@@ -145,7 +145,21 @@ func (g *Guard) check(ctx context.Context, keyID, given string, basic bool) (Ide
 	if key := g.registry.KeyByDigest(system.Digest(importedTokenPurpose, []byte(given))); key != nil {
 		return g.identityOf(key, access)
 	}
-	return g.parseToken(given)
+	if len(given) == uuidLength {
+		return g.parseUUIDToken(given)
+	}
+	bearer, err := g.parseToken(given)
+	if err != nil || bearer.tokenKind != session {
+		return bearer, err
+	}
+	// The user may have just signed out through another replica.
+	if err := g.registry.Sync(ctx); err != nil {
+		return Identity{}, err
+	}
+	if g.registry.IsSessionRevoked(bearer.sessionID) {
+		return Identity{}, apierr.Unauthenticated("this session has been signed out: sign in again")
+	}
+	return bearer, nil
 }
 
 // checkChosenSecret verifies a secret that the operator chose. Success is cached per client address and key, so each

@@ -147,7 +147,7 @@ func FuzzAuthorization(f *testing.F) {
 	createKey(f, g, tenant, &pb.Key{Id: "a"})
 	for _, seed := range []string{
 		"Bearer " + adminKey, basic(AdminID, adminKey), basic("a", adminKey), basic("a", ""), "Bearer rbt_AQ",
-		"Basic", "Bearer",
+		"Basic", "Bearer", "Bearer 6f1c1a52-8d0e-4b7a-9c3d-2e5f7a9b1c4d",
 	} {
 		f.Add(seed)
 	}

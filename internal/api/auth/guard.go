@@ -135,9 +135,10 @@ func (g *Guard) Stream(
 	return err
 }
 
-// isStillValid reports whether an identity has not expired, and its key and tenant still exist.
+// isStillValid reports whether an identity has not expired or been revoked, and its key and tenant still exist.
 func (g *Guard) isStillValid(i Identity) bool {
 	return (i.expires.IsZero() || time.Now().Before(i.expires)) &&
+		!g.registry.IsSessionRevoked(i.sessionID) &&
 		(i.key == nil || g.registry.KeyByUID(id.UID(i.key.GetUid())) != nil) &&
 		(i.Tenant == nil || !g.registry.IsDeleted(i.Tenant.UID))
 }

@@ -70,6 +70,7 @@ func rules() map[string]rule {
 		pb.AdminService_ListChanges_FullMethodName:       {allows: isAdmin, allTenants: true, deleted: true},
 		pb.AdminService_CreateConsoleLink_FullMethodName: {allows: mayCreateLink},
 		pb.AdminService_CreateSession_FullMethodName:     {allows: maySignIn},
+		pb.AdminService_DeleteSession_FullMethodName:     {allows: isSession},
 		pb.AdminService_GetCaller_FullMethodName:         anyone,
 
 		pb.QueryService_ListDeliveries_FullMethodName:   read.orAllTenants(),
@@ -166,4 +167,11 @@ func maySignIn(i Identity) error {
 		return nil
 	}
 	return apierr.Denied("signing in takes the admin key or a console link")
+}
+
+func isSession(i Identity) error {
+	if i.tokenKind != session {
+		return apierr.Denied("this call needs the token of the console session to end: to revoke a key, delete it")
+	}
+	return nil
 }

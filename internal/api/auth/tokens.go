@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"context"
 	"crypto/hmac"
 	"encoding/base64"
 	"strings"
@@ -8,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -42,8 +44,9 @@ func (g *Guard) adminDigest() []byte {
 	return g.registry.SystemKey().Digest(claimsPurpose, g.adminKey[:])[:12]
 }
 
-// OrcidTokens issues an access token and a refresh token for the caller's key.
-func (g *Guard) OrcidTokens(by Identity) (accessToken, refreshToken string) {
+// LongOrcidTokens is like OrcidTokens, but issues tokens that the first release accepts too. It is for use during an
+// upgrade from that release.
+func (g *Guard) LongOrcidTokens(by Identity) (accessToken, refreshToken string) {
 	expires, tenant := time.Now().Add(OrcidTokenLifetime), uint64(by.Tenant.UID)
 	return g.issue(by, &storedpb.TokenClaims{Kind: access, Tenant: tenant}, expires),
 		g.issue(by, &storedpb.TokenClaims{Kind: refresh, Tenant: tenant}, expires)
@@ -62,6 +65,11 @@ func (g *Guard) SessionToken(by Identity) (token string, expires time.Time) {
 	}
 	expires = time.Now().Add(ttl).Truncate(time.Second)
 	return g.issue(by, claims, expires), expires
+}
+
+// RevokeSession ends the caller's console session on every replica.
+func (g *Guard) RevokeSession(ctx context.Context, caller Identity) error {
+	return g.registry.RevokeSession(ctx, caller.sessionID, caller.expires)
 }
 
 // parseToken decrypts and validates a token, and returns its bearer's identity.
@@ -84,6 +92,9 @@ func (g *Guard) parseToken(token string) (Identity, error) {
 	issuerValid := bearer.key != nil || hmac.Equal(claims.GetAdminDigest(), g.adminDigest())
 	if !issuerValid || !bearer.Admin && bearer.Tenant == nil || !time.Now().Before(bearer.expires) {
 		return Identity{}, errBadCredentials
+	}
+	if bearer.tokenKind == session {
+		bearer.sessionID = broker.Digest(string(sealed)) // Unlike its base64 text, the ciphertext has only one form.
 	}
 	if bearer.tokenKind == link || bearer.tokenKind == session {
 		bearer.Scopes = []pb.Scope{pb.Scope_SCOPE_MANAGE}

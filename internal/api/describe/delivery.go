@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -35,7 +36,7 @@ func Cause(attempt *pb.Attempt) string {
 		return "The receiver responded with a status that this endpoint's profile does not count as delivered. " +
 			"Have it respond with 200."
 	case code < 400:
-		return "The receiver responded with a redirect, and redirects are never followed. Give the endpoint the final URL."
+		return describeRedirect(attempt)
 	case code == http.StatusUnauthorized, code == http.StatusForbidden:
 		return "The receiver denied access. " +
 			"Check the endpoint's credentials, and the signing secret that the receiver uses."
@@ -56,6 +57,20 @@ func Cause(attempt *pb.Attempt) string {
 	default:
 		return "The receiver ran into an error of its own. Its response, or its logs, may say which."
 	}
+}
+
+// describeRedirect explains an attempt that got a 3xx status, and says where the redirect leads if that is known.
+func describeRedirect(attempt *pb.Attempt) string {
+	location := attempt.GetResponseHeaders()["Location"]
+	if location == "" {
+		return "The receiver responded with a redirect, and redirects are never followed. Update the endpoint's URL."
+	}
+	if from, err := url.Parse(attempt.GetUrl()); err == nil && !strings.Contains(location, "://") {
+		if to, err := from.Parse(location); err == nil {
+			location = to.String()
+		}
+	}
+	return "The receiver redirects to " + location + " and redirects are never followed. Update the endpoint's URL."
 }
 
 // describeErrorKind returns the outcome and the cause for an attempt that received no HTTP response.

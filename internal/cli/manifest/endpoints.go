@@ -74,7 +74,7 @@ func (p *planner) compareEndpoint(step *Step, it item[*pb.Endpoint], have *pb.En
 func asSaved(want, have *pb.Endpoint) *pb.Endpoint {
 	e := proto.CloneOf(want)
 	e.Profile = cmp.Or(e.GetProfile(), pb.Profile_PROFILE_STANDARD)
-	e.Secret = cmp.Or(e.GetSecret(), have.GetSecret())
+	e.Secret = cmp.Or(profile.CanonicalSecret(e.GetSecret()), have.GetSecret())
 	if len(e.GetEventTypes()) == 0 {
 		e.EventTypes = []string{"*"}
 	}

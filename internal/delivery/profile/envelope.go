@@ -9,7 +9,11 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-const jsonType = "application/json"
+const (
+	jsonType = "application/json"
+	// timestampLayout always has six fractional digits, because some receivers parse a fixed format.
+	timestampLayout = "2006-01-02T15:04:05.000000Z07:00"
+)
 
 func isJSONBody(event *storedpb.Event) bool { return event.GetJson() && !event.GetUploaded() }
 
@@ -59,7 +63,7 @@ func NewEnvelope(event *storedpb.Event) (envelope, payload []byte) {
 // appendEnvelopeHead appends the part of the envelope that precedes the value of "data".
 func appendEnvelopeHead(out []byte, m Message) []byte {
 	out = appendString(append(out, `{"type":`...), m.Event.GetType())
-	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), time.RFC3339Nano)
+	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), timestampLayout)
 	return append(out, `","data":`...)
 }
 

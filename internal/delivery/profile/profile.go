@@ -82,7 +82,7 @@ type Message struct {
 	Body       []byte // The payload. It is set only if NeedsBody returns true.
 	Envelope   []byte // The result of NewEnvelope, if the caller has it. Body then points into it.
 	RawBody    bool
-	Secrets    []secret.Text // The signing secret and, during a rotation, the previous one.
+	Secrets    []secret.Text // The signing secret and, during a rotation, the previous ones.
 	Now        time.Time
 	// Retrieve returns the URL from which the receiver can fetch the payload. It must return the same values on every
 	// attempt.

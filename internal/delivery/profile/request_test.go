@@ -93,7 +93,7 @@ func TestEnvelope(t *testing.T) {
 		{rawUpload, retrieve},
 	} {
 		request := build(t, "dps", c.message)
-		require.Equal(t, `{"type":"a.b","timestamp":"2026-03-03T08:05:09Z","data":`+c.data+"}", string(request.Body))
+		require.Equal(t, `{"type":"a.b","timestamp":"2026-03-03T08:05:09.000000Z","data":`+c.data+"}", string(request.Body))
 		require.Equal(t, "Content-Type: application/json", lines(request)[0])
 	}
 
@@ -178,6 +178,21 @@ func TestNotifyRequest(t *testing.T) {
 	require.Equal(t, []string{"Content-Type: application/json"}, lines(request))
 	_, err := named(t, "notify").Build(message("text/plain", "hello"))
 	require.ErrorContains(t, err, "JSON")
+}
+
+func FuzzCanonicalSecret(f *testing.F) {
+	f.Add("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSwAB")
+	f.Add(" whsec_MfKQ9r8GKYqrTwjU\nPD8ILPZIo2LaLaSwAA===")
+	f.Fuzz(func(t *testing.T, given string) {
+		canonical := profile.CanonicalSecret(given)
+		valid := profile.CheckSecret(secret.Text(given)) == nil
+		require.Equal(t, valid, profile.CheckSecret(secret.Text(canonical)) == nil)
+		if valid {
+			_, encoded, _ := strings.Cut(canonical, "_")
+			_, err := base64.StdEncoding.Strict().DecodeString(encoded)
+			require.NoError(t, err)
+		}
+	})
 }
 
 func FuzzSecret(f *testing.F) {

@@ -36,6 +36,17 @@ func CheckSecret(s secret.Text) error {
 	return err
 }
 
+// CanonicalSecret returns a signing secret in padded base64 without white space, which every verifier can decode. Any
+// other text is only trimmed.
+func CanonicalSecret(text string) string {
+	for _, prefix := range []string{sharedPrefix, privatePrefix} {
+		if key, ok := decode(prefix, text); ok {
+			return encode(prefix, key)
+		}
+	}
+	return strings.TrimSpace(text)
+}
+
 // PublicKey returns the whpk_ public key of a whsk_ private key, or "" for any other secret.
 func PublicKey(s secret.Text) string {
 	key, err := parseSigner(s)

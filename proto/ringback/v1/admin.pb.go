@@ -1851,6 +1851,43 @@ func (x *Session) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
+// DeleteSessionRequest is empty, because the call's credentials identify the session.
+type DeleteSessionRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteSessionRequest) Reset() {
+	*x = DeleteSessionRequest{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteSessionRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteSessionRequest) ProtoMessage() {}
+
+func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
+func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
+}
+
 // GetCallerRequest is empty, because the call's credentials are the only input.
 type GetCallerRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1860,7 +1897,7 @@ type GetCallerRequest struct {
 
 func (x *GetCallerRequest) Reset() {
 	*x = GetCallerRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1872,7 +1909,7 @@ func (x *GetCallerRequest) String() string {
 func (*GetCallerRequest) ProtoMessage() {}
 
 func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1885,7 +1922,7 @@ func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCallerRequest.ProtoReflect.Descriptor instead.
 func (*GetCallerRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
 }
 
 // Caller identifies who made a call.
@@ -1905,7 +1942,7 @@ type Caller struct {
 
 func (x *Caller) Reset() {
 	*x = Caller{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1917,7 +1954,7 @@ func (x *Caller) String() string {
 func (*Caller) ProtoMessage() {}
 
 func (x *Caller) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1930,7 +1967,7 @@ func (x *Caller) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Caller.ProtoReflect.Descriptor instead.
 func (*Caller) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Caller) GetAdmin() bool {
@@ -2080,14 +2117,15 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\aSession\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\tR\x05token\x129\n" +
 	"\n" +
-	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\x12\n" +
+	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\x16\n" +
+	"\x14DeleteSessionRequest\"\x12\n" +
 	"\x10GetCallerRequest\"\x88\x01\n" +
 	"\x06Caller\x12\x14\n" +
 	"\x05admin\x18\x01 \x01(\bR\x05admin\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12*\n" +
 	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
 	"\vtenant_name\x18\x04 \x01(\tR\n" +
-	"tenantName2\xf3\x0e\n" +
+	"tenantName2\xbf\x0f\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
 	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +
@@ -2112,7 +2150,8 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x0fDeleteEventType\x12#.ringback.v1.DeleteEventTypeRequest\x1a\x16.google.protobuf.Empty\x12P\n" +
 	"\vListChanges\x12\x1f.ringback.v1.ListChangesRequest\x1a .ringback.v1.ListChangesResponse\x12T\n" +
 	"\x11CreateConsoleLink\x12%.ringback.v1.CreateConsoleLinkRequest\x1a\x18.ringback.v1.ConsoleLink\x12H\n" +
-	"\rCreateSession\x12!.ringback.v1.CreateSessionRequest\x1a\x14.ringback.v1.Session\x12?\n" +
+	"\rCreateSession\x12!.ringback.v1.CreateSessionRequest\x1a\x14.ringback.v1.Session\x12J\n" +
+	"\rDeleteSession\x12!.ringback.v1.DeleteSessionRequest\x1a\x16.google.protobuf.Empty\x12?\n" +
 	"\tGetCaller\x12\x1d.ringback.v1.GetCallerRequest\x1a\x13.ringback.v1.CallerB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
@@ -2127,7 +2166,7 @@ func file_ringback_v1_admin_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_admin_proto_rawDescData
 }
 
-var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
+var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_ringback_v1_admin_proto_goTypes = []any{
 	(*CreateTenantRequest)(nil),      // 0: ringback.v1.CreateTenantRequest
 	(*GetTenantRequest)(nil),         // 1: ringback.v1.GetTenantRequest
@@ -2161,38 +2200,39 @@ var file_ringback_v1_admin_proto_goTypes = []any{
 	(*ConsoleLink)(nil),              // 29: ringback.v1.ConsoleLink
 	(*CreateSessionRequest)(nil),     // 30: ringback.v1.CreateSessionRequest
 	(*Session)(nil),                  // 31: ringback.v1.Session
-	(*GetCallerRequest)(nil),         // 32: ringback.v1.GetCallerRequest
-	(*Caller)(nil),                   // 33: ringback.v1.Caller
-	(*Tenant)(nil),                   // 34: ringback.v1.Tenant
-	(*fieldmaskpb.FieldMask)(nil),    // 35: google.protobuf.FieldMask
-	(*Key)(nil),                      // 36: ringback.v1.Key
-	(*Endpoint)(nil),                 // 37: ringback.v1.Endpoint
-	(*durationpb.Duration)(nil),      // 38: google.protobuf.Duration
-	(*EventType)(nil),                // 39: ringback.v1.EventType
-	(*Change)(nil),                   // 40: ringback.v1.Change
-	(*timestamppb.Timestamp)(nil),    // 41: google.protobuf.Timestamp
-	(Scope)(0),                       // 42: ringback.v1.Scope
-	(*emptypb.Empty)(nil),            // 43: google.protobuf.Empty
+	(*DeleteSessionRequest)(nil),     // 32: ringback.v1.DeleteSessionRequest
+	(*GetCallerRequest)(nil),         // 33: ringback.v1.GetCallerRequest
+	(*Caller)(nil),                   // 34: ringback.v1.Caller
+	(*Tenant)(nil),                   // 35: ringback.v1.Tenant
+	(*fieldmaskpb.FieldMask)(nil),    // 36: google.protobuf.FieldMask
+	(*Key)(nil),                      // 37: ringback.v1.Key
+	(*Endpoint)(nil),                 // 38: ringback.v1.Endpoint
+	(*durationpb.Duration)(nil),      // 39: google.protobuf.Duration
+	(*EventType)(nil),                // 40: ringback.v1.EventType
+	(*Change)(nil),                   // 41: ringback.v1.Change
+	(*timestamppb.Timestamp)(nil),    // 42: google.protobuf.Timestamp
+	(Scope)(0),                       // 43: ringback.v1.Scope
+	(*emptypb.Empty)(nil),            // 44: google.protobuf.Empty
 }
 var file_ringback_v1_admin_proto_depIdxs = []int32{
-	34, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	34, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
-	34, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	35, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
-	36, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
-	36, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
-	37, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	37, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
-	37, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	35, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
-	38, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
-	39, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
-	39, // 12: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
-	40, // 13: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
-	38, // 14: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
-	41, // 15: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
-	41, // 16: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
-	42, // 17: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
+	35, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	35, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
+	35, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	36, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
+	37, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
+	37, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
+	38, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	38, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
+	38, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	36, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
+	39, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
+	40, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
+	40, // 12: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
+	41, // 13: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
+	39, // 14: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
+	42, // 15: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
+	42, // 16: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
+	43, // 17: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
 	0,  // 18: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
 	1,  // 19: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
 	2,  // 20: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
@@ -2217,34 +2257,36 @@ var file_ringback_v1_admin_proto_depIdxs = []int32{
 	26, // 39: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
 	28, // 40: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
 	30, // 41: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
-	32, // 42: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
-	34, // 43: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
-	34, // 44: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
-	3,  // 45: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
-	34, // 46: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
-	43, // 47: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
-	36, // 48: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
-	8,  // 49: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
-	43, // 50: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
-	37, // 51: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
-	37, // 52: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
-	13, // 53: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
-	37, // 54: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
-	43, // 55: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
-	37, // 56: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
-	37, // 57: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
-	37, // 58: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
-	20, // 59: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
-	39, // 60: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
-	39, // 61: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
-	24, // 62: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
-	43, // 63: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
-	27, // 64: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
-	29, // 65: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
-	31, // 66: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
-	33, // 67: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
-	43, // [43:68] is the sub-list for method output_type
-	18, // [18:43] is the sub-list for method input_type
+	32, // 42: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
+	33, // 43: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
+	35, // 44: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
+	35, // 45: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
+	3,  // 46: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
+	35, // 47: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
+	44, // 48: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
+	37, // 49: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
+	8,  // 50: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
+	44, // 51: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
+	38, // 52: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
+	38, // 53: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
+	13, // 54: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
+	38, // 55: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
+	44, // 56: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
+	38, // 57: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
+	38, // 58: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
+	38, // 59: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
+	20, // 60: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
+	40, // 61: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
+	40, // 62: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
+	24, // 63: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
+	44, // 64: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
+	27, // 65: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
+	29, // 66: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
+	31, // 67: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
+	44, // 68: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
+	34, // 69: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
+	44, // [44:70] is the sub-list for method output_type
+	18, // [18:44] is the sub-list for method input_type
 	18, // [18:18] is the sub-list for extension type_name
 	18, // [18:18] is the sub-list for extension extendee
 	0,  // [0:18] is the sub-list for field type_name
@@ -2264,7 +2306,7 @@ func file_ringback_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_admin_proto_rawDesc), len(file_ringback_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   34,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -44,6 +44,7 @@ const (
 	AdminService_ListChanges_FullMethodName       = "/ringback.v1.AdminService/ListChanges"
 	AdminService_CreateConsoleLink_FullMethodName = "/ringback.v1.AdminService/CreateConsoleLink"
 	AdminService_CreateSession_FullMethodName     = "/ringback.v1.AdminService/CreateSession"
+	AdminService_DeleteSession_FullMethodName     = "/ringback.v1.AdminService/DeleteSession"
 	AdminService_GetCaller_FullMethodName         = "/ringback.v1.AdminService/GetCaller"
 )
 
@@ -83,7 +84,7 @@ type AdminServiceClient interface {
 	PauseEndpoint(ctx context.Context, in *PauseEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
 	// ResumeEndpoint activates a paused or disabled endpoint, and sends its held deliveries. Needs `manage`.
 	ResumeEndpoint(ctx context.Context, in *ResumeEndpointRequest, opts ...grpc.CallOption) (*Endpoint, error)
-	// RotateSecret replaces the signing secret. During the overlap, requests carry both signatures. Needs `manage`.
+	// RotateSecret replaces the signing secret. The old one also signs until its overlap ends. Needs `manage`.
 	RotateSecret(ctx context.Context, in *RotateSecretRequest, opts ...grpc.CallOption) (*Endpoint, error)
 	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(ctx context.Context, in *TestEndpointRequest, opts ...grpc.CallOption) (*TestEndpointResponse, error)
@@ -101,6 +102,8 @@ type AdminServiceClient interface {
 	CreateConsoleLink(ctx context.Context, in *CreateConsoleLinkRequest, opts ...grpc.CallOption) (*ConsoleLink, error)
 	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
 	CreateSession(ctx context.Context, in *CreateSessionRequest, opts ...grpc.CallOption) (*Session, error)
+	// DeleteSession ends the console session that makes the call, on every replica.
+	DeleteSession(ctx context.Context, in *DeleteSessionRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 	// GetCaller returns the identity and scopes of the call's credentials. Needs any key or session.
 	GetCaller(ctx context.Context, in *GetCallerRequest, opts ...grpc.CallOption) (*Caller, error)
 }
@@ -353,6 +356,16 @@ func (c *adminServiceClient) CreateSession(ctx context.Context, in *CreateSessio
 	return out, nil
 }
 
+func (c *adminServiceClient) DeleteSession(ctx context.Context, in *DeleteSessionRequest, opts ...grpc.CallOption) (*emptypb.Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(emptypb.Empty)
+	err := c.cc.Invoke(ctx, AdminService_DeleteSession_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *adminServiceClient) GetCaller(ctx context.Context, in *GetCallerRequest, opts ...grpc.CallOption) (*Caller, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Caller)
@@ -399,7 +412,7 @@ type AdminServiceServer interface {
 	PauseEndpoint(context.Context, *PauseEndpointRequest) (*Endpoint, error)
 	// ResumeEndpoint activates a paused or disabled endpoint, and sends its held deliveries. Needs `manage`.
 	ResumeEndpoint(context.Context, *ResumeEndpointRequest) (*Endpoint, error)
-	// RotateSecret replaces the signing secret. During the overlap, requests carry both signatures. Needs `manage`.
+	// RotateSecret replaces the signing secret. The old one also signs until its overlap ends. Needs `manage`.
 	RotateSecret(context.Context, *RotateSecretRequest) (*Endpoint, error)
 	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(context.Context, *TestEndpointRequest) (*TestEndpointResponse, error)
@@ -417,6 +430,8 @@ type AdminServiceServer interface {
 	CreateConsoleLink(context.Context, *CreateConsoleLinkRequest) (*ConsoleLink, error)
 	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
 	CreateSession(context.Context, *CreateSessionRequest) (*Session, error)
+	// DeleteSession ends the console session that makes the call, on every replica.
+	DeleteSession(context.Context, *DeleteSessionRequest) (*emptypb.Empty, error)
 	// GetCaller returns the identity and scopes of the call's credentials. Needs any key or session.
 	GetCaller(context.Context, *GetCallerRequest) (*Caller, error)
 	mustEmbedUnimplementedAdminServiceServer()
@@ -500,6 +515,9 @@ func (UnimplementedAdminServiceServer) CreateConsoleLink(context.Context, *Creat
 }
 func (UnimplementedAdminServiceServer) CreateSession(context.Context, *CreateSessionRequest) (*Session, error) {
 	return nil, status.Error(codes.Unimplemented, "method CreateSession not implemented")
+}
+func (UnimplementedAdminServiceServer) DeleteSession(context.Context, *DeleteSessionRequest) (*emptypb.Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method DeleteSession not implemented")
 }
 func (UnimplementedAdminServiceServer) GetCaller(context.Context, *GetCallerRequest) (*Caller, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetCaller not implemented")
@@ -957,6 +975,24 @@ func _AdminService_CreateSession_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_DeleteSession_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DeleteSessionRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).DeleteSession(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_DeleteSession_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).DeleteSession(ctx, req.(*DeleteSessionRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _AdminService_GetCaller_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetCallerRequest)
 	if err := dec(in); err != nil {
@@ -1077,6 +1113,10 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CreateSession",
 			Handler:    _AdminService_CreateSession_Handler,
+		},
+		{
+			MethodName: "DeleteSession",
+			Handler:    _AdminService_DeleteSession_Handler,
 		},
 		{
 			MethodName: "GetCaller",

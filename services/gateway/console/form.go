@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -25,10 +26,12 @@ type endpointForm struct {
 	Auth, Token, Username, Password         string
 	Timeout, RetryDelays, MaxInFlight, Rate string
 	Ordered, RawBody                        bool
+	Certificate, PrivateKey                 string
+	HadCertificate                          bool // The endpoint had a client certificate when the form was opened.
 }
 
 // keepAuth is the Auth value that leaves the credentials unchanged. It is used for the methods that the form has no
-// fields for: OAuth2 and client certificates.
+// fields for: OAuth2 and auth.mtls.
 const keepAuth = "keep"
 
 func fillEndpointForm(e *pb.Endpoint) endpointForm {
@@ -40,6 +43,9 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 		Password:    e.GetAuth().GetBasic().GetPassword(),
 		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(),
 		RawBody: e.GetRawBody(),
+	}
+	if pair := e.GetClientCertificate(); pair != nil {
+		f.Certificate, f.PrivateKey, f.HadCertificate = pair.GetCertificate(), pair.GetPrivateKey(), true
 	}
 	if !slices.Equal(e.GetEventTypes(), []string{"*"}) {
 		f.EventTypes = e.GetEventTypes()
@@ -79,6 +85,8 @@ func readEndpointForm(values url.Values) endpointForm {
 		Timeout: get("timeout"), RetryDelays: get("retry_delays"), MaxInFlight: get("max_in_flight"),
 		Rate:    get("rate_per_second"),
 		Ordered: values.Has("ordered"), RawBody: values.Has("raw_body"),
+		Certificate: strings.ReplaceAll(values.Get("certificate"), "\r\n", "\n"), PrivateKey: get("private_key"),
+		HadCertificate: values.Has("had_certificate"),
 	}
 }
 
@@ -91,7 +99,16 @@ func (f endpointForm) fields() []string {
 	if f.Auth != keepAuth {
 		fields = append(fields, "auth")
 	}
+	if f.HadCertificate || f.hasCertificate() {
+		fields = append(fields, "client_certificate")
+	}
 	return fields
+}
+
+// hasCertificate reports whether the form sets a client certificate. Emptying the certificate's field is enough to
+// remove it, even if the other field still holds the masked key.
+func (f endpointForm) hasCertificate() bool {
+	return strings.TrimSpace(f.Certificate) != "" || f.PrivateKey != "" && f.PrivateKey != secret.Mask
 }
 
 func (f endpointForm) endpoint() (*pb.Endpoint, error) {
@@ -118,6 +135,9 @@ func (f endpointForm) endpoint() (*pb.Endpoint, error) {
 		e.Auth = &pb.Auth{Method: &pb.Auth_Bearer{Bearer: f.Token}}
 	case "basic":
 		e.Auth = &pb.Auth{Method: &pb.Auth_Basic{Basic: &pb.BasicAuth{Username: f.Username, Password: f.Password}}}
+	}
+	if f.hasCertificate() {
+		e.ClientCertificate = &pb.ClientCertificate{Certificate: f.Certificate, PrivateKey: f.PrivateKey}
 	}
 	var err error
 	e.Policy, err = f.policy()

@@ -10,6 +10,7 @@ import (
 func FuzzEndpointForm(f *testing.F) {
 	f.Add("url=https://example.org&profile=DPS&headers=A:+b%0D%0AC:d&subjects=s%0At" +
 		"&auth=basic&timeout=5s&retry_delays=1s,+7d&max_in_flight=3&rate_per_second=.5")
+	f.Add("certificate=a%0D%0Ab&private_key=c&had_certificate=1")
 	f.Fuzz(func(t *testing.T, posted string) {
 		values, _ := url.ParseQuery(posted)
 		endpoint, err := readEndpointForm(values).endpoint()

@@ -45,7 +45,6 @@ func (c *console) parsePages() map[string]*template.Template {
 func (c *console) functions() template.FuncMap {
 	return template.FuncMap{
 		"link":        c.link,
-		"join":        strings.Join,
 		"number":      humanize.Comma,
 		"size":        func(n int64) string { return humanize.IBytes(uint64(n)) },
 		"excerpt":     func(b []byte) excerpt { return newExcerpt(b, int64(len(b))) },
@@ -57,6 +56,10 @@ func (c *console) functions() template.FuncMap {
 		"outcome":     describe.Outcome,
 		"cause":       describe.Cause,
 		"health":      describe.Health,
+		"certificate": describe.Certificate,
+		"isolate":     isolate,
+		"isolateAll":  isolateAll,
+		"plain":       withoutDirectionControls,
 		"auth":        describe.Auth,
 		"retries":     describe.Retries,
 		"limits":      describe.Limits,
@@ -87,7 +90,7 @@ func (c *console) notFound(*pageRequest) error {
 // renderError renders err as an error page, or as the sign-in page if the session is not valid.
 func (c *console) renderError(req *pageRequest, err error) {
 	st := status.Convert(err)
-	page := messagePage{Text: describe.Sentence(st.Message())}
+	page := messagePage{Text: withoutDirectionControls(describe.Sentence(st.Message()))}
 	switch st.Code() {
 	case codes.Canceled:
 		return

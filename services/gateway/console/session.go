@@ -56,7 +56,12 @@ func (c *console) startSession(req *pageRequest, credentials, next string) error
 	return req.redirect(c.base + next)
 }
 
+// signOut revokes the session, so that a copy of the cookie stops working too.
 func (c *console) signOut(req *pageRequest) error {
+	_, err := c.admin.DeleteSession(req.ctx, &pb.DeleteSessionRequest{})
+	if err != nil && status.Code(err) != codes.Unimplemented { // The first release of ingest cannot revoke sessions.
+		return err
+	}
 	c.setCookie(req, "", -1)
 	return c.home(req)
 }

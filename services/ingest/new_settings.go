@@ -1,0 +1,23 @@
+package ingest
+
+import (
+	"github.com/ringback-dev/ringback/internal/api/apierr"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
+)
+
+// checkNewSettings rejects an endpoint that uses a setting which the first release would ignore, unless upgraded says
+// that no service of that release is running any more. A new setting that affects deliveries must be listed here.
+func checkNewSettings(spec *pb.Endpoint, upgraded bool) error {
+	for _, setting := range []struct {
+		field string
+		used  bool
+	}{
+		{"client_certificate", spec.GetClientCertificate() != nil},
+	} {
+		if setting.used && !upgraded {
+			return apierr.Precondition("%s: a service of an earlier release is still running, and does not support "+
+				"this setting: finish the upgrade first", setting.field)
+		}
+	}
+	return nil
+}
