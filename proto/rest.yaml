@@ -18,6 +18,11 @@ http:
     - selector: ringback.v1.IngestService.CancelDelivery
       post: /v1/tenants/{tenant_id}/deliveries/{id}:cancel
       body: "*"
+    - selector: ringback.v1.IngestService.RecoverDeliveries
+      post: /v1/tenants/{tenant_id}/deliveries:recover
+      body: "*"
+    - selector: ringback.v1.IngestService.GetRecovery
+      get: /v1/tenants/{tenant_id}/recoveries/{id}
     - selector: ringback.v1.IngestService.ReplayDeliveries
       post: /v1/tenants/{tenant_id}/endpoints/{id}:replay
       body: "*"

@@ -7,7 +7,7 @@ import (
 )
 
 // command returns a command that accepts the arguments shown in its usage line, such as "show EVENT", "create [URL]" or
-// "retry DELIVERY...".
+// "retry DELIVERY...". An argument in brackets is optional, and one with dots can be repeated.
 func command(use, short string, examples ...string) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: use, Short: short, Example: "  " + strings.Join(examples, "\n  "),
@@ -18,7 +18,7 @@ func command(use, short string, examples ...string) *cobra.Command {
 		switch {
 		case len(args) < len(wanted) && !strings.HasPrefix(wanted[len(args)], "["):
 			return usagef("%s is missing, as in: %s", strings.TrimSuffix(wanted[len(args)], "..."), examples[0])
-		case len(args) > len(wanted) && !strings.HasSuffix(use, "..."):
+		case len(args) > len(wanted) && !strings.Contains(use, "..."):
 			return usagef("%q is one argument too many", args[len(wanted)])
 		default:
 			return nil

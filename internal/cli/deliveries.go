@@ -21,7 +21,8 @@ import (
 
 func deliveriesCommand() *cobra.Command {
 	return parentCommand("deliveries", "Find out what became of a webhook, and send it again",
-		listDeliveries(), showDelivery(), showRequest(), retryDelivery(), cancelDelivery(), replayDeliveries())
+		listDeliveries(), showDelivery(), showRequest(), retryDelivery(), cancelDelivery(),
+		recoverDeliveries(), replayDeliveries())
 }
 
 // addDeliveryFilters adds the flags that select deliveries by state and time.
@@ -117,6 +118,7 @@ func showDelivery() *cobra.Command {
 		details.Add(output.Row{output.Dim("State"), output.State(describe.Enum(d.GetState()))})
 		details.AddField("Event", markTest(d.GetType(), d.GetTest())+" "+d.GetEventId())
 		details.AddField("Reference", d.GetReference())
+		details.AddField("Replay of", d.GetReplayOf())
 		details.AddField("Endpoint", endpointName(d, allTenants))
 		details.AddField("Created", output.Timestamp(d.GetCreatedAt()))
 		details.Flush()

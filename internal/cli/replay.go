@@ -38,9 +38,10 @@ func replayDeliveries() *cobra.Command {
 		switch {
 		case replay.GetTotal() == 0:
 			return c.printResult(replay,
-				"There was nothing to replay. Pending deliveries are retried on their own; --state chooses others.")
+				"There was nothing to replay. `ringback deliveries recover` also sends pending deliveries.")
 		case replay.GetSkipped() > 0:
-			return c.printResult(replay, "Replayed %s, and passed over %d whose payload is gone.",
+			return c.printResult(replay,
+				"Replayed %s. Skipped %d whose event has arrived since, was replayed already, or has no payload any more.",
 				describe.Count(replay.GetReplayed(), "delivery"), replay.GetSkipped())
 		default:
 			return c.printResult(replay, "Replayed %s. `ringback tail` shows the attempts.",

@@ -61,6 +61,9 @@ func (b *Batch) AddEntry(owner id.UID, seq uint64, entry *storedpb.Entry, delete
 		origin := Origin{
 			Event: id.FromBytes(queued.GetEvent()), Endpoint: id.UID(queued.GetEndpoint()), EndpointID: page.GetEndpointId(),
 		}
+		if i < len(page.GetOriginals()) {
+			origin.ReplayOf = id.FromBytes(page.GetOriginals()[i])
+		}
 		origin.Test = i < len(page.GetTests()) && page.GetTests()[i]
 		if i < min(len(page.GetTypes()), len(page.GetReferences())) {
 			origin.Type, origin.Reference = page.GetTypes()[i], page.GetReferences()[i]

@@ -75,7 +75,7 @@ func (d *Delivery) encode() []byte {
 	e = e.id(d.Event, d.ID.WithIndex(0)).uid(d.Endpoint).text(d.EndpointID).text(d.Type).text(d.Reference).int(d.DeliverAt)
 	e = e.id(d.ReplayOf, id.ID{}).bool(d.Test).bool(d.Broadcast)
 	e = e.int(int64(d.state)).int(d.at).int(d.next).int(int64(d.Reason)).id(d.CoalescedInto, id.ID{})
-	e = e.int(int64(d.Generation))
+	e = e.int(int64(d.Plan))
 	return d.Last.encode(e.int(int64(d.Attempts)).int(d.Last.Time))
 }
 

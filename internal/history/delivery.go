@@ -42,8 +42,9 @@ type Outcome struct {
 	next          int64
 	Reason        storedpb.Reason
 	CoalescedInto id.ID
-	// Generation identifies the retry plan that the outcome belongs to. It is 0 for the original plan.
-	Generation uint64
+	// Plan identifies the retry plan that the outcome belongs to. It is 0 for the original plan, and higher after each
+	// recovery.
+	Plan uint64
 }
 
 // An Attempt summarises one HTTP request and says where its full record is stored.
@@ -101,7 +102,9 @@ func (d *Delivery) NextAttempt() int64 {
 // outcomeOf returns the outcome in a record, or the zero Outcome if the record sets no state. The outcome of an attempt
 // is dated at the attempt's end, so a cancellation made during the request takes precedence over a failure.
 func outcomeOf(record *storedpb.Record) Outcome {
-	o := Outcome{state: record.GetState(), at: record.GetTime() + record.GetAttempt().GetDuration()}
+	o := Outcome{
+		state: record.GetState(), at: record.GetTime() + record.GetAttempt().GetDuration(), Plan: record.GetPlan(),
+	}
 	switch o.state {
 	case pb.DeliveryState_DELIVERY_STATE_PENDING:
 		o.next = record.GetNextAttemptAt()
@@ -126,18 +129,24 @@ func (d *Delivery) applyOutcome(o Outcome) {
 }
 
 // supersedes reports whether o takes precedence over other. The order is total: a success comes first, then the
-// earliest of the other final outcomes, then the latest pending outcome.
+// outcomes of the latest retry plan. Among those, the earliest final outcome comes before the latest pending one.
 func (o Outcome) supersedes(other Outcome) bool {
 	byTime := cmp.Compare(other.at, o.at)
 	if o.state == pb.DeliveryState_DELIVERY_STATE_PENDING {
 		byTime = -byTime
 	}
+	byPlan := cmp.Compare(o.Plan, other.Plan)
+	if o.state != other.state && (o.delivered() || other.delivered()) {
+		byPlan = 0
+	}
 	return cmp.Or(
-		cmp.Compare(o.rank(), other.rank()), byTime,
+		byPlan, cmp.Compare(o.rank(), other.rank()), byTime,
 		cmp.Compare(o.state, other.state), cmp.Compare(o.next, other.next),
 		cmp.Compare(o.Reason, other.Reason), o.CoalescedInto.Compare(other.CoalescedInto),
 	) > 0
 }
+
+func (o Outcome) delivered() bool { return o.state == pb.DeliveryState_DELIVERY_STATE_DELIVERED }
 
 func (o Outcome) rank() int {
 	switch o.state {

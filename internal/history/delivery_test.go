@@ -22,6 +22,7 @@ func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 			r := &storedpb.Record{
 				Time: random.Int64N(3), State: pb.DeliveryState(random.IntN(8)), NextAttemptAt: random.Int64N(3),
 				Reason: storedpb.Reason(random.IntN(3)), Carrier: id.ID{byte(random.IntN(3))}.Bytes(),
+				Plan: random.Uint64N(3),
 			}
 			succeeded = succeeded || r.State == pb.DeliveryState_DELIVERY_STATE_DELIVERED
 			inOrder.applyOutcome(outcomeOf(r))
@@ -33,6 +34,21 @@ func TestAnyOrderAndAnyRepeatsGiveOneOutcome(t *testing.T) {
 		}
 		require.Equal(t, inOrder, shuffled, records)
 		require.Equal(t, succeeded, inOrder.state == pb.DeliveryState_DELIVERY_STATE_DELIVERED, records)
+	}
+}
+
+func TestARecoveryReopensEveryStateButDelivered(t *testing.T) {
+	const pending, delivered = pb.DeliveryState_DELIVERY_STATE_PENDING, pb.DeliveryState_DELIVERY_STATE_DELIVERED
+	for before, want := range map[pb.DeliveryState]pb.DeliveryState{
+		pb.DeliveryState_DELIVERY_STATE_EXPIRED:   pending,
+		pb.DeliveryState_DELIVERY_STATE_SHELVED:   pending,
+		pb.DeliveryState_DELIVERY_STATE_CANCELLED: pending,
+		delivered: delivered,
+	} {
+		var d Delivery
+		d.applyOutcome(outcomeOf(&storedpb.Record{Time: 9, State: before}))
+		d.applyOutcome(outcomeOf(&storedpb.Record{Time: 1, State: pending, Plan: 5}))
+		require.Equal(t, want, d.state, before)
 	}
 }
 

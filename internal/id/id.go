@@ -27,6 +27,7 @@ const (
 	Key      Prefix = "key_"
 	Payload  Prefix = "pay_"
 	Replay   Prefix = "rpl_"
+	Recovery Prefix = "rec_"
 )
 
 // An ID is 48 bits of Unix milliseconds, 64 random bits and a 16-bit index, so IDs sort by time. An event's ID has

@@ -19,8 +19,9 @@ import (
 // succeeded. For an event or an upload, it means that the payload was erased. The set stays small, because each entry
 // takes an API call and expires with its event.
 type cancellations struct {
-	set     map[id.ID]int64 // When each id was cancelled, in Unix nanoseconds.
-	pruneAt int             // The size at which expired entries are next removed.
+	set      map[id.ID]int64 // When each id was cancelled, in Unix nanoseconds.
+	erasures bool            // Some id in the set is, or was, that of an event or an upload.
+	pruneAt  int             // The size at which expired entries are next removed.
 }
 
 const noPrefix id.Prefix = ""
@@ -32,6 +33,7 @@ func (r *Registry) applyCancellation(name string, value []byte) {
 	}
 	createdAt, _ := binary.Varint(value)
 	r.cancellations.set[target] = max(createdAt, target.Time().UnixNano())
+	r.cancellations.erasures = r.cancellations.erasures || target == target.WithIndex(0)
 	if len(r.cancellations.set) > r.cancellations.pruneAt {
 		oldest := time.Now().Add(-r.cancellationTTL())
 		maps.DeleteFunc(r.cancellations.set, func(target id.ID, _ int64) bool { return target.Time().Before(oldest) })
@@ -61,6 +63,13 @@ func (r *Registry) IsCancelled(target id.ID) bool {
 	defer r.mu.RUnlock()
 	_, found := r.cancellations.set[target]
 	return found
+}
+
+// HasErasures reports whether any payload may have been erased. If not, there is no need to read events for ErasedAt.
+func (r *Registry) HasErasures() bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.cancellations.erasures
 }
 
 // ErasedAt returns the time in Unix nanoseconds at which an event's payload was erased, or 0 if it was not. An upload

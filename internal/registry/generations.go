@@ -31,7 +31,23 @@ type Generation struct {
 	Number uint64
 	// Source is the value that was passed to StartGeneration.
 	Source uint64
+	// Plan identifies the current retry plan: 0 for the original one, or the revision at which a recovery started it.
+	Plan uint64
+	// PlanStart is when a recovery started the current plan, in Unix nanoseconds, or 0.
+	PlanStart int64
 }
+
+// PlanChange says what StartPlan does with what the deliveries had before.
+type PlanChange int
+
+const (
+	// KeepEntries leaves the existing queue entries valid. Dispatchers apply the fresh plan to them.
+	KeepEntries PlanChange = iota
+	// ReplaceEntries also starts a new generation, as StartGeneration does.
+	ReplaceEntries
+	// Uncancel is like ReplaceEntries, and also lifts the deliveries' cancellations.
+	Uncancel
+)
 
 type generations struct {
 	current map[id.ID]Generation
@@ -66,6 +82,28 @@ func (r *Registry) StartGeneration(ctx context.Context, source uint64, deliverie
 	}
 }
 
+// StartPlan gives the deliveries a fresh retry plan that starts now, and returns its number. Unless the entries are
+// kept, that is also the number of their new generation. It accepts up to 4096 deliveries.
+func (r *Registry) StartPlan(ctx context.Context, change PlanChange, deliveries []id.ID) (uint64, error) {
+	row := &storedpb.Generation{
+		Sources: make([]uint64, len(deliveries)), PlanStart: time.Now().UnixNano(),
+		KeepEntries: change == KeepEntries, Uncancel: change == Uncancel,
+	}
+	for _, delivery := range deliveries {
+		row.Deliveries = append(row.Deliveries, delivery.Bytes())
+	}
+	number, err := r.putGeneration(ctx, row)
+	return number, r.awaitWrite(ctx)(number, err)
+}
+
+func (r *Registry) putGeneration(ctx context.Context, row *storedpb.Generation) (uint64, error) {
+	data, err := proto.Marshal(row)
+	if err != nil {
+		return 0, fmt.Errorf("encode a generation: %w", err)
+	}
+	return r.table.PutWithTTL(ctx, rowKey(generationRow, id.NewUID().String()), data, r.config.Broker.Retention())
+}
+
 func (r *Registry) storeGenerations(requests []*generationRequest) {
 	b, size := r.config.Broker, func(request *generationRequest) int { return len(request.deliveries) }
 	for len(requests) > 0 {
@@ -77,11 +115,7 @@ func (r *Registry) storeGenerations(requests []*generationRequest) {
 				row.Deliveries, row.Sources = append(row.Deliveries, delivery.Bytes()), append(row.Sources, request.source)
 			}
 		}
-		var number uint64
-		data, err := proto.Marshal(row)
-		if err == nil {
-			number, err = r.table.PutWithTTL(b.Context(), rowKey(generationRow, id.NewUID().String()), data, b.Retention())
-		}
+		number, err := r.putGeneration(b.Context(), row)
 		for _, request := range group {
 			request.number = number
 			request.done <- err
@@ -102,8 +136,19 @@ func (r *Registry) applyGeneration(entry kv.Entry) error {
 	if g.current == nil {
 		g.current = map[id.ID]Generation{}
 	}
-	for i, delivery := range row.GetDeliveries() {
-		g.current[id.FromBytes(delivery)] = Generation{entry.Revision, row.GetSources()[i]}
+	for i, raw := range row.GetDeliveries() {
+		delivery := id.FromBytes(raw)
+		current := g.current[delivery]
+		if !row.GetKeepEntries() {
+			current.Number, current.Source = entry.Revision, row.GetSources()[i]
+		}
+		if row.GetPlanStart() != 0 {
+			current.Plan, current.PlanStart = entry.Revision, row.GetPlanStart()
+		}
+		if row.GetUncancel() {
+			delete(r.cancellations.set, delivery)
+		}
+		g.current[delivery] = current
 	}
 	if len(g.current) > g.pruneAt {
 		oldest := time.Now().Add(-r.config.Broker.Retention())

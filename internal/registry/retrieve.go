@@ -30,15 +30,12 @@ func (g Grant) ExpiresAt() time.Time { return time.Unix(g.Expires, 0).UTC() }
 // nanoseconds.
 func (r *Registry) Deadline(e *Endpoint, deliveryID, event id.ID, deliverAt int64) time.Time {
 	retention := delivery.Retention(r.config.Broker.Retention())
-	return e.Policy.Deadline(FirstDue(deliveryID, deliverAt), event.Time(), retention)
+	return e.Policy.Deadline(r.PlanStart(deliveryID, deliverAt), event.Time(), retention)
 }
 
-// FirstDue returns when a delivery was first due, which is when its retry plan begins.
-func FirstDue(deliveryID id.ID, deliverAt int64) time.Time {
-	if at := time.Unix(0, deliverAt); at.After(deliveryID.Time()) {
-		return at
-	}
-	return deliveryID.Time()
+// PlanStart returns when a delivery's retry plan began: when it was first due, or when it was last recovered.
+func (r *Registry) PlanStart(deliveryID id.ID, deliverAt int64) time.Time {
+	return time.Unix(0, max(deliveryID.Time().UnixNano(), deliverAt, r.GenerationOf(deliveryID).PlanStart))
 }
 
 // Grant returns the Grant that lets a delivery's receiver fetch the payload.

@@ -601,7 +601,9 @@ type ReplayPage struct {
 	// The id of the deliveries' endpoint, which may have been deleted by the time the history is rebuilt.
 	EndpointId string `protobuf:"bytes,6,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
 	// Whether the event of each delivery in `tickets` is a test event.
-	Tests         []bool `protobuf:"varint,7,rep,packed,name=tests,proto3" json:"tests,omitempty"`
+	Tests []bool `protobuf:"varint,7,rep,packed,name=tests,proto3" json:"tests,omitempty"`
+	// The id of the delivery from which each delivery in `tickets` was created.
+	Originals     [][]byte `protobuf:"bytes,8,rep,name=originals,proto3" json:"originals,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -685,6 +687,13 @@ func (x *ReplayPage) GetTests() []bool {
 	return nil
 }
 
+func (x *ReplayPage) GetOriginals() [][]byte {
+	if x != nil {
+		return x.Originals
+	}
+	return nil
+}
+
 // A Ticket is a queued delivery (QueuedDelivery in the Go code), stored in RETRIES or LANES. It refers to its event and
 // contains none of the event's data.
 type Ticket struct {
@@ -724,8 +733,10 @@ type Ticket struct {
 	ManualId uint64 `protobuf:"fixed64,16,opt,name=manual_id,json=manualId,proto3" json:"manual_id,omitempty"`
 	// On a manual retry: the revision of the delivery's ManualAttempt at the time of the call.
 	ManualRevision uint64 `protobuf:"varint,17,opt,name=manual_revision,json=manualRevision,proto3" json:"manual_revision,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The retry plan that `attempts` counts in: 0 for the original one, or the generation that a recovery started.
+	Plan          uint64 `protobuf:"varint,18,opt,name=plan,proto3" json:"plan,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ticket) Reset() {
@@ -873,6 +884,13 @@ func (x *Ticket) GetManualId() uint64 {
 func (x *Ticket) GetManualRevision() uint64 {
 	if x != nil {
 		return x.ManualRevision
+	}
+	return 0
+}
+
+func (x *Ticket) GetPlan() uint64 {
+	if x != nil {
+		return x.Plan
 	}
 	return 0
 }
@@ -1086,7 +1104,9 @@ type Record struct {
 	// If the state is COALESCED: the id of the later delivery that is sent in place of this one.
 	Carrier []byte `protobuf:"bytes,6,opt,name=carrier,proto3" json:"carrier,omitempty"`
 	// Why the state is SHELVED, EXPIRED or CANCELLED.
-	Reason        Reason `protobuf:"varint,7,opt,name=reason,proto3,enum=ringback.stored.v1.Reason" json:"reason,omitempty"`
+	Reason Reason `protobuf:"varint,7,opt,name=reason,proto3,enum=ringback.stored.v1.Reason" json:"reason,omitempty"`
+	// The retry plan that the state belongs to, as in Ticket. A later plan supersedes the final state of an earlier one.
+	Plan          uint64 `protobuf:"varint,8,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1168,6 +1188,13 @@ func (x *Record) GetReason() Reason {
 		return x.Reason
 	}
 	return Reason_REASON_UNSPECIFIED
+}
+
+func (x *Record) GetPlan() uint64 {
+	if x != nil {
+		return x.Plan
+	}
+	return 0
 }
 
 // An Attempt is one request.
@@ -1459,7 +1486,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"endpointId\x12\x1a\n" +
 	"\bendpoint\x18\x02 \x01(\x06R\bendpoint\x12\x16\n" +
 	"\x06tenant\x18\x03 \x01(\x06R\x06tenant\x12\x18\n" +
-	"\amessage\x18\x04 \x01(\tR\amessage\"\xe1\x01\n" +
+	"\amessage\x18\x04 \x01(\tR\amessage\"\xff\x01\n" +
 	"\n" +
 	"ReplayPage\x124\n" +
 	"\atickets\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\atickets\x12\x16\n" +
@@ -1471,7 +1498,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"references\x12\x1f\n" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
 	"endpointId\x12\x14\n" +
-	"\x05tests\x18\a \x03(\bR\x05tests\"\xf1\x03\n" +
+	"\x05tests\x18\a \x03(\bR\x05tests\x12\x1c\n" +
+	"\toriginals\x18\b \x03(\fR\toriginals\"\x85\x04\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1493,7 +1521,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"generation\x18\x0f \x01(\x04R\n" +
 	"generation\x12\x1b\n" +
 	"\tmanual_id\x18\x10 \x01(\x06R\bmanualId\x12'\n" +
-	"\x0fmanual_revision\x18\x11 \x01(\x04R\x0emanualRevision\"C\n" +
+	"\x0fmanual_revision\x18\x11 \x01(\x04R\x0emanualRevision\x12\x12\n" +
+	"\x04plan\x18\x12 \x01(\x04R\x04plan\"C\n" +
 	"\x05Batch\x12:\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\n" +
@@ -1504,7 +1533,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x06holder\x18\x01 \x01(\x06R\x06holder\x12\x1a\n" +
 	"\brenewals\x18\x02 \x01(\x04R\brenewals\"?\n" +
 	"\aRecords\x124\n" +
-	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\"\x97\x02\n" +
+	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\"\xab\x02\n" +
 	"\x06Record\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x120\n" +
@@ -1512,7 +1541,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x0fnext_attempt_at\x18\x04 \x01(\x03R\rnextAttemptAt\x125\n" +
 	"\aattempt\x18\x05 \x01(\v2\x1b.ringback.stored.v1.AttemptR\aattempt\x12\x18\n" +
 	"\acarrier\x18\x06 \x01(\fR\acarrier\x122\n" +
-	"\x06reason\x18\a \x01(\x0e2\x1a.ringback.stored.v1.ReasonR\x06reason\"\xa0\x03\n" +
+	"\x06reason\x18\a \x01(\x0e2\x1a.ringback.stored.v1.ReasonR\x06reason\x12\x12\n" +
+	"\x04plan\x18\b \x01(\x04R\x04plan\"\xa0\x03\n" +
 	"\aAttempt\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x10\n" +

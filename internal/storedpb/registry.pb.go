@@ -683,7 +683,13 @@ type Generation struct {
 	// The ids of the deliveries.
 	Deliveries [][]byte `protobuf:"bytes,1,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
 	// For each delivery, an id of whatever started the generation: a redelivered message, or a background task.
-	Sources       []uint64 `protobuf:"fixed64,2,rep,packed,name=sources,proto3" json:"sources,omitempty"`
+	Sources []uint64 `protobuf:"fixed64,2,rep,packed,name=sources,proto3" json:"sources,omitempty"`
+	// If set, the deliveries also start a fresh retry plan at this time, in Unix nanoseconds.
+	PlanStart int64 `protobuf:"varint,3,opt,name=plan_start,json=planStart,proto3" json:"plan_start,omitempty"`
+	// The existing queue entries stay valid, and take over the fresh plan.
+	KeepEntries bool `protobuf:"varint,4,opt,name=keep_entries,json=keepEntries,proto3" json:"keep_entries,omitempty"`
+	// Any earlier cancellation of the deliveries no longer applies.
+	Uncancel      bool `protobuf:"varint,5,opt,name=uncancel,proto3" json:"uncancel,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -730,6 +736,109 @@ func (x *Generation) GetSources() []uint64 {
 		return x.Sources
 	}
 	return nil
+}
+
+func (x *Generation) GetPlanStart() int64 {
+	if x != nil {
+		return x.PlanStart
+	}
+	return 0
+}
+
+func (x *Generation) GetKeepEntries() bool {
+	if x != nil {
+		return x.KeepEntries
+	}
+	return false
+}
+
+func (x *Generation) GetUncancel() bool {
+	if x != nil {
+		return x.Uncancel
+	}
+	return false
+}
+
+// A RecoveryJob is a value of STATE that holds the progress of a recovery.
+type RecoveryJob struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Which deliveries the job covers, and its progress.
+	Progress *v1.Recovery `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
+	// The tenant's uid, or the system's for the whole installation.
+	Tenant uint64 `protobuf:"fixed64,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// The id of the last delivery that was processed in the current phase.
+	Cursor []byte `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// The first phase, which counts the deliveries, is complete.
+	Counted bool `protobuf:"varint,4,opt,name=counted,proto3" json:"counted,omitempty"`
+	// How many deliveries the first phase has counted so far.
+	Count         int64 `protobuf:"varint,5,opt,name=count,proto3" json:"count,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoveryJob) Reset() {
+	*x = RecoveryJob{}
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoveryJob) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoveryJob) ProtoMessage() {}
+
+func (x *RecoveryJob) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoveryJob.ProtoReflect.Descriptor instead.
+func (*RecoveryJob) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *RecoveryJob) GetProgress() *v1.Recovery {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+func (x *RecoveryJob) GetTenant() uint64 {
+	if x != nil {
+		return x.Tenant
+	}
+	return 0
+}
+
+func (x *RecoveryJob) GetCursor() []byte {
+	if x != nil {
+		return x.Cursor
+	}
+	return nil
+}
+
+func (x *RecoveryJob) GetCounted() bool {
+	if x != nil {
+		return x.Counted
+	}
+	return false
+}
+
+func (x *RecoveryJob) GetCount() int64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
 }
 
 var File_ringback_stored_v1_registry_proto protoreflect.FileDescriptor
@@ -783,13 +892,23 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\tlisteners\x18\x03 \x03(\tR\tlisteners\x12\x18\n" +
 	"\aleaving\x18\x04 \x01(\bR\aleaving\x12\x16\n" +
 	"\x06format\x18\x05 \x01(\rR\x06format\x12\x18\n" +
-	"\astalled\x18\x06 \x01(\tR\astalled\"F\n" +
+	"\astalled\x18\x06 \x01(\tR\astalled\"\xa4\x01\n" +
 	"\n" +
 	"Generation\x12\x1e\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\fR\n" +
 	"deliveries\x12\x18\n" +
-	"\asources\x18\x02 \x03(\x06R\asources*\x99\x01\n" +
+	"\asources\x18\x02 \x03(\x06R\asources\x12\x1d\n" +
+	"\n" +
+	"plan_start\x18\x03 \x01(\x03R\tplanStart\x12!\n" +
+	"\fkeep_entries\x18\x04 \x01(\bR\vkeepEntries\x12\x1a\n" +
+	"\buncancel\x18\x05 \x01(\bR\buncancel\"\xa0\x01\n" +
+	"\vRecoveryJob\x121\n" +
+	"\bprogress\x18\x01 \x01(\v2\x15.ringback.v1.RecoveryR\bprogress\x12\x16\n" +
+	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x16\n" +
+	"\x06cursor\x18\x03 \x01(\fR\x06cursor\x12\x18\n" +
+	"\acounted\x18\x04 \x01(\bR\acounted\x12\x14\n" +
+	"\x05count\x18\x05 \x01(\x03R\x05count*\x99\x01\n" +
 	"\bPassKind\x12\x19\n" +
 	"\x15PASS_KIND_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16PASS_KIND_ORCID_ACCESS\x10\x01\x12\x1b\n" +
@@ -810,7 +929,7 @@ func file_ringback_stored_v1_registry_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_registry_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(PassKind)(0),         // 0: ringback.stored.v1.PassKind
 	(*Tenant)(nil),        // 1: ringback.stored.v1.Tenant
@@ -821,23 +940,26 @@ var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(*Pass)(nil),          // 6: ringback.stored.v1.Pass
 	(*Presence)(nil),      // 7: ringback.stored.v1.Presence
 	(*Generation)(nil),    // 8: ringback.stored.v1.Generation
-	(*v1.Tenant)(nil),     // 9: ringback.v1.Tenant
-	(*v1.Key)(nil),        // 10: ringback.v1.Key
-	(*v1.Endpoint)(nil),   // 11: ringback.v1.Endpoint
-	(*v1.Replay)(nil),     // 12: ringback.v1.Replay
+	(*RecoveryJob)(nil),   // 9: ringback.stored.v1.RecoveryJob
+	(*v1.Tenant)(nil),     // 10: ringback.v1.Tenant
+	(*v1.Key)(nil),        // 11: ringback.v1.Key
+	(*v1.Endpoint)(nil),   // 12: ringback.v1.Endpoint
+	(*v1.Replay)(nil),     // 13: ringback.v1.Replay
+	(*v1.Recovery)(nil),   // 14: ringback.v1.Recovery
 }
 var file_ringback_stored_v1_registry_proto_depIdxs = []int32{
-	9,  // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
-	10, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
-	11, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
+	10, // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
+	11, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
+	12, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
 	4,  // 3: ringback.stored.v1.Endpoint.older_secrets:type_name -> ringback.stored.v1.RetiredSecret
-	12, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
+	13, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
 	0,  // 5: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
-	6,  // [6:6] is the sub-list for method output_type
-	6,  // [6:6] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	14, // 6: ringback.stored.v1.RecoveryJob.progress:type_name -> ringback.v1.Recovery
+	7,  // [7:7] is the sub-list for method output_type
+	7,  // [7:7] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_registry_proto_init() }
@@ -851,7 +973,7 @@ func file_ringback_stored_v1_registry_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_registry_proto_rawDesc), len(file_ringback_stored_v1_registry_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

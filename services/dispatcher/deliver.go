@@ -9,6 +9,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
@@ -35,6 +36,12 @@ func (d *Dispatcher) deliver(j *job) error {
 	if err := d.Registry.WaitForRevision(d.workCtx, j.queued.GetRevision()); err != nil {
 		return fmt.Errorf("wait for the registry: %w", err)
 	}
+	if j.queued.GetOrdered() && j.queued.GetTrigger() == pb.Trigger_TRIGGER_RECOVERY {
+		// The entry that this one replaced may have been delivered a moment ago, by another dispatcher.
+		if err := d.retryBroker(j, d.Registry.Sync); err != nil {
+			return fmt.Errorf("synchronise the registry: %w", err)
+		}
+	}
 	if err := d.restoreOrderedProgress(j); err != nil {
 		return fmt.Errorf("read the progress of an ordered delivery: %w", err)
 	}
@@ -57,6 +64,7 @@ func (d *Dispatcher) deliver(j *job) error {
 // step makes one decision and carries it out. It returns false if the delivery needs another decision, because it has
 // waited for a slot in the meantime. endpoint is nil if the endpoint has been deleted.
 func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err error) {
+	d.adoptFreshPlan(j)
 	f := d.gatherFacts(j, endpoint)
 	latest, err := d.supersededBy(j)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // A delivery is handed off when it leaves its message for a new queue entry: a schedule or a place in a lane.
@@ -39,6 +40,16 @@ func (d *Dispatcher) isObsolete(j *job) bool {
 		return false
 	}
 	return true
+}
+
+// adoptFreshPlan restarts the job's retry plan if a recovery has started a fresh one and kept this queue entry.
+func (d *Dispatcher) adoptFreshPlan(j *job) {
+	current := d.Registry.GenerationOf(j.id())
+	if j.manual() || current.Plan <= j.queued.GetPlan() || d.isObsolete(j) {
+		return
+	}
+	j.queued.Plan, j.queued.Attempts, j.queued.Trigger = current.Plan, 0, pb.Trigger_TRIGGER_RECOVERY
+	j.queued.Revision = max(j.queued.GetRevision(), current.Plan) // The deadline is derived from the registry.
 }
 
 // scheduleJob has JetStream put the job's delivery into a retry queue at its due time.

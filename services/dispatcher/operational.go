@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -39,7 +40,11 @@ func (d *Dispatcher) publishDeliveryFailed(j *job, endpoint *registry.Endpoint, 
 	if record.GetState() == delivery.Shelved {
 		eventType = "ringback.delivery.shelved"
 	}
-	return d.publishOperational(eventType, eventType+" "+j.id().String(), endpoint, operationalEvent{
+	key := eventType + " " + j.id().String()
+	if plan := j.queued.GetPlan(); plan != 0 { // A recovered delivery can fail again.
+		key += " " + strconv.FormatUint(plan, 10)
+	}
+	return d.publishOperational(eventType, key, endpoint, operationalEvent{
 		DeliveryID: id.Delivery.Format(j.id()), EventID: id.Event.Format(j.eventID()),
 		Reason:     describe.Enum(record.GetReason()),
 		StatusCode: record.GetAttempt().GetStatusCode(), Error: errorKind(record.GetAttempt().GetError()),

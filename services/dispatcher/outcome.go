@@ -57,9 +57,10 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 		}
 		return nil
 	}
+	d.adoptFreshPlan(j)
 	result := delivery.Outcome{
 		Attempts: int(j.queued.GetAttempts()) + 1, Verdict: o.verdict,
-		Start: registry.FirstDue(j.id(), j.queued.GetDeliverAt()),
+		Start: d.Registry.PlanStart(j.id(), j.queued.GetDeliverAt()),
 		At:    o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
 	}
 	if endpoint.Profile.HonoursRetryAfter {
@@ -94,15 +95,15 @@ func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedp
 }
 
 func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
-	record.Delivery = j.queued.GetDelivery()
+	record.Delivery, record.Plan = j.queued.GetDelivery(), j.queued.GetPlan()
 	err := d.retryBroker(j, func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) })
 	if err != nil {
 		return fmt.Errorf("store a record: %w", err)
 	}
 	d.metrics.countFinalState(record.GetState())
 	switch state := record.GetState(); {
-	case state == delivery.Delivered && j.manual():
-		// The retry plan may still have a retry waiting, which must not be sent now.
+	case state == delivery.Delivered && (j.manual() || d.isObsolete(j)):
+		// The delivery has another queue entry, which must not be sent now.
 		return d.retryBroker(j, func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
 	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.IsCancelled(j.id()):
 		return d.publishDeliveryFailed(j, endpoint, record)

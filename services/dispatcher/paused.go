@@ -86,7 +86,7 @@ func (d *Dispatcher) enqueuePaused(j *job, deadline time.Time) error {
 func (d *Dispatcher) expireInLane(j *job, endpoint *registry.Endpoint) error {
 	var inLane bool
 	err := d.retryBroker(j, func(ctx context.Context) (err error) {
-		inLane, err = d.Queues.InLane(ctx, j.queued.GetHeldSeq())
+		inLane, err = d.Queues.InLane(ctx, j.queued)
 		return err
 	})
 	// If the endpoint has been deleted, or its deadline extended, the lane's own consumer deals with the delivery.
@@ -98,7 +98,5 @@ func (d *Dispatcher) expireInLane(j *job, endpoint *registry.Endpoint) error {
 			return err
 		}
 	}
-	return d.retryBroker(j, func(ctx context.Context) error {
-		return d.Queues.RemoveFromLane(ctx, j.queued.GetHeldSeq())
-	})
+	return d.retryBroker(j, func(ctx context.Context) error { return d.Queues.RemoveFromLane(ctx, j.queued) })
 }

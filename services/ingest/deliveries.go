@@ -107,12 +107,13 @@ func (s *Service) queuedDelivery(
 	return &storedpb.QueuedDelivery{
 		Delivery: deliveryID.Bytes(), Tenant: uint64(row.Tenant), Endpoint: uint64(row.Endpoint),
 		Event: row.Event.Bytes(), EventSeq: eventSeq, DeliverAt: row.DeliverAt, Trigger: trigger,
-		Revision: s.Registry.Revision(),
+		Revision: s.Registry.Revision(), Plan: s.Registry.GenerationOf(deliveryID).Plan,
 	}
 }
 
 func cancellation(row history.Delivery, reason storedpb.Reason) *storedpb.Record {
 	return &storedpb.Record{
 		Delivery: row.ID.Bytes(), Time: time.Now().UnixNano(), State: delivery.Cancelled, Reason: reason,
+		Plan: row.Plan,
 	}
 }

@@ -8,6 +8,7 @@
 //   - Jobs: replays, and the cancellation of a deleted endpoint's deliveries, run in the background. Their progress is
 //     stored in the broker, so any replica can continue them.
 //   - Reconciliation: one replica looks for pending deliveries that have lost their queue entry or have expired in it.
+//     The same replica runs the recoveries.
 package ingest
 
 import (
@@ -73,15 +74,20 @@ type Service struct {
 	panics     prometheus.Counter
 	// newJobs passes the jobs that this replica has created to runJobs.
 	newJobs chan jobKey
+	// newRecovery wakes runRecoveries when this replica has created a recovery.
+	newRecovery chan struct{}
+	// requeueing is held from reading deliveries until their new queue entries are stored.
+	requeueing sync.Mutex
 }
 
 // New returns a Service. Its background work starts when Run is called.
 func New(ctx context.Context, config Config) *Service {
 	s := &Service{
-		Config:    config,
-		admission: newAdmission(config.Metrics),
-		panics:    ops.NewPanicCounter(config.Metrics, "job"),
-		newJobs:   make(chan jobKey, 1024),
+		Config:      config,
+		admission:   newAdmission(config.Metrics),
+		panics:      ops.NewPanicCounter(config.Metrics, "job"),
+		newJobs:     make(chan jobKey, 1024),
+		newRecovery: make(chan struct{}, 1),
 	}
 	s.reconciler = newReconciler(s)
 	s.measureStorage(ctx)
@@ -99,7 +105,7 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 func (s *Service) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	tasks.Go(func() { s.runJobs(ctx) })
-	tasks.Go(func() { s.reconciler.run(ctx) })
+	tasks.Go(func() { s.runLeaderTasks(ctx) })
 	for _, task := range []func(context.Context){s.measureStorage, s.purgeDeletedTenants} {
 		tasks.Go(func() {
 			for broker.Sleep(ctx, maintenanceInterval) {

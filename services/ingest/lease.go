@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
+	"github.com/ringback-dev/ringback/internal/id"
 )
 
 const (
@@ -16,6 +17,30 @@ const (
 	// leaseTimeout is how long a lease must have gone without a renewal before another replica takes it.
 	leaseTimeout = 12 * time.Second
 )
+
+// runLeaderTasks runs the reconciler and the recoveries whenever this replica holds the lease, until ctx ends. Both
+// replace queue entries, so two replicas that ran them at once could each queue the same delivery.
+func (s *Service) runLeaderTasks(ctx context.Context) {
+	leader := &lease{state: s.State, task: "leader", holder: uint64(id.NewUID())}
+	run := func(ctx context.Context) {
+		var tasks sync.WaitGroup
+		tasks.Go(func() { s.reconciler.run(ctx) })
+		tasks.Go(func() { s.runRecoveries(ctx) })
+		tasks.Wait()
+	}
+	for ctx.Err() == nil {
+		switch {
+		case !s.Broker.Upgraded(): // Dispatchers of an older release would ignore the generations.
+		case s.Broker.InProcessOnly():
+			run(ctx)
+		default:
+			if err := leader.whileHeld(ctx, run); err != nil {
+				s.Logger.Debug("cannot acquire the lease for the reconciler and the recoveries", "error", err)
+			}
+		}
+		broker.Sleep(ctx, maintenanceInterval)
+	}
+}
 
 // lease elects the one replica that runs a task. It compares no clocks: a replica takes the lease once it has itself
 // watched the stored value stay the same for leaseTimeout.

@@ -54,7 +54,6 @@ const (
 // In both cases it starts a new generation, so an old entry that does still exist is discarded instead of sent.
 type reconciler struct {
 	*Service
-	lease    *lease
 	repaired *prometheus.CounterVec
 	// marks holds, for each scope with overdue deliveries, the end of the queues when those were first seen. Until the
 	// dispatchers have fetched that far, the deliveries are simply waiting in a backlog.
@@ -69,7 +68,6 @@ type reconciler struct {
 func newReconciler(s *Service) *reconciler {
 	r := &reconciler{
 		Service: s, marks: map[queue.Scope]queue.Mark{}, checkSlots: semaphore.NewWeighted(maxConcurrentChecks),
-		lease: &lease{state: s.State, task: "reconciler", holder: uint64(id.NewUID())},
 		repaired: promauto.With(s.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "ringback_reconciled_total",
 			Help: "Deliveries that the reconciler queued again, by reason: lost (no queue entry) or expired.",
@@ -80,22 +78,8 @@ func newReconciler(s *Service) *reconciler {
 	return r
 }
 
-// run reconciles, whenever this replica holds the lease, until ctx ends.
+// run reconciles until ctx ends. Only one replica may run it at a time.
 func (r *reconciler) run(ctx context.Context) {
-	for broker.Sleep(ctx, minPassInterval) {
-		switch {
-		case !r.Broker.Upgraded(): // Dispatchers of an older release would ignore the generations.
-		case r.Broker.InProcessOnly():
-			r.runPasses(ctx)
-		default:
-			if err := r.lease.whileHeld(ctx, r.runPasses); err != nil {
-				r.Logger.Debug("cannot acquire the reconciler's lease", "error", err)
-			}
-		}
-	}
-}
-
-func (r *reconciler) runPasses(ctx context.Context) {
 	defer r.checks.Wait()
 	var lastError string
 	for interval := time.Duration(0); broker.Sleep(ctx, interval); {
@@ -218,7 +202,8 @@ func (r *reconciler) backlogFetched(ctx context.Context, scope queue.Scope) (boo
 	return r.Queues.Fetched(ctx, mark, scope)
 }
 
-// needsExpiry reports whether a pending delivery is past its deadline, and has not been queued for expiry yet.
+// needsExpiry reports whether a pending delivery is past its deadline, and has not been queued for expiry yet. The same
+// goes for a recovered delivery whose payload was erased, because the erasure ends only the original plan.
 func (r *reconciler) needsExpiry(row history.Delivery) bool {
 	endpoint := r.Registry.EndpointOfDelivery(row.Tenant, row.Endpoint)
 	if endpoint == nil {
@@ -229,7 +214,8 @@ func (r *reconciler) needsExpiry(row history.Delivery) bool {
 		grace += endpoint.Policy.Timeout // An attempt that began just before the deadline may still succeed.
 	}
 	deadline := r.Registry.Deadline(endpoint, row.ID, row.Event, row.DeliverAt)
-	return time.Since(deadline) > grace && r.Registry.GenerationOf(row.ID).Source != sourceExpired
+	ended := time.Since(deadline) > grace || row.Plan != 0 && r.Registry.IsCancelled(row.Event)
+	return ended && r.Registry.GenerationOf(row.ID).Source != sourceExpired
 }
 
 // laneCheck tells whether a delivery may be waiting in a lane.

@@ -81,6 +81,8 @@ func (r *reconciler) expire(ctx context.Context, tenant id.UID, rows []history.D
 // requeue gives a new generation and a new queue entry to each delivery that has not changed since it was read. It
 // returns their number.
 func (r *reconciler) requeue(ctx context.Context, tenant id.UID, rows []history.Delivery, source uint64) (int, error) {
+	r.requeueing.Lock()
+	defer r.requeueing.Unlock()
 	queued := 0
 	for page := range slices.Chunk(rows, reconcilePageSize) {
 		entries, err := r.unchangedEntries(ctx, tenant, page)
@@ -99,7 +101,7 @@ func (r *reconciler) requeue(ctx context.Context, tenant id.UID, rows []history.
 			return queued, fmt.Errorf("start a generation: %w", err)
 		}
 		for _, entry := range entries {
-			endpoint := r.Registry.EndpointByUID(id.UID(entry.GetEndpoint()))
+			endpoint := r.Registry.EndpointOfDelivery(tenant, id.UID(entry.GetEndpoint()))
 			entry.Generation = generation
 			entry.Ordered = source == sourceLost && endpoint != nil && endpoint.Policy.Ordered
 		}
@@ -130,12 +132,15 @@ func (r *reconciler) unchangedEntries(
 	var entries []*storedpb.QueuedDelivery
 	for _, row := range rows {
 		now, found := current[row.ID]
-		if !found || now.NextAttempt() != row.NextAttempt() || now.Attempts != row.Attempts {
+		if !found || now.NextAttempt() != row.NextAttempt() || now.Attempts != row.Attempts || now.Plan != row.Plan {
 			continue
 		}
 		// If the event is gone, the sequence is 0, and the dispatcher cancels the delivery.
 		entry := r.queuedDelivery(row, row.ID, locations[row.Event].Seq, pb.Trigger_TRIGGER_RETRY)
 		entry.Attempts, entry.Due = int32(row.Attempts), min(row.NextAttempt(), time.Now().UnixNano())
+		if entry.GetPlan() != 0 {
+			entry.Attempts = 0 // The history does not say how many of the attempts belong to the latest plan.
+		}
 		entries = append(entries, entry)
 	}
 	return entries, nil

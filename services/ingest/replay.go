@@ -3,7 +3,9 @@ package ingest
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -36,20 +38,11 @@ func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveries
 }
 
 func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, error) {
-	_, fromErr := publish.Nanos("from", req.GetFrom())
-	_, untilErr := publish.Nanos("until", req.GetUntil())
-	if err := cmp.Or(fromErr, untilErr); err != nil {
+	until, err := endOfRange(req.GetFrom(), req.GetUntil(), now)
+	if err != nil {
 		return nil, err
 	}
-	replay := &pb.Replay{From: req.GetFrom(), Until: req.GetUntil(), CreatedAt: timestamppb.New(now)}
-	// The time range must end before the replay's own deliveries are created, or it would replay them too.
-	latest := now.Truncate(time.Millisecond).Add(time.Millisecond)
-	if replay.GetUntil() == nil || replay.GetUntil().AsTime().After(latest) {
-		replay.Until = timestamppb.New(latest)
-	}
-	if replay.GetFrom() != nil && !replay.GetFrom().AsTime().Before(replay.GetUntil().AsTime()) {
-		return nil, apierr.Invalid("from", "must be in the past, and before until")
-	}
+	replay := &pb.Replay{From: req.GetFrom(), Until: until, CreatedAt: timestamppb.New(now)}
 	for _, state := range req.GetStates() {
 		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
 			return nil, apierr.Invalid("states", "%v is not a state", state)
@@ -60,6 +53,24 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 		replay.States = []pb.DeliveryState{delivery.Shelved, delivery.Expired}
 	}
 	return replay, nil
+}
+
+// endOfRange validates a job's time range, and returns its end. That is never later than now, so that a job does not
+// pick up the deliveries that are created while it runs.
+func endOfRange(from, until *timestamppb.Timestamp, now time.Time) (*timestamppb.Timestamp, error) {
+	_, fromErr := publish.Nanos("from", from)
+	_, untilErr := publish.Nanos("until", until)
+	if err := cmp.Or(fromErr, untilErr); err != nil {
+		return nil, err
+	}
+	latest := now.Truncate(time.Millisecond).Add(time.Millisecond)
+	if until == nil || until.AsTime().After(latest) {
+		until = timestamppb.New(latest)
+	}
+	if from != nil && !from.AsTime().Before(until.AsTime()) {
+		return nil, apierr.Invalid("from", "must be in the past, and before until")
+	}
+	return until, nil
 }
 
 // GetReplay implements pb.IngestServiceServer.
@@ -103,14 +114,17 @@ func (s *Service) replayPage(ctx context.Context, j *job) error {
 	if err := cmp.Or(err, s.Registry.Sync(ctx)); err != nil {
 		return fmt.Errorf("list deliveries to replay: %w", err)
 	}
-	endpoint := s.Registry.EndpointByUID(id.UID(j.Value.GetEndpoint()))
+	endpoint := s.Registry.EndpointOfDelivery(id.UID(j.Value.GetTenant()), id.UID(j.Value.GetEndpoint()))
+	if endpoint != nil && endpoint.Unreadable {
+		return errors.New("the endpoint's record is unreadable")
+	}
 	progress.Done = len(rows) == 0 || endpoint == nil
 	if progress.GetDone() {
 		// Correct the total, because deliveries may have changed state since they were counted.
 		progress.Total = progress.GetReplayed() + progress.GetSkipped()
 		return j.Save(ctx)
 	}
-	page, err := s.newPage(ctx, endpoint, rows, progress.GetUntil().AsTime())
+	page, err := s.newPage(ctx, endpoint, rows, progress)
 	if err != nil {
 		return err
 	}
@@ -127,21 +141,60 @@ func (s *Service) replayPage(ctx context.Context, j *job) error {
 	return j.Save(ctx)
 }
 
-// newPage builds a replay page with a new delivery for each row whose event can still be sent. The new deliveries are
-// dated after notBefore.
+// redundantRows returns the rows that a replay must skip because of another delivery of the same event to the same
+// endpoint: one that this replay has created or is about to, or one that has been delivered.
+func (s *Service) redundantRows(
+	ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, replay *pb.Replay,
+) (map[id.ID]bool, error) {
+	// An event has a second delivery to one endpoint only if it has been replayed.
+	replayed, err := s.History.ReplayedEvents(ctx, endpoint.Tenant, rows)
+	if err != nil || len(replayed) == 0 {
+		return nil, err
+	}
+	if err := s.History.CatchUp(ctx); err != nil { // The history must have this replay's earlier pages.
+		return nil, err
+	}
+	skipDelivered, createdAt := !slices.Contains(replay.GetStates(), delivery.Delivered), replay.GetCreatedAt().AsTime()
+	redundant, inPage := map[id.ID]bool{}, map[id.ID]bool{}
+	for _, row := range rows {
+		if !replayed[row.Event] {
+			continue
+		}
+		siblings, err := s.History.Rows(ctx,
+			history.Filter{Tenant: endpoint.Tenant, Endpoint: endpoint.UID, Event: row.Event}, math.MaxInt32)
+		if err != nil {
+			return nil, err
+		}
+		redundant[row.ID] = inPage[row.Event] || slices.ContainsFunc(siblings, func(other history.Delivery) bool {
+			isNew := !other.ReplayOf.IsZero() && other.ID.Time().After(createdAt.Add(time.Millisecond))
+			return isNew || skipDelivered && other.State() == delivery.Delivered
+		})
+		inPage[row.Event] = true
+	}
+	return redundant, nil
+}
+
+// newPage builds a replay page with a new delivery for each row whose event can still be sent, and needs to be. The new
+// deliveries are dated at least two milliseconds after the start of the replay, which tells them from all earlier ones.
 func (s *Service) newPage(
-	ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, notBefore time.Time,
+	ctx context.Context, endpoint *registry.Endpoint, rows []history.Delivery, replay *pb.Replay,
 ) (*storedpb.ReplayPage, error) {
+	redundant, err := s.redundantRows(ctx, endpoint, rows, replay)
+	if err != nil {
+		return nil, fmt.Errorf("look for other deliveries of the events: %w", err)
+	}
+	notBefore := replay.GetCreatedAt().AsTime().Add(2 * time.Millisecond)
 	locations, err := s.History.EventLocations(ctx, endpoint.Tenant, rows)
 	if err != nil {
 		return nil, fmt.Errorf("locate events: %w", err)
 	}
-	now := slices.MaxFunc([]time.Time{time.Now(), notBefore.Add(time.Millisecond)}, time.Time.Compare)
+	now := slices.MaxFunc([]time.Time{time.Now(), notBefore}, time.Time.Compare)
 	page := &storedpb.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
 	ids := s.ids.Series(now, len(rows))
 	for i, row := range rows {
 		location, stored := locations[row.Event]
-		if !stored || s.Registry.IsCancelled(row.Event) || now.Sub(row.Event.Time()) >= s.retention().Usable() {
+		tooOld := now.Sub(row.Event.Time()) >= s.retention().Usable()
+		if !stored || tooOld || redundant[row.ID] || s.Registry.IsCancelled(row.Event) {
 			page.Skipped++
 			continue
 		}
@@ -151,6 +204,7 @@ func (s *Service) newPage(
 		page.Types = append(page.Types, row.Type)
 		page.References = append(page.References, row.Reference)
 		page.Tests = append(page.Tests, row.Test)
+		page.Originals = append(page.Originals, row.ID.Bytes())
 	}
 	return page, nil
 }

@@ -59,6 +59,28 @@ func replay(b *testing.B) func() sample {
 	}
 }
 
+// recovery measures the recovery of deliveries that have each failed once, and are waiting for a retry in an hour.
+func recovery(b *testing.B) func() sample {
+	l := load{callers: 4, types: 1, size: 1024, batch: 250}
+	r := backlog{testbed: newUp(b).withTenant(failOnce, l), endpointID: typeName(0) + "-0"}
+	r.tenant.Update(r.endpointID, &pb.Endpoint{Policy: harness.Retries(time.Hour)})
+	var err error
+	r.events, err = r.caller.publishN(b.Context(), l, scaled(100_000))
+	require.NoError(b, err)
+	r.awaitStatus(func(status *pb.Status) bool {
+		return status.GetScheduled() >= int64(r.events) && status.GetHistoryLag() == 0
+	})
+	working := newSink(b)
+	r.tenant.Update(r.endpointID, &pb.Endpoint{Url: working.url(0, ok)})
+	r.sink = working
+	return func() sample {
+		return r.deliverAll(func() {
+			_, err := r.tenant.API.RecoverDeliveries(b.Context(), &pb.RecoverDeliveriesRequest{TenantId: r.tenant.ID})
+			require.NoError(b, err)
+		})
+	}
+}
+
 // deliverAll measures a run in which calling begin causes every event to be delivered once.
 func (r backlog) deliverAll(begin func()) sample {
 	defer r.profile()()
@@ -66,7 +88,8 @@ func (r backlog) deliverAll(begin func()) sample {
 	cpu, started := r.cpu(), time.Now()
 	begin()
 	r.sink.await(r.events)
-	r.awaitIdle()
+	// The retries that a recovery has replaced stay scheduled.
+	r.awaitStatus(func(s *pb.Status) bool { return s.GetReady()+s.GetInLanes()+s.GetHistoryLag() == 0 })
 	s := r.sink.totals(r.events)
 	s.delivered, s.cpu = float64(r.events-s.lost)/time.Since(started).Seconds(), (r.cpu()-cpu)/float64(r.events)
 	s.memory = memory(r.b, "VmHWM", r.servers...)

@@ -54,6 +54,7 @@ func allCases() []benchCase {
 		{name: "paused", prepare: behindAPausedEndpoint, once: true},
 		{name: "drain", prepare: drainAfterAPause, once: true},
 		{name: "replay", prepare: replay, once: true},
+		{name: "recovery", prepare: recovery, once: true},
 
 		{name: "sqlitefew", prepare: listing(100_000)},
 		{name: "sqlitemany", prepare: listing(1_000_000)},

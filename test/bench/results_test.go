@@ -82,6 +82,7 @@ func (r results) printThroughput(w io.Writer) {
 		{"drain", count(float64(scaled(100_000))) + " held deliveries, when their endpoint resumes",
 			"single", "single publishes", "100%"},
 		{"replay", "a replay of " + count(float64(scaled(100_000))), "", "", ""},
+		{"recovery", "a recovery of " + count(float64(scaled(100_000))), "single", "single publishes", "50%"},
 		{"replicated", "separate processes, three broker replicas", "", "", ""},
 		{"dispatchers1", "1 dispatcher with 64 in flight, 200 ms receiver", "", "", ""},
 		{"dispatchers2", "2 such dispatchers", "dispatchers1", "one", ""},

@@ -40,6 +40,7 @@ func parallelSubtests(t *testing.T, s site) {
 		"endpoint actions":                 endpointActions,
 		"editing keeps the rest":           editKeepsOtherFields,
 		"search, filter and page":          searchFilterAndPage,
+		"recover from an outage":           recoverFromAnOutage,
 		"find a lost event":                findALostEvent,
 		"both sides of an attempt":         bothSidesOfAnAttempt,
 		"tenants by name, worst first":     tenantsByName,

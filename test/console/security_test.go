@@ -83,7 +83,7 @@ func (b *tab) call(s site, method, address, form string, headers ...string) harn
 
 // changes returns the pages that change an endpoint or a delivery, each with the id to pass to it.
 func changes(endpoint, delivery string) map[string]string {
-	all := map[string]string{"delivery/retry": delivery, "delivery/cancel": delivery}
+	all := map[string]string{"delivery/retry": delivery, "delivery/cancel": delivery, "recover": endpoint}
 	for _, verb := range []string{"edit", "rotate", "test", "pause", "resume", "replay", "delete"} {
 		all["endpoint/"+verb] = endpoint
 	}

@@ -22,6 +22,9 @@ func TestControl(t *testing.T) {
 			testRetryEndsThePlan, testCancel, testCancelInFlight, testCancelOfALastAttempt, testCancelOfASuccessor,
 			testRetryWhileDisabled, testRetryRenewsTheRetrieveURL, testNewURL, testSharedUpload, testDeliverAt,
 			testFilters, testBadFilters, testReplay, testReplaySkips, testOrderedReplay, testWatch, testStats,
+			testRepeatedReplay, testRecovery, testRecoveryFilters, testRecoverySkips, testRecoveryOfAPausedEndpoint,
+			testRecoveryGivesAFreshPlan, testRecoveryReplacesTheScheduledRetry, testOrderedRecovery,
+			testRecoveryDuringARequest, testRecoveryErrors,
 		)
 	})
 }

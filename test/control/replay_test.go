@@ -78,6 +78,29 @@ func testReplaySkips(t *testing.T, sys *harness.System) {
 	require.NotEqual(t, erased.GetEventId(), tenant.AwaitCount(harness.Delivered, 1)[0].GetEventId())
 }
 
+func testRepeatedReplay(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500))
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
+	original := tenant.AwaitState(tenant.Send(`"a"`), harness.Expired)
+	replay := func(states ...pb.DeliveryState) int64 {
+		started := beginReplay(t, tenant, endpoint, &pb.ReplayDeliveriesRequest{States: states})
+		return awaitReplay(t, tenant, started, (*pb.Replay).GetDone).GetReplayed()
+	}
+
+	for round := 1; round <= 3; round++ {
+		require.EqualValues(t, 1, replay(), "one delivery for the event, however many of its deliveries have failed")
+		require.Equal(t, original.GetId(), tenant.AwaitCount(harness.Expired, 1+round)[0].GetReplayOf())
+	}
+	require.Equal(t, 4, receiver.Count())
+	require.Empty(t, original.GetReplayOf())
+
+	receiver.SetResponses(harness.Status(200))
+	require.EqualValues(t, 1, replay())
+	tenant.AwaitCount(harness.Delivered, 1)
+	require.Zero(t, replay(), "the event has arrived since")
+	require.EqualValues(t, 1, replay(harness.Expired, harness.Delivered))
+}
+
 func testOrderedReplay(t *testing.T, sys *harness.System) {
 	const n = 20
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)

@@ -33,7 +33,8 @@ func blocks(page, language string) (all []string) {
 }
 
 // scripts returns, for each page, its sh blocks that call curl or grpcurl. All sh blocks of cli.md and producers.md are
-// included. kubernetes.md is skipped because it needs a cluster, and test/profiles runs the profiles' examples.
+// included. kubernetes.md is skipped because it needs a cluster, recovery.md has its own test, and test/profiles runs
+// the profiles' examples.
 func scripts(t *testing.T) map[string]string {
 	pages, err := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
 	require.NoError(t, err)
@@ -45,7 +46,8 @@ func scripts(t *testing.T) map[string]string {
 		page, err := os.ReadFile(path)
 		require.NoError(t, err)
 		for _, block := range blocks(string(page), "sh") {
-			if name == "cli.md" || name == "producers.md" || name != "kubernetes.md" && strings.Contains(block, "curl ") {
+			skipped := name == "kubernetes.md" || name == "recovery.md"
+			if name == "cli.md" || name == "producers.md" || !skipped && strings.Contains(block, "curl ") {
 				all[name] += block
 			}
 		}

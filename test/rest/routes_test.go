@@ -121,6 +121,9 @@ func (r routeChecker) deliveries(receiver *harness.Receiver) {
 		`{"from": "`+r.call("GET", delivery, "")["created_at"].(string)+`", "states": ["delivered"]}`)
 	require.Equal(t, "1", r.await(acme+"/replays/"+replay["id"].(string), "done", true)["replayed"])
 	require.NotEqual(t, id, receiver.Await(3)[2].ID())
+
+	recovery := r.call("POST", acme+"/deliveries:recover", `{"endpoint_ids": ["billing"], "states": ["expired"]}`)
+	require.Equal(t, "0", r.await(acme+"/recoveries/"+recovery["id"].(string), "done", true)["matched"])
 	r.await(billing+"/stats?window=3600s", "attempts", "3")
 	require.Equal(t, "3", r.call("GET", acme+"/stats", "")["attempts"])
 	require.Len(t, r.call("GET", billing+"/attempts?succeeded=true", "")["attempts"], 3)

@@ -40,10 +40,10 @@ func rules() map[string]string {
 			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats",
 		"admin publish": "Publish PublishBatch UploadPayload",
 		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
-			"DeleteEndpoint PauseEndpoint " +
-			"ResumeEndpoint RotateSecret TestEndpoint",
+			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
-			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts",
+			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts " +
+			"GetRecovery",
 		"admin manage":   "CreateConsoleLink",
 		"session viewer": "DeleteSession",
 		"admin link":     "CreateSession",

@@ -29,6 +29,8 @@ func testForeignIDs(t *testing.T, sys *harness.System) {
 	replay, err := owner.API.ReplayDeliveries(t.Context(),
 		&pb.ReplayDeliveriesRequest{TenantId: owner.ID, Id: endpoint})
 	require.NoError(t, err)
+	recovery, err := owner.API.RecoverDeliveries(t.Context(), &pb.RecoverDeliveriesRequest{TenantId: owner.ID})
+	require.NoError(t, err)
 
 	for id, routes := range map[string][]string{
 		delivery: {
@@ -44,6 +46,7 @@ func testForeignIDs(t *testing.T, sys *harness.System) {
 			"GET /deliveries?endpoint_ids=ID", "POST /events?type=t&endpoint_ids=ID",
 		},
 		replay.GetId():          {"GET /replays/ID"},
+		recovery.GetId():        {"GET /recoveries/ID"},
 		uploaded.GetPayloadId(): {"POST /events?type=t&payload_id=ID"},
 	} {
 		nobodys := id[:len(id)-12] + "ZZZZZZZZ0000"

@@ -114,12 +114,28 @@ func (s *State) Job(ctx context.Context, tenant id.UID, job id.ID) (*Versioned[*
 // Jobs yields the jobs that were last saved after a revision, each with its current revision. Callers poll it, so it
 // simply stops if the broker is unavailable.
 func (s *State) Jobs(ctx context.Context, after uint64) iter.Seq2[uint64, *storedpb.Job] {
-	return func(yield func(uint64, *storedpb.Job) bool) {
+	return savedAfter(ctx, s, "job", after, func() *storedpb.Job { return &storedpb.Job{} })
+}
+
+// Recovery reads the job of a recovery.
+func (s *State) Recovery(ctx context.Context, tenant id.UID, job id.ID) (*Versioned[*storedpb.RecoveryJob], error) {
+	return load(ctx, s, "recovery", tenant, job.String(), &storedpb.RecoveryJob{})
+}
+
+// Recoveries is like Jobs, for the jobs of recoveries.
+func (s *State) Recoveries(ctx context.Context, after uint64) iter.Seq2[uint64, *storedpb.RecoveryJob] {
+	return savedAfter(ctx, s, "recovery", after, func() *storedpb.RecoveryJob { return &storedpb.RecoveryJob{} })
+}
+
+func savedAfter[T proto.Message](
+	ctx context.Context, s *State, kind string, after uint64, empty func() T,
+) iter.Seq2[uint64, T] {
+	return func(yield func(uint64, T) bool) {
 		for {
-			entry, err := s.Next(ctx, "job.*.*", after)
-			var job *Versioned[*storedpb.Job]
+			entry, err := s.Next(ctx, kind+".*.*", after)
+			var job *Versioned[T]
 			if err == nil {
-				job, err = decode(ctx, s.Bucket, entry, &storedpb.Job{})
+				job, err = decode(ctx, s.Bucket, entry, empty())
 			}
 			if err != nil {
 				if !errors.Is(err, broker.ErrNotFound) {

@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -142,20 +143,25 @@ func (q *Queues) EnqueueInBatch(
 	return addToBatch(ctx, &q.laneBatches, pending)
 }
 
-// InLane reports whether the message at seq is still in its lane.
-func (q *Queues) InLane(ctx context.Context, seq uint64) (bool, error) {
-	_, err := q.broker.Lanes.GetMsg(ctx, seq)
+// InLane reports whether the delivery of an expiry timer is still in its lane. The sequence alone does not tell,
+// because a recreated stream assigns it to another message.
+func (q *Queues) InLane(ctx context.Context, timer *storedpb.QueuedDelivery) (bool, error) {
+	msg, err := q.broker.Lanes.GetMsg(ctx, timer.GetHeldSeq())
 	if errors.Is(err, jetstream.ErrMsgNotFound) {
 		return false, nil
 	}
-	return err == nil, broker.ClassifyError(err)
+	if err != nil {
+		return false, broker.ClassifyError(err)
+	}
+	held, err := decodeDelivery(msg.Data)
+	return err == nil && bytes.Equal(held.GetDelivery(), timer.GetDelivery()), nil
 }
 
-// RemoveFromLane deletes the message at seq from its lane. It returns nil if the message is already gone.
-func (q *Queues) RemoveFromLane(ctx context.Context, seq uint64) error {
-	err := q.broker.Lanes.DeleteMsg(ctx, seq)
+// RemoveFromLane deletes the delivery of an expiry timer from its lane. It returns nil if that is already gone.
+func (q *Queues) RemoveFromLane(ctx context.Context, timer *storedpb.QueuedDelivery) error {
+	err := q.broker.Lanes.DeleteMsg(ctx, timer.GetHeldSeq())
 	if err != nil {
-		if present, getErr := q.InLane(ctx, seq); getErr == nil && !present {
+		if present, getErr := q.InLane(ctx, timer); getErr == nil && !present {
 			return nil
 		}
 	}

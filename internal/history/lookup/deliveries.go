@@ -61,6 +61,12 @@ func (r *Reader) Reread(
 	return current, storeError(ctx, err)
 }
 
+// ReplayedEvents returns those of the rows' events of which a replay has created any delivery.
+func (r *Reader) ReplayedEvents(ctx context.Context, tenant id.UID, rows []history.Delivery) (map[id.ID]bool, error) {
+	replayed, err := r.history.ReplayedEvents(ctx, tenant, rows)
+	return replayed, storeError(ctx, err)
+}
+
 // Delivery is like Row, but returns the delivery in its API form.
 func (r *Reader) Delivery(ctx context.Context, tenant id.UID, deliveryID string) (*pb.Delivery, error) {
 	row, err := r.Row(ctx, tenant, deliveryID)
@@ -111,6 +117,9 @@ func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 	}
 	if !row.CoalescedInto.IsZero() {
 		d.CoalescedInto = id.Delivery.Format(row.CoalescedInto)
+	}
+	if !row.ReplayOf.IsZero() {
+		d.ReplayOf = id.Delivery.Format(row.ReplayOf)
 	}
 	if row.Attempts > 0 {
 		d.LastAttempt = attemptSummary(row.ID, row.Last, row.Attempts)

@@ -108,6 +108,8 @@ const (
 	Trigger_TRIGGER_REPLAY Trigger = 4
 	// The first attempt for a test event.
 	Trigger_TRIGGER_TEST Trigger = 5
+	// The first attempt after RecoverDeliveries.
+	Trigger_TRIGGER_RECOVERY Trigger = 6
 )
 
 // Enum value maps for Trigger.
@@ -119,6 +121,7 @@ var (
 		3: "TRIGGER_MANUAL",
 		4: "TRIGGER_REPLAY",
 		5: "TRIGGER_TEST",
+		6: "TRIGGER_RECOVERY",
 	}
 	Trigger_value = map[string]int32{
 		"TRIGGER_UNSPECIFIED": 0,
@@ -127,6 +130,7 @@ var (
 		"TRIGGER_MANUAL":      3,
 		"TRIGGER_REPLAY":      4,
 		"TRIGGER_TEST":        5,
+		"TRIGGER_RECOVERY":    6,
 	}
 )
 
@@ -268,7 +272,9 @@ type Delivery struct {
 	// Why it was shelved, expired or cancelled, in a sentence.
 	StateReason string `protobuf:"bytes,13,opt,name=state_reason,json=stateReason,proto3" json:"state_reason,omitempty"`
 	// Whether its event was made by TestEndpoint.
-	Test          bool `protobuf:"varint,14,opt,name=test,proto3" json:"test,omitempty"`
+	Test bool `protobuf:"varint,14,opt,name=test,proto3" json:"test,omitempty"`
+	// The delivery from which a replay created this one.
+	ReplayOf      string `protobuf:"bytes,15,opt,name=replay_of,json=replayOf,proto3" json:"replay_of,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -399,6 +405,13 @@ func (x *Delivery) GetTest() bool {
 		return x.Test
 	}
 	return false
+}
+
+func (x *Delivery) GetReplayOf() string {
+	if x != nil {
+		return x.ReplayOf
+	}
+	return ""
 }
 
 // An Attempt is one request and its result.
@@ -596,7 +609,7 @@ var File_ringback_v1_delivery_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/delivery.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x92\x04\n" +
+	"\x1aringback/v1/delivery.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xaf\x04\n" +
 	"\bDelivery\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x19\n" +
@@ -614,7 +627,8 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\flast_attempt\x18\v \x01(\v2\x14.ringback.v1.AttemptR\vlastAttempt\x12%\n" +
 	"\x0ecoalesced_into\x18\f \x01(\tR\rcoalescedInto\x12!\n" +
 	"\fstate_reason\x18\r \x01(\tR\vstateReason\x12\x12\n" +
-	"\x04test\x18\x0e \x01(\bR\x04test\"\xa5\x04\n" +
+	"\x04test\x18\x0e \x01(\bR\x04test\x12\x1b\n" +
+	"\treplay_of\x18\x0f \x01(\tR\breplayOf\"\xa5\x04\n" +
 	"\aAttempt\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x05R\x06number\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x129\n" +
@@ -644,14 +658,15 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\x16DELIVERY_STATE_SHELVED\x10\x03\x12\x1a\n" +
 	"\x16DELIVERY_STATE_EXPIRED\x10\x04\x12\x1c\n" +
 	"\x18DELIVERY_STATE_CANCELLED\x10\x05\x12\x1c\n" +
-	"\x18DELIVERY_STATE_COALESCED\x10\x06*\x84\x01\n" +
+	"\x18DELIVERY_STATE_COALESCED\x10\x06*\x9a\x01\n" +
 	"\aTrigger\x12\x17\n" +
 	"\x13TRIGGER_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fTRIGGER_PUBLISH\x10\x01\x12\x11\n" +
 	"\rTRIGGER_RETRY\x10\x02\x12\x12\n" +
 	"\x0eTRIGGER_MANUAL\x10\x03\x12\x12\n" +
 	"\x0eTRIGGER_REPLAY\x10\x04\x12\x10\n" +
-	"\fTRIGGER_TEST\x10\x05*\xf5\x01\n" +
+	"\fTRIGGER_TEST\x10\x05\x12\x14\n" +
+	"\x10TRIGGER_RECOVERY\x10\x06*\xf5\x01\n" +
 	"\tErrorKind\x12\x1a\n" +
 	"\x16ERROR_KIND_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eERROR_KIND_DNS\x10\x01\x12\x12\n" +

@@ -758,7 +758,8 @@ type Replay struct {
 	Total int64 `protobuf:"varint,8,opt,name=total,proto3" json:"total,omitempty"`
 	// How many new deliveries it has created.
 	Replayed int64 `protobuf:"varint,9,opt,name=replayed,proto3" json:"replayed,omitempty"`
-	// How many deliveries it skipped because the payload no longer exists.
+	// How many deliveries it skipped: the payload no longer exists, it has already replayed their event, or the endpoint
+	// has received their event since.
 	Skipped int64 `protobuf:"varint,10,opt,name=skipped,proto3" json:"skipped,omitempty"`
 	// Every new delivery has been created, though not necessarily sent.
 	Done          bool `protobuf:"varint,11,opt,name=done,proto3" json:"done,omitempty"`
@@ -873,6 +874,289 @@ func (x *Replay) GetDone() bool {
 	return false
 }
 
+// RecoverDeliveriesRequest selects the deliveries to recover.
+type RecoverDeliveriesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant, or `-` for the whole installation.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// Deliveries created at this time or later. From the start of the history by default.
+	From *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"`
+	// Deliveries created before this time. The default, and the latest value, is the present.
+	Until *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=until,proto3" json:"until,omitempty"`
+	// Deliveries to these endpoints, of which there may be 100. All endpoints by default.
+	EndpointIds []string `protobuf:"bytes,4,rep,name=endpoint_ids,json=endpointIds,proto3" json:"endpoint_ids,omitempty"`
+	// Deliveries in these states. PENDING, SHELVED and EXPIRED by default. CANCELLED is also allowed.
+	States []DeliveryState `protobuf:"varint,5,rep,packed,name=states,proto3,enum=ringback.v1.DeliveryState" json:"states,omitempty"`
+	// Only count the deliveries. The response is then complete, and has no id.
+	DryRun        bool `protobuf:"varint,6,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoverDeliveriesRequest) Reset() {
+	*x = RecoverDeliveriesRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoverDeliveriesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoverDeliveriesRequest) ProtoMessage() {}
+
+func (x *RecoverDeliveriesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoverDeliveriesRequest.ProtoReflect.Descriptor instead.
+func (*RecoverDeliveriesRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *RecoverDeliveriesRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *RecoverDeliveriesRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *RecoverDeliveriesRequest) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *RecoverDeliveriesRequest) GetEndpointIds() []string {
+	if x != nil {
+		return x.EndpointIds
+	}
+	return nil
+}
+
+func (x *RecoverDeliveriesRequest) GetStates() []DeliveryState {
+	if x != nil {
+		return x.States
+	}
+	return nil
+}
+
+func (x *RecoverDeliveriesRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+// GetRecoveryRequest identifies a recovery.
+type GetRecoveryRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant, or `-` for a recovery of the whole installation.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The recovery.
+	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetRecoveryRequest) Reset() {
+	*x = GetRecoveryRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetRecoveryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetRecoveryRequest) ProtoMessage() {}
+
+func (x *GetRecoveryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetRecoveryRequest.ProtoReflect.Descriptor instead.
+func (*GetRecoveryRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *GetRecoveryRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *GetRecoveryRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+// A Recovery gives deliveries a fresh retry plan whose first attempt is due at once, oldest first.
+type Recovery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// `rec_` and 26 characters.
+	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// The tenant, or `-`.
+	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The start of the time range, inclusive.
+	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
+	// The end of the time range, exclusive.
+	Until *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
+	// The endpoints, or none for all.
+	EndpointIds []string `protobuf:"bytes,5,rep,name=endpoint_ids,json=endpointIds,proto3" json:"endpoint_ids,omitempty"`
+	// The states that are recovered.
+	States []DeliveryState `protobuf:"varint,6,rep,packed,name=states,proto3,enum=ringback.v1.DeliveryState" json:"states,omitempty"`
+	// When the recovery was requested.
+	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// How many deliveries it selected, including those that it skips; 0 until they have been counted.
+	Matched int64 `protobuf:"varint,8,opt,name=matched,proto3" json:"matched,omitempty"`
+	// How many of them it has queued.
+	Queued int64 `protobuf:"varint,9,opt,name=queued,proto3" json:"queued,omitempty"`
+	// How many of them it left alone: their `deliver_at` is still ahead, their payload is erased or about to pass the
+	// retention, or their endpoint has been deleted. In a dry run, how many it would leave alone.
+	Skipped int64 `protobuf:"varint,10,opt,name=skipped,proto3" json:"skipped,omitempty"`
+	// Every delivery has been queued or skipped, though not necessarily sent.
+	Done          bool `protobuf:"varint,11,opt,name=done,proto3" json:"done,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Recovery) Reset() {
+	*x = Recovery{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Recovery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Recovery) ProtoMessage() {}
+
+func (x *Recovery) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
+func (*Recovery) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Recovery) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Recovery) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *Recovery) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Recovery) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *Recovery) GetEndpointIds() []string {
+	if x != nil {
+		return x.EndpointIds
+	}
+	return nil
+}
+
+func (x *Recovery) GetStates() []DeliveryState {
+	if x != nil {
+		return x.States
+	}
+	return nil
+}
+
+func (x *Recovery) GetCreatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return nil
+}
+
+func (x *Recovery) GetMatched() int64 {
+	if x != nil {
+		return x.Matched
+	}
+	return 0
+}
+
+func (x *Recovery) GetQueued() int64 {
+	if x != nil {
+		return x.Queued
+	}
+	return 0
+}
+
+func (x *Recovery) GetSkipped() int64 {
+	if x != nil {
+		return x.Skipped
+	}
+	return 0
+}
+
+func (x *Recovery) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
 // DeletePayloadRequest identifies an event.
 type DeletePayloadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -886,7 +1170,7 @@ type DeletePayloadRequest struct {
 
 func (x *DeletePayloadRequest) Reset() {
 	*x = DeletePayloadRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -898,7 +1182,7 @@ func (x *DeletePayloadRequest) String() string {
 func (*DeletePayloadRequest) ProtoMessage() {}
 
 func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -911,7 +1195,7 @@ func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePayloadRequest.ProtoReflect.Descriptor instead.
 func (*DeletePayloadRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *DeletePayloadRequest) GetTenantId() string {
@@ -990,16 +1274,42 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\breplayed\x18\t \x01(\x03R\breplayed\x12\x18\n" +
 	"\askipped\x18\n" +
 	" \x01(\x03R\askipped\x12\x12\n" +
+	"\x04done\x18\v \x01(\bR\x04done\"\x89\x02\n" +
+	"\x18RecoverDeliveriesRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12.\n" +
+	"\x04from\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x120\n" +
+	"\x05until\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12!\n" +
+	"\fendpoint_ids\x18\x04 \x03(\tR\vendpointIds\x122\n" +
+	"\x06states\x18\x05 \x03(\x0e2\x1a.ringback.v1.DeliveryStateR\x06states\x12\x17\n" +
+	"\adry_run\x18\x06 \x01(\bR\x06dryRun\"A\n" +
+	"\x12GetRecoveryRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\x8b\x03\n" +
+	"\bRecovery\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
+	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12.\n" +
+	"\x04from\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x120\n" +
+	"\x05until\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12!\n" +
+	"\fendpoint_ids\x18\x05 \x03(\tR\vendpointIds\x122\n" +
+	"\x06states\x18\x06 \x03(\x0e2\x1a.ringback.v1.DeliveryStateR\x06states\x129\n" +
+	"\n" +
+	"created_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x18\n" +
+	"\amatched\x18\b \x01(\x03R\amatched\x12\x16\n" +
+	"\x06queued\x18\t \x01(\x03R\x06queued\x12\x18\n" +
+	"\askipped\x18\n" +
+	" \x01(\x03R\askipped\x12\x12\n" +
 	"\x04done\x18\v \x01(\bR\x04done\"C\n" +
 	"\x14DeletePayloadRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id2\xf8\x04\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id2\x92\x06\n" +
 	"\rIngestService\x12D\n" +
 	"\aPublish\x12\x1b.ringback.v1.PublishRequest\x1a\x1c.ringback.v1.PublishResponse\x12S\n" +
 	"\fPublishBatch\x12 .ringback.v1.PublishBatchRequest\x1a!.ringback.v1.PublishBatchResponse\x12X\n" +
 	"\rUploadPayload\x12!.ringback.v1.UploadPayloadRequest\x1a\".ringback.v1.UploadPayloadResponse(\x01\x12I\n" +
 	"\rRetryDelivery\x12!.ringback.v1.RetryDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12K\n" +
-	"\x0eCancelDelivery\x12\".ringback.v1.CancelDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12M\n" +
+	"\x0eCancelDelivery\x12\".ringback.v1.CancelDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12Q\n" +
+	"\x11RecoverDeliveries\x12%.ringback.v1.RecoverDeliveriesRequest\x1a\x15.ringback.v1.Recovery\x12E\n" +
+	"\vGetRecovery\x12\x1f.ringback.v1.GetRecoveryRequest\x1a\x15.ringback.v1.Recovery\x12M\n" +
 	"\x10ReplayDeliveries\x12$.ringback.v1.ReplayDeliveriesRequest\x1a\x13.ringback.v1.Replay\x12?\n" +
 	"\tGetReplay\x12\x1d.ringback.v1.GetReplayRequest\x1a\x13.ringback.v1.Replay\x12J\n" +
 	"\rDeletePayload\x12!.ringback.v1.DeletePayloadRequest\x1a\x16.google.protobuf.EmptyB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
@@ -1016,61 +1326,75 @@ func file_ringback_v1_ingest_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_ingest_proto_rawDescData
 }
 
-var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_ringback_v1_ingest_proto_goTypes = []any{
-	(*PublishRequest)(nil),          // 0: ringback.v1.PublishRequest
-	(*PublishResponse)(nil),         // 1: ringback.v1.PublishResponse
-	(*PublishBatchRequest)(nil),     // 2: ringback.v1.PublishBatchRequest
-	(*PublishBatchResponse)(nil),    // 3: ringback.v1.PublishBatchResponse
-	(*PublishResult)(nil),           // 4: ringback.v1.PublishResult
-	(*PublishError)(nil),            // 5: ringback.v1.PublishError
-	(*UploadPayloadRequest)(nil),    // 6: ringback.v1.UploadPayloadRequest
-	(*UploadPayloadResponse)(nil),   // 7: ringback.v1.UploadPayloadResponse
-	(*RetryDeliveryRequest)(nil),    // 8: ringback.v1.RetryDeliveryRequest
-	(*CancelDeliveryRequest)(nil),   // 9: ringback.v1.CancelDeliveryRequest
-	(*ReplayDeliveriesRequest)(nil), // 10: ringback.v1.ReplayDeliveriesRequest
-	(*GetReplayRequest)(nil),        // 11: ringback.v1.GetReplayRequest
-	(*Replay)(nil),                  // 12: ringback.v1.Replay
-	(*DeletePayloadRequest)(nil),    // 13: ringback.v1.DeletePayloadRequest
-	(*Event)(nil),                   // 14: ringback.v1.Event
-	(*timestamppb.Timestamp)(nil),   // 15: google.protobuf.Timestamp
-	(DeliveryState)(0),              // 16: ringback.v1.DeliveryState
-	(*Delivery)(nil),                // 17: ringback.v1.Delivery
-	(*emptypb.Empty)(nil),           // 18: google.protobuf.Empty
+	(*PublishRequest)(nil),           // 0: ringback.v1.PublishRequest
+	(*PublishResponse)(nil),          // 1: ringback.v1.PublishResponse
+	(*PublishBatchRequest)(nil),      // 2: ringback.v1.PublishBatchRequest
+	(*PublishBatchResponse)(nil),     // 3: ringback.v1.PublishBatchResponse
+	(*PublishResult)(nil),            // 4: ringback.v1.PublishResult
+	(*PublishError)(nil),             // 5: ringback.v1.PublishError
+	(*UploadPayloadRequest)(nil),     // 6: ringback.v1.UploadPayloadRequest
+	(*UploadPayloadResponse)(nil),    // 7: ringback.v1.UploadPayloadResponse
+	(*RetryDeliveryRequest)(nil),     // 8: ringback.v1.RetryDeliveryRequest
+	(*CancelDeliveryRequest)(nil),    // 9: ringback.v1.CancelDeliveryRequest
+	(*ReplayDeliveriesRequest)(nil),  // 10: ringback.v1.ReplayDeliveriesRequest
+	(*GetReplayRequest)(nil),         // 11: ringback.v1.GetReplayRequest
+	(*Replay)(nil),                   // 12: ringback.v1.Replay
+	(*RecoverDeliveriesRequest)(nil), // 13: ringback.v1.RecoverDeliveriesRequest
+	(*GetRecoveryRequest)(nil),       // 14: ringback.v1.GetRecoveryRequest
+	(*Recovery)(nil),                 // 15: ringback.v1.Recovery
+	(*DeletePayloadRequest)(nil),     // 16: ringback.v1.DeletePayloadRequest
+	(*Event)(nil),                    // 17: ringback.v1.Event
+	(*timestamppb.Timestamp)(nil),    // 18: google.protobuf.Timestamp
+	(DeliveryState)(0),               // 19: ringback.v1.DeliveryState
+	(*Delivery)(nil),                 // 20: ringback.v1.Delivery
+	(*emptypb.Empty)(nil),            // 21: google.protobuf.Empty
 }
 var file_ringback_v1_ingest_proto_depIdxs = []int32{
-	14, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
-	14, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
+	17, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
+	17, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
 	4,  // 2: ringback.v1.PublishBatchResponse.results:type_name -> ringback.v1.PublishResult
 	5,  // 3: ringback.v1.PublishResult.error:type_name -> ringback.v1.PublishError
-	15, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	15, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	16, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	15, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
-	15, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
-	16, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
-	15, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
-	0,  // 11: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
-	2,  // 12: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
-	6,  // 13: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
-	8,  // 14: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
-	9,  // 15: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
-	10, // 16: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
-	11, // 17: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
-	13, // 18: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
-	1,  // 19: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
-	3,  // 20: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
-	7,  // 21: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
-	17, // 22: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
-	17, // 23: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
-	12, // 24: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
-	12, // 25: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
-	18, // 26: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
-	19, // [19:27] is the sub-list for method output_type
-	11, // [11:19] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	18, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	18, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	19, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	18, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
+	18, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
+	19, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
+	18, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
+	18, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	18, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	19, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	18, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
+	18, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
+	19, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
+	18, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
+	0,  // 18: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
+	2,  // 19: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
+	6,  // 20: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
+	8,  // 21: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
+	9,  // 22: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
+	13, // 23: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
+	14, // 24: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
+	10, // 25: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
+	11, // 26: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
+	16, // 27: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
+	1,  // 28: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
+	3,  // 29: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
+	7,  // 30: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
+	20, // 31: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
+	20, // 32: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
+	15, // 33: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
+	15, // 34: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
+	12, // 35: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
+	12, // 36: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
+	21, // 37: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
+	28, // [28:38] is the sub-list for method output_type
+	18, // [18:28] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_ingest_proto_init() }
@@ -1086,7 +1410,7 @@ func file_ringback_v1_ingest_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_ingest_proto_rawDesc), len(file_ringback_v1_ingest_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

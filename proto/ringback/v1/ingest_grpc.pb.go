@@ -20,14 +20,16 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	IngestService_Publish_FullMethodName          = "/ringback.v1.IngestService/Publish"
-	IngestService_PublishBatch_FullMethodName     = "/ringback.v1.IngestService/PublishBatch"
-	IngestService_UploadPayload_FullMethodName    = "/ringback.v1.IngestService/UploadPayload"
-	IngestService_RetryDelivery_FullMethodName    = "/ringback.v1.IngestService/RetryDelivery"
-	IngestService_CancelDelivery_FullMethodName   = "/ringback.v1.IngestService/CancelDelivery"
-	IngestService_ReplayDeliveries_FullMethodName = "/ringback.v1.IngestService/ReplayDeliveries"
-	IngestService_GetReplay_FullMethodName        = "/ringback.v1.IngestService/GetReplay"
-	IngestService_DeletePayload_FullMethodName    = "/ringback.v1.IngestService/DeletePayload"
+	IngestService_Publish_FullMethodName           = "/ringback.v1.IngestService/Publish"
+	IngestService_PublishBatch_FullMethodName      = "/ringback.v1.IngestService/PublishBatch"
+	IngestService_UploadPayload_FullMethodName     = "/ringback.v1.IngestService/UploadPayload"
+	IngestService_RetryDelivery_FullMethodName     = "/ringback.v1.IngestService/RetryDelivery"
+	IngestService_CancelDelivery_FullMethodName    = "/ringback.v1.IngestService/CancelDelivery"
+	IngestService_RecoverDeliveries_FullMethodName = "/ringback.v1.IngestService/RecoverDeliveries"
+	IngestService_GetRecovery_FullMethodName       = "/ringback.v1.IngestService/GetRecovery"
+	IngestService_ReplayDeliveries_FullMethodName  = "/ringback.v1.IngestService/ReplayDeliveries"
+	IngestService_GetReplay_FullMethodName         = "/ringback.v1.IngestService/GetReplay"
+	IngestService_DeletePayload_FullMethodName     = "/ringback.v1.IngestService/DeletePayload"
 )
 
 // IngestServiceClient is the client API for IngestService service.
@@ -47,7 +49,13 @@ type IngestServiceClient interface {
 	RetryDelivery(ctx context.Context, in *RetryDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(ctx context.Context, in *CancelDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
-	// ReplayDeliveries creates a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
+	// RecoverDeliveries sends deliveries now that have not arrived, under their existing ids and with a fresh retry plan.
+	// It runs in the background. Needs `manage`, or the admin key for the tenant `-`.
+	RecoverDeliveries(ctx context.Context, in *RecoverDeliveriesRequest, opts ...grpc.CallOption) (*Recovery, error)
+	// GetRecovery reports a recovery's progress. Needs `read`.
+	GetRecovery(ctx context.Context, in *GetRecoveryRequest, opts ...grpc.CallOption) (*Recovery, error)
+	// ReplayDeliveries creates new deliveries from an endpoint's earlier ones, at most one for each event, in the
+	// background. Needs `manage`.
 	ReplayDeliveries(ctx context.Context, in *ReplayDeliveriesRequest, opts ...grpc.CallOption) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(ctx context.Context, in *GetReplayRequest, opts ...grpc.CallOption) (*Replay, error)
@@ -116,6 +124,26 @@ func (c *ingestServiceClient) CancelDelivery(ctx context.Context, in *CancelDeli
 	return out, nil
 }
 
+func (c *ingestServiceClient) RecoverDeliveries(ctx context.Context, in *RecoverDeliveriesRequest, opts ...grpc.CallOption) (*Recovery, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Recovery)
+	err := c.cc.Invoke(ctx, IngestService_RecoverDeliveries_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ingestServiceClient) GetRecovery(ctx context.Context, in *GetRecoveryRequest, opts ...grpc.CallOption) (*Recovery, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Recovery)
+	err := c.cc.Invoke(ctx, IngestService_GetRecovery_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *ingestServiceClient) ReplayDeliveries(ctx context.Context, in *ReplayDeliveriesRequest, opts ...grpc.CallOption) (*Replay, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Replay)
@@ -163,7 +191,13 @@ type IngestServiceServer interface {
 	RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error)
-	// ReplayDeliveries creates a new delivery for each of an endpoint's earlier ones, in the background. Needs `manage`.
+	// RecoverDeliveries sends deliveries now that have not arrived, under their existing ids and with a fresh retry plan.
+	// It runs in the background. Needs `manage`, or the admin key for the tenant `-`.
+	RecoverDeliveries(context.Context, *RecoverDeliveriesRequest) (*Recovery, error)
+	// GetRecovery reports a recovery's progress. Needs `read`.
+	GetRecovery(context.Context, *GetRecoveryRequest) (*Recovery, error)
+	// ReplayDeliveries creates new deliveries from an endpoint's earlier ones, at most one for each event, in the
+	// background. Needs `manage`.
 	ReplayDeliveries(context.Context, *ReplayDeliveriesRequest) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(context.Context, *GetReplayRequest) (*Replay, error)
@@ -193,6 +227,12 @@ func (UnimplementedIngestServiceServer) RetryDelivery(context.Context, *RetryDel
 }
 func (UnimplementedIngestServiceServer) CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error) {
 	return nil, status.Error(codes.Unimplemented, "method CancelDelivery not implemented")
+}
+func (UnimplementedIngestServiceServer) RecoverDeliveries(context.Context, *RecoverDeliveriesRequest) (*Recovery, error) {
+	return nil, status.Error(codes.Unimplemented, "method RecoverDeliveries not implemented")
+}
+func (UnimplementedIngestServiceServer) GetRecovery(context.Context, *GetRecoveryRequest) (*Recovery, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetRecovery not implemented")
 }
 func (UnimplementedIngestServiceServer) ReplayDeliveries(context.Context, *ReplayDeliveriesRequest) (*Replay, error) {
 	return nil, status.Error(codes.Unimplemented, "method ReplayDeliveries not implemented")
@@ -303,6 +343,42 @@ func _IngestService_CancelDelivery_Handler(srv interface{}, ctx context.Context,
 	return interceptor(ctx, in, info, handler)
 }
 
+func _IngestService_RecoverDeliveries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RecoverDeliveriesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).RecoverDeliveries(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_RecoverDeliveries_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).RecoverDeliveries(ctx, req.(*RecoverDeliveriesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _IngestService_GetRecovery_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetRecoveryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).GetRecovery(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_GetRecovery_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).GetRecovery(ctx, req.(*GetRecoveryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _IngestService_ReplayDeliveries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ReplayDeliveriesRequest)
 	if err := dec(in); err != nil {
@@ -379,6 +455,14 @@ var IngestService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CancelDelivery",
 			Handler:    _IngestService_CancelDelivery_Handler,
+		},
+		{
+			MethodName: "RecoverDeliveries",
+			Handler:    _IngestService_RecoverDeliveries_Handler,
+		},
+		{
+			MethodName: "GetRecovery",
+			Handler:    _IngestService_GetRecovery_Handler,
 		},
 		{
 			MethodName: "ReplayDeliveries",

@@ -82,6 +82,8 @@ func New(config Config) http.Handler {
 		"POST /console/endpoint/resume":  c.resumeEndpoint,
 		"POST /console/endpoint/replay":  c.replayEndpoint,
 		"POST /console/endpoint/delete":  c.deleteEndpoint,
+		"GET /console/recover":           c.showRecovery,
+		"POST /console/recover":          c.startRecovery,
 		"GET /console/deliveries":        c.listDeliveries,
 		"GET /console/delivery":          c.showDelivery,
 		"POST /console/delivery/retry":   c.retryDelivery,

@@ -50,6 +50,7 @@ type endpointPage struct {
 	Catalogue  []*pb.EventType
 	Replay     *pb.Replay
 	ReplayFrom string
+	Missed     *recoveryForm // Nil unless the user could recover deliveries.
 
 	FilterErrors []*pb.Event // The latest events for which the filter failed.
 }
@@ -89,6 +90,12 @@ func (c *console) renderEndpoint(req *pageRequest, reveal bool) error {
 		calls.Go(func() (err error) {
 			page.FilterErrors, err = c.filterErrors(req, endpoint)
 			return err
+		})
+	}
+	if req.CanManage() {
+		calls.Go(func() error {
+			page.Missed = c.missedDeliveries(req, endpoint)
+			return nil
 		})
 	}
 	if replay := req.param("replay"); replay != "" {
