@@ -27,6 +27,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -52,6 +53,7 @@ type Client struct {
 	dialer       *dialer
 	tls          *tls.Config
 	idle         *pool
+	writers      sync.Pool // The write buffers that the connections share.
 	tokenSources *lru.Cache[digest, *tokenSource]
 }
 
@@ -180,13 +182,13 @@ func (c *Client) connect(ctx context.Context, to *Target, deadline time.Time) (*
 		return nil, err
 	}
 	if !to.route.secure {
-		return newConn(socket, socket, dialStart), nil
+		return newConn(socket, socket, dialStart, &c.writers), nil
 	}
 	secure, err := c.handshake(ctx, socket, to.route.host, to.identity)
 	if err != nil {
 		return nil, err
 	}
-	return newConn(socket, secure, dialStart), nil
+	return newConn(socket, secure, dialStart, &c.writers), nil
 }
 
 // handshake starts TLS on a socket, and closes the socket if that fails. identity is the client certificate, or nil.

@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"strconv"
+	"sync"
 	"syscall"
 	"time"
 
@@ -32,18 +33,15 @@ type conn struct {
 	stream    net.Conn         // The socket, or TLS over it.
 	limited   io.LimitedReader // Limits the bytes read for one response.
 	in        *bufio.Reader
-	out       *bufio.Writer
+	writers   *sync.Pool // Of *bufio.Writer. A connection that waits for a response or is idle holds none.
 	opened    time.Time
 	dialTime  time.Duration // How long it took to connect, which is at least one round trip.
 	idleSince time.Time
 	reusable  bool
 }
 
-func newConn(socket, stream net.Conn, dialStart time.Time) *conn {
-	c := &conn{
-		socket: socket, stream: stream, opened: dialStart, dialTime: time.Since(dialStart),
-		out: bufio.NewWriter(stream),
-	}
+func newConn(socket, stream net.Conn, dialStart time.Time, writers *sync.Pool) *conn {
+	c := &conn{socket: socket, stream: stream, writers: writers, opened: dialStart, dialTime: time.Since(dialStart)}
 	c.limited.R = stream
 	c.in = bufio.NewReaderSize(&c.limited, 2<<10)
 	return c
@@ -83,14 +81,24 @@ func (c *conn) exchange(
 }
 
 func (c *conn) write(head string, request profile.Request) error {
-	b := append(c.out.AvailableBuffer(), head...)
+	out, ok := c.writers.Get().(*bufio.Writer)
+	if !ok {
+		out = bufio.NewWriter(nil)
+	}
+	out.Reset(c.stream)
+	defer func() {
+		out.Reset(nil)
+		c.writers.Put(out)
+	}()
+
+	b := append(out.AvailableBuffer(), head...)
 	for _, header := range request.Headers {
 		b = append(append(append(append(b, header.Name...), ": "...), header.Value...), "\r\n"...)
 	}
 	b = strconv.AppendInt(append(b, "Content-Length: "...), int64(len(request.Body)), 10)
-	_, _ = c.out.Write(append(b, "\r\n\r\n"...)) // Flush reports the first error.
-	_, _ = c.out.Write(request.Body)
-	return c.out.Flush()
+	_, _ = out.Write(append(b, "\r\n\r\n"...)) // Flush reports the first error.
+	_, _ = out.Write(request.Body)
+	return out.Flush()
 }
 
 // closedBeforeRequest reports whether the exchange that returned err failed because the receiver had closed the

@@ -167,6 +167,10 @@ func (r *testbed) profile() func() {
 	if *profiles == "" || r.system == nil {
 		return saving.Wait
 	}
+	err := os.MkdirAll(*profiles, 0o755)
+	if err != nil {
+		r.b.Fatal(err)
+	}
 	for _, p := range r.system.Processes() {
 		saving.Go(func() {
 			data, err := p.Ops(fmt.Sprint("/debug/pprof/profile?seconds=", max(1, int(*seconds))))
