@@ -56,9 +56,10 @@ func (s *tokenSource) request(ctx context.Context, style requestStyle) (tokenRes
 	}
 	request.Header = http.Header{"Content-Type": {contentType}, "Accept": {"application/json"}, "User-Agent": {userAgent}}
 	id, secret := s.credentials.GetClientId(), s.credentials.GetClientSecret()
-	if style == encodedBasic {
+	switch style {
+	case encodedBasic:
 		request.SetBasicAuth(url.QueryEscape(id), url.QueryEscape(secret))
-	} else if style == plainBasic {
+	case plainBasic:
 		request.SetBasicAuth(id, secret)
 	}
 	sent := time.Now()

@@ -90,9 +90,10 @@ func TestAnInvalidStatusLineIsAnError(t *testing.T) {
 func compress(format, text string) string {
 	var out bytes.Buffer
 	var writer io.WriteCloser = gzip.NewWriter(&out)
-	if format == "zlib" {
+	switch format {
+	case "zlib":
 		writer = zlib.NewWriter(&out)
-	} else if format == "flate" {
+	case "flate":
 		writer, _ = flate.NewWriter(&out, flate.BestCompression)
 	}
 	_, _ = io.WriteString(writer, text)
