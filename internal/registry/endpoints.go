@@ -13,6 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/internal/filter"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -39,7 +40,7 @@ type Endpoint struct {
 
 	stored   *storedpb.Endpoint
 	revision uint64
-	filter   func() (*Filter, error) // Compiles the filter on first use. Nil if there is no filter.
+	filter   func() (*filter.Filter, error) // Compiles the filter on first use. Nil if there is no filter.
 }
 
 // Inactive reports whether the endpoint is paused, disabled or unreadable, so that its deliveries must wait.
@@ -106,11 +107,11 @@ func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision ui
 }
 
 // lazyFilter returns a function that compiles a filter on first use, or nil if source is empty.
-func (r *Registry) lazyFilter(source string) func() (*Filter, error) {
+func (r *Registry) lazyFilter(source string) func() (*filter.Filter, error) {
 	if source == "" {
 		return nil
 	}
-	return sync.OnceValues(func() (*Filter, error) { return r.CompileFilter(source) })
+	return sync.OnceValues(func() (*filter.Filter, error) { return r.CompileFilter(source) })
 }
 
 // Endpoint returns the tenant's endpoint with the given id, or nil.

@@ -2,8 +2,8 @@ package registry
 
 import (
 	"slices"
-	"sync"
 
+	"github.com/ringback-dev/ringback/internal/filter"
 	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -12,12 +12,12 @@ import (
 type Explainer struct {
 	owner id.UID
 	event Match
-	body  func() any
+	body  *filter.Body
 }
 
 // NewExplainer returns an Explainer for an event of the tenant owner or, if that is id.System, for a broadcast.
 func NewExplainer(owner id.UID, event Match) Explainer {
-	return Explainer{owner, event, sync.OnceValue(func() any { return decodeBody(event.JSON) })}
+	return Explainer{owner, event, filter.NewBody(event.JSON)}
 }
 
 // Subscription returns the first part of the endpoint's subscription that excludes the event, or MATCHED if none does.
