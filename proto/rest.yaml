@@ -18,6 +18,9 @@ http:
     - selector: ringback.v1.IngestService.CancelDelivery
       post: /v1/tenants/{tenant_id}/deliveries/{id}:cancel
       body: "*"
+    - selector: ringback.v1.IngestService.CancelUnsubscribed
+      post: /v1/tenants/{tenant_id}/endpoints/{id}:cancelUnsubscribed
+      body: "*"
     - selector: ringback.v1.IngestService.RecoverDeliveries
       post: /v1/tenants/{tenant_id}/deliveries:recover
       body: "*"

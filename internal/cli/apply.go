@@ -90,6 +90,9 @@ func (c *client) printStep(step *manifest.Step, dryRun bool) {
 			c.out.Linef("%s %s: its credentials cannot be read back, and are set if they differ", output.Dim("? check  "), step)
 		}
 	}
+	for _, warning := range step.Warnings {
+		c.out.Linef("%s %s: %s", output.Yellow("! warning"), step, warning)
+	}
 	if step.Secret != "" {
 		c.out.Linef("          secret, shown only now: %s", step.Secret)
 	}

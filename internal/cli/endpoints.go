@@ -20,7 +20,8 @@ import (
 func endpointsCommand() *cobra.Command {
 	return parentCommand("endpoints", "Say where events go, and how",
 		createEndpoint(), listEndpoints(), showEndpoint(), updateEndpoint(), deleteEndpoint(),
-		pauseEndpoint(), resumeEndpoint(), testEndpoint(), listEndpointAttempts(), showSecret(), rotateSecret())
+		pauseEndpoint(), resumeEndpoint(), testEndpoint(), listEndpointAttempts(), showSecret(), rotateSecret(),
+		cancelUnsubscribed())
 }
 
 func listEndpoints() *cobra.Command {
@@ -72,6 +73,9 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Description", e.GetDescription())
 		details.AddField("Profile", describe.Enum(e.GetProfile()))
 		details.AddField("Event types", strings.Join(e.GetEventTypes(), ", "))
+		for _, warning := range e.GetWarnings() {
+			details.Add(output.Row{output.Yellow("Warning"), output.Plain(warning)})
+		}
 		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
 		details.AddField("Filter", e.GetFilter())
 		details.AddField("Last filter error", c.lastFilterError(ctx, e))

@@ -28,7 +28,7 @@ func (x Explainer) Subscription(e *Endpoint) pb.MatchKind {
 	switch {
 	case broadcast && !e.receivesBroadcasts():
 		return pb.MatchKind_MATCH_KIND_NO_BROADCASTS
-	case !wantsType(e.Spec.GetEventTypes(), x.event.Type):
+	case !e.WantsType(x.event.Type):
 		return pb.MatchKind_MATCH_KIND_TYPE
 	case (broadcast || len(subjects) > 0) && !slices.ContainsFunc(x.event.Subjects, listed):
 		return pb.MatchKind_MATCH_KIND_SUBJECT

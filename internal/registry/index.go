@@ -18,7 +18,8 @@ type endpointIndex struct {
 	byUID map[id.UID]*Endpoint
 	// all and needAttention are sorted in listing order. needAttention has the paused, disabled and failing endpoints.
 	all, needAttention *btree.BTreeG[*Endpoint]
-	// bySubscription lists an endpoint under each of its subjects or, if it has none, under each of its type patterns.
+	// bySubscription lists an endpoint under each of its subjects or, if it has none, under the indexKey of each
+	// of its type patterns.
 	// An endpoint that receives broadcasts also has its subjects listed under id.System.
 	bySubscription map[subscription][]*Endpoint
 }
@@ -49,8 +50,16 @@ func subscriptionsOf(e *Endpoint) iter.Seq[subscription] {
 				return
 			}
 		}
+		if len(e.Spec.GetSubjects()) > 0 {
+			return
+		}
+		var keys []string
 		for _, pattern := range e.Spec.GetEventTypes() {
-			if len(e.Spec.GetSubjects()) > 0 || !yield(subscription{e.Tenant, false, pattern}) {
+			keys = append(keys, indexKey(pattern))
+		}
+		slices.Sort(keys)
+		for _, key := range slices.Compact(keys) {
+			if !yield(subscription{e.Tenant, false, key}) {
 				return
 			}
 		}
@@ -139,9 +148,9 @@ func (x *endpointIndex) candidates(tenant id.UID, eventType string, subjects []s
 	var found []*Endpoint
 	matchedLists := 0
 	collect := func(s subscription) {
-		before := len(found)
+		before, exactType := len(found), !s.subject && !strings.HasSuffix(s.name, "*")
 		for _, e := range x.bySubscription[s] {
-			if !s.subject || wantsType(e.Spec.GetEventTypes(), eventType) {
+			if exactType || e.WantsType(eventType) {
 				found = append(found, e)
 			}
 		}
@@ -154,7 +163,7 @@ func (x *endpointIndex) candidates(tenant id.UID, eventType string, subjects []s
 	}
 	collect(subscription{tenant, false, "*"})
 	collect(subscription{tenant, false, eventType})
-	for i := range len(eventType) - 1 {
+	for i := range len(eventType) {
 		if eventType[i] == '.' {
 			collect(subscription{tenant, false, eventType[:i] + ".*"})
 		}
@@ -163,13 +172,4 @@ func (x *endpointIndex) candidates(tenant id.UID, eventType string, subjects []s
 		slices.SortFunc(found, func(a, b *Endpoint) int { return cmp.Compare(a.UID, b.UID) })
 	}
 	return slices.Compact(found)
-}
-
-func wantsType(patterns []string, eventType string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		prefix, below := strings.CutSuffix(pattern, "*")
-		return pattern == "*" || pattern == eventType ||
-			below && strings.HasSuffix(prefix, ".") && len(eventType) > len(prefix) &&
-				strings.HasPrefix(eventType, prefix)
-	})
 }

@@ -40,7 +40,8 @@ func (c generator) endpoint(tenantID, endpointID string) *pb.Endpoint {
 		Subjects: append(c.subjects(), "t", "u")[:c.IntN(3)], Filter: c.pick("", "", "body.n > 0"),
 	}
 	for range 1 + c.IntN(3) {
-		e.EventTypes = append(e.EventTypes, c.pick("*", c.eventType(), c.eventType(), c.eventType()+".*", "a.*"))
+		e.EventTypes = append(e.EventTypes, c.pick("*", c.eventType(), c.eventType(), c.eventType()+".*", "a.*",
+			c.eventType()+"*", "*"+c.eventType()))
 	}
 	return e
 }
@@ -54,8 +55,8 @@ func wants(e *pb.Endpoint, tenantID string, event registry.Match) bool {
 		slices.ContainsFunc(event.Subjects, func(s string) bool { return slices.Contains(e.GetSubjects(), s) })
 	passes := e.GetFilter() == "" || string(event.JSON) == `{"n":1}` && (!broadcast || e.GetBroadcasts())
 	return reached && about && passes && slices.ContainsFunc(e.GetEventTypes(), func(pattern string) bool {
-		below := regexp.MustCompile(`(^|\.)\\\*$`).ReplaceAllString(regexp.QuoteMeta(pattern), "$1.+")
-		return regexp.MustCompile("^" + below + "$").MatchString(event.Type)
+		below := regexp.MustCompile(`\.\\\*$`).ReplaceAllString(regexp.QuoteMeta(pattern), "..+")
+		return regexp.MustCompile("^" + strings.ReplaceAll(below, `\*`, ".*") + "$").MatchString(event.Type)
 	})
 }
 

@@ -77,17 +77,25 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 	if err != nil {
 		return nil, err
 	}
+	if err := s.stopDelivery(ctx, row); err != nil {
+		return nil, err
+	}
+	if err := s.History.CatchUp(ctx); err != nil {
+		return nil, err
+	}
+	return s.History.Delivery(ctx, row.Tenant, req.GetId())
+}
+
+// stopDelivery stores the cancellation that stops the dispatchers from sending a delivery.
+func (s *Service) stopDelivery(ctx context.Context, row history.Delivery) error {
 	if err := s.Registry.Cancel(ctx, row.ID); err != nil {
-		return nil, fmt.Errorf("store cancellation: %w", err)
+		return fmt.Errorf("store cancellation: %w", err)
 	}
 	// If this fails, the dispatcher drops the scheduled retry when it becomes due.
 	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{
 		Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes(), Generation: s.Registry.GenerationOf(row.ID).Number,
 	})
-	if err := s.History.CatchUp(ctx); err != nil {
-		return nil, err
-	}
-	return s.History.Delivery(ctx, row.Tenant, req.GetId())
+	return nil
 }
 
 // findDelivery returns a delivery of the request's tenant. It then syncs the registry, so that the registry is at least

@@ -25,21 +25,23 @@ const (
 
 // PauseEndpoint implements pb.AdminServiceServer.
 func (s *Service) PauseEndpoint(ctx context.Context, req *pb.PauseEndpointRequest) (*pb.Endpoint, error) {
-	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.paused", req.GetId(), func(e *storedpb.Endpoint) error {
+	pause := func(e *storedpb.Endpoint) error {
 		e.Endpoint.State, e.Endpoint.DisabledReason = pb.EndpointState_ENDPOINT_STATE_PAUSED, ""
 		return nil
-	}))
+	}
+	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.paused", req.GetId(), pause))
 }
 
 // ResumeEndpoint implements pb.AdminServiceServer. It also resets the failure period after which the endpoint is
 // disabled.
 func (s *Service) ResumeEndpoint(ctx context.Context, req *pb.ResumeEndpointRequest) (*pb.Endpoint, error) {
-	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.resumed", req.GetId(), func(e *storedpb.Endpoint) error {
+	resume := func(e *storedpb.Endpoint) error {
 		if spec := e.GetEndpoint(); spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
 			spec.State, spec.DisabledReason, spec.FailingSince = pb.EndpointState_ENDPOINT_STATE_ACTIVE, "", nil
 		}
 		return nil
-	}))
+	}
+	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.resumed", req.GetId(), resume))
 }
 
 // RotateSecret implements pb.AdminServiceServer.
@@ -62,7 +64,7 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 		}
 		return profile.CheckSecret(next)
 	}
-	return endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
+	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
 }
 
 // TestEndpoint implements pb.AdminServiceServer.

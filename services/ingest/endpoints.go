@@ -34,7 +34,7 @@ func (s *Service) CreateEndpoint(ctx context.Context, req *pb.CreateEndpointRequ
 	if req.GetEndpoint() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
-	return endpointResponse(ctx)(s.createEndpoint(ctx, req.GetEndpoint()))
+	return s.endpointResponse(ctx)(s.createEndpoint(ctx, req.GetEndpoint()))
 }
 
 func (s *Service) createEndpoint(ctx context.Context, spec *pb.Endpoint) (*registry.Endpoint, error) {
@@ -77,7 +77,7 @@ func (s *Service) uidForEndpoint(ctx context.Context, tenant id.UID, endpointID 
 
 // GetEndpoint implements pb.AdminServiceServer.
 func (s *Service) GetEndpoint(ctx context.Context, req *pb.GetEndpointRequest) (*pb.Endpoint, error) {
-	return endpointResponse(ctx)(s.endpoint(ctx, req.GetId()))
+	return s.endpointResponse(ctx)(s.endpoint(ctx, req.GetId()))
 }
 
 // endpoint returns the current version of an endpoint of the request's tenant.
@@ -111,7 +111,7 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 		found, response.NextPageToken = found[:size], api.PageToken([]byte(last.GetTenantId()+"/"+last.GetId()))
 	}
 	for _, endpoint := range found {
-		response.Endpoints = append(response.Endpoints, endpointProto(endpoint, false))
+		response.Endpoints = append(response.Endpoints, s.endpointProto(endpoint, false))
 	}
 	return response, nil
 }
@@ -124,7 +124,7 @@ func (s *Service) UpdateEndpoint(ctx context.Context, req *pb.UpdateEndpointRequ
 	if req.GetEndpoint() == nil && req.GetUpdateMask() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
-	return endpointResponse(ctx)(s.editEndpoint(ctx, req.GetId(), func(spec *pb.Endpoint) error {
+	return s.endpointResponse(ctx)(s.editEndpoint(ctx, req.GetId(), func(spec *pb.Endpoint) error {
 		storedAuth := proto.CloneOf(spec.GetAuth())
 		if err := applyMask(spec, req.GetEndpoint(), req.GetUpdateMask()); err != nil {
 			return err
@@ -198,19 +198,20 @@ func (s *Service) deleteEndpoint(ctx context.Context, endpointID string) error {
 
 // endpointResponse returns a function that converts an endpoint to its API form, or passes an error through. The
 // signing secret is included only for a caller with the manage scope.
-func endpointResponse(ctx context.Context) func(*registry.Endpoint, error) (*pb.Endpoint, error) {
+func (s *Service) endpointResponse(ctx context.Context) func(*registry.Endpoint, error) (*pb.Endpoint, error) {
 	return func(endpoint *registry.Endpoint, err error) (*pb.Endpoint, error) {
 		if err != nil {
 			return nil, err
 		}
-		return endpointProto(endpoint, auth.Caller(ctx).Can(pb.Scope_SCOPE_MANAGE)), nil
+		return s.endpointProto(endpoint, auth.Caller(ctx).Can(pb.Scope_SCOPE_MANAGE)), nil
 	}
 }
 
-func endpointProto(endpoint *registry.Endpoint, withSecret bool) *pb.Endpoint {
+func (s *Service) endpointProto(endpoint *registry.Endpoint, withSecret bool) *pb.Endpoint {
 	shown := proto.CloneOf(endpoint.Spec)
 	shown.EffectivePolicy, shown.PublicKey = endpoint.Policy.Proto(), profile.PublicKey(secret.Text(shown.GetSecret()))
 	shown.Secret = profile.CanonicalSecret(shown.GetSecret()) // The first release stored it as it was given.
+	shown.Warnings = s.Registry.Warnings(endpoint)
 	egress.Mask(shown)
 	if !withSecret {
 		shown.Secret = ""

@@ -77,7 +77,7 @@ func restoreReadOnlyFields(caller auth.Identity, spec, before *pb.Endpoint) erro
 		before.GetUpdatedAt()
 	spec.State, spec.DisabledReason = before.GetState(), before.GetDisabledReason()
 	spec.FailingSince = before.GetFailingSince()
-	spec.EffectivePolicy, spec.PublicKey = nil, ""
+	spec.EffectivePolicy, spec.PublicKey, spec.Warnings = nil, "", nil
 	return nil
 }
 

@@ -14,6 +14,7 @@ func TestCommands(t *testing.T) {
 		applyMatchesManifest, applyWithCredentials, applyErrorsIncludeLine,
 		publishOne, publishUpload, publishLines, utf16Files,
 		findAndExplainEvents, failedAttemptsAndRequest, everyListHasCSV,
+		patternsAndFiltersMatch, endpointWarnings, cancelUnsubscribedTypes,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
 		flagsKeepOtherCredentials, applyKeepsAClientCertificate,

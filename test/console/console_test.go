@@ -44,6 +44,7 @@ func parallelSubtests(t *testing.T, s site) {
 		"find a lost event":                findALostEvent,
 		"both sides of an attempt":         bothSidesOfAnAttempt,
 		"tenants by name, worst first":     tenantsByName,
+		"warnings and unsubscribed types":  warningsAndUnsubscribedTypes,
 		"the catalogue":                    cataloguePage,
 		"follow live":                      followLive,
 		"phone, dark and keyboard":         phoneDarkAndKeyboard,

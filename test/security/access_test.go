@@ -40,7 +40,7 @@ func rules() map[string]string {
 			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats",
 		"admin publish": "Publish PublishBatch UploadPayload",
 		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
-			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries",
+			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries CancelUnsubscribed",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
 			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts " +
 			"GetRecovery",

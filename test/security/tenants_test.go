@@ -40,7 +40,7 @@ func testForeignIDs(t *testing.T, sys *harness.System) {
 		event: {"GET /events/ID", "GET /events/ID/payload", "GET /deliveries?event_id=ID"},
 		endpoint: {
 			"GET /endpoints/ID", "GET /endpoints/ID/stats", "PATCH /endpoints/ID", "DELETE /endpoints/ID",
-			"POST /endpoints/ID:pause",
+			"POST /endpoints/ID:pause", "POST /endpoints/ID:cancelUnsubscribed",
 			"POST /endpoints/ID:resume", "POST /endpoints/ID:rotateSecret", "POST /endpoints/ID:test",
 			"POST /endpoints/ID:replay",
 			"GET /deliveries?endpoint_ids=ID", "POST /events?type=t&endpoint_ids=ID",

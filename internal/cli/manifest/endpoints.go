@@ -19,7 +19,11 @@ func (p *planner) endpoints(ctx context.Context, t tenant, newTenant bool) error
 		step := &Step{Action: Create, Kind: "endpoint", Tenant: t.name, ID: it.name, Line: it.line}
 		switch have, err := p.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: t.name, Id: it.name}); {
 		case status.Code(err) == codes.NotFound:
-			step.run = call(p.admin.CreateEndpoint, &pb.CreateEndpointRequest{TenantId: t.name, Endpoint: it.want})
+			step.run = func(ctx context.Context) error {
+				created, err := p.admin.CreateEndpoint(ctx, &pb.CreateEndpointRequest{TenantId: t.name, Endpoint: it.want})
+				step.Warnings = created.GetWarnings()
+				return err
+			}
 		case err != nil:
 			return err
 		default:
@@ -51,13 +55,19 @@ func (p *planner) compareEndpoint(step *Step, it item[*pb.Endpoint], have *pb.En
 	read := proto.CloneOf(saved)
 	egress.Mask(read)
 	step.Masked = !proto.Equal(read, saved)
-	if !step.compare(read, have) && !step.Masked {
+	changed := step.compare(read, have)
+	if !changed {
+		step.Warnings = have.GetWarnings()
+	}
+	if !changed && !step.Masked {
+		p.refreshWarnings(step)
 		return
 	}
 	step.run = func(ctx context.Context) error {
 		now, err := p.admin.UpdateEndpoint(ctx, &pb.UpdateEndpointRequest{
 			TenantId: step.Tenant, Id: step.ID, Endpoint: it.want, UpdateMask: it.mask(),
 		})
+		step.Warnings = now.GetWarnings()
 		switch {
 		case err != nil:
 			return err
@@ -67,6 +77,19 @@ func (p *planner) compareEndpoint(step *Step, it item[*pb.Endpoint], have *pb.En
 			step.Action, step.Fields = Update, []string{"credentials"}
 		}
 		return nil
+	}
+}
+
+// refreshWarnings makes the step of an unchanged endpoint read its warnings again, if it has any, because earlier steps
+// may add the missing types to the catalogue.
+func (p *planner) refreshWarnings(step *Step) {
+	if len(step.Warnings) == 0 {
+		return
+	}
+	step.run = func(ctx context.Context) error {
+		now, err := p.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: step.Tenant, Id: step.ID})
+		step.Warnings = now.GetWarnings()
+		return err
 	}
 }
 

@@ -178,7 +178,7 @@ func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.N
 func outputOnly(field protoreflect.FieldDescriptor) bool {
 	switch field.Name() {
 	case "tenant_id", "state", "disabled_reason", "effective_policy", "public_key", "created_at", "updated_at",
-		"failing_since":
+		"failing_since", "warnings":
 		return true
 	default:
 		return false

@@ -29,6 +29,9 @@ type Step struct {
 	Masked bool     `json:"masked,omitempty"` // The resource has credentials, which only Run can compare.
 	Secret string   `json:"secret,omitempty"` // The secret that was generated for a key. Run sets it.
 
+	// Warnings are the server's warnings about an endpoint. For an endpoint that changes, Run sets them.
+	Warnings []string `json:"warnings,omitempty"`
+
 	run func(context.Context) error
 }
 

@@ -158,7 +158,7 @@ type Endpoint struct {
 	Url string `protobuf:"bytes,3,opt,name=url,proto3" json:"url,omitempty"`
 	// The wire profile. `standard` by default.
 	Profile Profile `protobuf:"varint,4,opt,name=profile,proto3,enum=ringback.v1.Profile" json:"profile,omitempty"`
-	// Exact types, prefixes such as `submission.*`, or `*`, the default.
+	// Exact types, or patterns in which `*` matches any characters, such as `order.*` or `*.created`. `*` by default.
 	EventTypes []string `protobuf:"bytes,5,rep,name=event_types,json=eventTypes,proto3" json:"event_types,omitempty"`
 	// If the list is not empty, an event must have one of these subjects.
 	Subjects []string `protobuf:"bytes,6,rep,name=subjects,proto3" json:"subjects,omitempty"`
@@ -196,8 +196,10 @@ type Endpoint struct {
 	FailingSince *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=failing_since,json=failingSince,proto3" json:"failing_since,omitempty"`
 	// A client certificate for mutual TLS. Unlike `auth.mtls`, it can be combined with any other `auth` method.
 	ClientCertificate *ClientCertificate `protobuf:"bytes,23,opt,name=client_certificate,json=clientCertificate,proto3" json:"client_certificate,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// Output only. Sentences about settings that are valid but probably a mistake.
+	Warnings      []string `protobuf:"bytes,24,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Endpoint) Reset() {
@@ -387,6 +389,13 @@ func (x *Endpoint) GetFailingSince() *timestamppb.Timestamp {
 func (x *Endpoint) GetClientCertificate() *ClientCertificate {
 	if x != nil {
 		return x.ClientCertificate
+	}
+	return nil
+}
+
+func (x *Endpoint) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -836,7 +845,7 @@ var File_ringback_v1_endpoint_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf8\a\n" +
+	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x94\b\n" +
 	"\bEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -867,7 +876,8 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
 	"updated_at\x18\x15 \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAt\x12?\n" +
 	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x12M\n" +
-	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x1a:\n" +
+	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x12\x1a\n" +
+	"\bwarnings\x18\x18 \x03(\tR\bwarnings\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbf\x01\n" +

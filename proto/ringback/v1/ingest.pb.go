@@ -600,6 +600,134 @@ func (x *CancelDeliveryRequest) GetId() string {
 	return ""
 }
 
+// CancelUnsubscribedRequest identifies an endpoint.
+type CancelUnsubscribedRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// Count the deliveries, and cancel nothing.
+	DryRun bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// The `next_page_token` of the previous call.
+	PageToken     string `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelUnsubscribedRequest) Reset() {
+	*x = CancelUnsubscribedRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelUnsubscribedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelUnsubscribedRequest) ProtoMessage() {}
+
+func (x *CancelUnsubscribedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelUnsubscribedRequest.ProtoReflect.Descriptor instead.
+func (*CancelUnsubscribedRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *CancelUnsubscribedRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *CancelUnsubscribedRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *CancelUnsubscribedRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+func (x *CancelUnsubscribedRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+// CancelUnsubscribedResponse says what one call did.
+type CancelUnsubscribedResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The number of deliveries that this call cancelled or, in a dry run, would have cancelled.
+	Cancelled int32 `protobuf:"varint,1,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	// Set if the backlog was too long for one call. Call again with it to continue.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelUnsubscribedResponse) Reset() {
+	*x = CancelUnsubscribedResponse{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelUnsubscribedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelUnsubscribedResponse) ProtoMessage() {}
+
+func (x *CancelUnsubscribedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelUnsubscribedResponse.ProtoReflect.Descriptor instead.
+func (*CancelUnsubscribedResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *CancelUnsubscribedResponse) GetCancelled() int32 {
+	if x != nil {
+		return x.Cancelled
+	}
+	return 0
+}
+
+func (x *CancelUnsubscribedResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
 // ReplayDeliveriesRequest selects the deliveries to send again.
 type ReplayDeliveriesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -619,7 +747,7 @@ type ReplayDeliveriesRequest struct {
 
 func (x *ReplayDeliveriesRequest) Reset() {
 	*x = ReplayDeliveriesRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -631,7 +759,7 @@ func (x *ReplayDeliveriesRequest) String() string {
 func (*ReplayDeliveriesRequest) ProtoMessage() {}
 
 func (x *ReplayDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -644,7 +772,7 @@ func (x *ReplayDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplayDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*ReplayDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{10}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ReplayDeliveriesRequest) GetTenantId() string {
@@ -695,7 +823,7 @@ type GetReplayRequest struct {
 
 func (x *GetReplayRequest) Reset() {
 	*x = GetReplayRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -707,7 +835,7 @@ func (x *GetReplayRequest) String() string {
 func (*GetReplayRequest) ProtoMessage() {}
 
 func (x *GetReplayRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -720,7 +848,7 @@ func (x *GetReplayRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetReplayRequest.ProtoReflect.Descriptor instead.
 func (*GetReplayRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{11}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *GetReplayRequest) GetTenantId() string {
@@ -769,7 +897,7 @@ type Replay struct {
 
 func (x *Replay) Reset() {
 	*x = Replay{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -781,7 +909,7 @@ func (x *Replay) String() string {
 func (*Replay) ProtoMessage() {}
 
 func (x *Replay) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -794,7 +922,7 @@ func (x *Replay) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replay.ProtoReflect.Descriptor instead.
 func (*Replay) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{12}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Replay) GetId() string {
@@ -895,7 +1023,7 @@ type RecoverDeliveriesRequest struct {
 
 func (x *RecoverDeliveriesRequest) Reset() {
 	*x = RecoverDeliveriesRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -907,7 +1035,7 @@ func (x *RecoverDeliveriesRequest) String() string {
 func (*RecoverDeliveriesRequest) ProtoMessage() {}
 
 func (x *RecoverDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -920,7 +1048,7 @@ func (x *RecoverDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*RecoverDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *RecoverDeliveriesRequest) GetTenantId() string {
@@ -978,7 +1106,7 @@ type GetRecoveryRequest struct {
 
 func (x *GetRecoveryRequest) Reset() {
 	*x = GetRecoveryRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -990,7 +1118,7 @@ func (x *GetRecoveryRequest) String() string {
 func (*GetRecoveryRequest) ProtoMessage() {}
 
 func (x *GetRecoveryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1003,7 +1131,7 @@ func (x *GetRecoveryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetRecoveryRequest.ProtoReflect.Descriptor instead.
 func (*GetRecoveryRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{14}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *GetRecoveryRequest) GetTenantId() string {
@@ -1052,7 +1180,7 @@ type Recovery struct {
 
 func (x *Recovery) Reset() {
 	*x = Recovery{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1064,7 +1192,7 @@ func (x *Recovery) String() string {
 func (*Recovery) ProtoMessage() {}
 
 func (x *Recovery) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1077,7 +1205,7 @@ func (x *Recovery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
 func (*Recovery) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{15}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Recovery) GetId() string {
@@ -1170,7 +1298,7 @@ type DeletePayloadRequest struct {
 
 func (x *DeletePayloadRequest) Reset() {
 	*x = DeletePayloadRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1182,7 +1310,7 @@ func (x *DeletePayloadRequest) String() string {
 func (*DeletePayloadRequest) ProtoMessage() {}
 
 func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1195,7 +1323,7 @@ func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePayloadRequest.ProtoReflect.Descriptor instead.
 func (*DeletePayloadRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{16}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *DeletePayloadRequest) GetTenantId() string {
@@ -1250,7 +1378,16 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\x02id\x18\x02 \x01(\tR\x02id\"D\n" +
 	"\x15CancelDeliveryRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"\xdc\x01\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\x80\x01\n" +
+	"\x19CancelUnsubscribedRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x17\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x04 \x01(\tR\tpageToken\"b\n" +
+	"\x1aCancelUnsubscribedResponse\x12\x1c\n" +
+	"\tcancelled\x18\x01 \x01(\x05R\tcancelled\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xdc\x01\n" +
 	"\x17ReplayDeliveriesRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12.\n" +
@@ -1301,13 +1438,14 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\x04done\x18\v \x01(\bR\x04done\"C\n" +
 	"\x14DeletePayloadRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id2\x92\x06\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id2\xf9\x06\n" +
 	"\rIngestService\x12D\n" +
 	"\aPublish\x12\x1b.ringback.v1.PublishRequest\x1a\x1c.ringback.v1.PublishResponse\x12S\n" +
 	"\fPublishBatch\x12 .ringback.v1.PublishBatchRequest\x1a!.ringback.v1.PublishBatchResponse\x12X\n" +
 	"\rUploadPayload\x12!.ringback.v1.UploadPayloadRequest\x1a\".ringback.v1.UploadPayloadResponse(\x01\x12I\n" +
 	"\rRetryDelivery\x12!.ringback.v1.RetryDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12K\n" +
-	"\x0eCancelDelivery\x12\".ringback.v1.CancelDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12Q\n" +
+	"\x0eCancelDelivery\x12\".ringback.v1.CancelDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12e\n" +
+	"\x12CancelUnsubscribed\x12&.ringback.v1.CancelUnsubscribedRequest\x1a'.ringback.v1.CancelUnsubscribedResponse\x12Q\n" +
 	"\x11RecoverDeliveries\x12%.ringback.v1.RecoverDeliveriesRequest\x1a\x15.ringback.v1.Recovery\x12E\n" +
 	"\vGetRecovery\x12\x1f.ringback.v1.GetRecoveryRequest\x1a\x15.ringback.v1.Recovery\x12M\n" +
 	"\x10ReplayDeliveries\x12$.ringback.v1.ReplayDeliveriesRequest\x1a\x13.ringback.v1.Replay\x12?\n" +
@@ -1326,72 +1464,76 @@ func file_ringback_v1_ingest_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_ingest_proto_rawDescData
 }
 
-var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_ringback_v1_ingest_proto_goTypes = []any{
-	(*PublishRequest)(nil),           // 0: ringback.v1.PublishRequest
-	(*PublishResponse)(nil),          // 1: ringback.v1.PublishResponse
-	(*PublishBatchRequest)(nil),      // 2: ringback.v1.PublishBatchRequest
-	(*PublishBatchResponse)(nil),     // 3: ringback.v1.PublishBatchResponse
-	(*PublishResult)(nil),            // 4: ringback.v1.PublishResult
-	(*PublishError)(nil),             // 5: ringback.v1.PublishError
-	(*UploadPayloadRequest)(nil),     // 6: ringback.v1.UploadPayloadRequest
-	(*UploadPayloadResponse)(nil),    // 7: ringback.v1.UploadPayloadResponse
-	(*RetryDeliveryRequest)(nil),     // 8: ringback.v1.RetryDeliveryRequest
-	(*CancelDeliveryRequest)(nil),    // 9: ringback.v1.CancelDeliveryRequest
-	(*ReplayDeliveriesRequest)(nil),  // 10: ringback.v1.ReplayDeliveriesRequest
-	(*GetReplayRequest)(nil),         // 11: ringback.v1.GetReplayRequest
-	(*Replay)(nil),                   // 12: ringback.v1.Replay
-	(*RecoverDeliveriesRequest)(nil), // 13: ringback.v1.RecoverDeliveriesRequest
-	(*GetRecoveryRequest)(nil),       // 14: ringback.v1.GetRecoveryRequest
-	(*Recovery)(nil),                 // 15: ringback.v1.Recovery
-	(*DeletePayloadRequest)(nil),     // 16: ringback.v1.DeletePayloadRequest
-	(*Event)(nil),                    // 17: ringback.v1.Event
-	(*timestamppb.Timestamp)(nil),    // 18: google.protobuf.Timestamp
-	(DeliveryState)(0),               // 19: ringback.v1.DeliveryState
-	(*Delivery)(nil),                 // 20: ringback.v1.Delivery
-	(*emptypb.Empty)(nil),            // 21: google.protobuf.Empty
+	(*PublishRequest)(nil),             // 0: ringback.v1.PublishRequest
+	(*PublishResponse)(nil),            // 1: ringback.v1.PublishResponse
+	(*PublishBatchRequest)(nil),        // 2: ringback.v1.PublishBatchRequest
+	(*PublishBatchResponse)(nil),       // 3: ringback.v1.PublishBatchResponse
+	(*PublishResult)(nil),              // 4: ringback.v1.PublishResult
+	(*PublishError)(nil),               // 5: ringback.v1.PublishError
+	(*UploadPayloadRequest)(nil),       // 6: ringback.v1.UploadPayloadRequest
+	(*UploadPayloadResponse)(nil),      // 7: ringback.v1.UploadPayloadResponse
+	(*RetryDeliveryRequest)(nil),       // 8: ringback.v1.RetryDeliveryRequest
+	(*CancelDeliveryRequest)(nil),      // 9: ringback.v1.CancelDeliveryRequest
+	(*CancelUnsubscribedRequest)(nil),  // 10: ringback.v1.CancelUnsubscribedRequest
+	(*CancelUnsubscribedResponse)(nil), // 11: ringback.v1.CancelUnsubscribedResponse
+	(*ReplayDeliveriesRequest)(nil),    // 12: ringback.v1.ReplayDeliveriesRequest
+	(*GetReplayRequest)(nil),           // 13: ringback.v1.GetReplayRequest
+	(*Replay)(nil),                     // 14: ringback.v1.Replay
+	(*RecoverDeliveriesRequest)(nil),   // 15: ringback.v1.RecoverDeliveriesRequest
+	(*GetRecoveryRequest)(nil),         // 16: ringback.v1.GetRecoveryRequest
+	(*Recovery)(nil),                   // 17: ringback.v1.Recovery
+	(*DeletePayloadRequest)(nil),       // 18: ringback.v1.DeletePayloadRequest
+	(*Event)(nil),                      // 19: ringback.v1.Event
+	(*timestamppb.Timestamp)(nil),      // 20: google.protobuf.Timestamp
+	(DeliveryState)(0),                 // 21: ringback.v1.DeliveryState
+	(*Delivery)(nil),                   // 22: ringback.v1.Delivery
+	(*emptypb.Empty)(nil),              // 23: google.protobuf.Empty
 }
 var file_ringback_v1_ingest_proto_depIdxs = []int32{
-	17, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
-	17, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
+	19, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
+	19, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
 	4,  // 2: ringback.v1.PublishBatchResponse.results:type_name -> ringback.v1.PublishResult
 	5,  // 3: ringback.v1.PublishResult.error:type_name -> ringback.v1.PublishError
-	18, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	18, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	19, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	18, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
-	18, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
-	19, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
-	18, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
-	18, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	18, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	19, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	18, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
-	18, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
-	19, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
-	18, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
+	20, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	20, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	21, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	20, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
+	20, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
+	21, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
+	20, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
+	20, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	20, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	21, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	20, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
+	20, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
+	21, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
+	20, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
 	0,  // 18: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
 	2,  // 19: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
 	6,  // 20: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
 	8,  // 21: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
 	9,  // 22: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
-	13, // 23: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
-	14, // 24: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
-	10, // 25: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
-	11, // 26: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
-	16, // 27: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
-	1,  // 28: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
-	3,  // 29: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
-	7,  // 30: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
-	20, // 31: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
-	20, // 32: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
-	15, // 33: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
-	15, // 34: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
-	12, // 35: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
-	12, // 36: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
-	21, // 37: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
-	28, // [28:38] is the sub-list for method output_type
-	18, // [18:28] is the sub-list for method input_type
+	10, // 23: ringback.v1.IngestService.CancelUnsubscribed:input_type -> ringback.v1.CancelUnsubscribedRequest
+	15, // 24: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
+	16, // 25: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
+	12, // 26: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
+	13, // 27: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
+	18, // 28: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
+	1,  // 29: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
+	3,  // 30: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
+	7,  // 31: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
+	22, // 32: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
+	22, // 33: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
+	11, // 34: ringback.v1.IngestService.CancelUnsubscribed:output_type -> ringback.v1.CancelUnsubscribedResponse
+	17, // 35: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
+	17, // 36: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
+	14, // 37: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
+	14, // 38: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
+	23, // 39: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
+	29, // [29:40] is the sub-list for method output_type
+	18, // [18:29] is the sub-list for method input_type
 	18, // [18:18] is the sub-list for extension type_name
 	18, // [18:18] is the sub-list for extension extendee
 	0,  // [0:18] is the sub-list for field type_name
@@ -1410,7 +1552,7 @@ func file_ringback_v1_ingest_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_ingest_proto_rawDesc), len(file_ringback_v1_ingest_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

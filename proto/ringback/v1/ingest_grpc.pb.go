@@ -20,16 +20,17 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	IngestService_Publish_FullMethodName           = "/ringback.v1.IngestService/Publish"
-	IngestService_PublishBatch_FullMethodName      = "/ringback.v1.IngestService/PublishBatch"
-	IngestService_UploadPayload_FullMethodName     = "/ringback.v1.IngestService/UploadPayload"
-	IngestService_RetryDelivery_FullMethodName     = "/ringback.v1.IngestService/RetryDelivery"
-	IngestService_CancelDelivery_FullMethodName    = "/ringback.v1.IngestService/CancelDelivery"
-	IngestService_RecoverDeliveries_FullMethodName = "/ringback.v1.IngestService/RecoverDeliveries"
-	IngestService_GetRecovery_FullMethodName       = "/ringback.v1.IngestService/GetRecovery"
-	IngestService_ReplayDeliveries_FullMethodName  = "/ringback.v1.IngestService/ReplayDeliveries"
-	IngestService_GetReplay_FullMethodName         = "/ringback.v1.IngestService/GetReplay"
-	IngestService_DeletePayload_FullMethodName     = "/ringback.v1.IngestService/DeletePayload"
+	IngestService_Publish_FullMethodName            = "/ringback.v1.IngestService/Publish"
+	IngestService_PublishBatch_FullMethodName       = "/ringback.v1.IngestService/PublishBatch"
+	IngestService_UploadPayload_FullMethodName      = "/ringback.v1.IngestService/UploadPayload"
+	IngestService_RetryDelivery_FullMethodName      = "/ringback.v1.IngestService/RetryDelivery"
+	IngestService_CancelDelivery_FullMethodName     = "/ringback.v1.IngestService/CancelDelivery"
+	IngestService_CancelUnsubscribed_FullMethodName = "/ringback.v1.IngestService/CancelUnsubscribed"
+	IngestService_RecoverDeliveries_FullMethodName  = "/ringback.v1.IngestService/RecoverDeliveries"
+	IngestService_GetRecovery_FullMethodName        = "/ringback.v1.IngestService/GetRecovery"
+	IngestService_ReplayDeliveries_FullMethodName   = "/ringback.v1.IngestService/ReplayDeliveries"
+	IngestService_GetReplay_FullMethodName          = "/ringback.v1.IngestService/GetReplay"
+	IngestService_DeletePayload_FullMethodName      = "/ringback.v1.IngestService/DeletePayload"
 )
 
 // IngestServiceClient is the client API for IngestService service.
@@ -49,6 +50,9 @@ type IngestServiceClient interface {
 	RetryDelivery(ctx context.Context, in *RetryDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(ctx context.Context, in *CancelDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
+	// CancelUnsubscribed cancels an endpoint's pending deliveries whose types its `event_types` no longer match. It keeps
+	// test events and events that named the endpoint in `endpoint_ids`. Needs `manage`.
+	CancelUnsubscribed(ctx context.Context, in *CancelUnsubscribedRequest, opts ...grpc.CallOption) (*CancelUnsubscribedResponse, error)
 	// RecoverDeliveries sends deliveries now that have not arrived, under their existing ids and with a fresh retry plan.
 	// It runs in the background. Needs `manage`, or the admin key for the tenant `-`.
 	RecoverDeliveries(ctx context.Context, in *RecoverDeliveriesRequest, opts ...grpc.CallOption) (*Recovery, error)
@@ -124,6 +128,16 @@ func (c *ingestServiceClient) CancelDelivery(ctx context.Context, in *CancelDeli
 	return out, nil
 }
 
+func (c *ingestServiceClient) CancelUnsubscribed(ctx context.Context, in *CancelUnsubscribedRequest, opts ...grpc.CallOption) (*CancelUnsubscribedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CancelUnsubscribedResponse)
+	err := c.cc.Invoke(ctx, IngestService_CancelUnsubscribed_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *ingestServiceClient) RecoverDeliveries(ctx context.Context, in *RecoverDeliveriesRequest, opts ...grpc.CallOption) (*Recovery, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Recovery)
@@ -191,6 +205,9 @@ type IngestServiceServer interface {
 	RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error)
+	// CancelUnsubscribed cancels an endpoint's pending deliveries whose types its `event_types` no longer match. It keeps
+	// test events and events that named the endpoint in `endpoint_ids`. Needs `manage`.
+	CancelUnsubscribed(context.Context, *CancelUnsubscribedRequest) (*CancelUnsubscribedResponse, error)
 	// RecoverDeliveries sends deliveries now that have not arrived, under their existing ids and with a fresh retry plan.
 	// It runs in the background. Needs `manage`, or the admin key for the tenant `-`.
 	RecoverDeliveries(context.Context, *RecoverDeliveriesRequest) (*Recovery, error)
@@ -227,6 +244,9 @@ func (UnimplementedIngestServiceServer) RetryDelivery(context.Context, *RetryDel
 }
 func (UnimplementedIngestServiceServer) CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error) {
 	return nil, status.Error(codes.Unimplemented, "method CancelDelivery not implemented")
+}
+func (UnimplementedIngestServiceServer) CancelUnsubscribed(context.Context, *CancelUnsubscribedRequest) (*CancelUnsubscribedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CancelUnsubscribed not implemented")
 }
 func (UnimplementedIngestServiceServer) RecoverDeliveries(context.Context, *RecoverDeliveriesRequest) (*Recovery, error) {
 	return nil, status.Error(codes.Unimplemented, "method RecoverDeliveries not implemented")
@@ -343,6 +363,24 @@ func _IngestService_CancelDelivery_Handler(srv interface{}, ctx context.Context,
 	return interceptor(ctx, in, info, handler)
 }
 
+func _IngestService_CancelUnsubscribed_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CancelUnsubscribedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).CancelUnsubscribed(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_CancelUnsubscribed_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).CancelUnsubscribed(ctx, req.(*CancelUnsubscribedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _IngestService_RecoverDeliveries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(RecoverDeliveriesRequest)
 	if err := dec(in); err != nil {
@@ -455,6 +493,10 @@ var IngestService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CancelDelivery",
 			Handler:    _IngestService_CancelDelivery_Handler,
+		},
+		{
+			MethodName: "CancelUnsubscribed",
+			Handler:    _IngestService_CancelUnsubscribed_Handler,
 		},
 		{
 			MethodName: "RecoverDeliveries",

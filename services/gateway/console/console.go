@@ -93,7 +93,10 @@ func New(config Config) http.Handler {
 		"GET /console/event":             c.showEvent,
 		"GET /console/catalogue":         c.showCatalogue,
 		"GET /console/payload":           c.downloadPayload,
-		"/":                              c.notFound,
+
+		"POST /console/endpoint/cancel-unsubscribed": c.cancelUnsubscribed,
+
+		"/": c.notFound,
 	} {
 		mux.Handle(pattern, c.signedIn(handle))
 	}

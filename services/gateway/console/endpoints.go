@@ -53,6 +53,7 @@ type endpointPage struct {
 	Missed     *recoveryForm // Nil unless the user could recover deliveries.
 
 	FilterErrors []*pb.Event // The latest events for which the filter failed.
+	CancelFrom   string      // The page token with which to continue cancelling unsubscribed types.
 }
 
 func (c *console) showEndpoint(req *pageRequest) error { return c.renderEndpoint(req, false) }
@@ -67,6 +68,7 @@ func (c *console) renderEndpoint(req *pageRequest, reveal bool) error {
 		return err
 	}
 	page := endpointPage{Reveal: reveal, ReplayFrom: time.Now().UTC().Add(-24 * time.Hour).Format(localTimeLayout)}
+	page.CancelFrom = req.param("cancel_from")
 
 	var calls errgroup.Group
 	calls.Go(func() error {

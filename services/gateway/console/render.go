@@ -45,6 +45,7 @@ func (c *console) parsePages() map[string]*template.Template {
 func (c *console) functions() template.FuncMap {
 	return template.FuncMap{
 		"link":        c.link,
+		"join":        strings.Join,
 		"number":      humanize.Comma,
 		"size":        func(n int64) string { return humanize.IBytes(uint64(n)) },
 		"excerpt":     func(b []byte) excerpt { return newExcerpt(b, int64(len(b))) },

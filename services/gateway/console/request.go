@@ -143,5 +143,8 @@ func (req *pageRequest) Notice() string {
 		"tested":    "A test event was published to this endpoint.",
 		"retried":   "One more attempt was asked for. It shows below as soon as it is made.",
 		"cancelled": "The delivery is cancelled.",
+
+		"unsubscribed":        "Any pending deliveries of types that the endpoint no longer subscribes to are cancelled.",
+		"unsubscribed-partly": "The backlog is long, and only part of it was checked. Choose Continue cancelling.",
 	}[req.param("done")]
 }
