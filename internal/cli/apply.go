@@ -22,6 +22,7 @@ func applyCommand() *cobra.Command {
 		"delete the keys, endpoints and event types that the file's lists leave out, and replace keys that differ")
 	cmd.Flags().BoolVar(&options.PruneTenants, "prune-tenants", false,
 		"erase the tenants that the file leaves out, with all their history")
+	yes := addYesFlag(cmd)
 	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
 		if *file == "" {
 			return usagef("give the file with -f")
@@ -39,8 +40,27 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if !*yes && !*dryRun {
+			if err := c.confirmDeletions(ctx, deletionsOf(steps)...); err != nil {
+				return err
+			}
+		}
 		return c.apply(ctx, steps, *dryRun)
 	})
+}
+
+// deletionsOf returns the endpoints and tenants that the steps delete.
+func deletionsOf(steps []*manifest.Step) (deletions []deletion) {
+	for _, step := range steps {
+		switch {
+		case step.Action != manifest.Delete:
+		case step.Kind == "endpoint":
+			deletions = append(deletions, deletion{step.Tenant, step.ID})
+		case step.Kind == "tenant":
+			deletions = append(deletions, deletion{tenant: step.ID})
+		}
+	}
+	return deletions
 }
 
 // apply runs the steps and prints each one as it completes, so that a generated secret is shown even if a later step

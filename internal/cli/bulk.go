@@ -54,6 +54,11 @@ func (c *client) publishLines(ctx context.Context, tenant string, flags *pb.Even
 	err = b.run(ctx, flags, lines)
 	_ = bar.Finish()
 
+	if err == nil && b.published+b.duplicates+b.rejected == 0 {
+		return advisedError{
+			invalidInputf("the input is empty, so nothing was published"), "Put one event, or one body, on each line.",
+		}
+	}
 	if !c.json {
 		summary := "Published " + describe.Count(b.published, "event")
 		if b.duplicates > 0 {

@@ -60,6 +60,9 @@ func clientCommand(cmd *cobra.Command, run action) *cobra.Command {
 		if err := config.FromEnv(shared); err != nil {
 			return usageError{err}
 		}
+		if err := normalizeAddrs(shared, config.DialTarget, "grpc-addr", "ingest-addr", "query-addr"); err != nil {
+			return usageError{err}
+		}
 		c.csv, _ = cmd.Flags().GetBool("csv") // It is false for a command without the flag.
 		if c.csv && c.json {
 			return usagef("choose one of --csv and --json")
@@ -71,6 +74,9 @@ func clientCommand(cmd *cobra.Command, run action) *cobra.Command {
 		defer disconnect()
 		c.in = stdin{os.Stdin, cmd.Context().Done()}
 		c.out, c.errOut = output.NewPrinter(cmd.OutOrStdout()), output.NewPrinter(cmd.ErrOrStderr())
+		if err := c.resolveQualifiedIDs(cmd.Context(), cmd, args); err != nil {
+			return err
+		}
 		return run(cmd.Context(), c, args)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return connected(cmd, args, run) }

@@ -19,7 +19,7 @@ func command(use, short string, examples ...string) *cobra.Command {
 		case len(args) < len(wanted) && !strings.HasPrefix(wanted[len(args)], "["):
 			return usagef("%s is missing, as in: %s", strings.TrimSuffix(wanted[len(args)], "..."), examples[0])
 		case len(args) > len(wanted) && !strings.Contains(use, "..."):
-			return usagef("%q is one argument too many", args[len(wanted)])
+			return usagef("%q is one argument too many: the usage is `%s`", args[len(wanted)], cmd.UseLine())
 		default:
 			return nil
 		}
@@ -53,10 +53,17 @@ func parentCommand(name, short string, subcommands ...*cobra.Command) *cobra.Com
 			if len(args) == 0 {
 				return cmd.Help()
 			}
+			var names []string
+			for _, sub := range subcommands {
+				if isCalled(sub, args[0]) {
+					return usagef("%s has no command %q: did you mean %s?", name, args[0], sub.Name())
+				}
+				names = append(names, sub.Name())
+			}
 			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
 				return usagef("%s has no command %q: did you mean %s?", name, args[0], near[0])
 			}
-			return usagef("%s has no command %q", name, args[0])
+			return usagef("%s has no command %q: use one of %s", name, args[0], strings.Join(names, ", "))
 		},
 	}
 	cmd.AddCommand(subcommands...)

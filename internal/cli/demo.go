@@ -26,7 +26,7 @@ import (
 const (
 	demoNet                = "127.0.0.1/32"
 	demoTenant, demoTarget = "demo", "receiver"
-	demoType, demoBody     = "invoice.paid", `{"invoice":"2041","amount":1250,"currency":"EUR"}`
+	demoType, demoBody     = "invoice.paid", `{"invoice":"2041","total":1250,"currency":"EUR"}`
 )
 
 // demo implements `ringback up --demo`. It acts as both producer and receiver to send one event through the Ringback
@@ -56,10 +56,14 @@ func (d demo) run(ctx context.Context, up app.Running) error {
 	d.out.Linef("\n%s The tenant %s has an endpoint at %s, which checks signatures and fails once.", output.Bold("1."),
 		demoTenant, url)
 
-	event := &pb.Event{Type: demoType, Body: []byte(demoBody), EndpointIds: []string{demoTarget}}
+	eventType, err := d.eventType(ctx, c)
+	if err != nil {
+		return fmt.Errorf("choose the demo's event type: %w", err)
+	}
+	event := &pb.Event{Type: eventType, Body: []byte(demoBody), EndpointIds: []string{demoTarget}}
 	response, err := c.ingest.Publish(ctx, &pb.PublishRequest{TenantId: demoTenant, Event: event})
 	if err == nil {
-		d.out.Linef("%s Published %s %s over gRPC, as %s.", output.Bold("2."), demoType, demoBody, response.GetId())
+		d.out.Linef("%s Published %s %s over gRPC, as %s.", output.Bold("2."), eventType, demoBody, response.GetId())
 	}
 	close(published)
 	if err != nil {
@@ -68,7 +72,20 @@ func (d demo) run(ctx context.Context, up app.Running) error {
 	if err := d.follow(ctx, c, response.GetDeliveryIds()[0]); err != nil {
 		return err
 	}
-	return d.printNextSteps(ctx, c, response.GetDeliveryIds()[0])
+	return d.printNextSteps(ctx, c, eventType, response.GetDeliveryIds()[0])
+}
+
+// eventType returns demoType, with a prefix if the catalogue has a schema for it that the demo's events might not fit.
+func (demo) eventType(ctx context.Context, c *client) (string, error) {
+	for name := demoType; ; name = "demo." + name {
+		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: name})
+		if err != nil && status.Code(err) != codes.NotFound {
+			return "", err
+		}
+		if entry.GetSchema() == nil {
+			return name, nil
+		}
+	}
 }
 
 // startReceiver starts the demo's receiver and returns its URL. The receiver prints nothing until published is closed,
@@ -134,7 +151,7 @@ func (d demo) follow(ctx context.Context, c *client, deliveryID string) error {
 	}
 }
 
-func (d demo) printNextSteps(ctx context.Context, c *client, deliveryID string) error {
+func (d demo) printNextSteps(ctx context.Context, c *client, eventType, deliveryID string) error {
 	link, err := c.admin.CreateConsoleLink(ctx, &pb.CreateConsoleLinkRequest{
 		TenantId: demoTenant, Ttl: durationpb.New(12 * time.Hour),
 	})
@@ -146,7 +163,7 @@ func (d demo) printNextSteps(ctx context.Context, c *client, deliveryID string) 
 		d.out.Linef("  export RINGBACK_DATA_DIR='%s'", d.dataDir)
 	}
 	for _, line := range []string{
-		"publish -t " + demoTenant + " " + demoType + ` '{"invoice":"2042"}'`,
+		"publish -t " + demoTenant + " " + eventType + ` '{"invoice":"2042","total":80}'`,
 		"deliveries list",
 		"deliveries show " + deliveryID,
 		"tail",

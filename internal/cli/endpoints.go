@@ -107,7 +107,13 @@ func yesOrEmpty(on bool) string {
 func deleteEndpoint() *cobra.Command {
 	cmd := command("delete ENDPOINT", "Remove an endpoint, and cancel its pending deliveries",
 		"ringback endpoints delete billing")
+	yes := addYesFlag(cmd)
 	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
+		if !*yes {
+			if err := c.confirmDeletions(ctx, deletion{tenant, args[0]}); err != nil {
+				return err
+			}
+		}
 		result, err := c.admin.DeleteEndpoint(ctx, &pb.DeleteEndpointRequest{TenantId: tenant, Id: args[0]})
 		if err != nil {
 			return err

@@ -31,6 +31,11 @@ type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+func isUsageError(err error) bool {
+	_, ok := errors.AsType[usageError](err)
+	return ok
+}
+
 // advisedError is an error with its own advice for the user, which replaces the default advice for its status code.
 type advisedError struct {
 	error
@@ -62,7 +67,7 @@ func report(cmd *cobra.Command, err error) int {
 // classifyError returns the exit code and the default advice for err.
 func classifyError(cmd *cobra.Command, err error) (code int, advice string) {
 	help := "See `" + cmd.CommandPath() + " --help`."
-	if _, ok := errors.AsType[usageError](err); ok || !cmd.Runnable() {
+	if isUsageError(err) || !cmd.Runnable() {
 		return exitUsage, help
 	}
 	if errors.Is(err, context.Canceled) {

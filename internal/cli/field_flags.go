@@ -62,14 +62,20 @@ func (f *fieldFlags) file(flag, path, usage string) {
 }
 
 // timestamp adds a flag for a time. The user may also give a duration, which counts back from now if direction is -1
-// and forward if it is 1.
+// and forward if it is 1. A sign overrides the direction: -10m is in the past and +10m is in the future.
 func (f *fieldFlags) timestamp(flag, path string, direction time.Duration, usage string) {
 	f.converted(flag, path, usage, func(text string) (string, error) {
 		if d, err := lenient.Duration(text); err == nil {
-			return time.Now().Add(direction * d.Abs()).UTC().Format(time.RFC3339Nano), nil
+			if !strings.ContainsAny(strings.TrimSpace(text)[:1], "+-") {
+				d *= direction
+			}
+			return time.Now().Add(d).UTC().Format(time.RFC3339Nano), nil
 		}
 		if _, err := lenient.Time(text); err != nil {
 			return "", errors.New(err.Error() + ", or give a duration, such as 1h or 7d")
+		}
+		if since := f.cmd.Flag("since"); flag == "until" && since != nil {
+			return lenient.Until(since.Value.String(), text), nil
 		}
 		return text, nil
 	})

@@ -12,6 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/cli/manifest"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // open opens a file, or standard input for "-".
@@ -58,6 +59,14 @@ func (c *client) readMessage(path string, into ...proto.Message) error {
 	for _, message := range into {
 		if err := read(text, message); err != nil {
 			return invalidInputf("%s: %v", fileName(path), err)
+		}
+	}
+	if _, isEndpoint := into[0].(*pb.Endpoint); isEndpoint {
+		// This covers JSON too, except for the rare JSON that is not also YAML.
+		if documents, _ := manifest.Documents(text); len(documents) == 1 {
+			if err := manifest.CheckPlaceholders(documents[0]); err != nil {
+				return invalidInputf("%s: %v", fileName(path), err)
+			}
 		}
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringback-dev/ringback/internal/api/lenient"
+	appconfig "github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/cli/listen"
 	"github.com/ringback-dev/ringback/internal/cli/output"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -40,6 +41,9 @@ func listenCommand() *cobra.Command {
 	asJSON := flags.Bool("json", false, "print JSON, for scripts")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if err := normalizeAddrs(flags, appconfig.ListenAddr, "addr"); err != nil {
+			return usageError{err}
+		}
 		expected := &pb.Endpoint{}
 		if err := f.fill(expected); err != nil {
 			return err
@@ -49,6 +53,9 @@ func listenCommand() *cobra.Command {
 		config.Delay, err = lenient.Duration(*delay)
 		if err != nil {
 			return usagef("--delay: %w", err)
+		}
+		if config.Delay < 0 {
+			return usagef("--delay must not be negative")
 		}
 		out := output.NewPrinter(cmd.OutOrStdout())
 		config.Report = func(arrival listen.Arrival) {

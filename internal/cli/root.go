@@ -35,10 +35,13 @@ func Main() int {
 	context.AfterFunc(ctx, stop)
 
 	cmd, err := newRoot().ExecuteContextC(ctx)
-	if err != nil {
-		return report(cmd, err)
+	if err == nil {
+		return exitOK
 	}
-	return exitOK
+	if advice := suggestSubcommands(cmd, os.Args[1:]); !cmd.HasParent() && advice != "" {
+		err = advisedError{err, advice}
+	}
+	return report(cmd, err)
 }
 
 func newRoot() *cobra.Command {
@@ -51,7 +54,7 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
+	root.SetFlagErrorFunc(flagError)
 	root.AddGroup(
 		&cobra.Group{ID: groupServe, Title: "Run Ringback:"},
 		&cobra.Group{ID: groupDeliver, Title: "Publish and follow:"},
@@ -63,6 +66,7 @@ func newRoot() *cobra.Command {
 	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(),
 		applyCommand(), changesCommand(), consoleLinkCommand())
 	root.AddCommand(versionCommand())
+	addSynonyms(root)
 	addCompletion(root)
 	return root
 }

@@ -72,6 +72,12 @@ func (s *serveSettings) complete(own, all *pflag.FlagSet) (err error) {
 			return err
 		}
 	}
+	if err := normalizeAddrs(own, config.ListenAddr, "grpc-addr", "http-addr", "ops-addr", "nats-addr"); err != nil {
+		return err
+	}
+	if err := normalizeAddrs(own, config.DialTarget, "ingest-addr", "query-addr"); err != nil {
+		return err
+	}
 	if s.DataDir == "" {
 		s.DataDir = config.DefaultDataDir()
 	}

@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -20,9 +21,15 @@ func tenantsCommand() *cobra.Command {
 func tenantFlags(cmd *cobra.Command) *fieldFlags {
 	f := newFieldFlags(cmd)
 	f.text("name", "name", "a name for people")
-	f.text("publish-quota", "publish_quota", "the most events that it may publish in a second, a `number`; 0 is no limit")
-	f.text("storage-quota", "storage_quota",
-		"the most that it may have stored, a `size` such as 10GiB; 0 leaves it to the fair-share rule")
+	// Both flags also accept a quota in the form in which `tenants show` prints it.
+	f.converted("publish-quota", "publish_quota",
+		"the most events that it may publish in a second, a `number`; 0 is no limit",
+		func(text string) (string, error) {
+			return strings.NewReplacer("/s", "", "none", "0").Replace(text), nil
+		})
+	f.converted("storage-quota", "storage_quota",
+		"the most that it may have stored, a `size` such as 10GiB; 0 leaves it to the fair-share rule",
+		func(text string) (string, error) { return strings.Replace(text, "fair share", "0", 1), nil })
 	return f
 }
 

@@ -2,7 +2,11 @@ package gateway
 
 import (
 	"net/http"
+	"net/url"
+	"strings"
 	"unicode/utf8"
+
+	"google.golang.org/grpc/status"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
@@ -28,6 +32,11 @@ func (routes restRoutes) publish(w http.ResponseWriter, r *http.Request, path ma
 		}
 	}
 	response, err := routes.ingest.Publish(restContext(r), &pb.PublishRequest{TenantId: path["tenant_id"], Event: event})
+	if event.GetType() == "" && strings.HasPrefix(status.Convert(err).Message(), "type: ") {
+		return apierr.Invalid("type", "is required, as a query parameter: POST /v1/tenants/%s/events?type=invoice.paid "+
+			`with the payload alone as the body. To send whole events as JSON, POST {"events": [{"type": "invoice.paid", `+
+			`"body": {"total": 120}}]} to /v1/tenants/%[1]s/events:batch`, url.PathEscape(path["tenant_id"]))
+	}
 	if err != nil {
 		return err
 	}
@@ -43,7 +52,8 @@ func eventFromQuery(r *http.Request) (*pb.Event, error) {
 		switch name {
 		case "body", "id", "size", "tenant_id", "tenantId", "created_at", "createdAt", "delivery_ids", "deliveryIds",
 			"erased_at", "erasedAt":
-			return nil, apierr.Invalid(name, "cannot be given as a query parameter")
+			return nil, apierr.Invalid(name, "cannot be given as a query parameter: "+
+				"the payload is the request's body, the tenant is in the path, and Ringback sets ids, sizes and such times")
 		}
 	}
 	event := new(pb.Event)
@@ -56,7 +66,7 @@ func eventFromQuery(r *http.Request) (*pb.Event, error) {
 	case event.GetIdempotencyKey() == "":
 		event.IdempotencyKey = key
 	case key != "" && key != event.GetIdempotencyKey():
-		return nil, apierr.Invalid("idempotency_key", "differs from the Idempotency-Key header")
+		return nil, apierr.Invalid("idempotency_key", "differs from the Idempotency-Key header: give only one of the two")
 	}
 	return event, nil
 }
@@ -67,7 +77,7 @@ func contentTypeOf(r *http.Request) (string, error) {
 
 func requireUTF8(name, value string) (string, error) {
 	if !utf8.ValidString(value) {
-		return "", apierr.Invalid(name, "is not UTF-8")
+		return "", apierr.Invalid(name, "is not UTF-8: send it as UTF-8 or ASCII")
 	}
 	return value, nil
 }

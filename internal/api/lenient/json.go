@@ -9,13 +9,15 @@ import (
 
 	"go.yaml.in/yaml/v3"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 )
 
 // JSON decodes protobuf's JSON form into a message. It accepts the encodings, enums, times and durations that Text,
 // Enum, Time and Duration do. Fields may have their proto or lowerCamelCase names, and unknown fields are rejected.
-// Errors are API errors that name the field.
+// A bytes field may be given as an object or a list, whose text becomes its value byte for byte. Errors are API errors
+// that name the field.
 func JSON(data []byte, into proto.Message) error {
 	text, err := Text(data)
 	if err != nil {
@@ -26,7 +28,8 @@ func JSON(data []byte, into proto.Message) error {
 	}
 	tokens := json.NewDecoder(bytes.NewReader(text))
 	tokens.UseNumber()
-	tree, err := readTree(tokens, new(nodeCounter), 0)
+	reader := treeReader{text: text, tokens: tokens}
+	tree, err := reader.read(into.ProtoReflect().Descriptor(), 0)
 	if err != nil {
 		return err
 	}
@@ -58,12 +61,19 @@ func position(read []byte) string {
 	return "line " + strconv.Itoa(line) + ", column " + strconv.Itoa(max(column, 1))
 }
 
-// readTree reads one JSON value into a tree of YAML nodes, so that one decoder handles both formats.
-func readTree(tokens *json.Decoder, nodes *nodeCounter, depth int) (*yaml.Node, error) {
-	if err := nodes.add(depth); err != nil {
+// treeReader reads valid JSON into a tree of YAML nodes, so that one decoder handles both formats.
+type treeReader struct {
+	text   []byte
+	tokens *json.Decoder
+	nodes  nodeCounter
+}
+
+// read reads one value. message is the type of the value or of its items, or nil if that is not a message.
+func (r *treeReader) read(message protoreflect.MessageDescriptor, depth int) (*yaml.Node, error) {
+	if err := r.nodes.add(depth); err != nil {
 		return nil, err
 	}
-	token, err := tokens.Token()
+	token, err := r.tokens.Token()
 	if err != nil {
 		return nil, apierr.Invalid("", "not valid JSON: %v", err)
 	}
@@ -81,13 +91,39 @@ func readTree(tokens *json.Decoder, nodes *nodeCounter, depth int) (*yaml.Node, 
 	if token == json.Delim('{') {
 		node.Kind = yaml.MappingNode
 	}
-	for tokens.More() {
-		child, err := readTree(tokens, nodes, depth+1)
+	for r.tokens.More() {
+		var child *yaml.Node
+		if count := len(node.Content); node.Kind == yaml.MappingNode && count%2 == 1 {
+			child, err = r.readField(message, node.Content[count-1].Value, depth+1)
+		} else {
+			child, err = r.read(message, depth+1)
+		}
 		if err != nil {
 			return nil, err
 		}
 		node.Content = append(node.Content, child)
 	}
-	_, err = tokens.Token() // The closing bracket.
+	_, err = r.tokens.Token() // The closing bracket.
 	return node, err
+}
+
+// readField reads the value of the named field of message, which may be nil. An object or a list in a bytes field is
+// kept as text, and counts as one node.
+func (r *treeReader) readField(message protoreflect.MessageDescriptor, name string, depth int) (*yaml.Node, error) {
+	var field protoreflect.FieldDescriptor
+	if message != nil {
+		field = fieldNamed(message, name)
+	}
+	if field == nil {
+		return r.read(nil, depth)
+	}
+	next := bytes.TrimLeft(r.text[r.tokens.InputOffset():], ": \t\r\n")
+	if field.Kind() != protoreflect.BytesKind || field.IsList() || next[0] != '{' && next[0] != '[' {
+		return r.read(field.Message(), depth)
+	}
+	var raw json.RawMessage
+	if err := r.tokens.Decode(&raw); err != nil {
+		return nil, apierr.Invalid("", "not valid JSON: %v", err)
+	}
+	return scalar(tagRawJSON, string(raw)), r.nodes.add(depth)
 }

@@ -1,6 +1,7 @@
 package lenient
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -22,6 +23,9 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 		return err
 	}
 	entries, err := d.entries(node, path, strings.Count(path, "."))
+	if node.Kind != yaml.MappingNode {
+		return withAdvice(err, knownFields(into.Descriptor()))
+	}
 	if err != nil {
 		return err
 	}
@@ -31,7 +35,7 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 		field := fieldNamed(into.Descriptor(), e.key.Value)
 		switch {
 		case field == nil:
-			return invalidAt(e.key, at, "unknown field")
+			return withAdvice(invalidAt(e.key, at, "unknown field"), knownFields(into.Descriptor()))
 		case seen[field.Number()]:
 			return invalidAt(e.key, at, "is given twice")
 		case isNull(e.value) && !holdsNull(field):
@@ -41,11 +45,45 @@ func (d *decoder) message(node *yaml.Node, into protoreflect.Message, path strin
 		if oneof := field.ContainingOneof(); oneof != nil && into.WhichOneof(oneof) != nil && !into.Has(field) {
 			return invalidAt(e.key, at, "cannot be given together with %s", into.WhichOneof(oneof).Name())
 		}
+		if field.Name() == "until" {
+			e.value = rangeEnd(entries, e.value)
+		}
 		if err := d.field(e.value, into, field, at); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// rangeEnd applies Until to the value of the field "until", if entries also has the field "from".
+func rangeEnd(entries []entry, until *yaml.Node) *yaml.Node {
+	end := *until
+	for _, e := range entries {
+		if e.key.Value == "from" {
+			end.Value = Until(e.value.Value, until.Value)
+		}
+	}
+	return &end
+}
+
+// knownFields returns advice that lists the fields of a message.
+func knownFields(message protoreflect.MessageDescriptor) string {
+	names := make([]string, message.Fields().Len())
+	for i := range names {
+		names[i] = string(message.Fields().Get(i).Name())
+	}
+	if len(names) == 0 {
+		return "this call takes none"
+	}
+	return "the known ones are " + strings.Join(names, ", ")
+}
+
+// withAdvice appends advice to the message of an API error.
+func withAdvice(err error, advice string) error {
+	if apiErr, ok := errors.AsType[*apierr.Error](err); ok {
+		apiErr.Message += "; " + advice
+	}
+	return err
 }
 
 // holdsNull reports whether null is a value of the field, instead of meaning that the field is unset.
@@ -80,7 +118,7 @@ func (d *decoder) list(node *yaml.Node, into protoreflect.List, field protorefle
 	items := node.Content
 	if node.Kind != yaml.SequenceNode {
 		if d.typed {
-			return invalidAt(node, path, "must be a list")
+			return invalidAt(node, path, "must be a list, in square brackets")
 		}
 		items = []*yaml.Node{node}
 	}

@@ -125,8 +125,8 @@ policy:
 	requireMessage(t, strictEndpoint, got)
 
 	require.NoError(t, fromYAML(t, "# Nothing.\n", new(pb.Endpoint)))
-	require.EqualError(t, fromYAML(t, "url: a\n\npolicy:\n  tiemout: 1s\n", new(pb.Endpoint)),
-		"policy.tiemout: unknown field (line 4)")
+	require.ErrorContains(t, fromYAML(t, "url: a\n\npolicy:\n  tiemout: 1s\n", new(pb.Endpoint)),
+		"policy.tiemout: unknown field (line 4); the known ones are timeout, ")
 	require.ErrorContains(t, fromYAML(t, "example: &a [*a]", new(pb.EventType)), "64 levels")
 	require.ErrorContains(t, fromYAML(t, "policy: &a {<<: *a}", new(pb.Endpoint)), "64 levels")
 }
@@ -153,7 +153,21 @@ func TestQuery(t *testing.T) {
 		"page_size=ten":   "page_size: must be a whole number",
 	} {
 		_, err := read(query)
-		require.EqualError(t, err, want)
+		require.ErrorContains(t, err, want)
+	}
+}
+
+func TestARangeFromADateToItselfIsThatDay(t *testing.T) {
+	for until, want := range map[string]string{
+		"2026-02-28": "2026-03-01T00:00:00Z", "2026-03-03": "2026-03-03T00:00:00Z",
+		"2026-02-28T00:00:00Z": "2026-02-28T00:00:00Z",
+	} {
+		fromJSON, fromQuery := new(pb.ListDeliveriesRequest), new(pb.ListDeliveriesRequest)
+		require.NoError(t, lenient.JSON([]byte(`{"until": "`+until+`", "from": "2026-02-28"}`), fromJSON))
+		require.NoError(t, lenient.Query(url.Values{"from": {"2026-02-28"}, "until": {until}}, fromQuery))
+		for _, got := range []proto.Message{fromJSON, fromQuery} {
+			requireMessage(t, `{"from": "2026-02-28T00:00:00Z", "until": "`+want+`"}`, got)
+		}
 	}
 }
 
@@ -182,8 +196,12 @@ func FuzzJSON(f *testing.F) {
 	f.Add(strictEndpoint)
 	f.Add(looseEndpoint)
 	f.Add(`{"schema": {"a": [1, null, {"b": true}]}, "example": 1e3}`)
+	f.Add(`{"events": [{"body" : {"body": [1]}}, {"body": []}, {"body": "YQ=="}, {"body": null}]}`)
+	f.Add(`{"from": "2026-03-03", "until": "2026-03-03"}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		for _, got := range []proto.Message{new(pb.Endpoint), new(pb.EventType)} {
+		for _, got := range []proto.Message{
+			new(pb.Endpoint), new(pb.EventType), new(pb.PublishBatchRequest), new(pb.ListDeliveriesRequest),
+		} {
 			strict := proto.Clone(got)
 			if err := lenient.JSON([]byte(text), got); err != nil {
 				require.True(t, apierr.Is(err, apierr.KindInvalid) || apierr.Is(err, apierr.KindTooLarge), err)

@@ -22,12 +22,12 @@ func Query(values url.Values, into proto.Message) error {
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		field := fieldNamed(message.Descriptor(), name)
 		if field == nil {
-			return apierr.Invalid(join("", name), "unknown query parameter")
+			return apierr.Invalid(join("", name), "unknown query parameter: %s", knownFields(message.Descriptor()))
 		}
 		node := &yaml.Node{Kind: yaml.SequenceNode}
 		for _, value := range values[name] {
 			if !utf8.ValidString(value) {
-				return apierr.Invalid(name, "is not UTF-8")
+				return apierr.Invalid(name, "is not UTF-8: percent-encode its UTF-8 bytes")
 			}
 			if field.Kind() == protoreflect.EnumKind {
 				for item := range strings.FieldsFuncSeq(value, func(r rune) bool { return r == ',' }) {
@@ -42,9 +42,12 @@ func Query(values url.Values, into proto.Message) error {
 			continue
 		case field.IsList():
 		case len(node.Content) > 1 || message.Has(field):
-			return apierr.Invalid(name, "is given twice")
+			return apierr.Invalid(name, "is given twice: give one value, in one place")
 		default:
 			node = node.Content[0]
+		}
+		if name == "until" {
+			node.Value = Until(values.Get("from"), node.Value)
 		}
 		if err := d.field(node, message, field, name); err != nil {
 			return err

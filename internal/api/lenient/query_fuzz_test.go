@@ -13,6 +13,7 @@ import (
 
 func FuzzQuery(f *testing.F) {
 	f.Add("states=pending,DELIVERY_STATE_EXPIRED&from=2026-03-03+08:05&pageSize=1e2&endpoint_ids=a&endpoint_ids=b")
+	f.Add("from=9999-12-31&until=9999-12-31")
 	f.Add("window=7d&step=5m")
 	f.Add("update_mask=policy.timeout,url")
 	f.Add("type=t&deliver_at=2026-03-03&body=YQ")

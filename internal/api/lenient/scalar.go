@@ -27,9 +27,12 @@ func (d *decoder) scalar(node *yaml.Node, field protoreflect.FieldDescriptor) (p
 		}
 		return protoreflect.ValueOfString(node.Value), nil
 	case protoreflect.BytesKind:
+		if d.typed && node.Tag == tagRawJSON {
+			return protoreflect.ValueOfBytes([]byte(node.Value)), nil
+		}
 		b, err := fromBase64(text)
 		if err != nil || d.typed && node.Tag != tagString {
-			return none, errors.New("must be a string in base64")
+			return none, errors.New("must be a string in base64, or a JSON object or list without quotes around it")
 		}
 		return protoreflect.ValueOfBytes(b), nil
 	case protoreflect.EnumKind:
@@ -84,7 +87,7 @@ func Int(s string, bits int) (int64, error) {
 	n, err := strconv.ParseInt(s, 10, bits)
 	switch {
 	case errors.Is(err, strconv.ErrRange):
-		return 0, errors.New("is out of range")
+		return 0, fmt.Errorf("is out of range: it must fit in %d bits", bits)
 	case err != nil:
 		return 0, errors.New("must be a whole number")
 	}

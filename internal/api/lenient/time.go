@@ -75,3 +75,13 @@ func Time(s string) (time.Time, error) {
 	}
 	return time.Time{}, fmt.Errorf("%.40q is not a time: write it as 2026-03-03T08:05:09Z, or as a date, 2026-03-03", s)
 }
+
+// Until returns the text of a time range's exclusive end. If from and until are the same date, the range would be
+// empty, so it returns the next date and the range covers that whole day. Otherwise it returns until.
+func Until(from, until string) string {
+	day, err := time.Parse(time.DateOnly, strings.TrimSpace(until))
+	if err != nil || strings.TrimSpace(from) != strings.TrimSpace(until) {
+		return until
+	}
+	return day.AddDate(0, 0, 1).Format(time.DateOnly)
+}

@@ -36,6 +36,8 @@ const (
 	tagBool   = "!!bool"
 	tagNull   = "!!null"
 	tagMerge  = "!!merge"
+	// tagRawJSON marks the text of a JSON object or list that was given for a bytes field.
+	tagRawJSON = "!json"
 )
 
 func scalar(tag, value string) *yaml.Node {

@@ -11,6 +11,7 @@ func FuzzParse(f *testing.F) {
 		"k, scopes: [read]}]\n" +
 		"  endpoints:\n  - {id: e, url: 'https://example.org', policy: {retry_delays: [1s]}}\n")
 	f.Add("tenants: &a [*a]")
+	f.Add("tenants: [{id: a, endpoints: [{id: e, url: &u !!str '${A}', auth: {bearer: *u}, secret: !ENV B}]}]")
 	f.Fuzz(func(t *testing.T, text string) {
 		m, err := Parse([]byte(text))
 		if err != nil {

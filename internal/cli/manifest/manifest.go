@@ -157,6 +157,11 @@ func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.N
 		return item[M]{}, err
 	}
 	message := into.ProtoReflect()
+	if nameField == "id" { // An event type has no credentials, and its schema and example may contain any text.
+		if err := CheckPlaceholders(node); err != nil {
+			return item[M]{}, err
+		}
+	}
 	for field := range message.Range {
 		if outputOnly(field) {
 			return item[M]{}, errorAt(node, "%s: is Ringback's to set, and has no place in this file", field.Name())
