@@ -37,5 +37,6 @@ func DecodePageToken(token string) ([]byte, error) {
 
 // BadPageToken returns the API error for an invalid page_token.
 func BadPageToken() error {
-	return apierr.Invalid("page_token", "is not the next_page_token of an earlier page")
+	return apierr.Invalid("page_token",
+		"is not the next_page_token of an earlier page: copy that unchanged, or omit it to start again")
 }

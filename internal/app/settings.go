@@ -74,7 +74,7 @@ func (s *Settings) Check() error {
 	case separate && s.RedisURL == "":
 		return errors.New("--redis-url is required, as in redis://127.0.0.1:6379")
 	case s.Roles == Gateway && (s.IngestAddr == "" || s.QueryAddr == ""):
-		return errors.New("--ingest-addr and --query-addr are required")
+		return errors.New("--ingest-addr and --query-addr are required, each as host:port")
 	case s.Retention < config.Duration(time.Second):
 		return errors.New("--retention must be at least 1s")
 	case s.IdempotencyWindow < config.Duration(time.Second):

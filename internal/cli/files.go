@@ -78,7 +78,7 @@ func readYAML(text []byte, into proto.Message) error {
 		return err
 	}
 	if len(documents) != 1 {
-		return fmt.Errorf("has %d documents, and must have one", len(documents))
+		return fmt.Errorf("has %d documents, and must have one: put one object in the file", len(documents))
 	}
 	return lenient.YAML(documents[0], into)
 }

@@ -70,7 +70,7 @@ func startsMultilineJSON(line []byte) bool {
 // the line is a whole event, whose fields override the flags.
 func eventOfLine(flags *pb.Event, line []byte, number int) (*pb.Event, error) {
 	if len(line) > maxRead {
-		return nil, errors.New("is too long")
+		return nil, errors.New("is too long: publish this event alone, with --upload")
 	}
 	event := proto.CloneOf(flags)
 	if key := flags.GetIdempotencyKey(); key != "" {
@@ -120,7 +120,7 @@ func cutBody(line []byte) (rest []byte, body json.RawMessage, err error) {
 			continue
 		}
 		if body != nil {
-			return nil, nil, errors.New("body: is given twice")
+			return nil, nil, errors.New("body: is given twice: keep one")
 		}
 		end := int(tokens.InputOffset())
 		rest, body = slices.Concat(line[:end-len(value)], []byte("null"), line[end:]), value

@@ -82,11 +82,11 @@ func checkHeaders(headers map[string]string) error {
 			return apierr.Invalid("headers",
 				"a name may hold only letters, digits, hyphens and the like: no space, colon or line break")
 		case isReservedHeader(lower):
-			return apierr.Invalid("headers", "%s is set by Ringback alone", name)
+			return apierr.Invalid("headers", "%s is set by Ringback alone: remove it", name)
 		case seen[lower]:
-			return apierr.Invalid("headers", "%s is given twice, in different letter cases", name)
+			return apierr.Invalid("headers", "%s is given twice, in different letter cases: keep one", name)
 		case !httpguts.ValidHeaderFieldValue(value):
-			return apierr.Invalid("headers", "the value of %s has a control character", name)
+			return apierr.Invalid("headers", "the value of %s has a control character: remove any line break", name)
 		case value == secret.Mask:
 			return maskedValueError("headers." + name)
 		}
@@ -113,7 +113,7 @@ func (g *Guard) checkAuth(auth *pb.Auth) error {
 		return checkCredential("auth.bearer", method.Bearer, true)
 	case *pb.Auth_Basic:
 		if strings.Contains(method.Basic.GetUsername(), ":") {
-			return apierr.Invalid("auth.basic.username", "cannot hold a colon")
+			return apierr.Invalid("auth.basic.username", "cannot hold a colon: give the password separately")
 		}
 		usernameRequired := method.Basic.GetPassword() == ""
 		if err := checkCredential("auth.basic.username", method.Basic.GetUsername(), usernameRequired); err != nil {
@@ -157,7 +157,7 @@ func checkCredential(field, value string, required bool) error {
 	case len(value) > maxCredential:
 		return apierr.TooLarge(field, "8 KiB")
 	case strings.ContainsFunc(value, unicode.IsControl):
-		return apierr.Invalid(field, "has a control character, such as a line break")
+		return apierr.Invalid(field, "has a control character, such as a line break: remove it")
 	}
 	return nil
 }
@@ -184,5 +184,6 @@ func checkOneAuthorization(e *pb.Endpoint, to parsedURL) error {
 }
 
 func maskedValueError(field string) error {
-	return apierr.Invalid(field, "holds the mask %s, and there is no stored value for it to stand for", secret.Mask)
+	return apierr.Invalid(field,
+		"holds the mask %s, and there is no stored value for it to stand for: give the real value", secret.Mask)
 }

@@ -82,9 +82,9 @@ func parseURL(s string) (parsedURL, error) {
 	case s == "":
 		return l, errors.New("is required")
 	case !utf8.ValidString(s):
-		return l, errors.New("is not UTF-8")
+		return l, errors.New("is not UTF-8: percent-encode its bytes")
 	case strings.ContainsFunc(s, unicode.IsControl):
-		return l, errors.New("has a control character")
+		return l, errors.New("has a control character: remove any line break or tab")
 	case l.scheme != "http" && l.scheme != "https":
 		return l, errors.New("must begin with https:// or http://")
 	case strings.Contains(s, " "):
@@ -133,7 +133,7 @@ func (l *parsedURL) parseAuthority() error {
 	if strings.ContainsFunc(host, func(r rune) bool { return r > unicode.MaxASCII }) {
 		host, err = idna.Lookup.ToASCII(host)
 		if err != nil {
-			return errors.New("has a host that is not a valid international name")
+			return errors.New("has a host that is not a valid international name: check it, or write its xn-- form")
 		}
 	}
 	l.authority, l.host = host+port, strings.ToLower(host)
@@ -145,7 +145,7 @@ func checkHost(host string) error {
 	for _, label := range labels {
 		hasBadChar := strings.Trim(label, "abcdefghijklmnopqrstuvwxyz0123456789-_") != ""
 		if label == "" || len(label) > 63 || len(host) > 254 || hasBadChar {
-			return errors.New("has no valid host")
+			return errors.New("has no valid host: write it as https://example.org/webhooks")
 		}
 	}
 	// Reject hosts such as 0177.1 and 0x7f000001, because resolvers disagree on which address they mean.

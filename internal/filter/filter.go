@@ -83,7 +83,8 @@ func checkTypes(env *cel.Env, source string) error {
 		return compileError(issues)
 	}
 	if result := checked.OutputType(); !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
-		return apierr.Invalid("filter", "must be true or false, but is of type %s", result)
+		return apierr.Invalid("filter",
+			"must be true or false, but is of type %s: write a condition, such as body.total > 100", result)
 	}
 	return nil
 }

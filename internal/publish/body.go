@@ -50,7 +50,8 @@ func readBody(event *storedpb.Event) error {
 	}
 	text, err := plainJSON(event.GetBody())
 	if err != nil && declared {
-		return apierr.Invalid("body", "is declared as JSON, but is not: %v", err)
+		return apierr.Invalid("body",
+			"is declared as JSON, but is not: %v; correct it, or give its real content type", err)
 	}
 	if err != nil {
 		return nil

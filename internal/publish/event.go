@@ -95,7 +95,7 @@ func (p *Publisher) checkPayload(ctx context.Context, call Call, payloadID strin
 	defer payload.Close()
 	document, err := io.ReadAll(payload)
 	if err != nil {
-		return apierr.Unavailable("the payload could not be read: %v", err)
+		return apierr.Unavailable("the payload could not be read: %v; try again", err)
 	}
 	return cmp.Or(checkNesting("payload_id", document), eventType.Check("payload_id", document))
 }
@@ -106,7 +106,7 @@ func (p *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string,
 	}
 	uploaded, ok := id.Payload.Parse(payloadID)
 	if !ok {
-		return apierr.Invalid("payload_id", "is not the id of an upload")
+		return apierr.Invalid("payload_id", "is not the id of an upload: give the payload_id that the upload returned")
 	}
 	event.Object, event.Uploaded = id.Payload.Format(uploaded), true
 	object, err := p.log.Object(ctx, tenant, event.GetObject())

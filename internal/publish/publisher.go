@@ -168,13 +168,15 @@ func (p *Publisher) original(
 		first, err = p.log.Tombstone(ctx, tenant, seq)
 	}
 	if errors.Is(err, broker.ErrNotFound) {
-		return nil, apierr.Exists("idempotency_key", "was used for an event that is no longer stored")
+		return nil, apierr.Exists("idempotency_key",
+			"was used for an event that is no longer stored: use a new key for a new event")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("read original event: %w", err)
 	}
 	if !bytes.Equal(first.Value.GetEvent().GetFingerprint(), repeat.GetFingerprint()) {
-		return nil, apierr.Exists("idempotency_key", "was used for an event with another type or body")
+		return nil, apierr.Exists("idempotency_key",
+			"was used for an event with another type or body: use a new key for a new event")
 	}
 	return first.Value.GetEvent(), nil
 }

@@ -54,9 +54,10 @@ func (p *Publisher) endpoints(
 ) ([]*registry.Endpoint, error) {
 	switch {
 	case tenant.IsSystem() && len(event.GetSubjects()) == 0:
-		return nil, apierr.Invalid("subjects", "a broadcast needs a subject")
+		return nil, apierr.Invalid("subjects", "a broadcast needs a subject: give one, or publish to a single tenant")
 	case tenant.IsSystem() && len(named) > 0:
-		return nil, apierr.Invalid("endpoint_ids", "a broadcast cannot name endpoints")
+		return nil, apierr.Invalid("endpoint_ids",
+			"a broadcast cannot name endpoints: remove them, or publish to their tenant")
 	case len(named) > maxFanOut:
 		return nil, apierr.TooLarge("endpoint_ids", "10000 endpoints")
 	case len(named) == 0:

@@ -150,7 +150,8 @@ func (r *Registry) cachedKey(tenant id.UID) (*seal.Key, error) {
 	case s != nil && s.key != nil:
 		return s.key, nil
 	case s != nil && s.undecryptable:
-		return nil, apierr.Unavailable("this replica's master key does not open the tenant's data")
+		return nil, apierr.Unavailable(
+			"this replica's master key does not open the tenant's data: the operator must check RINGBACK_MASTER_KEY")
 	default:
 		return nil, broker.ErrUnreadable
 	}

@@ -161,7 +161,8 @@ func (r *Registry) CreateEndpointWithUID(
 	var revision uint64
 	err = r.retryOnConflict(ctx, func() error {
 		if r.Endpoint(tenant, spec.GetId()) != nil {
-			return apierr.Exists("id", "there is an endpoint %q already", spec.GetId())
+			return apierr.Exists("id",
+				"there is an endpoint %q already: choose another id, or update that endpoint", spec.GetId())
 		}
 		created, err = r.putEndpoint(ctx, tenant, value, revision)
 		if errors.Is(err, broker.ErrConflict) {
@@ -224,7 +225,8 @@ func (r *Registry) putEndpoint(
 	r.mu.RUnlock()
 	if full {
 		return nil, apierr.Precondition(
-			"subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit",
+			"subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit: "+
+				"remove the subject from one of them",
 			subject, maxBroadcastEndpoints)
 	}
 	dataKey, err := r.DataKey(ctx, tenant)

@@ -111,11 +111,12 @@ func (r *Registry) CreateKey(ctx context.Context, key *storedpb.Key) error {
 			return fmt.Errorf("read key: %w", err)
 		}
 		if row.Present && live(r.Key(keyID)) {
-			return apierr.Exists("id", "there is a key %q already", keyID)
+			return apierr.Exists("id", "there is a key %q already: choose another id, or delete that key first", keyID)
 		}
 		for i, digest := range key.GetTokenDigests() {
 			if live(r.KeyByDigest(digest)) {
-				return apierr.Exists("orcid_tokens", "token number %d belongs to another key", i+1)
+				return apierr.Exists("orcid_tokens",
+					"token number %d belongs to another key: remove it, or delete that key first", i+1)
 			}
 		}
 		return r.put(ctx, row.Key, key, row.Revision)

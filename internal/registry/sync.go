@@ -76,7 +76,7 @@ func (r *Registry) catchUp(ctx context.Context) error {
 		err = r.awaitRevision(ctx, state.LastSeq)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return apierr.Unavailable("this replica's copy of the registry is behind")
+		return apierr.Unavailable("this replica's copy of the registry is behind: try again shortly")
 	}
 	if err == nil {
 		r.verifiedAt.Store(interruptions)

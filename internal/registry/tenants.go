@@ -152,7 +152,8 @@ func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
 			return fmt.Errorf("read tenant: %w", err)
 		}
 		if r.Tenant(tenant.GetId()) != nil {
-			return apierr.Exists("id", "there is a tenant %q already", tenant.GetId())
+			return apierr.Exists("id",
+				"there is a tenant %q already: choose another id, or update that tenant", tenant.GetId())
 		}
 		if !hasDataKey {
 			if _, err := r.putDataKey(ctx, uid, "first", seal.Random()); err != nil {

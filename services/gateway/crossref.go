@@ -43,7 +43,10 @@ func (routes crossrefRoutes) serve(w http.ResponseWriter, r *http.Request) error
 	case "findNotificationCallbackAttempts":
 		route = routes.findAttempts
 	default:
-		return httpError{http.StatusNotFound, codes.NotFound, "there is no such route"}
+		return httpError{
+			http.StatusNotFound, codes.NotFound,
+			"there is no such route: use setNotifyEndpoint, createNotificationCallback or findNotificationCallbackAttempts",
+		}
 	}
 	params, err := readForm(r, bodyLimit{"form", "4 MiB", 4 << 20}) // A body of 1 MiB, percent-encoded.
 	if err != nil {

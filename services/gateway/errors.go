@@ -66,6 +66,10 @@ const (
 // writeJSONError writes an error response for the REST API.
 func writeJSONError(w http.ResponseWriter, err error) {
 	httpErr := toHTTPError(err)
+	if httpErr.code == codes.NotFound && strings.HasSuffix(httpErr.message, " not found") {
+		// The services leave this advice to each client, because the CLI names its own commands instead.
+		httpErr.message += ": check the id, and any tenant in the path"
+	}
 	httpErr.writeHeader(w, jsonType, bearerChallenge)
 	_ = encodeJSON(w, httpErr.body())
 }

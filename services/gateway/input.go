@@ -68,9 +68,11 @@ func (l bodyLimit) classifyError(err error) error {
 		return apierr.TooLarge(l.field, l.name)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return httpError{http.StatusRequestTimeout, codes.DeadlineExceeded, l.field + ": it came too slowly"}
+		return httpError{
+			http.StatusRequestTimeout, codes.DeadlineExceeded, l.field + ": it came too slowly: send it again, without pauses",
+		}
 	}
-	return apierr.Invalid(l.field, "it was cut short")
+	return apierr.Invalid(l.field, "it was cut short: check Content-Length, and send it again")
 }
 
 // parseQuery parses a query string, treating a semicolon as ordinary text, as in `text/xml;charset=UTF-8`. Its error
@@ -123,7 +125,7 @@ func parseMultipart(body []byte, boundary string) (url.Values, error) {
 			value, err = io.ReadAll(part)
 		}
 		if err != nil {
-			return nil, apierr.Invalid("", "the multipart form cannot be read")
+			return nil, apierr.Invalid("", "the multipart form cannot be read: check the boundary in Content-Type")
 		}
 		values.Add(part.FormName(), string(value))
 	}
@@ -143,7 +145,7 @@ func (f form) require(names ...string) error {
 func (f form) checkText(names ...string) error {
 	for _, name := range names {
 		if !utf8.ValidString(f.Get(name)) {
-			return apierr.Invalid(name, "is not UTF-8")
+			return apierr.Invalid(name, "is not UTF-8: encode it as UTF-8")
 		}
 	}
 	return nil

@@ -20,7 +20,7 @@ func (routes restRoutes) publish(w http.ResponseWriter, r *http.Request, path ma
 	if err != nil {
 		return err
 	}
-	event.Body, err = routes.read(r, bodyLimit{"body", "1 MiB", 1 << 20}, true)
+	event.Body, err = routes.read(r, bodyLimit{"body", "1 MiB; upload a larger one to …/payloads", 1 << 20}, true)
 	if err != nil {
 		return err
 	}

@@ -107,7 +107,7 @@ func wrapREST(handle restHandler) runtime.HandlerFunc {
 				"send a key, as `Authorization: Bearer SECRET` or as Basic id:secret",
 			}
 		case !utf8.ValidString(r.URL.Path):
-			err = apierr.Invalid("", "the path is not UTF-8")
+			err = apierr.Invalid("", "the path is not UTF-8: percent-encode the UTF-8 bytes of each id")
 		default:
 			err = handle(w, r, path)
 		}

@@ -88,7 +88,8 @@ func (a *admission) chargeQuota(tenant *registry.Tenant) error {
 		a.quotas[tenant.UID] = limiter
 	}
 	if !limiter.Allow() {
-		return apierr.Exhausted("publish_quota: the tenant is over its limit of %v events a second", quota)
+		return apierr.Exhausted("publish_quota: the tenant is over its limit of %v events a second: "+
+			"slow down, or ask the operator to raise it", quota)
 	}
 	return nil
 }

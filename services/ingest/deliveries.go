@@ -24,13 +24,15 @@ func (s *Service) RetryDelivery(ctx context.Context, req *pb.RetryDeliveryReques
 		return nil, err
 	}
 	if s.Registry.EndpointByUID(row.Endpoint) == nil {
-		return nil, apierr.Precondition("the delivery's endpoint has been deleted")
+		return nil, apierr.Precondition(
+			"the delivery's endpoint has been deleted: publish the event again for another endpoint")
 	}
 	locations, err := s.History.EventLocations(ctx, row.Tenant, []history.Delivery{row})
 	if err != nil {
 		return nil, fmt.Errorf("locate event: %w", err)
 	}
-	errPayloadGone := apierr.Precondition("the delivery's payload has been erased, or is past the retention")
+	errPayloadGone := apierr.Precondition(
+		"the delivery's payload has been erased, or is past the retention: publish the event again")
 	location, stored := locations[row.Event]
 	if !stored {
 		return nil, errPayloadGone

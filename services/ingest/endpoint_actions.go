@@ -56,7 +56,8 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 	rotate := func(e *storedpb.Endpoint) error {
 		old := secret.Text(e.GetEndpoint().GetSecret())
 		if wireProfile := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wireProfile.Signs {
-			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate", wireProfile.Name)
+			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate: "+
+				"update the endpoint's credentials instead", wireProfile.Name)
 		}
 		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
 		if next.Reveal() != profile.CanonicalSecret(old.Reveal()) {

@@ -27,7 +27,8 @@ func (s *Service) PutEventType(ctx context.Context, req *pb.PutEventTypeRequest)
 		return nil, err
 	}
 	if given.GetName() != "" && given.GetName() != entry.GetName() {
-		return nil, apierr.Invalid("name", "is given twice, as %q and as %.256q", entry.GetName(), given.GetName())
+		return nil, apierr.Invalid("name",
+			"is given twice, as %q and as %.256q: leave it out of the body", entry.GetName(), given.GetName())
 	}
 	if proto.Size(entry) > maxEventType {
 		return nil, apierr.TooLarge("schema", "256 KiB, with the example")

@@ -37,7 +37,8 @@ func (s *Service) SetNotifyEndpoint(ctx context.Context, req *pb.SetNotifyEndpoi
 	if apierr.Is(err, apierr.KindExists) {
 		_, err = s.editEndpoint(ctx, req.GetEndpoint(), func(spec *pb.Endpoint) error {
 			if !s.Registry.Profile(spec.GetProfile()).SelfService {
-				return apierr.Exists("endpoint", "%q is the id of another kind of endpoint", spec.GetId())
+				return apierr.Exists("endpoint",
+					"%q is the id of another kind of endpoint: choose another name", spec.GetId())
 			}
 			if err := checkCredentialsStay(auth.Caller(ctx), spec, req.GetUrl()); err != nil {
 				return err

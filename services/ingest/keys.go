@@ -50,7 +50,7 @@ func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.
 
 func checkKey(key *pb.Key) error {
 	if key.GetId() == auth.AdminID {
-		return apierr.Invalid("id", "%q is reserved", key.GetId())
+		return apierr.Invalid("id", "%q is reserved: choose another id", key.GetId())
 	}
 	if strings.Contains(key.GetId(), ":") {
 		return apierr.Invalid("id", "must not hold a colon, which Basic puts between the id and the secret")

@@ -31,7 +31,8 @@ func applyMask(into, from proto.Message, mask *fieldmaskpb.FieldMask) error {
 	}
 	for _, path := range paths {
 		if !copyPath(target, source, strings.Split(strings.TrimSpace(path), ".")) {
-			return apierr.Invalid("update_mask", "%.100q is not a field of %s", path, target.Descriptor().Name())
+			return apierr.Invalid("update_mask", "%.100q is not a field of %s: "+
+				"use the names in its JSON, with a dot for a nested field", path, target.Descriptor().Name())
 		}
 	}
 	return nil

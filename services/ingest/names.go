@@ -22,7 +22,7 @@ func checkID(field, chosen string, maxBytes int) error {
 		return err
 	}
 	if chosen == "." || chosen == ".." || chosen == "-" {
-		return apierr.Invalid(field, "%q is reserved", chosen)
+		return apierr.Invalid(field, "%q is reserved: choose another", chosen)
 	}
 	return nil
 }

@@ -47,9 +47,9 @@ func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest)
 	case len(events) == 0:
 		return nil, apierr.Invalid("events", "must hold at least one event")
 	case len(events) > maxBatch:
-		return nil, apierr.TooLarge("events", "1000 events")
+		return nil, apierr.TooLarge("events", "1000 events: split the batch")
 	case bodyBytes(events) > maxBatchBytes:
-		return nil, apierr.TooLarge("events", "16 MiB")
+		return nil, apierr.TooLarge("events", "16 MiB: split the batch")
 	}
 	response := &pb.PublishBatchResponse{Results: make([]*pb.PublishResult, len(req.GetEvents()))}
 	for i, result := range s.publish(ctx, false, req.GetEvents()...) {

@@ -71,7 +71,7 @@ func (s *Service) ListTenants(ctx context.Context, req *pb.ListTenantsRequest) (
 // UpdateTenant implements pb.AdminServiceServer.
 func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest) (*pb.Tenant, error) {
 	if given := req.GetTenant().GetId(); given != "" && given != req.GetTenantId() {
-		return nil, apierr.Invalid("id", "cannot be changed")
+		return nil, apierr.Invalid("id", "cannot be changed: leave it out, or create a new tenant")
 	}
 	var changed []string
 	tenant, err := s.Registry.UpdateTenant(ctx, auth.Tenant(ctx).UID, func(tenant *pb.Tenant) error {

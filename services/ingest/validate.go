@@ -66,7 +66,7 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 func restoreReadOnlyFields(caller auth.Identity, spec, before *pb.Endpoint) error {
 	switch {
 	case spec.GetId() != "" && spec.GetId() != before.GetId():
-		return apierr.Invalid("id", "cannot be changed")
+		return apierr.Invalid("id", "cannot be changed: leave it out, or create a new endpoint")
 	case spec.GetState() != pb.EndpointState_ENDPOINT_STATE_UNSPECIFIED && spec.GetState() != before.GetState():
 		return apierr.Invalid("state", "is changed only by pausing and resuming the endpoint")
 	case spec.GetBroadcasts() != before.GetBroadcasts() && !caller.Admin:

@@ -132,14 +132,15 @@ func (s *Service) RetrievePayload(
 		return &apierr.Error{Kind: apierr.KindNotFound, Message: "no such retrieve URL"}
 	}
 	if !time.Now().Before(grant.ExpiresAt()) {
-		return apierr.Precondition("this retrieve URL has expired")
+		return apierr.Precondition("this retrieve URL has expired: ask the sender to send the event again")
 	}
 	if err := s.config.Registry.Sync(ctx); err != nil {
 		return fmt.Errorf("sync registry: %w", err)
 	}
 	endpoint := s.config.Registry.EndpointByUID(grant.Endpoint)
 	if endpoint == nil {
-		return apierr.Precondition("the endpoint of this retrieve URL has been deleted")
+		return apierr.Precondition(
+			"the endpoint of this retrieve URL has been deleted: ask the sender to send the event again")
 	}
 	if endpoint.Spec.GetRetrievalAuth() {
 		caller, err := auth.Identify(ctx)

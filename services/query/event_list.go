@@ -64,13 +64,14 @@ func (s *Service) eventFilter(tenant id.UID, req *pb.ListEventsRequest) (filter 
 	if req.GetSubject() != "" {
 		subjects, err := publish.Subjects([]string{req.GetSubject()}) // Normalise it as publishing does.
 		if err != nil {
-			return filter, apierr.Invalid("subject", "is not a valid subject")
+			return filter, apierr.Invalid("subject", "is not a valid subject: give it exactly as it was published")
 		}
 		filter.Subject = subjects[0]
 	}
 	if name := req.GetFilterErrorEndpointId(); name != "" {
 		if tenant == id.System {
-			return filter, apierr.Invalid("filter_error_endpoint_id", "needs a tenant")
+			return filter, apierr.Invalid("filter_error_endpoint_id",
+				"needs a tenant: give the id of the endpoint's tenant")
 		}
 		endpoint := s.config.Registry.Endpoint(tenant, name)
 		if endpoint == nil {

@@ -21,7 +21,8 @@ import (
 
 const chunkSize = 256 << 10
 
-var errPayloadGone = apierr.Precondition("the payload has been erased, or is past the retention")
+var errPayloadGone = apierr.Precondition(
+	"the payload has been erased, or is past the retention: only its producer can supply it again")
 
 // A view is the part of an event that one tenant may see: everything for its own event, and only its own targets and
 // subjects for a broadcast.
@@ -140,7 +141,8 @@ func (s *Service) GetPayload(req *pb.GetPayloadRequest, stream pb.QueryService_G
 	case err != nil:
 		return err
 	case !v.payloadReadable:
-		return apierr.Denied("the payload of a broadcast opens only for an endpoint that has `broadcasts`")
+		return apierr.Denied(
+			"the payload of a broadcast opens only for an endpoint that has `broadcasts`: ask the operator to set it")
 	}
 	return s.sendPayload(stream, v.Owner, v.Event.Event)
 }
@@ -164,7 +166,7 @@ func (s *Service) sendPayload(
 	for left := event.GetSize(); ; chunk = new(pb.PayloadChunk) {
 		chunk.Data = make([]byte, min(left, chunkSize))
 		if _, err := io.ReadFull(payload, chunk.Data); err != nil {
-			return errors.Join(apierr.Unavailable("the payload could not be read to its end"), err)
+			return errors.Join(apierr.Unavailable("the payload could not be read to its end: try again"), err)
 		}
 		left -= int64(len(chunk.Data))
 		if err := send(ctx, stream, chunk); err != nil || left == 0 {
@@ -191,7 +193,7 @@ func (s *Service) readPayload(ctx context.Context, event lookup.Event) ([]byte, 
 	defer payload.Close()
 	body := make([]byte, min(event.GetSize(), publish.MaxBody))
 	if _, err := io.ReadFull(payload, body); err != nil {
-		return nil, errors.Join(apierr.Unavailable("the payload could not be read to its end"), err)
+		return nil, errors.Join(apierr.Unavailable("the payload could not be read to its end: try again"), err)
 	}
 	return body, nil
 }

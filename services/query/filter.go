@@ -31,7 +31,8 @@ func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filt
 	}
 	for _, state := range filter.States {
 		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
-			return filter, apierr.Invalid("states", "%v is not a state", state)
+			return filter, apierr.Invalid("states",
+				"%v is not a state: use a name, such as pending or delivered", state)
 		}
 	}
 	filter.From, filter.Until, err = timeRange(req.GetFrom(), req.GetUntil())
@@ -40,7 +41,8 @@ func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filt
 
 func checkEndpointIDs(ids []string) error {
 	if len(ids) > maxEndpointIDs {
-		return apierr.Invalid("endpoint_ids", "%d is over the limit of %d", len(ids), maxEndpointIDs)
+		return apierr.Invalid("endpoint_ids",
+			"%d is over the limit of %d: split them over several calls", len(ids), maxEndpointIDs)
 	}
 	return nil
 }
@@ -50,16 +52,17 @@ func timeRange(from, until *timestamppb.Timestamp) (start, end time.Time, err er
 	if from != nil {
 		start = from.AsTime()
 		if !from.IsValid() {
-			return start, end, apierr.Invalid("from", "is not a valid time")
+			return start, end, apierr.Invalid("from", "is not a valid time: use one from the year 1 to 9999")
 		}
 	}
 	if until != nil {
 		end = until.AsTime()
 		if !until.IsValid() || end.IsZero() {
-			return start, end, apierr.Invalid("until", "is not a valid time")
+			return start, end, apierr.Invalid("until", "is not a valid time: use one from the year 1 to 9999")
 		}
 		if end.Before(start) {
-			return start, end, apierr.Invalid("until", "is before from")
+			return start, end, apierr.Invalid("until",
+				"is before from: give the earlier time as from (--since), and the later one as until")
 		}
 	}
 	return start, end, nil

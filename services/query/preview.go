@@ -28,11 +28,14 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 	endpoint := s.config.Registry.EndpointByUID(row.Endpoint)
 	switch {
 	case endpoint == nil:
-		return nil, apierr.Precondition("the delivery's endpoint has been deleted")
+		return nil, apierr.Precondition(
+			"the delivery's endpoint has been deleted: read the event and its payload instead")
 	case endpoint.Unreadable:
-		return nil, apierr.Precondition("the endpoint's settings cannot be read by this release")
+		return nil, apierr.Precondition(
+			"the endpoint's settings cannot be read by this release: finish the upgrade first")
 	case v.Owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.ReceivesBroadcasts:
-		return nil, apierr.Denied("the event is a broadcast, and the endpoint no longer has `broadcasts`")
+		return nil, apierr.Denied(
+			"the event is a broadcast, and the endpoint no longer has `broadcasts`: ask the operator to set it")
 	case s.config.Registry.ErasedAt(v.Event.Event) != 0:
 		return nil, errPayloadGone
 	}

@@ -61,7 +61,8 @@ func (s *Service) stats(ctx context.Context, scope history.Scope, req statsReque
 	case step < 0 || step%width != 0:
 		return nil, apierr.Invalid("step", "must be a multiple of 5 minutes")
 	case window/step > maxSteps:
-		return nil, apierr.Invalid("step", "gives %d buckets, over the limit of %d", window/step, maxSteps)
+		return nil, apierr.Invalid("step",
+			"gives %d buckets, over the limit of %d: use a longer step or a shorter window", window/step, maxSteps)
 	}
 	return s.config.History.Stats(ctx, scope, window, step)
 }

@@ -20,7 +20,8 @@ func (s *Service) ListTenantStats(
 	ctx context.Context, req *pb.ListTenantStatsRequest,
 ) (*pb.ListTenantStatsResponse, error) {
 	if _, known := pb.TenantOrder_name[int32(req.GetOrderBy())]; !known {
-		return nil, apierr.Invalid("order_by", "%v is not an order", req.GetOrderBy())
+		return nil, apierr.Invalid("order_by",
+			"%v is not an order: use failure_rate, backlog or stored_bytes", req.GetOrderBy())
 	}
 	pager := newPager(req.GetSearch(), req.GetOrderBy())
 	size, sizeErr := api.PageSize(req.GetPageSize())

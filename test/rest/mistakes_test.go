@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -42,4 +43,20 @@ func oneDayRange(t *testing.T, sys *harness.System) {
 	day := tenant.AwaitState(tenant.Send(`{}`), harness.Delivered).GetCreatedAt().AsTime().Format(time.DateOnly)
 	path := "/v1/tenants/" + tenant.ID + "/deliveries?from=" + day + "&until=" + day
 	require.Len(t, ok(t, tenant.API.REST(t, "GET", path, ""))["deliveries"], 1)
+}
+
+func errorsSayWhatToDo(t *testing.T, sys *harness.System) {
+	tenant, url := sys.Tenant(t), harness.NewReceiver(t).URL
+	tenant.Endpoint(&pb.Endpoint{Id: "e", Url: url})
+	for _, c := range []badCall{
+		{"GET /endpoints/nobody", "", 404, "check the id"},
+		{"GET /deliveries?state=pending", "", 400, "states"},
+		{"GET /deliveries?from=2026-03-04&until=2026-03-03", "", 400, "give the earlier time as from"},
+		{"POST /endpoints", `{"id": "e", "url": "` + url + `"}`, 409, "choose another id"},
+		{"POST /endpoints", `{"endpoint": {}}`, 400, "url"},
+		{"PATCH /endpoints/e", `{"id": "f"}`, 400, "create a new endpoint"},
+	} {
+		method, path, _ := strings.Cut(c.route, " ")
+		requireError(t, tenant.API.REST(t, method, "/v1/tenants/"+tenant.ID+path, c.body), c.status, c.words)
+	}
 }

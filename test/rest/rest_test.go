@@ -17,7 +17,7 @@ func TestREST(t *testing.T) {
 		everyRoute, unknownRoutes, publishParameters, idempotencyKey, patchChangesOnlyGivenFields, readThenWriteBack,
 		listsArePaginated, idsInPaths,
 		eventBodies, nonJSONBodiesAreUnchanged, jsonRequests, urls, names, times, durations,
-		batchBodiesAsJSON, typeInTheBody, oneDayRange,
+		batchBodiesAsJSON, typeInTheBody, oneDayRange, errorsSayWhatToDo,
 	)
 }
 

@@ -72,11 +72,12 @@ func (c *call) authorizeTenant(ctx context.Context, request any) error {
 	case tenantID == "":
 		return apierr.Invalid("tenant_id", "is required")
 	case !c.caller.Admin && tenantID != c.caller.Tenant.GetId():
-		return apierr.Denied("tenant_id: this key belongs to the tenant %q", c.caller.Tenant.GetId())
+		return apierr.Denied("tenant_id: this key belongs to the tenant %q: "+
+			"name that tenant, or use another key", c.caller.Tenant.GetId())
 	case !c.caller.Admin:
 		return nil
 	case tenantID == registry.AllTenants && !c.rule.allTenants:
-		return apierr.Invalid("tenant_id", `this call needs one tenant, not "-"`)
+		return apierr.Invalid("tenant_id", `this call needs one tenant, not "-": give the tenant's id`)
 	case tenantID == registry.AllTenants:
 		c.tenant = registry.System()
 		return nil
@@ -124,7 +125,8 @@ func (g *Guard) Stream(
 	go func() {
 		for broker.Sleep(ctx, recheckInterval) {
 			if !g.isStillValid(c.caller) {
-				end(apierr.Unauthenticated("the key has been deleted, or the session is over"))
+				end(apierr.Unauthenticated(
+					"the key has been deleted, or the session is over: use another key, or sign in again"))
 			}
 		}
 	}()

@@ -71,7 +71,7 @@ func (l *loginLimiter) failed(ctx context.Context) error {
 	if !l.peerState(clientAddr(ctx)).failures.Allow() {
 		return tooManyFailures()
 	}
-	return apierr.Unauthenticated("the key or token is wrong, expired or deleted")
+	return apierr.Unauthenticated("the key or token is wrong, expired or deleted: check it, or get a new one")
 }
 
 // acquire waits until no other check is running for who, a client address and key. The caller must call release with

@@ -114,7 +114,7 @@ const (
 // withKey allows keys and console sessions, and rejects single-purpose tokens.
 func withKey(i Identity) error {
 	if i.tokenKind != noToken && i.tokenKind != session {
-		return apierr.Unauthenticated("this token is not good for this call")
+		return apierr.Unauthenticated("this token is not good for this call: use an API key")
 	}
 	return nil
 }
@@ -160,7 +160,7 @@ func hasOrcidToken(i Identity) error {
 // mayCreateLink denies a tenant's console session, which could otherwise renew itself indefinitely with new links.
 func mayCreateLink(i Identity) error {
 	if i.tokenKind == session && !i.Admin {
-		return apierr.Denied("a console session cannot make links")
+		return apierr.Denied("a console session cannot make links: use an API key")
 	}
 	return needs(pb.Scope_SCOPE_MANAGE, "manage")(i)
 }

@@ -66,7 +66,8 @@ func (b *nodeCounter) add(depth int) error {
 	*b++
 	switch {
 	case depth > 64:
-		return apierr.Invalid("", "nested more than 64 levels deep")
+		return apierr.Invalid("",
+			"nested more than 64 levels deep: flatten it, and check that no alias refers to itself")
 	case *b > 250_000:
 		return apierr.TooLarge("", "250,000 keys and values")
 	}

@@ -164,7 +164,8 @@ func readItem[M proto.Message](node *yaml.Node, into M, nameField protoreflect.N
 	}
 	for field := range message.Range {
 		if outputOnly(field) {
-			return item[M]{}, errorAt(node, "%s: is Ringback's to set, and has no place in this file", field.Name())
+			return item[M]{}, errorAt(node,
+				"%s: is Ringback's to set, and has no place in this file: remove it", field.Name())
 		}
 	}
 	name := message.Get(message.Descriptor().Fields().ByName(nameField)).String()

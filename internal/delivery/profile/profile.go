@@ -126,7 +126,8 @@ func (p Profile) Check(e *pb.Endpoint) error {
 	}
 	for name := range e.GetHeaders() {
 		if p.headerPrefix != "" && strings.HasPrefix(strings.ToLower(name), p.headerPrefix) {
-			return apierr.Invalid("headers", "%.100q belongs to the %s profile, and cannot be set", name, p.Name)
+			return apierr.Invalid("headers",
+				"%.100q belongs to the %s profile, and cannot be set: remove it, or use another name", name, p.Name)
 		}
 	}
 	if e.GetSecret() != "" {

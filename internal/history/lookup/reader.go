@@ -30,7 +30,7 @@ var (
 	ErrBehind = apierr.Unavailable("the history is behind, or being rebuilt: try again shortly")
 	// ErrUnavailable is returned when the history's store cannot be read. It is wrapped together with the cause, which
 	// API callers do not see.
-	ErrUnavailable = apierr.Unavailable("the history cannot be read just now")
+	ErrUnavailable = apierr.Unavailable("the history cannot be read just now: try again shortly")
 )
 
 // A Reader looks up deliveries, attempts and events. It is safe for concurrent use.
