@@ -206,7 +206,7 @@ func badEvents() []badCall {
 		{"POST /v1/tenants/-/events?type=t", `{}`, 400, "subjects"},
 		{"POST /v1/tenants/nobody/events?type=t", `{}`, 404, "nobody"},
 		{"POST /v1/tenants/nobody/payloads", `{}`, 404, "nobody"},
-		{"POST /events:batch", `{"events": [{"type": "t"}, {"type": "t", "body": {"a": 1}}]}`, 400, "events[1].body"},
+		{"POST /events:batch", `{"events": [{"type": "t"}, {"type": "t", "body": "{a}"}]}`, 400, "events[1].body"},
 		{"POST /events:batch", `{"events": [` + strings.Repeat(`{"type": "t"},`, 1000) + `{"type": "t"}]}`, 413, "events"},
 	}
 }
