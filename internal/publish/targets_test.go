@@ -42,6 +42,6 @@ func TestAnEventReachesTenThousandEndpointsAndNoMore(t *testing.T) {
 	entry, err := log.Entry(t.Context(), results[0].Seq)
 	require.NoError(t, err)
 	require.Len(t, DeliveryIDs(entry.Value.GetEvent()), maxFanOut)
-	require.True(t, apierr.Is(results[1].Err, apierr.KindExhausted), results[1].Err)
+	require.True(t, apierr.Is(results[1].Err, apierr.KindPrecondition), results[1].Err)
 	require.ErrorContains(t, results[1].Err, "10000")
 }
