@@ -141,7 +141,7 @@ func commandSynonyms(t *testing.T, sys *harness.System) {
 		"deliveries resend":            "did you mean retry?",
 		"keys frobnicate":              "create, list, delete",
 		"deliveries list --status new": "did you mean --state?",
-		"deliveries list --sinse 1h":   "did you mean --since?",
+		"deliveries list --sincce 1h":  "did you mean --since?",
 	} {
 		has(t, sh.fails(exitUsage, strings.Fields(line)...), want)
 	}

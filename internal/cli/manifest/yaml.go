@@ -41,8 +41,8 @@ func expandEnv(node *yaml.Node) error {
 	if node.Tag == "!env" {
 		value := os.Getenv(node.Value)
 		if value == "" {
-			return errorAt(node, "the variable %s is not set: export it, and give its name alone, as in `!env TOKEN`",
-				node.Value)
+			return fmt.Errorf("%w: export it, and give its name alone, as in `!env TOKEN`",
+				errorAt(node, "the variable %s is not set", node.Value))
 		}
 		node.Tag, node.Value = "!!str", value
 	}
