@@ -12,6 +12,16 @@ func (e *Endpoint) WantsType(eventType string) bool {
 	})
 }
 
+// CoversPattern reports whether one of the patterns clearly matches every type that pattern matches.
+func CoversPattern(patterns []string, pattern string) bool {
+	// Only a * in the wider pattern can match a * in the other, so it also matches whatever that * stands for. Matching
+	// the shortest type too rules out "a.**", which unlike "a.*" matches "a.".
+	shortest := strings.ReplaceAll(pattern, "*", "")
+	return slices.ContainsFunc(patterns, func(wider string) bool {
+		return matchesPattern(wider, pattern) && (matchesPattern(wider, shortest) || !matchesPattern(pattern, shortest))
+	})
+}
+
 // matchesPattern reports whether pattern matches the whole of eventType. Each * matches any run of characters,
 // including dots. The run can be empty, except in a final ".*", which stands for the types below a prefix.
 func matchesPattern(pattern, eventType string) bool {

@@ -45,6 +45,23 @@ func TestPatterns(t *testing.T) {
 	}
 }
 
+func TestCoversPattern(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct{ wider, covers, misses string }{
+		{"*", "* a a.* *.b", ""},
+		{"order.*", "order.* order.paid order.*.added order.it*", "order. order.** order* * *.paid"},
+		{"*.created", "*.created order.created order.*.created", "order.* *created *.created*"},
+		{"order.paid", "order.paid", "order.paid* order.*"},
+	} {
+		for _, pattern := range strings.Fields(c.covers) {
+			require.True(t, CoversPattern([]string{"x", c.wider}, pattern), "%s should cover %s", c.wider, pattern)
+		}
+		for _, pattern := range strings.Fields(c.misses) {
+			require.False(t, CoversPattern([]string{"x", c.wider}, pattern), "%s should not cover %s", c.wider, pattern)
+		}
+	}
+}
+
 // FuzzPattern compares the matcher and the index with a regular expression.
 func FuzzPattern(f *testing.F) {
 	f.Add("order.*", "order.")

@@ -9,6 +9,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/egress"
+	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -35,7 +36,7 @@ func checkBroadcastsNotWidened(caller auth.Identity, spec, before *pb.Endpoint) 
 		}
 	}
 	for _, pattern := range spec.GetEventTypes() {
-		if !coversPattern(before.GetEventTypes(), pattern) {
+		if !registry.CoversPattern(before.GetEventTypes(), pattern) {
 			return apierr.Denied("event_types: %s add %q", why, pattern)
 		}
 	}
@@ -45,14 +46,6 @@ func checkBroadcastsNotWidened(caller auth.Identity, spec, before *pb.Endpoint) 
 		return apierr.Denied("filter: %s change or remove its filter", why)
 	}
 	return nil
-}
-
-// coversPattern reports whether one of the event type patterns clearly matches every type that pattern matches.
-func coversPattern(patterns []string, pattern string) bool {
-	return slices.ContainsFunc(patterns, func(wider string) bool {
-		prefix, isPrefix := strings.CutSuffix(wider, "*")
-		return wider == pattern || isPrefix && strings.HasPrefix(pattern, prefix)
-	})
 }
 
 // checkAuthNotLost rejects an update that gives only a Basic password to an endpoint with another kind of credentials.
