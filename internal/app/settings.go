@@ -44,10 +44,10 @@ type Settings struct {
 
 	GRPCCertFile, GRPCKeyFile, GRPCClientCAFile, GRPCCAFile string
 
-	NATSURL, NATSMonitorURL, NATSConfig                  string
+	NATSURL, NATSDomain, NATSMonitorURL, NATSConfig      string
 	NATSCredsFile, NATSCAFile, NATSCertFile, NATSKeyFile string
 	NATSReplicas                                         int
-	RedisURL, RedisCAFile                                string
+	RedisURL, RedisCAFile, RedisCertFile, RedisKeyFile   string
 
 	Retention, IdempotencyWindow, TakeoverAfter config.Duration
 	MaxStorage                                  config.Size

@@ -42,7 +42,7 @@ func (p *process) startNATS(context.Context) (err error) {
 
 func (p *process) openBroker(ctx context.Context) (err error) {
 	p.broker, err = broker.Connect(ctx, broker.Config{
-		Embedded: p.embedded, URL: secret.Text(p.NATSURL), MonitorURL: p.NATSMonitorURL,
+		Embedded: p.embedded, URL: secret.Text(p.NATSURL), Domain: p.NATSDomain, MonitorURL: p.NATSMonitorURL,
 		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
 		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention),
 		IdempotencyWindow: time.Duration(p.IdempotencyWindow),
@@ -93,7 +93,8 @@ func (p *process) openRedis(context.Context) (err error) {
 	if p.RedisURL == "" {
 		return nil
 	}
-	p.redis, err = redisconn.Open(p.RedisURL, p.RedisCAFile)
+	p.redis, err = redisconn.Open(p.RedisURL,
+		redisconn.TLS{CAFile: p.RedisCAFile, CertFile: p.RedisCertFile, KeyFile: p.RedisKeyFile})
 	if err != nil {
 		return err
 	}

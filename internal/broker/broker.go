@@ -40,6 +40,8 @@ type Config struct {
 	// Embedded is a server in this process. If it is set, URL, the files and MonitorURL are not used.
 	Embedded *embedded.Server
 	URL      secret.Text
+	// Domain is the JetStream domain. It is needed when JetStream is on the other side of a leaf node connection.
+	Domain string
 
 	CredsFile, CAFile, CertFile, KeyFile string
 
@@ -72,6 +74,9 @@ type Broker struct {
 	upgraded atomic.Bool
 	losses   lossLog
 
+	apiLevel      int // The JetStream API level at start-up.
+	consumerLimit int // The account's max_consumers at start-up, or 0 if it has none.
+
 	disks       diskReports
 	pressure    pressure
 	historySize atomic.Pointer[func(context.Context) int64]
@@ -84,6 +89,9 @@ type Broker struct {
 // Connect connects to NATS, and creates or upgrades the streams. It keeps trying until ctx ends, unless the error is
 // one that waiting cannot fix, such as wrong credentials.
 func Connect(ctx context.Context, config Config) (*Broker, error) {
+	if err := config.validateDomain(); err != nil {
+		return nil, err
+	}
 	b := &Broker{config: config}
 	b.ctx, b.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	b.setAside = promauto.With(config.Metrics).NewCounter(prometheus.CounterOpts{
@@ -96,6 +104,7 @@ func Connect(ctx context.Context, config Config) (*Broker, error) {
 	for {
 		err := b.open(ctx)
 		if err == nil {
+			b.warnIfOutdated()
 			b.warnIfNoFsync(ctx)
 			return b, nil
 		}
@@ -122,8 +131,7 @@ func (b *Broker) open(ctx context.Context) error {
 			return err
 		}
 		b.Conn = conn
-		b.js, err = jetstream.New(conn, jetstream.WithDefaultTimeout(RequestTimeout),
-			jetstream.WithPublishAsyncTimeout(RequestTimeout), jetstream.WithPublishAsyncMaxPending(1<<16))
+		b.js, err = newJetStream(conn, b.config.Domain)
 		if err != nil {
 			return permanentError{fmt.Errorf("create the JetStream client: %w", err)}
 		}
@@ -131,7 +139,12 @@ func (b *Broker) open(ctx context.Context) error {
 			return permanentError{err}
 		}
 	}
-	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
+	if b.config.Domain == "" { // With a domain, the connected server may only be passing the requests on.
+		if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
+			return err
+		}
+	}
+	if err := b.checkAccount(ctx); err != nil {
 		return err
 	}
 	if err := b.ensureStreams(ctx); err != nil {

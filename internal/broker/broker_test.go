@@ -65,7 +65,10 @@ func TestUpgradeAddsWhatIsNeededAndLowersNoLimit(t *testing.T) {
 }
 
 func TestOldServerIsAPermanentError(t *testing.T) {
-	_, permanent := errors.AsType[permanentError](checkVersion("2.11.9"))
+	_, permanent := errors.AsType[permanentError](checkVersion("2.12.9"))
 	require.True(t, permanent)
+	require.ErrorContains(t, checkAPILevel(3), "needs 2.14")
+	require.NoError(t, checkVersion("2.14.0"))
+	require.NoError(t, checkAPILevel(4))
 	require.NoError(t, checkVersion("2.15.3"))
 }

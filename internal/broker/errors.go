@@ -32,7 +32,24 @@ const (
 	codeStoreFailed     jetstream.ErrorCode = 10077
 	codeWrongSequence   jetstream.ErrorCode = 10071
 	codeWriteInProgress jetstream.ErrorCode = 10164
+
+	codeMaxConsumers     jetstream.ErrorCode = 10026
+	codeMaxStreams       jetstream.ErrorCode = 10027
+	codeInvalidConfig    jetstream.ErrorCode = 10052
+	codeNotClustered     jetstream.ErrorCode = 10074
+	codeMaxBytesRequired jetstream.ErrorCode = 10113
+	codeNoTier           jetstream.ErrorCode = 10120
+	// codeDuplicateInFlight means that a message with the same id is still being replicated.
+	codeDuplicateInFlight jetstream.ErrorCode = 10158
 )
+
+// errorCode returns JetStream's code for err, or 0 if err did not come from JetStream.
+func errorCode(err error) jetstream.ErrorCode {
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
+		return api.ErrorCode
+	}
+	return 0
+}
 
 // ClassifyError turns an error of the NATS client into one that callers can act on: ErrConflict, an "exhausted" API
 // error if storage is full, or an "unavailable" API error for anything else. It returns nil for nil.
@@ -49,6 +66,8 @@ func ClassifyError(err error) error {
 			return ErrConflict
 		case codeAccountFull, codeServerFull, codeStoreFailed:
 			return apierr.Exhausted("storage is full: %s", api.Description)
+		case codeMaxConsumers:
+			return apierr.Unavailable("the NATS account's max_consumers has been reached: raise it")
 		}
 	}
 	return apierr.Unavailable("the broker did not answer: %v", err)

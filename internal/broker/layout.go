@@ -80,7 +80,7 @@ func (b *Broker) ensureStreams(ctx context.Context) error {
 		}
 		handle, err := b.ensureStream(ctx, want)
 		if err != nil {
-			return fmt.Errorf("stream %s: %w", want.Name, err)
+			return fmt.Errorf("stream %s: %w", want.Name, b.explainLimit(err))
 		}
 		*field = newStream(b, handle)
 	}
@@ -97,6 +97,9 @@ func (b *Broker) ensureStreams(ctx context.Context) error {
 // of them request the same upgrade.
 func (b *Broker) ensureStream(ctx context.Context, want jetstream.StreamConfig) (jetstream.Stream, error) {
 	want.Replicas, want.MaxConsumers = b.config.Replicas, maxConsumers
+	if b.consumerLimit > 0 {
+		want.MaxConsumers = -1 // JetStream rejects a stream whose limit exceeds the account's, which applies anyway.
+	}
 	want.Metadata = map[string]string{formatKey: strconv.Itoa(format)}
 	if !want.AllowMsgSchedules { // JetStream does not allow DiscardNew together with schedules.
 		want.Discard = jetstream.DiscardNew
@@ -140,6 +143,9 @@ func upgrade(have, want jetstream.StreamConfig) jetstream.StreamConfig {
 	have.Duplicates = max(have.Duplicates, want.Duplicates)
 	have.Replicas = max(have.Replicas, want.Replicas)
 	have.Discard = want.Discard
+	if have.MaxConsumers == maxConsumers || have.MaxConsumers == -1 { // The account's limit may have come or gone.
+		have.MaxConsumers = want.MaxConsumers
+	}
 	have.AllowAtomicPublish = have.AllowAtomicPublish || want.AllowAtomicPublish
 	have.AllowMsgSchedules = have.AllowMsgSchedules || want.AllowMsgSchedules
 	have.AllowMsgTTL = have.AllowMsgTTL || want.AllowMsgTTL

@@ -169,7 +169,7 @@ func (m *monitor) save(ctx context.Context) error {
 		}
 	}
 	// This does not use group commit, which has already stopped when the last save is made.
-	if _, err := b.js.Publish(ctx, checkpointsSubject, data); err != nil {
+	if _, err := b.js.Publish(ctx, b.publishSubject(checkpointsSubject), data); err != nil {
 		return fmt.Errorf("store the stream checkpoints: %w", err)
 	}
 	m.saved, m.savedAt = current, time.Now()

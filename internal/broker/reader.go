@@ -61,6 +61,7 @@ func (s *Stream) read(filter string, after uint64, prefetch int, strict bool) *R
 		defer context.AfterFunc(incarnation, stop)()
 		at := readPosition{seq: after}
 		check := func() error { return nil }
+		var warnedAt time.Time
 		for {
 			err := s.consume(ctx, filter, &at, prefetch, check, msgs)
 			if ctx.Err() == nil {
@@ -71,6 +72,10 @@ func (s *Stream) read(filter string, after uint64, prefetch int, strict bool) *R
 					r.err = ErrReplaced
 				}
 				return
+			}
+			if errorCode(err) == codeMaxConsumers && time.Since(warnedAt) > time.Minute {
+				warnedAt = time.Now()
+				s.broker.config.Logger.Warn("cannot read a stream", "stream", s.Name, "error", ClassifyError(err))
 			}
 			s.broker.config.Logger.Debug("restarting a stream reader", "stream", s.Name, "error", err)
 			check = func() error { return s.checkPosition(ctx, incarnation, at, strict) }
@@ -114,21 +119,27 @@ func (s *Stream) checkPosition(ctx, incarnation context.Context, at readPosition
 func (s *Stream) consume(
 	ctx context.Context, filter string, at *readPosition, prefetch int, check func() error, out chan<- ReadMsg,
 ) error {
-	consumer, err := s.CreateConsumer(ctx, jetstream.ConsumerConfig{
+	config := jetstream.ConsumerConfig{
 		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: at.seq + 1,
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
-	})
+	}
+	consumer, err := s.CreateConsumer(ctx, config)
+	if errorCode(err) == codeNoTier { // The account allows only the stream's own number of replicas.
+		config.Replicas = 0
+		consumer, err = s.CreateConsumer(ctx, config)
+	}
 	if err != nil {
 		return fmt.Errorf("create a consumer: %w", err)
 	}
 	defer func() {
 		// There is no need to wait for the response: the server removes an inactive consumer in any case.
-		_ = s.broker.Conn.Publish("$JS.API.CONSUMER.DELETE."+s.Name+"."+consumer.CachedInfo().Name, nil)
+		_ = s.broker.Conn.Publish(s.broker.apiSubject("CONSUMER.DELETE."+s.Name+"."+consumer.CachedInfo().Name), nil)
 	}()
 	if err := check(); err != nil {
 		return err
 	}
 
+	prefetch = LimitPull(consumer, prefetch)
 	msgs, err := consumer.Messages(jetstream.PullMaxMessages(prefetch), jetstream.PullExpiry(5*time.Second),
 		jetstream.PullHeartbeat(time.Second), jetstream.WithMessagesErrOnMissingHeartbeat(true))
 	if err != nil {

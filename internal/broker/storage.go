@@ -65,8 +65,7 @@ func (b *Broker) Storage(ctx context.Context) (Storage, error) {
 	if err != nil {
 		return Storage{}, ClassifyError(err)
 	}
-	if replicas := int64(max(b.config.Replicas, 1)); account.Limits.MaxStore > 0 {
-		size, used := account.Limits.MaxStore/replicas, int64(account.Store)/replicas
+	if size, used := accountStorage(account, b.Events.CachedInfo().Config.Replicas); size > 0 {
 		facts.capacities = append(facts.capacities, capacity{size, used, size - used})
 	}
 	if disk, known := b.quorumDisk(); known {

@@ -89,7 +89,7 @@ func (s *Stream) lastFromLeader(ctx context.Context, subject string) (StoredMsg,
 func (s *Stream) getFromLeader(ctx context.Context, request string) (StoredMsg, error) {
 	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
 	defer cancel()
-	reply, err := s.broker.Conn.RequestWithContext(ctx, "$JS.API.STREAM.MSG.GET."+s.Name, []byte(request))
+	reply, err := s.broker.Conn.RequestWithContext(ctx, s.broker.apiSubject("STREAM.MSG.GET."+s.Name), []byte(request))
 	if err != nil {
 		return StoredMsg{}, ClassifyError(err)
 	}

@@ -168,6 +168,9 @@ func (w *writer) storeAtomically(group []*Write) bool {
 func (w *writer) storeOneByOne(group []*Write) {
 	futures := make([]jetstream.PubAckFuture, len(group))
 	for i, write := range group {
+		write.msg = &nats.Msg{
+			Subject: w.broker.publishSubject(write.msg.Subject), Header: write.msg.Header, Data: write.msg.Data,
+		}
 		// The client's own retries are turned off, because they would change the order of the messages.
 		future, err := w.broker.js.PublishMsgAsync(write.msg, jetstream.WithRetryAttempts(0))
 		if err != nil {
@@ -184,10 +187,32 @@ func (w *writer) storeOneByOne(group []*Write) {
 		case ack := <-future.Ok():
 			group[i].finish(PubAck{Seq: ack.Sequence, Duplicate: ack.Duplicate}, nil)
 		case err := <-future.Err():
+			if errorCode(err) == codeDuplicateInFlight {
+				go w.resolveDuplicate(group[i])
+				continue
+			}
 			w.broker.observeWrite(err)
 			group[i].finish(PubAck{}, err)
 		case <-w.broker.ctx.Done():
 			group[i].finish(PubAck{}, nats.ErrConnectionClosed)
+		}
+	}
+}
+
+// resolveDuplicate finishes a write whose message id belongs to a message that is still being replicated, whether from
+// this group or from another process. It publishes the message again until JetStream knows the first one's sequence.
+func (w *writer) resolveDuplicate(write *Write) {
+	ctx, cancel := context.WithTimeout(w.broker.ctx, RequestTimeout)
+	defer cancel()
+	for delay := time.Millisecond; ; delay = min(2*delay, 100*time.Millisecond) {
+		ack, err := w.broker.js.PublishMsg(ctx, write.msg)
+		if err == nil {
+			write.finish(PubAck{Seq: ack.Sequence, Duplicate: ack.Duplicate}, nil)
+			return
+		}
+		if errorCode(err) != codeDuplicateInFlight || !Sleep(ctx, delay) {
+			write.finish(PubAck{}, err)
+			return
 		}
 	}
 }

@@ -99,6 +99,7 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		f.Var(&s.MaxStorage, "max-storage",
 			"reject events once this much is stored, such as 20GiB (default: by the broker's capacity)")
 		f.StringVar(&s.NATSURL, "nats-url", "", "the `URL` of NATS; several with commas")
+		f.StringVar(&s.NATSDomain, "nats-domain", "", "the JetStream `domain`, if JetStream is behind a leaf node")
 		f.IntVar(&s.NATSReplicas, "nats-replicas", 1, "how many copies of each stream NATS keeps")
 		f.StringVar(&s.NATSMonitorURL, "nats-monitor-url", "", "the `URL` of NATS's monitoring port, to check that it fsyncs")
 		f.StringVar(&s.NATSCredsFile, "nats-creds-file", "", "a NATS credentials `file`")
@@ -107,6 +108,8 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		f.StringVar(&s.NATSKeyFile, "nats-key-file", "", "a `file` with that certificate's key")
 		f.StringVar(&s.RedisURL, "redis-url", "", "the `URL` of Redis: a single server, Sentinel or Cluster")
 		f.StringVar(&s.RedisCAFile, "redis-ca-file", "", "a `file` with more roots to trust for Redis")
+		f.StringVar(&s.RedisCertFile, "redis-cert-file", "", "a `file` with a client certificate for Redis")
+		f.StringVar(&s.RedisKeyFile, "redis-key-file", "", "a `file` with that certificate's key")
 	})
 	group(has(app.Ingest|app.Dispatcher), func(f *pflag.FlagSet) {
 		f.StringVar(&s.OTLPEndpoint, "otlp-endpoint", "", "send traces to the OTLP/HTTP collector at this `URL`")

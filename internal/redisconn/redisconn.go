@@ -8,34 +8,29 @@
 package redisconn
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
-
-	"github.com/ringback-dev/ringback/internal/api/lenient"
 )
 
-// Open returns a client that connects on first use. Its commands fail within seconds while Redis is unavailable. caFile
-// optionally names a PEM file of additional root certificates.
-func Open(url, caFile string) (redis.UniversalClient, error) {
+// Open returns a client that connects on first use. Its commands fail within seconds while Redis is unavailable.
+func Open(url string, files TLS) (redis.UniversalClient, error) {
 	to, err := parse(url)
 	if err != nil {
 		return nil, err
 	}
 	options := to.options
 	if to.secure {
-		options.TLSConfig, err = newTLSConfig(caFile)
+		options.TLSConfig, err = files.config()
 		if err != nil {
 			return nil, err
 		}
-	} else if caFile != "" {
-		return nil, errors.New("--redis-ca-file needs a URL that starts with rediss")
+	} else if files != (TLS{}) {
+		return nil, errors.New(
+			"--redis-ca-file, --redis-cert-file and --redis-key-file need a URL that starts with rediss")
 	}
 	options.DialTimeout, options.DialerRetries = time.Second, 1
 	options.ReadTimeout, options.WriteTimeout, options.PoolTimeout = 2*time.Second, 2*time.Second, 2*time.Second
@@ -51,23 +46,4 @@ func Open(url, caFile string) (redis.UniversalClient, error) {
 func Addrs(url string) ([]string, error) {
 	to, err := parse(url)
 	return to.options.Addrs, err
-}
-
-func newTLSConfig(caFile string) (*tls.Config, error) {
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if caFile == "" {
-		return config, nil
-	}
-	roots, err := lenient.File(caFile)
-	if err != nil {
-		return nil, fmt.Errorf("--redis-ca-file: %w", err)
-	}
-	config.RootCAs, err = x509.SystemCertPool()
-	if err != nil {
-		config.RootCAs = x509.NewCertPool()
-	}
-	if !config.RootCAs.AppendCertsFromPEM(roots) {
-		return nil, fmt.Errorf("--redis-ca-file: %s holds no PEM certificate", caFile)
-	}
-	return config, nil
 }

@@ -43,7 +43,7 @@ func TestErrorsHideThePassword(t *testing.T) {
 		"redis+sentinel://:hunter2@a":  "master's name",
 		"redis://a?password=hunter2":   "no parameters",
 	} {
-		_, err := Open(url, "")
+		_, err := Open(url, TLS{})
 		require.ErrorContains(t, err, want, url)
 		require.NotContains(t, err.Error(), "hunter2")
 	}
@@ -52,7 +52,7 @@ func TestErrorsHideThePassword(t *testing.T) {
 func TestTLSAndPassword(t *testing.T) {
 	server, caFile := redistest.StartTLS(t, "hunter2")
 	ping := func(password, caFile string) error {
-		client, err := Open("rediss://:"+password+"@"+server.Addr, caFile)
+		client, err := Open("rediss://:"+password+"@"+server.Addr, TLS{CAFile: caFile})
 		require.NoError(t, err)
 		defer client.Close()
 		return client.Ping(t.Context()).Err()
@@ -60,6 +60,19 @@ func TestTLSAndPassword(t *testing.T) {
 	require.NoError(t, ping("hunter2", caFile))
 	require.ErrorContains(t, ping("hunter3", caFile), "WRONGPASS")
 	require.ErrorContains(t, ping("hunter2", ""), "certificate")
+}
+
+func TestInvalidTLSFilesAreNamed(t *testing.T) {
+	for want, files := range map[string]TLS{
+		"together":           {CertFile: "cert.pem"},
+		"--redis-cert-file:": {CertFile: "missing.pem", KeyFile: "missing.pem"},
+		"--redis-ca-file:":   {CAFile: "missing.pem"},
+	} {
+		_, err := Open("rediss://127.0.0.1", files)
+		require.ErrorContains(t, err, want)
+		_, err = Open("redis://127.0.0.1", files)
+		require.ErrorContains(t, err, "starts with rediss")
+	}
 }
 
 func FuzzParse(f *testing.F) {

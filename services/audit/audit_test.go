@@ -50,7 +50,7 @@ type fixture struct {
 func quiet() *slog.Logger { return slog.New(slog.DiscardHandler) }
 
 func onRedis(t *testing.T, url string) packed.Store {
-	client, err := redisconn.Open(url, "")
+	client, err := redisconn.Open(url, redisconn.TLS{})
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return redis.New(client)

@@ -50,7 +50,7 @@ func BenchmarkHistory(b *testing.B) {
 		return info.Size()
 	})
 
-	client, err := redisconn.Open(redistest.Start(b).URL(), "")
+	client, err := redisconn.Open(redistest.Start(b).URL(), redisconn.TLS{})
 	require.NoError(b, err)
 	defer client.Close()
 	measureHistory(b, &table, "Redis", redis.New(client), func() int64 {

@@ -2,6 +2,7 @@ package harness
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -42,9 +43,12 @@ func (p *Process) Do(t testing.TB, command string) string {
 }
 
 // NewBroker prepares `ringback nats`. config is optional and in nats-server's format; the listen address and the store
-// directory are added to it.
+// directory are added to it. If RINGBACK_TEST_NATS_SERVER names a nats-server binary, that is used instead.
 func NewBroker(t testing.TB, config string) *Process {
 	t.Helper()
+	if path := os.Getenv("RINGBACK_TEST_NATS_SERVER"); path != "" {
+		return newNATSServer(t, path, cmp.Or(config, "jetstream { sync_interval: always }"))
+	}
 	p := NewProcess(t, "nats", brokerBinary(t), "nats")
 	p.Addr, p.OpsAddr = Addr(t), Addr(t)
 	p.Set("ops-addr", p.OpsAddr)
@@ -55,6 +59,19 @@ func NewBroker(t testing.TB, config string) *Process {
 	}
 	config = fmt.Sprintf("listen: %q\nstore_dir: %q\n%s\n", p.Addr, filepath.Join(p.Dir, "data"), config)
 	p.Set("nats-config", WriteFile(t, "nats.conf", config))
+	return p
+}
+
+func newNATSServer(t testing.TB, path, config string) *Process {
+	p := NewProcess(t, "nats", path)
+	p.Addr, p.OpsAddr = Addr(t), Addr(t)
+	config = fmt.Sprintf("listen: %q\nhttp: %q\nstore_dir: %q\n%s\n",
+		p.Addr, p.OpsAddr, filepath.Join(p.Dir, "data"), config)
+	p.Args = []string{"--jetstream", "--config", WriteFile(t, "nats.conf", config)}
+	p.ready = func() error {
+		_, err := p.Ops("/healthz")
+		return err
+	}
 	return p
 }
 

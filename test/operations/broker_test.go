@@ -114,7 +114,7 @@ func TestOldBrokerVersionIsRejected(t *testing.T) {
 			return
 		}
 		defer conn.Close()
-		fmt.Fprint(conn, `INFO {"version": "2.11.9", "headers": true, "max_payload": 1048576}`+"\r\n")
+		fmt.Fprint(conn, `INFO {"version": "2.12.0", "headers": true, "max_payload": 1048576}`+"\r\n")
 		for lines := bufio.NewScanner(conn); lines.Scan(); {
 			if lines.Text() == "PING" {
 				fmt.Fprint(conn, "PONG\r\n")
@@ -125,7 +125,7 @@ func TestOldBrokerVersionIsRejected(t *testing.T) {
 	up := harness.Up(t, harness.Set("nats-url", listener.Addr().String()), harness.Unstarted()).Process(harness.Ingest)
 	up.Launch(t)
 	require.Equal(t, 1, up.Wait(t))
-	require.Contains(t, up.Log(), "nats-server 2.11.9 is too old")
+	require.Contains(t, up.Log(), "nats-server 2.12.0 is too old")
 }
 
 func TestFullStorageRejectsEventsAndEvictsNothing(t *testing.T) {

@@ -27,14 +27,15 @@ func TestStoresWithTLSAndCredentials(t *testing.T) {
 		natsPassword, server.CertFile, server.KeyFile, ca.File))
 	redisAddr := harness.Addr(t)
 	redis := harness.NewRedis(t, "--requirepass", redisPassword, "--tls-port", harness.Port(redisAddr),
-		"--tls-cert-file", server.CertFile, "--tls-key-file", server.KeyFile, "--tls-auth-clients", "no")
+		"--tls-cert-file", server.CertFile, "--tls-key-file", server.KeyFile, "--tls-ca-cert-file", ca.File)
 	broker.Start(t)
 	redis.Start(t)
 
 	sys := harness.Up(t,
 		harness.Set("nats-url", "tls://ringback:"+natsPassword+"@"+broker.Addr), harness.Set("nats-ca-file", ca.File),
 		harness.Set("nats-cert-file", client.CertFile), harness.Set("nats-key-file", client.KeyFile),
-		harness.Set("redis-url", "rediss://:"+redisPassword+"@"+redisAddr), harness.Set("redis-ca-file", ca.File))
+		harness.Set("redis-url", "rediss://:"+redisPassword+"@"+redisAddr), harness.Set("redis-ca-file", ca.File),
+		harness.Set("redis-cert-file", client.CertFile), harness.Set("redis-key-file", client.KeyFile))
 	requireDelivers(t, sys)
 
 	up := sys.Process(harness.Ingest)
@@ -56,6 +57,17 @@ func TestStoresWithTLSAndCredentials(t *testing.T) {
 
 func TestBrokerWithAnOperatorAndACredentialsFile(t *testing.T) {
 	t.Parallel()
+	config, credsFile := operatorMode(t, jwt.OperatorLimits{JetStreamLimits: jwt.JetStreamLimits{
+		MemoryStorage: 1 << 30, DiskStorage: 1 << 30, Streams: -1, Consumer: -1,
+	}})
+	broker := harness.NewBroker(t, "jetstream { sync_interval: always }\n"+config)
+	broker.Start(t)
+	requireDelivers(t, harness.Up(t, harness.Set("nats-url", broker.Addr), harness.Set("nats-creds-file", credsFile)))
+}
+
+// operatorMode returns the server configuration for an operator with one account, which has the JetStream limits of
+// limits, and the credentials file of a user of that account.
+func operatorMode(t *testing.T, limits jwt.OperatorLimits) (config, credsFile string) {
 	newKey := func(create func() (nkeys.KeyPair, error)) (nkeys.KeyPair, string) {
 		key, err := create()
 		require.NoError(t, err)
@@ -73,21 +85,17 @@ func TestBrokerWithAnOperatorAndACredentialsFile(t *testing.T) {
 	_, systemID := newKey(nkeys.CreateAccount)
 	user, userID := newKey(nkeys.CreateUser)
 	rights := jwt.NewAccountClaims(accountID)
-	rights.Limits.JetStreamLimits = jwt.JetStreamLimits{
-		MemoryStorage: 1 << 30, DiskStorage: 1 << 30, Streams: -1, Consumer: -1,
-	}
+	rights.Limits.JetStreamLimits = limits.JetStreamLimits
+	rights.Limits.JetStreamTieredLimits = limits.JetStreamTieredLimits
 	seed, err := user.Seed()
 	require.NoError(t, err)
 	creds, err := jwt.FormatUserConfig(signed(jwt.NewUserClaims(userID), account), seed)
 	require.NoError(t, err)
 
-	broker := harness.NewBroker(t, fmt.Sprintf(`jetstream { sync_interval: always }
-		operator: %q, system_account: %s, resolver: MEMORY
+	config = fmt.Sprintf(`operator: %q, system_account: %s, resolver: MEMORY
 		resolver_preload { %s: %q, %s: %q }`, signed(jwt.NewOperatorClaims(operatorID), operator), systemID,
-		systemID, signed(jwt.NewAccountClaims(systemID), operator), accountID, signed(rights, operator)))
-	broker.Start(t)
-	requireDelivers(t, harness.Up(t, harness.Set("nats-url", broker.Addr),
-		harness.Set("nats-creds-file", harness.WriteFile(t, "user.creds", string(creds)))))
+		systemID, signed(jwt.NewAccountClaims(systemID), operator), accountID, signed(rights, operator))
+	return config, harness.WriteFile(t, "user.creds", string(creds))
 }
 
 func TestGRPCWithClientCertificates(t *testing.T) {

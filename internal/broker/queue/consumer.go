@@ -122,7 +122,7 @@ func (c *Consumer) Fetch(ctx context.Context, n int, handle func(*Message)) (int
 		}
 	}
 	requestedAt := time.Now()
-	batch, err := c.handle.Fetch(n, jetstream.FetchMaxWait(fetchWait))
+	batch, err := c.handle.Fetch(broker.LimitPull(c.handle, n), jetstream.FetchMaxWait(fetchWait))
 	if err != nil {
 		return 0, broker.ClassifyError(err)
 	}

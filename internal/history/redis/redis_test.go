@@ -14,7 +14,7 @@ import (
 )
 
 func open(t *testing.T, url, caFile string) *redis.Store {
-	client, err := redisconn.Open(url, caFile)
+	client, err := redisconn.Open(url, redisconn.TLS{CAFile: caFile})
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return redis.New(client)
