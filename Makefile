@@ -8,7 +8,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 # Using the same flags everywhere lets the build, the checks and the tests share the build cache.
 export GOFLAGS += -trimpath
 
-.PHONY: build help run test test-unit faults bench dist lint generate check-generated released-protos
+.PHONY: build help run test test-unit test-oldest-nats faults bench dist lint generate check-generated released-protos
 
 build: ## Build bin/ringback (the default target)
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ringback ./cmd/ringback
@@ -28,6 +28,15 @@ test: ## Run every test with the race detector, after offering to install what t
 test-unit: ## Run the unit tests, which need redis-server but no browser
 	@command -v redis-server >/dev/null || { echo 'The unit tests need redis-server. Install it first.' >&2; exit 1; }
 	go test ./...
+
+OLDEST_NATS := v2.14.0
+
+test-oldest-nats: build ## Run the tests that depend on the broker against the oldest supported nats-server
+	scripts/install-test-needs
+	GOWORK=off GOBIN='$(CURDIR)/$(TOOLS)' go install github.com/nats-io/nats-server/v2@$(OLDEST_NATS)
+	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' RINGBACK_TEST_NATS_SERVER='$(CURDIR)/$(TOOLS)/nats-server' \
+		go test -count=1 ./test/operations ./test/resilience \
+		-run 'AccountLimits|Domain|ReplicaTier|OutdatedBroker|DeliveryRules|StreamsAreLost|BrokerIsRestored'
 
 faults: build ## Run the long fault suite (ARGS='-seed 7' picks another schedule)
 	scripts/install-test-needs

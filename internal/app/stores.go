@@ -102,10 +102,17 @@ func (p *process) openRedis(context.Context) (err error) {
 	return nil
 }
 
-func (p *process) openHistory(context.Context) error {
+func (p *process) openHistory(ctx context.Context) error {
 	var store packed.Store
 	if p.redis != nil {
-		store = redis.New(p.redis)
+		shared := redis.New(p.redis)
+		if p.Roles.Any(Audit) {
+			if policy := shared.EvictionPolicy(ctx); policy != "" {
+				p.logger.Warn("Redis evicts the history when it is full, and lists then fail until it is rebuilt: "+
+					"set maxmemory-policy to noeviction", "policy", policy)
+			}
+		}
+		store = shared
 	} else {
 		file, err := sqlite.Open(p.path(historyFile), p.logger)
 		if err != nil {

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 
 	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/id"
 )
 
 // A Position says how much of each stream has been applied to the history.
@@ -38,27 +39,30 @@ func (m Checkpoint) later(other Checkpoint) Checkpoint {
 // produces a different head and the head can be used for compare-and-set.
 type head struct {
 	Position
-	raw string
+	build build
+	raw   string
 }
 
-func newHead(p Position) head {
+func newHead(p Position, b build) head {
 	e := encoder{}.text(p.Epoch).int(int64(p.Events.Seq)).int(p.Events.Time)
 	e = e.int(int64(p.Attempts.Seq)).int(p.Attempts.Time)
-	return head{p, string(e.text(rand.Text()))}
+	e = e.text(b.id).int(int64(b.events)).int(int64(b.attempts))
+	return head{p, b, string(e.text(rand.Text()))}
 }
 
 // decodeHead decodes a stored head. A missing or damaged one yields an empty epoch, which causes a rebuild.
 func decodeHead(raw string) head {
 	d := decoder{data: []byte(raw)}
 	p := Position{d.text(), Checkpoint{uint64(d.int()), d.int()}, Checkpoint{uint64(d.int()), d.int()}}
+	b := build{d.text(), uint64(d.int()), uint64(d.int())}
 	if d.err != nil {
 		return head{raw: raw}
 	}
-	return head{p, raw}
+	return head{p, b, raw}
 }
 
-func (h *History) heads(ctx context.Context) ([]head, error) {
-	return readShards(h, AllTenants, func(shard packed.Map) ([]head, error) {
+func (h *History) heads(ctx context.Context, tenant id.UID) ([]head, error) {
+	return readShards(h, tenant, func(shard packed.Map) ([]head, error) {
 		raw, err := h.store.Head(ctx, shard.Shard)
 		return []head{decodeHead(raw)}, err
 	})
@@ -66,7 +70,12 @@ func (h *History) heads(ctx context.Context) ([]head, error) {
 
 // Position returns the position that every shard has reached in the streams of the given epoch.
 func (h *History) Position(ctx context.Context, epoch string) (Position, error) {
-	heads, err := h.heads(ctx)
+	return h.TenantPosition(ctx, AllTenants, epoch)
+}
+
+// TenantPosition is like Position, but considers only the tenant's shard.
+func (h *History) TenantPosition(ctx context.Context, tenant id.UID, epoch string) (Position, error) {
+	heads, err := h.heads(ctx, tenant)
 	if err != nil {
 		return Position{}, err
 	}

@@ -3,6 +3,7 @@ package history
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -20,7 +21,7 @@ type Writer struct {
 
 // Writer returns a Writer that starts from the store's current heads.
 func (h *History) Writer(ctx context.Context) (*Writer, error) {
-	heads, err := h.heads(ctx)
+	heads, err := h.heads(ctx, AllTenants)
 	return &Writer{h, heads}, err
 }
 
@@ -29,7 +30,7 @@ func (w *Writer) Position(epoch string) Position { return minPosition(w.heads, e
 
 // Check returns packed.ErrConflict if the store has changed since the Writer last read or wrote it.
 func (w *Writer) Check(ctx context.Context) error {
-	heads, err := w.history.heads(ctx)
+	heads, err := w.history.heads(ctx, AllTenants)
 	if err == nil && !slices.Equal(heads, w.heads) {
 		return packed.ErrConflict
 	}
@@ -44,9 +45,9 @@ func (w *Writer) Furthest() (Position, bool) {
 	return furthest.Position, applied(furthest) > 0
 }
 
-// Reset empties each shard for whose position stale returns true, so that the streams of the given epoch are applied to
-// it from the beginning. It reports whether there was such a shard.
-func (w *Writer) Reset(ctx context.Context, epoch string, stale func(Position) bool) (emptied bool, err error) {
+// Reset empties each shard for whose position stale returns true, so that the streams are applied to it from the
+// beginning. end is where the streams end now. It reports whether there was such a shard.
+func (w *Writer) Reset(ctx context.Context, end Position, stale func(Position) bool) (emptied bool, err error) {
 	if !slices.ContainsFunc(w.heads, func(h head) bool { return stale(h.Position) }) {
 		return false, nil
 	}
@@ -54,7 +55,7 @@ func (w *Writer) Reset(ctx context.Context, epoch string, stale func(Position) b
 		if !stale(w.heads[shard.Shard].Position) {
 			return nil
 		}
-		next := newHead(Position{Epoch: epoch})
+		next := newHead(Position{Epoch: end.Epoch}, build{rand.Text(), end.Events.Seq, end.Attempts.Seq})
 		err := shard.Store.Write(ctx, shard.Shard, packed.Change{
 			OldHead: w.heads[shard.Shard].raw, Head: next.raw, Clear: true,
 		})
@@ -82,7 +83,7 @@ func (w *Writer) commit(ctx context.Context, c *change, p Position) error {
 	if err := c.writeTotals(ctx); err != nil {
 		return err
 	}
-	next := newHead(p)
+	next := newHead(p, w.heads[c.tx.Shard].build)
 	err := c.tx.Commit(ctx, w.heads[c.tx.Shard].raw, next.raw)
 	if err == nil {
 		w.heads[c.tx.Shard] = next

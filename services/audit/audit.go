@@ -109,7 +109,11 @@ func (a *Audit) begin(ctx context.Context, rebuild bool) (*follower, error) {
 		}
 		rebuild = rebuild || !intact
 	}
-	emptied, err := writer.Reset(ctx, info.Epoch, func(p history.Position) bool { return rebuild || !within(p, info) })
+	end := history.Position{
+		Epoch:  info.Epoch,
+		Events: history.Checkpoint{Seq: info.Last.Events}, Attempts: history.Checkpoint{Seq: info.Last.Attempts},
+	}
+	emptied, err := writer.Reset(ctx, end, func(p history.Position) bool { return rebuild || !within(p, info) })
 	if err != nil {
 		return nil, fmt.Errorf("reset history: %w", err)
 	}

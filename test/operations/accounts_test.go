@@ -93,12 +93,16 @@ func TestClusterWithLimitsForOneReplicaTier(t *testing.T) {
 	}})
 	routes := []string{harness.Addr(t), harness.Addr(t), harness.Addr(t)}
 	var urls []string
+	var brokers []*harness.Process
 	for i, route := range routes {
 		broker := harness.NewBroker(t, fmt.Sprintf("server_name: n%d\njetstream {}\n%s\n"+
 			`cluster { name: test, listen: %q, no_advertise: true, routes: ["nats://%s"] }`,
 			i, config, route, strings.Join(routes, `", "nats://`)))
 		broker.Launch(t)
-		urls = append(urls, broker.Addr)
+		urls, brokers = append(urls, broker.Addr), append(brokers, broker)
+	}
+	for _, broker := range brokers {
+		broker.AwaitReady(t)
 	}
 	sys := harness.Up(t, harness.Set("nats-url", strings.Join(urls, ",")), harness.Set("nats-replicas", "3"),
 		harness.Set("nats-creds-file", credsFile))
@@ -135,4 +139,15 @@ func TestClusterWithLimitsForOneReplicaTier(t *testing.T) {
 			require.Less(t, accepted, 80, "the storage guard does not see the tier's limit")
 		}
 	})
+}
+
+// `make test-oldest-nats` runs this with a server that must be warned of.
+func TestOnlyAnOutdatedBrokerIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	broker := harness.NewBroker(t, "")
+	broker.Start(t)
+	sys := harness.Up(t, harness.Set("nats-url", broker.Addr))
+	outdated := strings.HasPrefix(harness.JetStream(t, broker.Addr).Conn().ConnectedServerVersion(), "2.14.")
+	require.Equal(t, outdated, strings.Contains(sys.Log(), "older than 2.15"))
+	requireRetriesInOrder(t, sys)
 }

@@ -27,6 +27,6 @@ func listStreams(t *testing.T, js jetstream.JetStream) []*jetstream.StreamInfo {
 		streams = append(streams, info)
 	}
 	require.NoError(t, list.Err())
-	require.Len(t, streams, 8)
+	require.Len(t, streams, 9)
 	return streams
 }

@@ -42,7 +42,8 @@ func TestSizing(t *testing.T) {
 			size[0] += int(stream.State.Bytes)
 		}
 		size[1], _ = strconv.Atoi(strings.TrimPrefix(sys.Redis.Do(t,
-			"MEMORY USAGE ringback:history:v2:{1/1} SAMPLES 0"), ":"))
+			`EVAL "local sum = 0 for _, key in ipairs(redis.call('KEYS', 'ringback:history:*')) do `+
+				`sum = sum + redis.call('MEMORY', 'USAGE', key, 'SAMPLES', 0) end return sum" 0`), ":"))
 		if n >= 5000 { // Fewer events make no measurable difference to the heap.
 			size[2] = idleHeap(t, broker)
 		}

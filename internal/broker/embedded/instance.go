@@ -41,7 +41,8 @@ func startInstance(config Config) (*instance, error) {
 		options.JetStreamMaxStore = measureSpace(in.dir).total
 	}
 	var logins []nats.Option
-	if !options.DontListen {
+	// With an operator, only its accounts can create users, and a failed login would delay the start by ten seconds.
+	if !options.DontListen && len(options.TrustedOperators)+len(options.TrustedKeys) == 0 {
 		logins = addReporterUsers(options)
 	}
 	in.Server, err = server.NewServer(options)

@@ -56,7 +56,7 @@ func (r *fixture) reset() {
 	var err error
 	r.writer, err = r.history.Writer(r.Context())
 	require.NoError(r, err)
-	_, err = r.writer.Reset(r.Context(), epoch, always)
+	_, err = r.writer.Reset(r.Context(), history.Position{Epoch: epoch}, always)
 	require.NoError(r, err)
 }
 
@@ -388,7 +388,7 @@ func testWriters(r *fixture) {
 	r.publish(acme, "t", "", "main")
 	require.ErrorIs(r, competitor.Check(r.Context()), packed.ErrConflict)
 	require.ErrorIs(r, competitor.Apply(r.Context(), batchOf(r.messages)), packed.ErrConflict)
-	_, err = competitor.Reset(r.Context(), "other", always)
+	_, err = competitor.Reset(r.Context(), history.Position{Epoch: "other"}, always)
 	require.ErrorIs(r, err, packed.ErrConflict)
 	require.Equal(r, want, r.dump())
 

@@ -25,9 +25,11 @@ type AttemptPage struct {
 
 // Attempts lists a delivery's attempts, oldest first.
 func (r *Reader) Attempts(ctx context.Context, row history.Delivery, page AttemptPage) ([]*pb.Attempt, error) {
-	attempts, err := r.history.Attempts(ctx, &row, page.From, page.Limit)
+	attempts, err := readComplete(ctx, r, row.Tenant, func() ([]history.Attempt, error) {
+		return r.history.Attempts(ctx, &row, page.From, page.Limit)
+	})
 	if err != nil {
-		return nil, storeError(ctx, err)
+		return nil, err
 	}
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	for i, attempt := range attempts {
@@ -41,9 +43,11 @@ func (r *Reader) Attempts(ctx context.Context, row history.Delivery, page Attemp
 func (r *Reader) EndpointAttempts(
 	ctx context.Context, filter history.AttemptFilter, limit int,
 ) ([]*pb.Attempt, []history.AttemptCursor, error) {
-	attempts, err := r.history.EndpointAttempts(ctx, filter, limit)
+	attempts, err := readComplete(ctx, r, filter.Tenant, func() ([]history.EndpointAttempt, error) {
+		return r.history.EndpointAttempts(ctx, filter, limit)
+	})
 	if err != nil {
-		return nil, nil, storeError(ctx, err)
+		return nil, nil, err
 	}
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	cursors := make([]history.AttemptCursor, len(attempts))

@@ -45,8 +45,9 @@ func parse(prefix id.Prefix, what, text string) (id.ID, error) {
 // Rows returns up to limit deliveries that match the filter.
 func (r *Reader) Rows(ctx context.Context, filter history.Filter, limit int) ([]history.Delivery, error) {
 	filter.Tenant = scope(filter.Tenant)
-	rows, err := r.history.List(ctx, filter, limit)
-	return rows, storeError(ctx, err)
+	return readComplete(ctx, r, filter.Tenant, func() ([]history.Delivery, error) {
+		return r.history.List(ctx, filter, limit)
+	})
 }
 
 // Reread returns the current state of some of a tenant's deliveries, by id.

@@ -12,8 +12,10 @@ import (
 // FindEvents returns the locations of up to limit events that match the filter, newest first.
 func (r *Reader) FindEvents(ctx context.Context, filter history.EventFilter, limit int) ([]history.Event, error) {
 	filter.Tenant = scope(filter.Tenant)
-	found, err := r.history.ListEvents(ctx, filter, limit)
-	return found, storeError(ctx, err)
+	// A tenant's list includes broadcasts, which may be in another shard.
+	return readComplete(ctx, r, history.AllTenants, func() ([]history.Event, error) {
+		return r.history.ListEvents(ctx, filter, limit)
+	})
 }
 
 // ReadEvents reads the event at each location. An element of the result is the zero Event if the event is no longer in

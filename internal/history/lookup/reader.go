@@ -76,17 +76,22 @@ func (r *Reader) catchUp(ctx context.Context) (eventlog.Position, error) {
 	if err != nil {
 		return eventlog.Position{}, err
 	}
+	return info.Last, awaitNoLag(ctx, func() (uint64, error) { return r.lag(ctx, info) })
+}
+
+// awaitNoLag polls measure until it returns 0 or fails. It returns ErrBehind after catchUpTimeout.
+func awaitNoLag(ctx context.Context, measure func() (uint64, error)) error {
 	began := time.Now()
 	for {
-		lag, err := r.lag(ctx, info)
+		lag, err := measure()
 		waited := time.Since(began)
 		switch {
 		case err != nil || lag == 0:
-			return info.Last, err
+			return err
 		case waited > catchUpTimeout:
-			return info.Last, ErrBehind
+			return ErrBehind
 		case !broker.Sleep(ctx, 5*time.Millisecond+waited/10):
-			return info.Last, ctx.Err()
+			return ctx.Err()
 		}
 	}
 }

@@ -16,15 +16,19 @@ import (
 // be a multiple of history.BucketWidth.
 func (r *Reader) Stats(ctx context.Context, of history.Scope, window, step time.Duration) (*pb.Stats, error) {
 	of.Tenant = scope(of.Tenant)
+	return readComplete(ctx, r, of.Tenant, func() (*pb.Stats, error) { return r.stats(ctx, of, window, step) })
+}
+
+func (r *Reader) stats(ctx context.Context, of history.Scope, window, step time.Duration) (*pb.Stats, error) {
 	backlog, oldest, err := r.history.Backlog(ctx, of)
 	if err != nil {
-		return nil, storeError(ctx, err)
+		return nil, err
 	}
 	now := time.Now()
 	start := time.Unix(0, now.Add(-window).UnixNano()/int64(step)*int64(step))
 	buckets, err := r.history.Buckets(ctx, of, start)
 	if err != nil {
-		return nil, storeError(ctx, err)
+		return nil, err
 	}
 
 	var all history.Totals
@@ -58,6 +62,7 @@ func mean(t history.Totals) *durationpb.Duration {
 func (r *Reader) TenantTotals(
 	ctx context.Context, tenants []id.UID, from time.Time,
 ) (map[id.UID]history.TenantTotals, error) {
-	totals, err := r.history.TenantTotals(ctx, tenants, from)
-	return totals, storeError(ctx, err)
+	return readComplete(ctx, r, history.AllTenants, func() (map[id.UID]history.TenantTotals, error) {
+		return r.history.TenantTotals(ctx, tenants, from)
+	})
 }

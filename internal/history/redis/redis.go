@@ -1,14 +1,18 @@
 // Package redis stores the history's blocks in Redis: a single server, Sentinel or Cluster. It is used whenever a Redis
 // URL is configured, and lets several audit and query processes share one history.
 //
-// Each shard is one sorted set in lexicographic order. The shard's head is a member of the same set, so anything that
-// loses or rolls back the blocks (eviction, a flush, a failover, an old snapshot) does the same to the stream position,
-// and the missing data is applied again.
+// A shard consists of segments and a root. Each segment is a sorted set that holds one range of the blocks in
+// lexicographic order. Segments are split as they grow, because managed Redis services cannot move large keys between
+// nodes. The root is a hash with the shard's head and the list of its segments. All keys of a shard are in one hash slot
+// and change together, so a failover or an old snapshot rolls back the stream position with the blocks, and the missing
+// data is applied again. Eviction removes single keys, so every operation checks that the keys it needs still exist.
 package redis
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -23,48 +27,32 @@ const clusterShards = 16
 // olderFormatTTL is how long the history of an earlier format is kept after an upgrade.
 const olderFormatTTL = 24 * time.Hour
 
-// The head is stored as the member headPrefix + head. A block is stored as its Last, its data, and one byte with the
-// length of its Last.
-const headPrefix, afterHead = "\x00", "\x01"
+// damagedPrefix is put before the head of a shard that has lost a segment. Package history cannot decode such a head,
+// so it treats the shard as empty and rebuilds it.
+const damagedPrefix = "\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff"
 
-// writeScript applies a packed.Change. Its arguments are the old head, the new head, the clear flag, and for each block
-// two range bounds and the new member. When Redis is out of memory, a script's first write decides whether it may run,
-// so deletions come first to keep pruning possible.
-const writeScript = `
-local key = KEYS[1]
-if (redis.call('ZRANGEBYLEX', key, '[\0', '(\1')[1] or '\0') ~= ARGV[1] then return 0 end
-if ARGV[3] == '1' then redis.call('UNLINK', key) end
-for i = 4, #ARGV, 3 do
-	if ARGV[i+2] == '' then redis.call('ZREMRANGEBYLEX', key, ARGV[i], ARGV[i+1]) end
-end
-redis.call('ZADD', key, 0, ARGV[2])
-redis.call('ZREM', key, ARGV[1])
-for i = 4, #ARGV, 3 do
-	if ARGV[i+2] ~= '' then
-		redis.call('ZREMRANGEBYLEX', key, ARGV[i], ARGV[i+1])
-		redis.call('ZADD', key, 0, ARGV[i+2])
-	end
-end
-return 1`
+var errEvicted = fmt.Errorf("%w: Redis has lost one of its keys, as it does unless maxmemory-policy is noeviction",
+	packed.ErrDamaged)
 
 // Store implements packed.Store on Redis.
 type Store struct {
 	client redis.UniversalClient
-	keys   []string // The key of each shard's sorted set.
+	shards []*shard
 	older  []string // The keys that earlier formats used.
-	write  *redis.Script
 }
 
 // New returns a Store that uses client. The caller remains responsible for closing the client.
-func New(client redis.UniversalClient) *Store {
+func New(client redis.UniversalClient) *Store { return newStore(client, maxSegmentBlocks) }
+
+func newStore(client redis.UniversalClient, maxBlocks int64) *Store {
 	shards := 1
 	if _, ok := client.(*redis.ClusterClient); ok {
 		shards = clusterShards
 	}
-	s := &Store{client: client, write: redis.NewScript(writeScript)}
-	for shard := range shards {
-		key := func(format int) string { return fmt.Sprintf("ringback:history:v%d:{%d/%d}", format, shard+1, shards) }
-		s.keys = append(s.keys, key(history.Format))
+	s := &Store{client: client}
+	for n := range shards {
+		key := func(format int) string { return fmt.Sprintf("ringback:history:v%d:{%d/%d}", format, n+1, shards) }
+		s.shards = append(s.shards, newShard(client, key(history.Format), maxBlocks))
 		for format := 1; format < history.Format; format++ {
 			s.older = append(s.older, key(format))
 		}
@@ -73,71 +61,32 @@ func New(client redis.UniversalClient) *Store {
 }
 
 // Shards implements packed.Store.
-func (s *Store) Shards() int { return len(s.keys) }
+func (s *Store) Shards() int { return len(s.shards) }
 
 // Head implements packed.Store.
 func (s *Store) Head(ctx context.Context, shard int) (string, error) {
-	members, err := s.client.ZRangeArgs(ctx, redis.ZRangeArgs{
-		Key: s.keys[shard], ByLex: true, Start: "[" + headPrefix, Stop: "(" + afterHead,
-	}).Result()
-	if len(members) == 0 {
-		return "", wrap(err)
-	}
-	return members[0][len(headPrefix):], nil
+	head, err := s.shards[shard].head(ctx)
+	return head, wrap(err)
 }
 
 // Read implements packed.Store.
 func (s *Store) Read(ctx context.Context, shard int, ranges []packed.Range) ([][]packed.Block, error) {
-	pipe := s.client.TxPipeline()
-	replies := make([]*redis.StringSliceCmd, len(ranges))
-	for i, r := range ranges {
-		command, first, last := "ZRANGEBYLEX", "["+r.From, "("+r.Until
-		if r.Reverse {
-			command, first, last = "ZREVRANGEBYLEX", last, first
-		}
-		replies[i] = redis.NewStringSliceCmd(ctx, command, s.keys[shard], first, last, "LIMIT", 0, r.Limit)
-		replies[i].SetFirstKeyPos(1)
-		_ = pipe.Process(ctx, replies[i]) // This only queues the command. Exec returns any error.
-	}
-	if _, err := pipe.Exec(ctx); err != nil {
-		return nil, wrap(err)
-	}
-
-	found := make([][]packed.Block, len(ranges))
-	for i, reply := range replies {
-		for _, member := range reply.Val() {
-			end := len(member) - 1
-			size := int(member[end])
-			if size > end || member[:size] < ranges[i].From {
-				return nil, packed.ErrDamaged
-			}
-			found[i] = append(found[i], packed.Block{Last: member[:size], Data: []byte(member[size:end])})
-		}
-	}
-	return found, nil
+	found, err := s.shards[shard].read(ctx, ranges)
+	return found, wrap(err)
 }
 
 // Write implements packed.Store.
 func (s *Store) Write(ctx context.Context, shard int, change packed.Change) error {
+	if change.Clear {
+		change.OldHead = strings.TrimPrefix(change.OldHead, damagedPrefix)
+	}
 	if change.Clear && shard == 0 {
 		// A rebuild starts, as it does after an upgrade. Services of the earlier release may still read their history.
 		if err := s.expireOlderFormats(ctx, olderFormatTTL); err != nil {
 			return err
 		}
 	}
-	args := append(make([]any, 0, 3+3*len(change.Blocks)), headPrefix+change.OldHead, headPrefix+change.Head, change.Clear)
-	for _, block := range change.Blocks {
-		member := ""
-		if len(block.Data) > 0 {
-			member = block.Last + string(block.Data) + string([]byte{byte(len(block.Last))})
-		}
-		args = append(args, "["+block.Last, "("+packed.Next(block.Last), member)
-	}
-	written, err := s.write.Run(ctx, s.client, s.keys[shard:shard+1], args...).Bool()
-	if err == nil && !written {
-		return packed.ErrConflict
-	}
-	return wrap(err)
+	return wrap(s.shards[shard].write(ctx, change))
 }
 
 // Scrub deletes the histories of earlier formats, which may still hold a deleted tenant's data. Redis's snapshots and
@@ -153,9 +102,21 @@ func (s *Store) expireOlderFormats(ctx context.Context, ttl time.Duration) error
 	return nil
 }
 
+// EvictionPolicy returns Redis's maxmemory-policy if that can evict the history, and otherwise "". It also returns ""
+// if Redis does not say. In a Cluster it asks one node.
+func (s *Store) EvictionPolicy(ctx context.Context) string {
+	for line := range strings.Lines(s.client.Info(ctx, "memory").Val()) {
+		// The volatile policies evict only keys that have an expiry time.
+		if policy, ok := strings.CutPrefix(line, "maxmemory_policy:"); ok && strings.HasPrefix(policy, "allkeys") {
+			return strings.TrimSpace(policy)
+		}
+	}
+	return ""
+}
+
 func wrap(err error) error {
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, packed.ErrConflict) {
+		return err
 	}
 	return fmt.Errorf("redis: %w", err)
 }
