@@ -36,7 +36,7 @@ test-oldest-nats: build ## Run the tests that depend on the broker against the o
 	GOWORK=off GOBIN='$(CURDIR)/$(TOOLS)' go install github.com/nats-io/nats-server/v2@$(OLDEST_NATS)
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' RINGBACK_TEST_NATS_SERVER='$(CURDIR)/$(TOOLS)/nats-server' \
 		go test -count=1 ./test/operations ./test/resilience \
-		-run 'AccountLimits|Domain|ReplicaTier|OutdatedBroker|DeliveryRules|StreamsAreLost|BrokerIsRestored'
+		-run 'AccountLimits|Domain|ReplicaTier|OutdatedBroker|DeliveryRules|StreamsAreLost|BrokerIsRestored|BackupUnderLoad'
 
 faults: build ## Run the long fault suite (ARGS='-seed 7' picks another schedule)
 	scripts/install-test-needs

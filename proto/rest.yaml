@@ -88,6 +88,8 @@ http:
       delete: /v1/event-types/{name}
     - selector: ringback.v1.AdminService.ListChanges
       get: /v1/tenants/{tenant_id}/changes
+    - selector: ringback.v1.AdminService.CreateBackup # By hand.
+      post: /v1/backups
     - selector: ringback.v1.AdminService.CreateConsoleLink
       post: /v1/tenants/{tenant_id}/console-links
       body: "*"

@@ -106,6 +106,7 @@ func (p *process) start(ctx context.Context) error {
 		{Broker, p.startNATS},
 		{Ingest | Dispatcher, p.startTracing},
 		{Stateful, p.openBroker},
+		{Broker, p.retireMasterKeyFile},
 		{Stateful | Broker, p.monitorDisks},
 		{Dispatcher, p.watchStorage},
 		{Ingest | Query, p.trackUsage},

@@ -14,8 +14,10 @@ import (
 const (
 	lockFile      = "lock"
 	masterKeyFile = "master.key"
-	historyFile   = "history.db"
-	natsDir       = "nats"
+	// retiredKeyPrefix is followed by the time at which master.key was found not to open the data any more.
+	retiredKeyPrefix = "retired-key-"
+	historyFile      = "history.db"
+	natsDir          = "nats"
 )
 
 func (p *process) path(name string) string { return filepath.Join(p.DataDir, name) }
@@ -52,11 +54,19 @@ func (p *process) writeFile(name, line string) error {
 	if err := os.Rename(temp.Name(), p.path(name)); err != nil {
 		return fmt.Errorf("write %s: %w", name, err)
 	}
-	dir, err := os.Open(p.DataDir)
-	if err != nil {
+	if err := syncPath(p.DataDir); err != nil {
 		return fmt.Errorf("write %s: %w", name, err)
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return nil
+}
+
+// syncPath calls fsync on a file or a folder.
+func syncPath(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
 }
 
 // writeRuntimeFile writes a file like writeFile, and removes it when the process stops.

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/app/config"
@@ -42,10 +44,7 @@ func (p *process) loadSecrets(context.Context) error {
 	if err != nil {
 		return err
 	}
-	previous, err := config.Secret(previousKeyVariable)
-	if previous != "" && err == nil {
-		p.secrets.previous, err = masterKey(previousKeyVariable, previous)
-	}
+	p.secrets.previous, err = p.previousMasterKey()
 	if err != nil || !p.Roles.Any(Ingest|Query) {
 		return err
 	}
@@ -59,6 +58,59 @@ func (p *process) loadSecrets(context.Context) error {
 			adminKeyVariable, minAdminKeyLength)
 	}
 	return nil
+}
+
+// previousMasterKey returns the master key that is being rotated out, or nil if there is none.
+func (p *process) previousMasterKey() (*seal.Key, error) {
+	text, err := config.Secret(previousKeyVariable)
+	if errors.Is(err, fs.ErrNotExist) && p.isRetiredKeyFile(os.Getenv(previousKeyVariable+"_FILE")) {
+		return nil, nil // The variable still names master.key, which was renamed when the rotation had finished.
+	}
+	if text == "" || err != nil {
+		return nil, err
+	}
+	return masterKey(previousKeyVariable, text)
+}
+
+// isRetiredKeyFile reports whether path names the data folder's master.key, and that has been retired.
+func (p *process) isRetiredKeyFile(path string) bool {
+	path = strings.TrimSpace(path)
+	folder, folderErr := os.Stat(filepath.Dir(path))
+	dataDir, dataDirErr := os.Stat(p.DataDir)
+	if folderErr != nil || dataDirErr != nil || !os.SameFile(folder, dataDir) || filepath.Base(path) != masterKeyFile {
+		return false
+	}
+	retired, _ := fs.Glob(os.DirFS(p.DataDir), retiredKeyPrefix+"*") // It fails only for a malformed pattern.
+	return len(retired) > 0
+}
+
+// retireMasterKeyFile renames master.key if the data is now encrypted with a key from the environment, so that nobody
+// backs up the file in the belief that it opens the data. The new key is never written to the folder. The old one is
+// not deleted, because earlier backups need it.
+func (p *process) retireMasterKeyFile(context.Context) error {
+	if p.Roles != Up || p.embedded == nil && p.secrets.previous == nil {
+		return nil // The file may belong to the data in the folder, which this process has not opened.
+	}
+	text, err := config.SecretFile(p.path(masterKeyFile))
+	if err != nil {
+		return nil // It is missing, or is not a key.
+	}
+	stored, err := masterKey(masterKeyFile, text)
+	if err != nil {
+		return nil
+	}
+	const probe seal.Purpose = "compare master keys"
+	if _, err := stored.Open(probe, p.secrets.master.Seal(probe, nil)); err == nil {
+		return nil // It is the key in use.
+	}
+	retired := p.path(retiredKeyPrefix + time.Now().UTC().Format("20060102T150405.000Z"))
+	if err := os.Rename(p.path(masterKeyFile), retired); err != nil {
+		p.logger.Warn("master.key no longer opens the data, and cannot be renamed: remove it", "error", err)
+		return nil
+	}
+	p.logger.Warn("master.key no longer opens the data, and has been renamed: keep a copy of "+masterKeyVariable+
+		", and move the old key to wherever the keys of earlier backups are kept", "file", retired)
+	return syncPath(p.DataDir)
 }
 
 // secret returns the secret from the environment. If it is not set there, a process with a data directory reads it from

@@ -40,15 +40,19 @@ func (p *process) startNATS(context.Context) (err error) {
 	return nil
 }
 
-func (p *process) openBroker(ctx context.Context) (err error) {
-	p.broker, err = broker.Connect(ctx, broker.Config{
+func (p *process) brokerConfig() broker.Config {
+	return broker.Config{
 		Embedded: p.embedded, URL: secret.Text(p.NATSURL), Domain: p.NATSDomain, MonitorURL: p.NATSMonitorURL,
 		CredsFile: p.NATSCredsFile, CAFile: p.NATSCAFile, CertFile: p.NATSCertFile, KeyFile: p.NATSKeyFile,
 		Replicas: p.NATSReplicas, Retention: time.Duration(p.Retention),
 		IdempotencyWindow: time.Duration(p.IdempotencyWindow),
 		AckWait:           time.Duration(p.TakeoverAfter), MaxStorage: int64(p.MaxStorage),
 		Logger: p.logger, Metrics: p.metrics,
-	})
+	}
+}
+
+func (p *process) openBroker(ctx context.Context) (err error) {
+	p.broker, err = broker.Connect(ctx, p.brokerConfig())
 	if err != nil {
 		return err
 	}

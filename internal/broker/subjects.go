@@ -37,6 +37,17 @@ const (
 	deletedTenantsPrefix = RegistryPrefix + "gone." // tenant
 )
 
+// Names that a backup or a restore must know, although only sub-packages use what they name.
+const (
+	// SharedQueuePrefix begins the name of each durable consumer of EVENTS.
+	SharedQueuePrefix = "dispatch-"
+	// CursorCopyKey is the key in STATE of a copy of the sequencer's cursor. If LANES is lost, the copy keeps the
+	// sequencer from sending all stored events again.
+	CursorCopyKey = "cursor"
+	// LeaseKind is the first token of the keys in STATE that hold leases.
+	LeaseKind = "lease"
+)
+
 // The subjects of core NATS messages, which are not stored.
 const (
 	presenceSubject   = "ringback.presence"

@@ -61,6 +61,7 @@ func newRoot() *cobra.Command {
 		&cobra.Group{ID: groupManage, Title: "Set up:"},
 	)
 	addGroup(root, groupServe, serveCommands()...)
+	addGroup(root, groupServe, backupCommand(), restoreCommand())
 	addGroup(root, groupDeliver, publishCommand(), deliveriesCommand(), eventsCommand(), tailCommand(), statusCommand(),
 		statsCommand(), listenCommand())
 	addGroup(root, groupManage, tenantsCommand(), keysCommand(), endpointsCommand(), eventTypesCommand(),

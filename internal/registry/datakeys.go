@@ -163,3 +163,18 @@ func (r *Registry) SystemKey() *seal.Key {
 	defer r.mu.RUnlock()
 	return r.tenantStates[id.System].key
 }
+
+// SealedSystemKey returns the system key as it is stored, encrypted with the master key.
+func (r *Registry) SealedSystemKey(ctx context.Context) ([]byte, error) {
+	row, err := r.table.Next(ctx, rowKey(dataKeyRow, id.System.String(), "*"), 0)
+	if err != nil {
+		return nil, fmt.Errorf("read the system key: %w", err)
+	}
+	return row.Value, nil
+}
+
+// OpensSystemKey reports whether master decrypts a result of SealedSystemKey.
+func OpensSystemKey(master *seal.Key, sealed []byte) bool {
+	_, err := master.Open(dataKeyPurpose(id.System), sealed)
+	return err == nil
+}

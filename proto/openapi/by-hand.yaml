@@ -86,6 +86,14 @@ document:
             description: The bytes, under the Content-Type that they were published with.
             schema: {type: string, format: binary, properties: null, title: null}
 
+    /v1/backups:
+      post:
+        produces: [application/octet-stream]
+        responses:
+          "200":
+            description: The backup file. If the backup fails, the connection is broken before the response ends.
+            schema: {type: string, format: binary, properties: null, title: null}
+
     /v1/tenants/{tenant_id}/attempts:watch:
       get:
         produces: [application/x-ndjson]

@@ -45,6 +45,7 @@ func newREST(ingest, query backend) http.Handler {
 		generated.RegisterQueryServiceHandlerClient(context.Background(), rest, routes.query),
 		custom.HandlePath(http.MethodGet, tenant+"/attempts:watch", wrapREST(routes.watch)),
 		custom.HandlePath(http.MethodGet, tenant+"/events/{id}/payload", wrapREST(routes.getPayload)),
+		custom.HandlePath(http.MethodPost, "/v1/backups", wrapREST(routes.backup)),
 		custom.HandlePath(http.MethodPost, tenant+"/payloads", wrapREST(routes.upload)),
 		custom.HandlePath(http.MethodPost, tenant+"/events", wrapREST(routes.publish)),
 	); err != nil {

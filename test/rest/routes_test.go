@@ -36,6 +36,7 @@ func everyRoute(t *testing.T, sys *harness.System) {
 	r.deliveries(receiver)
 	r.payloads()
 	r.watch()
+	r.backup()
 	r.deletions()
 	require.Empty(t, r.doc.uncalled())
 }
@@ -167,6 +168,16 @@ func (r routeChecker) watch() {
 	require.NoError(t, json.Unmarshal(line, &seen))
 	r.doc.requireMatchesSchema(t, r.doc.operation(t, "GET", target).Responses["200"].Schema, seen, target)
 	require.Equal(t, id, seen["delivery"].(object)["id"])
+}
+
+func (r routeChecker) backup() {
+	r.doc.operation(r.t, "POST", "/v1/backups")
+	response := r.sys.Admin.REST(r.t, "POST", "/v1/backups", "")
+	require.Equal(r.t, "application/octet-stream", response.Header.Get("Content-Type"))
+	restore := harness.Command(r.t, "restore", harness.WriteFile(r.t, "backup", string(response.Body)))
+	restore.Set("master-key", r.sys.MasterKey)
+	restore.Launch(r.t)
+	require.Zero(r.t, restore.Wait(r.t), restore.Log())
 }
 
 func (r routeChecker) deletions() {

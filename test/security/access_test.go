@@ -37,7 +37,7 @@ func rules() map[string]string {
 	all := map[string]string{}
 	for who, rpcs := range map[string]string{
 		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey " +
-			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats",
+			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats CreateBackup",
 		"admin publish": "Publish PublishBatch UploadPayload",
 		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
 			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries CancelUnsubscribed",

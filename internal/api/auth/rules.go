@@ -71,6 +71,7 @@ func rules() map[string]rule {
 		pb.AdminService_ListEventTypes_FullMethodName:    read,
 		pb.AdminService_DeleteEventType_FullMethodName:   admin,
 		pb.AdminService_ListChanges_FullMethodName:       {allows: isAdmin, allTenants: true, deleted: true},
+		pb.AdminService_CreateBackup_FullMethodName:      admin,
 		pb.AdminService_CreateConsoleLink_FullMethodName: {allows: mayCreateLink},
 		pb.AdminService_CreateSession_FullMethodName:     {allows: maySignIn},
 		pb.AdminService_DeleteSession_FullMethodName:     {allows: isSession},

@@ -28,8 +28,10 @@ type Config struct {
 	// Addr is the address to listen on. If it is empty, only this process can connect.
 	Addr string
 	// File is a nats-server configuration file. Its settings take precedence over Dir and Addr.
-	File   string
-	Logger *slog.Logger
+	File string
+	// DeferSync turns off the fsync after every write. The caller must sync the files itself, after Close.
+	DeferSync bool
+	Logger    *slog.Logger
 }
 
 // Server is a running nats-server with JetStream. It restarts itself after a failed write: see supervisor.
@@ -50,7 +52,7 @@ func Start(config Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !first.syncs {
+	if !first.syncs && !config.DeferSync {
 		config.Logger.Warn(NoFsyncWarning)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -64,7 +66,7 @@ func Start(config Config) (*Server, error) {
 }
 
 func (c Config) options() (*server.Options, error) {
-	options := &server.Options{SyncAlways: true, WriteDeadline: time.Minute, MaxPending: 256 << 20}
+	options := &server.Options{SyncAlways: !c.DeferSync, WriteDeadline: time.Minute, MaxPending: 256 << 20}
 	if c.File != "" {
 		var err error
 		options, err = server.ProcessConfigFile(c.File)

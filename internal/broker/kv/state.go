@@ -103,7 +103,7 @@ func (s *State) ManualAttempt(
 
 // Lease reads the lease on a task that only one process may run.
 func (s *State) Lease(ctx context.Context, task string) (*Versioned[*storedpb.Lease], error) {
-	return load(ctx, s, "lease", id.System, task, &storedpb.Lease{})
+	return load(ctx, s, broker.LeaseKind, id.System, task, &storedpb.Lease{})
 }
 
 // Job reads a background job, such as a replay.

@@ -47,7 +47,7 @@ func (q *Queues) sharedConfig(name Shared) (*broker.Stream, jetstream.ConsumerCo
 	if name == DueBatches {
 		return q.laneConfig(retryLane(allTenants))
 	}
-	config := q.consumerConfig("dispatch-"+string(name), broker.EventsPrefix+string(name)+".>")
+	config := q.consumerConfig(broker.SharedQueuePrefix+string(name), broker.EventsPrefix+string(name)+".>")
 	if name == DueRetries {
 		config.FilterSubject = broker.DueSubject
 		return q.broker.Retries, config
@@ -96,6 +96,10 @@ func (c *Consumer) open(ctx context.Context) error {
 	}
 	handle, err := c.stream.Consumer(ctx, c.config.Durable)
 	outdated := err == nil && handle.CachedInfo().Config.AckWait != c.config.AckWait
+	if outdated { // A restored consumer has a start sequence, which an update must not change.
+		have := handle.CachedInfo().Config
+		c.config.DeliverPolicy, c.config.OptStartSeq = have.DeliverPolicy, have.OptStartSeq
+	}
 	if outdated || errors.Is(err, jetstream.ErrConsumerNotFound) {
 		handle, err = c.stream.CreateOrUpdateConsumer(ctx, c.config)
 	}

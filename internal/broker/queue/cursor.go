@@ -16,13 +16,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-const (
-	// cursorCopyKey is the key in STATE of a copy of the sequencer's cursor. If LANES is lost, the copy keeps the
-	// sequencer from sending all stored events again.
-	cursorCopyKey = "cursor"
-	// cursorCopyInterval is how far the copy may be behind.
-	cursorCopyInterval = time.Second
-)
+// cursorCopyInterval is how far the copy of the cursor in STATE may be behind.
+const cursorCopyInterval = time.Second
 
 // readCursor returns the place in EVENTS from which the sequencer must continue, and the revision of the stored cursor,
 // which is its sequence in LANES.
@@ -38,7 +33,7 @@ func (q *Queues) readCursor(ctx context.Context) (*storedpb.Cursor, uint64, erro
 			return nil, 0, err
 		}
 	}
-	entry, err := kv.NewState(q.broker).Get(ctx, cursorCopyKey)
+	entry, err := kv.NewState(q.broker).Get(ctx, broker.CursorCopyKey)
 	if err != nil {
 		return nil, 0, fmt.Errorf("read its copy: %w", err)
 	}
@@ -122,7 +117,7 @@ func (q *Queues) copyCursor(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, broker.RequestTimeout)
 	defer cancel()
 	state := kv.NewState(q.broker)
-	entry, err := state.Get(ctx, cursorCopyKey)
+	entry, err := state.Get(ctx, broker.CursorCopyKey)
 	if err != nil {
 		return err
 	}
@@ -135,6 +130,6 @@ func (q *Queues) copyCursor(ctx context.Context) error {
 	if err := proto.Unmarshal(stored.Data, cursor); err != nil || supersedes(copied, cursor) {
 		return err
 	}
-	_, err = state.Put(ctx, cursorCopyKey, stored.Data, entry.Revision)
+	_, err = state.Put(ctx, broker.CursorCopyKey, stored.Data, entry.Revision)
 	return err
 }

@@ -1521,6 +1521,98 @@ func (x *DeleteEventTypeRequest) GetName() string {
 	return ""
 }
 
+// CreateBackupRequest is empty.
+type CreateBackupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateBackupRequest) Reset() {
+	*x = CreateBackupRequest{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateBackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateBackupRequest) ProtoMessage() {}
+
+func (x *CreateBackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateBackupRequest.ProtoReflect.Descriptor instead.
+func (*CreateBackupRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
+}
+
+// BackupChunk is a part of a backup file.
+type BackupChunk struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The next bytes of the file.
+	Data []byte `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	// Only in the first chunk. An estimate of the file's size in bytes.
+	EstimatedSize int64 `protobuf:"varint,2,opt,name=estimated_size,json=estimatedSize,proto3" json:"estimated_size,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupChunk) Reset() {
+	*x = BackupChunk{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupChunk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupChunk) ProtoMessage() {}
+
+func (x *BackupChunk) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupChunk.ProtoReflect.Descriptor instead.
+func (*BackupChunk) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *BackupChunk) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *BackupChunk) GetEstimatedSize() int64 {
+	if x != nil {
+		return x.EstimatedSize
+	}
+	return 0
+}
+
 // ListChangesRequest asks for a page of the change log.
 type ListChangesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1536,7 +1628,7 @@ type ListChangesRequest struct {
 
 func (x *ListChangesRequest) Reset() {
 	*x = ListChangesRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1548,7 +1640,7 @@ func (x *ListChangesRequest) String() string {
 func (*ListChangesRequest) ProtoMessage() {}
 
 func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1561,7 +1653,7 @@ func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesRequest.ProtoReflect.Descriptor instead.
 func (*ListChangesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ListChangesRequest) GetTenantId() string {
@@ -1598,7 +1690,7 @@ type ListChangesResponse struct {
 
 func (x *ListChangesResponse) Reset() {
 	*x = ListChangesResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1610,7 +1702,7 @@ func (x *ListChangesResponse) String() string {
 func (*ListChangesResponse) ProtoMessage() {}
 
 func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1623,7 +1715,7 @@ func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesResponse.ProtoReflect.Descriptor instead.
 func (*ListChangesResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ListChangesResponse) GetChanges() []*Change {
@@ -1655,7 +1747,7 @@ type CreateConsoleLinkRequest struct {
 
 func (x *CreateConsoleLinkRequest) Reset() {
 	*x = CreateConsoleLinkRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1667,7 +1759,7 @@ func (x *CreateConsoleLinkRequest) String() string {
 func (*CreateConsoleLinkRequest) ProtoMessage() {}
 
 func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1680,7 +1772,7 @@ func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateConsoleLinkRequest.ProtoReflect.Descriptor instead.
 func (*CreateConsoleLinkRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *CreateConsoleLinkRequest) GetTenantId() string {
@@ -1717,7 +1809,7 @@ type ConsoleLink struct {
 
 func (x *ConsoleLink) Reset() {
 	*x = ConsoleLink{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1729,7 +1821,7 @@ func (x *ConsoleLink) String() string {
 func (*ConsoleLink) ProtoMessage() {}
 
 func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1742,7 +1834,7 @@ func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConsoleLink.ProtoReflect.Descriptor instead.
 func (*ConsoleLink) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ConsoleLink) GetUrl() string {
@@ -1768,7 +1860,7 @@ type CreateSessionRequest struct {
 
 func (x *CreateSessionRequest) Reset() {
 	*x = CreateSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1780,7 +1872,7 @@ func (x *CreateSessionRequest) String() string {
 func (*CreateSessionRequest) ProtoMessage() {}
 
 func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1793,7 +1885,7 @@ func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSessionRequest.ProtoReflect.Descriptor instead.
 func (*CreateSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
 }
 
 // A Session is a signed-in console session.
@@ -1809,7 +1901,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +1913,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +1926,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Session) GetToken() string {
@@ -1860,7 +1952,7 @@ type DeleteSessionRequest struct {
 
 func (x *DeleteSessionRequest) Reset() {
 	*x = DeleteSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1872,7 +1964,7 @@ func (x *DeleteSessionRequest) String() string {
 func (*DeleteSessionRequest) ProtoMessage() {}
 
 func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1885,7 +1977,7 @@ func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
 }
 
 // GetCallerRequest is empty, because the call's credentials are the only input.
@@ -1897,7 +1989,7 @@ type GetCallerRequest struct {
 
 func (x *GetCallerRequest) Reset() {
 	*x = GetCallerRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1909,7 +2001,7 @@ func (x *GetCallerRequest) String() string {
 func (*GetCallerRequest) ProtoMessage() {}
 
 func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1922,7 +2014,7 @@ func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCallerRequest.ProtoReflect.Descriptor instead.
 func (*GetCallerRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{35}
 }
 
 // Caller identifies who made a call.
@@ -1942,7 +2034,7 @@ type Caller struct {
 
 func (x *Caller) Reset() {
 	*x = Caller{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1954,7 +2046,7 @@ func (x *Caller) String() string {
 func (*Caller) ProtoMessage() {}
 
 func (x *Caller) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1967,7 +2059,7 @@ func (x *Caller) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Caller.ProtoReflect.Descriptor instead.
 func (*Caller) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Caller) GetAdmin() bool {
@@ -2096,7 +2188,11 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"eventTypes\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\",\n" +
 	"\x16DeleteEventTypeRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"m\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x15\n" +
+	"\x13CreateBackupRequest\"H\n" +
+	"\vBackupChunk\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\x12%\n" +
+	"\x0eestimated_size\x18\x02 \x01(\x03R\restimatedSize\"m\n" +
 	"\x12ListChangesRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
@@ -2125,7 +2221,7 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12*\n" +
 	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
 	"\vtenant_name\x18\x04 \x01(\tR\n" +
-	"tenantName2\xbf\x0f\n" +
+	"tenantName2\x8d\x10\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
 	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +
@@ -2148,7 +2244,8 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\fGetEventType\x12 .ringback.v1.GetEventTypeRequest\x1a\x16.ringback.v1.EventType\x12Y\n" +
 	"\x0eListEventTypes\x12\".ringback.v1.ListEventTypesRequest\x1a#.ringback.v1.ListEventTypesResponse\x12N\n" +
 	"\x0fDeleteEventType\x12#.ringback.v1.DeleteEventTypeRequest\x1a\x16.google.protobuf.Empty\x12P\n" +
-	"\vListChanges\x12\x1f.ringback.v1.ListChangesRequest\x1a .ringback.v1.ListChangesResponse\x12T\n" +
+	"\vListChanges\x12\x1f.ringback.v1.ListChangesRequest\x1a .ringback.v1.ListChangesResponse\x12L\n" +
+	"\fCreateBackup\x12 .ringback.v1.CreateBackupRequest\x1a\x18.ringback.v1.BackupChunk0\x01\x12T\n" +
 	"\x11CreateConsoleLink\x12%.ringback.v1.CreateConsoleLinkRequest\x1a\x18.ringback.v1.ConsoleLink\x12H\n" +
 	"\rCreateSession\x12!.ringback.v1.CreateSessionRequest\x1a\x14.ringback.v1.Session\x12J\n" +
 	"\rDeleteSession\x12!.ringback.v1.DeleteSessionRequest\x1a\x16.google.protobuf.Empty\x12?\n" +
@@ -2166,7 +2263,7 @@ func file_ringback_v1_admin_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_admin_proto_rawDescData
 }
 
-var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
 var file_ringback_v1_admin_proto_goTypes = []any{
 	(*CreateTenantRequest)(nil),      // 0: ringback.v1.CreateTenantRequest
 	(*GetTenantRequest)(nil),         // 1: ringback.v1.GetTenantRequest
@@ -2194,45 +2291,47 @@ var file_ringback_v1_admin_proto_goTypes = []any{
 	(*ListEventTypesRequest)(nil),    // 23: ringback.v1.ListEventTypesRequest
 	(*ListEventTypesResponse)(nil),   // 24: ringback.v1.ListEventTypesResponse
 	(*DeleteEventTypeRequest)(nil),   // 25: ringback.v1.DeleteEventTypeRequest
-	(*ListChangesRequest)(nil),       // 26: ringback.v1.ListChangesRequest
-	(*ListChangesResponse)(nil),      // 27: ringback.v1.ListChangesResponse
-	(*CreateConsoleLinkRequest)(nil), // 28: ringback.v1.CreateConsoleLinkRequest
-	(*ConsoleLink)(nil),              // 29: ringback.v1.ConsoleLink
-	(*CreateSessionRequest)(nil),     // 30: ringback.v1.CreateSessionRequest
-	(*Session)(nil),                  // 31: ringback.v1.Session
-	(*DeleteSessionRequest)(nil),     // 32: ringback.v1.DeleteSessionRequest
-	(*GetCallerRequest)(nil),         // 33: ringback.v1.GetCallerRequest
-	(*Caller)(nil),                   // 34: ringback.v1.Caller
-	(*Tenant)(nil),                   // 35: ringback.v1.Tenant
-	(*fieldmaskpb.FieldMask)(nil),    // 36: google.protobuf.FieldMask
-	(*Key)(nil),                      // 37: ringback.v1.Key
-	(*Endpoint)(nil),                 // 38: ringback.v1.Endpoint
-	(*durationpb.Duration)(nil),      // 39: google.protobuf.Duration
-	(*EventType)(nil),                // 40: ringback.v1.EventType
-	(*Change)(nil),                   // 41: ringback.v1.Change
-	(*timestamppb.Timestamp)(nil),    // 42: google.protobuf.Timestamp
-	(Scope)(0),                       // 43: ringback.v1.Scope
-	(*emptypb.Empty)(nil),            // 44: google.protobuf.Empty
+	(*CreateBackupRequest)(nil),      // 26: ringback.v1.CreateBackupRequest
+	(*BackupChunk)(nil),              // 27: ringback.v1.BackupChunk
+	(*ListChangesRequest)(nil),       // 28: ringback.v1.ListChangesRequest
+	(*ListChangesResponse)(nil),      // 29: ringback.v1.ListChangesResponse
+	(*CreateConsoleLinkRequest)(nil), // 30: ringback.v1.CreateConsoleLinkRequest
+	(*ConsoleLink)(nil),              // 31: ringback.v1.ConsoleLink
+	(*CreateSessionRequest)(nil),     // 32: ringback.v1.CreateSessionRequest
+	(*Session)(nil),                  // 33: ringback.v1.Session
+	(*DeleteSessionRequest)(nil),     // 34: ringback.v1.DeleteSessionRequest
+	(*GetCallerRequest)(nil),         // 35: ringback.v1.GetCallerRequest
+	(*Caller)(nil),                   // 36: ringback.v1.Caller
+	(*Tenant)(nil),                   // 37: ringback.v1.Tenant
+	(*fieldmaskpb.FieldMask)(nil),    // 38: google.protobuf.FieldMask
+	(*Key)(nil),                      // 39: ringback.v1.Key
+	(*Endpoint)(nil),                 // 40: ringback.v1.Endpoint
+	(*durationpb.Duration)(nil),      // 41: google.protobuf.Duration
+	(*EventType)(nil),                // 42: ringback.v1.EventType
+	(*Change)(nil),                   // 43: ringback.v1.Change
+	(*timestamppb.Timestamp)(nil),    // 44: google.protobuf.Timestamp
+	(Scope)(0),                       // 45: ringback.v1.Scope
+	(*emptypb.Empty)(nil),            // 46: google.protobuf.Empty
 }
 var file_ringback_v1_admin_proto_depIdxs = []int32{
-	35, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	35, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
-	35, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	36, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
-	37, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
-	37, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
-	38, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	38, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
-	38, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	36, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
-	39, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
-	40, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
-	40, // 12: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
-	41, // 13: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
-	39, // 14: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
-	42, // 15: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
-	42, // 16: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
-	43, // 17: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
+	37, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	37, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
+	37, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	38, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
+	39, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
+	39, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
+	40, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	40, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
+	40, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	38, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
+	41, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
+	42, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
+	42, // 12: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
+	43, // 13: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
+	41, // 14: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
+	44, // 15: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
+	44, // 16: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
+	45, // 17: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
 	0,  // 18: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
 	1,  // 19: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
 	2,  // 20: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
@@ -2254,39 +2353,41 @@ var file_ringback_v1_admin_proto_depIdxs = []int32{
 	22, // 36: ringback.v1.AdminService.GetEventType:input_type -> ringback.v1.GetEventTypeRequest
 	23, // 37: ringback.v1.AdminService.ListEventTypes:input_type -> ringback.v1.ListEventTypesRequest
 	25, // 38: ringback.v1.AdminService.DeleteEventType:input_type -> ringback.v1.DeleteEventTypeRequest
-	26, // 39: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
-	28, // 40: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
-	30, // 41: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
-	32, // 42: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
-	33, // 43: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
-	35, // 44: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
-	35, // 45: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
-	3,  // 46: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
-	35, // 47: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
-	44, // 48: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
-	37, // 49: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
-	8,  // 50: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
-	44, // 51: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
-	38, // 52: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
-	38, // 53: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
-	13, // 54: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
-	38, // 55: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
-	44, // 56: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
-	38, // 57: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
-	38, // 58: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
-	38, // 59: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
-	20, // 60: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
-	40, // 61: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
-	40, // 62: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
-	24, // 63: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
-	44, // 64: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
-	27, // 65: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
-	29, // 66: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
-	31, // 67: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
-	44, // 68: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
-	34, // 69: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
-	44, // [44:70] is the sub-list for method output_type
-	18, // [18:44] is the sub-list for method input_type
+	28, // 39: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
+	26, // 40: ringback.v1.AdminService.CreateBackup:input_type -> ringback.v1.CreateBackupRequest
+	30, // 41: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
+	32, // 42: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
+	34, // 43: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
+	35, // 44: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
+	37, // 45: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
+	37, // 46: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
+	3,  // 47: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
+	37, // 48: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
+	46, // 49: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
+	39, // 50: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
+	8,  // 51: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
+	46, // 52: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
+	40, // 53: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
+	40, // 54: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
+	13, // 55: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
+	40, // 56: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
+	46, // 57: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
+	40, // 58: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
+	40, // 59: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
+	40, // 60: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
+	20, // 61: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
+	42, // 62: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
+	42, // 63: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
+	24, // 64: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
+	46, // 65: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
+	29, // 66: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
+	27, // 67: ringback.v1.AdminService.CreateBackup:output_type -> ringback.v1.BackupChunk
+	31, // 68: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
+	33, // 69: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
+	46, // 70: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
+	36, // 71: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
+	45, // [45:72] is the sub-list for method output_type
+	18, // [18:45] is the sub-list for method input_type
 	18, // [18:18] is the sub-list for extension type_name
 	18, // [18:18] is the sub-list for extension extendee
 	0,  // [0:18] is the sub-list for field type_name
@@ -2306,7 +2407,7 @@ func file_ringback_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_admin_proto_rawDesc), len(file_ringback_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   35,
+			NumMessages:   37,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

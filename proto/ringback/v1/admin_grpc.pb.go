@@ -42,6 +42,7 @@ const (
 	AdminService_ListEventTypes_FullMethodName    = "/ringback.v1.AdminService/ListEventTypes"
 	AdminService_DeleteEventType_FullMethodName   = "/ringback.v1.AdminService/DeleteEventType"
 	AdminService_ListChanges_FullMethodName       = "/ringback.v1.AdminService/ListChanges"
+	AdminService_CreateBackup_FullMethodName      = "/ringback.v1.AdminService/CreateBackup"
 	AdminService_CreateConsoleLink_FullMethodName = "/ringback.v1.AdminService/CreateConsoleLink"
 	AdminService_CreateSession_FullMethodName     = "/ringback.v1.AdminService/CreateSession"
 	AdminService_DeleteSession_FullMethodName     = "/ringback.v1.AdminService/DeleteSession"
@@ -98,6 +99,8 @@ type AdminServiceClient interface {
 	DeleteEventType(ctx context.Context, in *DeleteEventTypeRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 	// ListChanges reads the change log, oldest first. Needs the admin key.
 	ListChanges(ctx context.Context, in *ListChangesRequest, opts ...grpc.CallOption) (*ListChangesResponse, error)
+	// CreateBackup streams a backup of the whole installation, for `ringback restore`. Needs the admin key.
+	CreateBackup(ctx context.Context, in *CreateBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupChunk], error)
 	// CreateConsoleLink creates a short-lived link that signs a tenant's user in to the console. Needs `manage`.
 	CreateConsoleLink(ctx context.Context, in *CreateConsoleLinkRequest, opts ...grpc.CallOption) (*ConsoleLink, error)
 	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
@@ -336,6 +339,25 @@ func (c *adminServiceClient) ListChanges(ctx context.Context, in *ListChangesReq
 	return out, nil
 }
 
+func (c *adminServiceClient) CreateBackup(ctx context.Context, in *CreateBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupChunk], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &AdminService_ServiceDesc.Streams[0], AdminService_CreateBackup_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CreateBackupRequest, BackupChunk]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type AdminService_CreateBackupClient = grpc.ServerStreamingClient[BackupChunk]
+
 func (c *adminServiceClient) CreateConsoleLink(ctx context.Context, in *CreateConsoleLinkRequest, opts ...grpc.CallOption) (*ConsoleLink, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ConsoleLink)
@@ -426,6 +448,8 @@ type AdminServiceServer interface {
 	DeleteEventType(context.Context, *DeleteEventTypeRequest) (*emptypb.Empty, error)
 	// ListChanges reads the change log, oldest first. Needs the admin key.
 	ListChanges(context.Context, *ListChangesRequest) (*ListChangesResponse, error)
+	// CreateBackup streams a backup of the whole installation, for `ringback restore`. Needs the admin key.
+	CreateBackup(*CreateBackupRequest, grpc.ServerStreamingServer[BackupChunk]) error
 	// CreateConsoleLink creates a short-lived link that signs a tenant's user in to the console. Needs `manage`.
 	CreateConsoleLink(context.Context, *CreateConsoleLinkRequest) (*ConsoleLink, error)
 	// CreateSession exchanges the admin key, or the token of a console link, for a console session.
@@ -509,6 +533,9 @@ func (UnimplementedAdminServiceServer) DeleteEventType(context.Context, *DeleteE
 }
 func (UnimplementedAdminServiceServer) ListChanges(context.Context, *ListChangesRequest) (*ListChangesResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListChanges not implemented")
+}
+func (UnimplementedAdminServiceServer) CreateBackup(*CreateBackupRequest, grpc.ServerStreamingServer[BackupChunk]) error {
+	return status.Error(codes.Unimplemented, "method CreateBackup not implemented")
 }
 func (UnimplementedAdminServiceServer) CreateConsoleLink(context.Context, *CreateConsoleLinkRequest) (*ConsoleLink, error) {
 	return nil, status.Error(codes.Unimplemented, "method CreateConsoleLink not implemented")
@@ -939,6 +966,17 @@ func _AdminService_ListChanges_Handler(srv interface{}, ctx context.Context, dec
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_CreateBackup_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(CreateBackupRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServiceServer).CreateBackup(m, &grpc.GenericServerStream[CreateBackupRequest, BackupChunk]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type AdminService_CreateBackupServer = grpc.ServerStreamingServer[BackupChunk]
+
 func _AdminService_CreateConsoleLink_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(CreateConsoleLinkRequest)
 	if err := dec(in); err != nil {
@@ -1123,6 +1161,12 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _AdminService_GetCaller_Handler,
 		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "CreateBackup",
+			Handler:       _AdminService_CreateBackup_Handler,
+			ServerStreams: true,
+		},
+	},
 	Metadata: "ringback/v1/admin.proto",
 }
