@@ -10,11 +10,11 @@ import (
 )
 
 func FuzzDecodeSmallValues(f *testing.F) {
-	f.Add([]byte(newHead(Position{Epoch: "e", Events: Checkpoint{1, 2}}).raw))
+	f.Add([]byte(newHead(Position{Epoch: "e", Events: Checkpoint{1, 2}}, build{}).raw))
 	f.Add(eventRow{Event{Owner: 5, Seq: 6, Erased: true}, []term{typeTerm("t")}}.encode())
 	f.Fuzz(func(t *testing.T, value []byte) {
 		position := decodeHead(string(value)).Position
-		require.Equal(t, position, decodeHead(newHead(position).raw).Position)
+		require.Equal(t, position, decodeHead(newHead(position, build{}).raw).Position)
 		if event, err := decodeEvent(id.ID{}, value); err == nil {
 			again, _ := decodeEvent(id.ID{}, event.encode())
 			require.Equal(t, event, again)
