@@ -84,6 +84,7 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Retrieval auth", yesOrEmpty(e.GetRetrievalAuth()))
 		details.AddField("Credentials", describe.Auth(e.GetAuth()))
 		details.AddField("Client certificate", describe.Certificate(e.GetClientCertificate()))
+		details.AddField("Additional signature", describe.Signature(e.GetSignature()))
 		for _, name := range slices.Sorted(maps.Keys(e.GetHeaders())) {
 			details.AddField("Header", name+": "+e.GetHeaders()[name])
 		}

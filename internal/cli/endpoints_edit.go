@@ -35,6 +35,7 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f.secret("basic-password", "auth.basic.password", "that user's password")
 	f.file("client-cert-file", "client_certificate.certificate", "a PEM `file` with a client certificate for mutual TLS")
 	f.file("client-key-file", "client_certificate.private_key", "a PEM `file` with that certificate's private key")
+	addSignatureFlags(f)
 	f.headers("header", "headers",
 		"a request header, as \"Name: value\"; repeat it for more. They replace all that there are")
 	f.toggle("raw-body", "raw_body", "send the published bytes without the envelope")
@@ -54,6 +55,21 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	file := cmd.Flags().StringP("file", "f", "",
 		"a YAML or JSON `file` with any of an endpoint's fields, OAuth2 too")
 	return endpointFlags{f, file}
+}
+
+func addSignatureFlags(f *fieldFlags) {
+	f.text("signature-header", "signature.header", "also sign in another scheme, and send it in the header of this `name`")
+	f.secret("signature-secret", "signature.secret", "the HMAC key of that signature")
+	f.text("signature-algorithm", "signature.algorithm", "sha256 (the default), sha1 or sha512")
+	f.choices("signature-algorithm", pb.SignatureAlgorithm(0))
+	f.text("signature-encoding", "signature.encoding", "hex (the default) or base64")
+	f.choices("signature-encoding", pb.SignatureEncoding(0))
+	f.text("signature-content", "signature.content",
+		"what is signed: a `template` over {id}, {timestamp} and {body}; {body} by default")
+	f.text("signature-value", "signature.value",
+		"the header's value: a `template` over {signature}, {id} and {timestamp}; {signature} by default")
+	f.text("signature-timestamp-header", "signature.timestamp_header", "the `name` of a header to send {timestamp} in")
+	f.text("signature-id-header", "signature.id_header", "the `name` of a header to send {id} in")
 }
 
 // read returns the endpoint and the paths of all fields that the file mentions, including those that it sets to an

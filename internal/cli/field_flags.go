@@ -161,7 +161,8 @@ func (f *fieldFlags) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 	}
 	for _, field := range f.given() {
 		path, isEmpty := field.path, f.cmd.Flag(field.flag).Value.String() == ""
-		if isEmpty && (path == "auth.basic.username" || path == "client_certificate.certificate") {
+		if isEmpty && (path == "auth.basic.username" || path == "client_certificate.certificate" ||
+			path == "signature.header") {
 			path = path[:strings.LastIndexByte(path, '.')] // Clearing these also clears their password or key.
 		}
 		paths[path] = true

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -36,6 +37,9 @@ func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 		return err
 	}
 	if err := checkClientCert(e, to); err != nil {
+		return err
+	}
+	if err := checkSignature(e); err != nil {
 		return err
 	}
 	return checkOneAuthorization(e, to)
@@ -171,6 +175,11 @@ func checkOneAuthorization(e *pb.Endpoint, to parsedURL) error {
 	for name := range e.GetHeaders() {
 		if strings.EqualFold(name, "Authorization") {
 			sources = append(sources, "headers")
+		}
+	}
+	for _, header := range profile.SignatureHeaders(e.GetSignature()) {
+		if strings.EqualFold(header.Name, "Authorization") {
+			sources = append(sources, header.Field)
 		}
 	}
 	if to.user != nil {

@@ -65,6 +65,8 @@ func Preview(e *pb.Endpoint, request profile.Request) (*pb.RequestPreview, error
 	for name, value := range headers {
 		scheme, _, _ := strings.Cut(value, " ")
 		switch {
+		case name == e.GetSignature().GetHeader():
+			headers[name] = secret.Mask
 		case http.CanonicalHeaderKey(name) == "Authorization" && (scheme == "Bearer" || scheme == "Basic"):
 			headers[name] = scheme + " " + secret.Mask
 		case carriesCredential(name):

@@ -24,6 +24,9 @@ func Mask(e *pb.Endpoint) {
 	if pair := e.GetClientCertificate(); pair != nil {
 		pair.PrivateKey = secret.Mask
 	}
+	if signature := e.GetSignature(); signature != nil {
+		signature.Secret = secret.Mask
+	}
 }
 
 // MaskURL returns a URL with its password, or else its user name, replaced with secret.Mask.
@@ -62,6 +65,9 @@ func Unmask(updated, stored *pb.Endpoint) {
 	pair, storedPair := updated.GetClientCertificate(), clientCertOf(stored)
 	if pair.GetPrivateKey() == secret.Mask && storedPair != nil {
 		pair.PrivateKey = storedPair.GetPrivateKey()
+	}
+	if updated.GetSignature().GetSecret() == secret.Mask && stored.GetSignature() != nil {
+		updated.Signature.Secret = stored.GetSignature().GetSecret()
 	}
 }
 
@@ -113,6 +119,7 @@ func MovesCredentials(stored *pb.Endpoint, newURL string) bool {
 	}
 	_, hidden := cutSecret(to.userinfo)
 	return stored.GetAuth().GetMethod() != nil || stored.GetClientCertificate() != nil ||
+		stored.GetSignature() != nil || // A signature that covers no timestamp can be replayed like a token.
 		slices.ContainsFunc(slices.Collect(maps.Keys(stored.GetHeaders())), carriesCredential) ||
 		hidden == secret.Mask // Unmask would copy the password from the stored URL.
 }

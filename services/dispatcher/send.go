@@ -55,7 +55,7 @@ func (d *Dispatcher) send(
 	request, err := endpoint.Profile.Build(profile.Message{
 		DeliveryID: id.Delivery.Format(j.id()), EndpointID: endpoint.Spec.GetId(),
 		Event: j.event, Body: c.payload, Envelope: c.envelope, RawBody: endpoint.Spec.GetRawBody(),
-		Secrets: endpoint.Secrets(now), Now: now,
+		Secrets: endpoint.Secrets(now), Signature: endpoint.Spec.GetSignature(), Now: now,
 		Retrieve: func() (string, time.Time) {
 			grant := d.retrieveGrant(j, endpoint, now)
 			return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()

@@ -13,6 +13,7 @@ func checkNewSettings(spec *pb.Endpoint, upgraded bool) error {
 		used  bool
 	}{
 		{"client_certificate", spec.GetClientCertificate() != nil},
+		{"signature", spec.GetSignature() != nil},
 	} {
 		if setting.used && !upgraded {
 			return apierr.Precondition("%s: a service of an earlier release is still running, and does not support "+

@@ -48,6 +48,9 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 	if proto.Size(spec.GetClientCertificate()) == 0 {
 		spec.ClientCertificate = nil
 	}
+	if proto.Size(spec.GetSignature()) == 0 {
+		spec.Signature = nil
+	}
 	egress.Unmask(spec, before)
 	return cmp.Or(
 		s.Addresses.CheckEndpoint(spec, wireProfile.NeedsHTTPS),

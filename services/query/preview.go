@@ -45,7 +45,8 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 	token := s.config.Registry.RetrieveToken(grant)
 	message := profile.Message{
 		DeliveryID: id.Delivery.Format(row.ID), EndpointID: endpoint.Spec.GetId(), Event: v.Event.Event,
-		RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Now: now,
+		RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Signature: endpoint.Spec.GetSignature(),
+		Now:      now,
 		Retrieve: func() (string, time.Time) { return registry.RetrieveURL(s.config.PublicURL, token), grant.ExpiresAt() },
 	}
 	if endpoint.Profile.NeedsBody(message.Event, message.RawBody) {

@@ -17,7 +17,7 @@ func TestCommands(t *testing.T) {
 		patternsAndFiltersMatch, endpointWarnings, cancelUnsubscribedTypes,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
-		flagsKeepOtherCredentials, applyKeepsAClientCertificate,
+		flagsKeepOtherCredentials, applyKeepsAClientCertificate, signatureFlagsAndApply,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,
 		exitCodes, colourOnlyOnATerminal, controlCharactersAreEscaped, completion,
 	)

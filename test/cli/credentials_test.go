@@ -47,3 +47,31 @@ func applyKeepsAClientCertificate(t *testing.T, sys *harness.System) {
 	require.NotNil(t, apply(", description: a file that does not know the field"))
 	require.Nil(t, apply(", client_certificate: null"))
 }
+
+func signatureFlagsAndApply(t *testing.T, sys *harness.System) {
+	sh, tenant := asTenant(t, sys)
+	url := harness.NewReceiver(t).URL
+	stored := func() *pb.Signature {
+		e := &pb.Endpoint{}
+		sh.decode(e, "endpoints", "show", "e")
+		return e.GetSignature()
+	}
+	has(t, sh.fails(3, "endpoints", "create", url, "--signature-header", "X-Mac"), "signature.secret")
+	sh.ok("endpoints", "create", url, "--id", "e", "--signature-header", "X-Mac", "--signature-secret", "s3cret",
+		"--signature-value", "v1={signature}")
+	sh.ok("endpoints", "update", "e", "--signature-algorithm", "sha512", "--signature-encoding", "base64")
+	has(t, sh.ok("endpoints", "show", "e"), `X-Mac: v1={signature}, the HMAC-SHA512 of "{body}" in base64`)
+	sh.ok("endpoints", "update", "e", "--signature-header", "")
+	require.Nil(t, stored())
+
+	apply := func(field string) string {
+		file := "tenants: [{id: " + tenant.ID + ", endpoints: [{id: e, url: '" + url + "'" + field + "}]}]"
+		return sh.ok("apply", "-f", harness.WriteFile(t, "a.yaml", file))
+	}
+	apply(", signature: {header: X-Mac, secret: first}")
+	has(t, apply(", signature: {header: X-Mac, secret: second}"), "credentials")
+	apply(", description: a file that does not know the field")
+	require.Equal(t, "X-Mac", stored().GetHeader())
+	apply(", signature: null")
+	require.Nil(t, stored())
+}

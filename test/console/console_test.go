@@ -52,6 +52,7 @@ func parallelSubtests(t *testing.T, s site) {
 		"a link opens one tenant":          linkOpensOneTenant,
 		"a read-only link":                 readOnlyLink,
 		"a client certificate":             clientCertificate,
+		"an additional signature":          additionalSignature,
 		"direction controls are isolated":  directionControlsAreIsolated,
 		"forged forms":                     forgedForms,
 		"links and sessions end":           linksAndSessionsExpire,

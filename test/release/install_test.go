@@ -22,7 +22,7 @@ func fakeMachine(t *testing.T, overrides map[string]string) string {
 	dir := t.TempDir()
 	require.NoError(t, os.Symlink("/bin/sh", filepath.Join(dir, "sh")))
 	defaults := map[string]string{
-		"curl": "", "git": "", "cc": "", "chromium": "",
+		"curl": "", "git": "", "cc": "", "chromium": "", "openssl": "", "node": "", "npm": "",
 		"id":      "echo 1000",
 		"sudo":    `[ "$1" = -n ] || exec "$@"`,
 		"apt-get": `echo "$*" >>"$LOG"`,

@@ -83,6 +83,7 @@ type Message struct {
 	Envelope   []byte // The result of NewEnvelope, if the caller has it. Body then points into it.
 	RawBody    bool
 	Secrets    []secret.Text // The signing secret and, during a rotation, the previous ones.
+	Signature  *pb.Signature // The endpoint's additional signature, or nil.
 	Now        time.Time
 	// Retrieve returns the URL from which the receiver can fetch the payload. It must return the same values on every
 	// attempt.
@@ -107,7 +108,14 @@ func (p Profile) NeedsBody(event *storedpb.Event, rawBody bool) bool {
 }
 
 // Build returns the request for one attempt. An error means that the event can never be sent with this profile.
-func (p Profile) Build(m Message) (Request, error) { return p.build(m) }
+func (p Profile) Build(m Message) (Request, error) {
+	request, err := p.build(m)
+	if err != nil {
+		return Request{}, err
+	}
+	// This must be the last step, because it signs the body as it is sent.
+	return addSignature(request, m.Signature, m.DeliveryID, m.Now)
+}
 
 // Verdict classifies an HTTP status. Status 0 means that there was no response, which every profile retries.
 func (p Profile) Verdict(status int) delivery.Verdict {
@@ -125,13 +133,24 @@ func (p Profile) Check(e *pb.Endpoint) error {
 		}
 	}
 	for name := range e.GetHeaders() {
-		if p.headerPrefix != "" && strings.HasPrefix(strings.ToLower(name), p.headerPrefix) {
-			return apierr.Invalid("headers",
-				"%.100q belongs to the %s profile, and cannot be set: remove it, or use another name", name, p.Name)
+		if err := p.checkHeaderName("headers", name); err != nil {
+			return err
 		}
+	}
+	if err := p.checkSignature(e.GetSignature()); err != nil {
+		return err
 	}
 	if e.GetSecret() != "" {
 		return CheckSecret(secret.Text(e.GetSecret()))
+	}
+	return nil
+}
+
+// checkHeaderName rejects the name of a header that only the profile may set.
+func (p Profile) checkHeaderName(field, name string) error {
+	if p.headerPrefix != "" && strings.HasPrefix(strings.ToLower(name), p.headerPrefix) {
+		return apierr.Invalid(field,
+			"%.100q belongs to the %s profile, and cannot be set: remove it, or use another name", name, p.Name)
 	}
 	return nil
 }

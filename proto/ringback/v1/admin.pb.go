@@ -350,7 +350,7 @@ func (x *DeleteTenantRequest) GetTenantId() string {
 // CreateKeyRequest holds a new key.
 type CreateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The tenant.
+	// The tenant, or `-` for an installation-wide key.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The key.
 	Key           *Key `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
@@ -405,7 +405,7 @@ func (x *CreateKeyRequest) GetKey() *Key {
 // ListKeysRequest asks for a page of keys.
 type ListKeysRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The tenant.
+	// The tenant, or `-` for the installation-wide keys.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
@@ -524,7 +524,7 @@ func (x *ListKeysResponse) GetNextPageToken() string {
 // DeleteKeyRequest identifies a key.
 type DeleteKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The tenant.
+	// The tenant, or `-` for an installation-wide key.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The key.
 	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
@@ -2020,14 +2020,16 @@ func (*GetCallerRequest) Descriptor() ([]byte, []int) {
 // Caller identifies who made a call.
 type Caller struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// True for the admin key, or a session that was created with it.
+	// True for the admin key, a key with the scope `admin`, or a session that was created with either.
 	Admin bool `protobuf:"varint,1,opt,name=admin,proto3" json:"admin,omitempty"`
-	// The tenant, for any other caller.
+	// The tenant, for any other caller. It is `-` for an installation-wide key.
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The caller's scopes in that tenant.
 	Scopes []Scope `protobuf:"varint,3,rep,packed,name=scopes,proto3,enum=ringback.v1.Scope" json:"scopes,omitempty"`
 	// The tenant's display name, if it has one.
-	TenantName    string `protobuf:"bytes,4,opt,name=tenant_name,json=tenantName,proto3" json:"tenant_name,omitempty"`
+	TenantName string `protobuf:"bytes,4,opt,name=tenant_name,json=tenantName,proto3" json:"tenant_name,omitempty"`
+	// The id of the key that made the call. It is empty for the admin key and for sessions.
+	KeyId         string `protobuf:"bytes,5,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2086,6 +2088,13 @@ func (x *Caller) GetScopes() []Scope {
 func (x *Caller) GetTenantName() string {
 	if x != nil {
 		return x.TenantName
+	}
+	return ""
+}
+
+func (x *Caller) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
 	}
 	return ""
 }
@@ -2215,13 +2224,14 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\x16\n" +
 	"\x14DeleteSessionRequest\"\x12\n" +
-	"\x10GetCallerRequest\"\x88\x01\n" +
+	"\x10GetCallerRequest\"\x9f\x01\n" +
 	"\x06Caller\x12\x14\n" +
 	"\x05admin\x18\x01 \x01(\bR\x05admin\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12*\n" +
 	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
 	"\vtenant_name\x18\x04 \x01(\tR\n" +
-	"tenantName2\x8d\x10\n" +
+	"tenantName\x12\x15\n" +
+	"\x06key_id\x18\x05 \x01(\tR\x05keyId2\x8d\x10\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
 	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +

@@ -145,6 +145,116 @@ func (EndpointState) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{1}
 }
 
+// SignatureAlgorithm is the hash function of an HMAC.
+type SignatureAlgorithm int32
+
+const (
+	// Treated as SHA-256.
+	SignatureAlgorithm_SIGNATURE_ALGORITHM_UNSPECIFIED SignatureAlgorithm = 0
+	// HMAC-SHA256.
+	SignatureAlgorithm_SIGNATURE_ALGORITHM_SHA256 SignatureAlgorithm = 1
+	// HMAC-SHA1.
+	SignatureAlgorithm_SIGNATURE_ALGORITHM_SHA1 SignatureAlgorithm = 2
+	// HMAC-SHA512.
+	SignatureAlgorithm_SIGNATURE_ALGORITHM_SHA512 SignatureAlgorithm = 3
+)
+
+// Enum value maps for SignatureAlgorithm.
+var (
+	SignatureAlgorithm_name = map[int32]string{
+		0: "SIGNATURE_ALGORITHM_UNSPECIFIED",
+		1: "SIGNATURE_ALGORITHM_SHA256",
+		2: "SIGNATURE_ALGORITHM_SHA1",
+		3: "SIGNATURE_ALGORITHM_SHA512",
+	}
+	SignatureAlgorithm_value = map[string]int32{
+		"SIGNATURE_ALGORITHM_UNSPECIFIED": 0,
+		"SIGNATURE_ALGORITHM_SHA256":      1,
+		"SIGNATURE_ALGORITHM_SHA1":        2,
+		"SIGNATURE_ALGORITHM_SHA512":      3,
+	}
+)
+
+func (x SignatureAlgorithm) Enum() *SignatureAlgorithm {
+	p := new(SignatureAlgorithm)
+	*p = x
+	return p
+}
+
+func (x SignatureAlgorithm) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (SignatureAlgorithm) Descriptor() protoreflect.EnumDescriptor {
+	return file_ringback_v1_endpoint_proto_enumTypes[2].Descriptor()
+}
+
+func (SignatureAlgorithm) Type() protoreflect.EnumType {
+	return &file_ringback_v1_endpoint_proto_enumTypes[2]
+}
+
+func (x SignatureAlgorithm) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use SignatureAlgorithm.Descriptor instead.
+func (SignatureAlgorithm) EnumDescriptor() ([]byte, []int) {
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{2}
+}
+
+// SignatureEncoding is how an HMAC is written as text.
+type SignatureEncoding int32
+
+const (
+	// Treated as hex.
+	SignatureEncoding_SIGNATURE_ENCODING_UNSPECIFIED SignatureEncoding = 0
+	// Lower-case hexadecimal digits.
+	SignatureEncoding_SIGNATURE_ENCODING_HEX SignatureEncoding = 1
+	// Standard base64, with padding.
+	SignatureEncoding_SIGNATURE_ENCODING_BASE64 SignatureEncoding = 2
+)
+
+// Enum value maps for SignatureEncoding.
+var (
+	SignatureEncoding_name = map[int32]string{
+		0: "SIGNATURE_ENCODING_UNSPECIFIED",
+		1: "SIGNATURE_ENCODING_HEX",
+		2: "SIGNATURE_ENCODING_BASE64",
+	}
+	SignatureEncoding_value = map[string]int32{
+		"SIGNATURE_ENCODING_UNSPECIFIED": 0,
+		"SIGNATURE_ENCODING_HEX":         1,
+		"SIGNATURE_ENCODING_BASE64":      2,
+	}
+)
+
+func (x SignatureEncoding) Enum() *SignatureEncoding {
+	p := new(SignatureEncoding)
+	*p = x
+	return p
+}
+
+func (x SignatureEncoding) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (SignatureEncoding) Descriptor() protoreflect.EnumDescriptor {
+	return file_ringback_v1_endpoint_proto_enumTypes[3].Descriptor()
+}
+
+func (SignatureEncoding) Type() protoreflect.EnumType {
+	return &file_ringback_v1_endpoint_proto_enumTypes[3]
+}
+
+func (x SignatureEncoding) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use SignatureEncoding.Descriptor instead.
+func (SignatureEncoding) EnumDescriptor() ([]byte, []int) {
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{3}
+}
+
 // An Endpoint is a URL, with the events that it wants and the way to send them.
 //
 // Credentials are read back as `********`. Sending that mask in an update keeps the stored value.
@@ -197,7 +307,9 @@ type Endpoint struct {
 	// A client certificate for mutual TLS. Unlike `auth.mtls`, it can be combined with any other `auth` method.
 	ClientCertificate *ClientCertificate `protobuf:"bytes,23,opt,name=client_certificate,json=clientCertificate,proto3" json:"client_certificate,omitempty"`
 	// Output only. Sentences about settings that are valid but probably a mistake.
-	Warnings      []string `protobuf:"bytes,24,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Warnings []string `protobuf:"bytes,24,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// An additional signature, for a receiver that already verifies another scheme. The profile's own is still sent.
+	Signature     *Signature `protobuf:"bytes,27,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -396,6 +508,13 @@ func (x *Endpoint) GetClientCertificate() *ClientCertificate {
 func (x *Endpoint) GetWarnings() []string {
 	if x != nil {
 		return x.Warnings
+	}
+	return nil
+}
+
+func (x *Endpoint) GetSignature() *Signature {
+	if x != nil {
+		return x.Signature
 	}
 	return nil
 }
@@ -713,6 +832,118 @@ func (x *ClientCertificate) GetPrivateKey() string {
 	return ""
 }
 
+// A Signature describes an HMAC signature scheme, such as GitHub's or Stripe's.
+//
+// In its templates, `{id}` is the delivery's id, `{timestamp}` is the time of the attempt in Unix seconds, and `{body}`
+// is the request's body as it is sent.
+type Signature struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The name of the header that carries the signature. Required.
+	Header string `protobuf:"bytes,1,opt,name=header,proto3" json:"header,omitempty"`
+	// The hash function. SHA-256 by default.
+	Algorithm SignatureAlgorithm `protobuf:"varint,2,opt,name=algorithm,proto3,enum=ringback.v1.SignatureAlgorithm" json:"algorithm,omitempty"`
+	// How the HMAC is written. Hex by default.
+	Encoding SignatureEncoding `protobuf:"varint,3,opt,name=encoding,proto3,enum=ringback.v1.SignatureEncoding" json:"encoding,omitempty"`
+	// What is signed: a template over `{id}`, `{timestamp}` and `{body}`. `{body}` by default.
+	Content string `protobuf:"bytes,4,opt,name=content,proto3" json:"content,omitempty"`
+	// The header's value: a template over `{signature}`, `{id}` and `{timestamp}`. `{signature}` by default.
+	Value string `protobuf:"bytes,5,opt,name=value,proto3" json:"value,omitempty"`
+	// The name of a header that carries `{timestamp}`, if the receiver needs one.
+	TimestampHeader string `protobuf:"bytes,6,opt,name=timestamp_header,json=timestampHeader,proto3" json:"timestamp_header,omitempty"`
+	// The name of a header that carries `{id}`, if the receiver needs one.
+	IdHeader string `protobuf:"bytes,7,opt,name=id_header,json=idHeader,proto3" json:"id_header,omitempty"`
+	// The HMAC key: any text, used as it is. Required. It is masked when read.
+	Secret        string `protobuf:"bytes,8,opt,name=secret,proto3" json:"secret,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Signature) Reset() {
+	*x = Signature{}
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Signature) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Signature) ProtoMessage() {}
+
+func (x *Signature) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Signature.ProtoReflect.Descriptor instead.
+func (*Signature) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Signature) GetHeader() string {
+	if x != nil {
+		return x.Header
+	}
+	return ""
+}
+
+func (x *Signature) GetAlgorithm() SignatureAlgorithm {
+	if x != nil {
+		return x.Algorithm
+	}
+	return SignatureAlgorithm_SIGNATURE_ALGORITHM_UNSPECIFIED
+}
+
+func (x *Signature) GetEncoding() SignatureEncoding {
+	if x != nil {
+		return x.Encoding
+	}
+	return SignatureEncoding_SIGNATURE_ENCODING_UNSPECIFIED
+}
+
+func (x *Signature) GetContent() string {
+	if x != nil {
+		return x.Content
+	}
+	return ""
+}
+
+func (x *Signature) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *Signature) GetTimestampHeader() string {
+	if x != nil {
+		return x.TimestampHeader
+	}
+	return ""
+}
+
+func (x *Signature) GetIdHeader() string {
+	if x != nil {
+		return x.IdHeader
+	}
+	return ""
+}
+
+func (x *Signature) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
 // A Policy defines when and how fast to send. Unset fields take the profile's defaults.
 type Policy struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -743,7 +974,7 @@ type Policy struct {
 
 func (x *Policy) Reset() {
 	*x = Policy{}
-	mi := &file_ringback_v1_endpoint_proto_msgTypes[5]
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -755,7 +986,7 @@ func (x *Policy) String() string {
 func (*Policy) ProtoMessage() {}
 
 func (x *Policy) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_endpoint_proto_msgTypes[5]
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -768,7 +999,7 @@ func (x *Policy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Policy.ProtoReflect.Descriptor instead.
 func (*Policy) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{5}
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Policy) GetTimeout() *durationpb.Duration {
@@ -845,7 +1076,7 @@ var File_ringback_v1_endpoint_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x94\b\n" +
+	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xca\b\n" +
 	"\bEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -877,7 +1108,8 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"updated_at\x18\x15 \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAt\x12?\n" +
 	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x12M\n" +
 	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x12\x1a\n" +
-	"\bwarnings\x18\x18 \x03(\tR\bwarnings\x1a:\n" +
+	"\bwarnings\x18\x18 \x03(\tR\bwarnings\x124\n" +
+	"\tsignature\x18\x1b \x01(\v2\x16.ringback.v1.SignatureR\tsignature\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbf\x01\n" +
@@ -899,7 +1131,16 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\x11ClientCertificate\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\tR\vcertificate\x12\x1f\n" +
 	"\vprivate_key\x18\x02 \x01(\tR\n" +
-	"privateKey\"\xcc\x04\n" +
+	"privateKey\"\xae\x02\n" +
+	"\tSignature\x12\x16\n" +
+	"\x06header\x18\x01 \x01(\tR\x06header\x12=\n" +
+	"\talgorithm\x18\x02 \x01(\x0e2\x1f.ringback.v1.SignatureAlgorithmR\talgorithm\x12:\n" +
+	"\bencoding\x18\x03 \x01(\x0e2\x1e.ringback.v1.SignatureEncodingR\bencoding\x12\x18\n" +
+	"\acontent\x18\x04 \x01(\tR\acontent\x12\x14\n" +
+	"\x05value\x18\x05 \x01(\tR\x05value\x12)\n" +
+	"\x10timestamp_header\x18\x06 \x01(\tR\x0ftimestampHeader\x12\x1b\n" +
+	"\tid_header\x18\a \x01(\tR\bidHeader\x12\x16\n" +
+	"\x06secret\x18\b \x01(\tR\x06secret\"\xcc\x04\n" +
 	"\x06Policy\x123\n" +
 	"\atimeout\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\atimeout\x12<\n" +
 	"\fretry_delays\x18\x02 \x03(\v2\x19.google.protobuf.DurationR\vretryDelays\x12/\n" +
@@ -930,7 +1171,16 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\x1aENDPOINT_STATE_UNSPECIFIED\x10\x00\x12\x19\n" +
 	"\x15ENDPOINT_STATE_ACTIVE\x10\x01\x12\x19\n" +
 	"\x15ENDPOINT_STATE_PAUSED\x10\x02\x12\x1b\n" +
-	"\x17ENDPOINT_STATE_DISABLED\x10\x03B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\x17ENDPOINT_STATE_DISABLED\x10\x03*\x97\x01\n" +
+	"\x12SignatureAlgorithm\x12#\n" +
+	"\x1fSIGNATURE_ALGORITHM_UNSPECIFIED\x10\x00\x12\x1e\n" +
+	"\x1aSIGNATURE_ALGORITHM_SHA256\x10\x01\x12\x1c\n" +
+	"\x18SIGNATURE_ALGORITHM_SHA1\x10\x02\x12\x1e\n" +
+	"\x1aSIGNATURE_ALGORITHM_SHA512\x10\x03*r\n" +
+	"\x11SignatureEncoding\x12\"\n" +
+	"\x1eSIGNATURE_ENCODING_UNSPECIFIED\x10\x00\x12\x1a\n" +
+	"\x16SIGNATURE_ENCODING_HEX\x10\x01\x12\x1d\n" +
+	"\x19SIGNATURE_ENCODING_BASE64\x10\x02B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_endpoint_proto_rawDescOnce sync.Once
@@ -944,44 +1194,50 @@ func file_ringback_v1_endpoint_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_endpoint_proto_rawDescData
 }
 
-var file_ringback_v1_endpoint_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_ringback_v1_endpoint_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_ringback_v1_endpoint_proto_goTypes = []any{
 	(Profile)(0),                  // 0: ringback.v1.Profile
 	(EndpointState)(0),            // 1: ringback.v1.EndpointState
-	(*Endpoint)(nil),              // 2: ringback.v1.Endpoint
-	(*Auth)(nil),                  // 3: ringback.v1.Auth
-	(*BasicAuth)(nil),             // 4: ringback.v1.BasicAuth
-	(*OAuth2)(nil),                // 5: ringback.v1.OAuth2
-	(*ClientCertificate)(nil),     // 6: ringback.v1.ClientCertificate
-	(*Policy)(nil),                // 7: ringback.v1.Policy
-	nil,                           // 8: ringback.v1.Endpoint.HeadersEntry
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 10: google.protobuf.Duration
+	(SignatureAlgorithm)(0),       // 2: ringback.v1.SignatureAlgorithm
+	(SignatureEncoding)(0),        // 3: ringback.v1.SignatureEncoding
+	(*Endpoint)(nil),              // 4: ringback.v1.Endpoint
+	(*Auth)(nil),                  // 5: ringback.v1.Auth
+	(*BasicAuth)(nil),             // 6: ringback.v1.BasicAuth
+	(*OAuth2)(nil),                // 7: ringback.v1.OAuth2
+	(*ClientCertificate)(nil),     // 8: ringback.v1.ClientCertificate
+	(*Signature)(nil),             // 9: ringback.v1.Signature
+	(*Policy)(nil),                // 10: ringback.v1.Policy
+	nil,                           // 11: ringback.v1.Endpoint.HeadersEntry
+	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 13: google.protobuf.Duration
 }
 var file_ringback_v1_endpoint_proto_depIdxs = []int32{
 	0,  // 0: ringback.v1.Endpoint.profile:type_name -> ringback.v1.Profile
-	8,  // 1: ringback.v1.Endpoint.headers:type_name -> ringback.v1.Endpoint.HeadersEntry
-	3,  // 2: ringback.v1.Endpoint.auth:type_name -> ringback.v1.Auth
+	11, // 1: ringback.v1.Endpoint.headers:type_name -> ringback.v1.Endpoint.HeadersEntry
+	5,  // 2: ringback.v1.Endpoint.auth:type_name -> ringback.v1.Auth
 	1,  // 3: ringback.v1.Endpoint.state:type_name -> ringback.v1.EndpointState
-	7,  // 4: ringback.v1.Endpoint.policy:type_name -> ringback.v1.Policy
-	7,  // 5: ringback.v1.Endpoint.effective_policy:type_name -> ringback.v1.Policy
-	9,  // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
-	9,  // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
-	9,  // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
-	6,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
-	4,  // 10: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
-	5,  // 11: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
-	6,  // 12: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
-	10, // 13: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
-	10, // 14: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
-	10, // 15: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
-	10, // 16: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	10, // 4: ringback.v1.Endpoint.policy:type_name -> ringback.v1.Policy
+	10, // 5: ringback.v1.Endpoint.effective_policy:type_name -> ringback.v1.Policy
+	12, // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
+	12, // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
+	12, // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
+	8,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
+	9,  // 10: ringback.v1.Endpoint.signature:type_name -> ringback.v1.Signature
+	6,  // 11: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
+	7,  // 12: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
+	8,  // 13: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
+	2,  // 14: ringback.v1.Signature.algorithm:type_name -> ringback.v1.SignatureAlgorithm
+	3,  // 15: ringback.v1.Signature.encoding:type_name -> ringback.v1.SignatureEncoding
+	13, // 16: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
+	13, // 17: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
+	13, // 18: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
+	13, // 19: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_endpoint_proto_init() }
@@ -995,14 +1251,14 @@ func file_ringback_v1_endpoint_proto_init() {
 		(*Auth_Oauth2)(nil),
 		(*Auth_Mtls)(nil),
 	}
-	file_ringback_v1_endpoint_proto_msgTypes[5].OneofWrappers = []any{}
+	file_ringback_v1_endpoint_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_endpoint_proto_rawDesc), len(file_ringback_v1_endpoint_proto_rawDesc)),
-			NumEnums:      2,
-			NumMessages:   7,
+			NumEnums:      4,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

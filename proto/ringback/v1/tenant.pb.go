@@ -22,7 +22,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// A Scope is something that a key may do within its tenant.
+// A Scope is something that a key may do within its tenant, or within every tenant if the key is installation-wide.
 type Scope int32
 
 const (
@@ -36,6 +36,8 @@ const (
 	Scope_SCOPE_HOOKS Scope = 3
 	// All of `read` and `hooks`; change endpoints and see their signing secrets; test, retry, cancel and replay.
 	Scope_SCOPE_MANAGE Scope = 4
+	// Everything that the admin key may do. Only an installation-wide key can have it.
+	Scope_SCOPE_ADMIN Scope = 5
 )
 
 // Enum value maps for Scope.
@@ -46,6 +48,7 @@ var (
 		2: "SCOPE_READ",
 		3: "SCOPE_HOOKS",
 		4: "SCOPE_MANAGE",
+		5: "SCOPE_ADMIN",
 	}
 	Scope_value = map[string]int32{
 		"SCOPE_UNSPECIFIED": 0,
@@ -53,6 +56,7 @@ var (
 		"SCOPE_READ":        2,
 		"SCOPE_HOOKS":       3,
 		"SCOPE_MANAGE":      4,
+		"SCOPE_ADMIN":       5,
 	}
 )
 
@@ -166,12 +170,13 @@ func (x *Tenant) GetStorageQuota() int64 {
 	return 0
 }
 
-// A Key lets a caller act within one tenant.
+// A Key lets a caller act within one tenant. A key of the tenant `-` is installation-wide: its scopes apply to every
+// tenant, but it needs the scope `admin` to name `-` or `_operator`.
 type Key struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Chosen or generated; unique among all tenants.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Output only. The tenant.
+	// Output only. The tenant, or `-` for an installation-wide key.
 	TenantId string `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// Chosen or generated, and shown once. A chosen one works only as Basic `id:secret`.
 	Secret string `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
@@ -385,14 +390,15 @@ const file_ringback_v1_tenant_proto_rawDesc = "" +
 	"\ttenant_id\x18\x04 \x01(\tR\btenantId\x12\x1f\n" +
 	"\vresource_id\x18\x05 \x01(\tR\n" +
 	"resourceId\x12\x16\n" +
-	"\x06fields\x18\x06 \x03(\tR\x06fields*d\n" +
+	"\x06fields\x18\x06 \x03(\tR\x06fields*u\n" +
 	"\x05Scope\x12\x15\n" +
 	"\x11SCOPE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rSCOPE_PUBLISH\x10\x01\x12\x0e\n" +
 	"\n" +
 	"SCOPE_READ\x10\x02\x12\x0f\n" +
 	"\vSCOPE_HOOKS\x10\x03\x12\x10\n" +
-	"\fSCOPE_MANAGE\x10\x04B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\fSCOPE_MANAGE\x10\x04\x12\x0f\n" +
+	"\vSCOPE_ADMIN\x10\x05B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_tenant_proto_rawDescOnce sync.Once

@@ -28,6 +28,7 @@ type endpointForm struct {
 	Ordered, RawBody                        bool
 	Certificate, PrivateKey                 string
 	HadCertificate                          bool // The endpoint had a client certificate when the form was opened.
+	Signature                               signatureForm
 }
 
 // keepAuth is the Auth value that leaves the credentials unchanged. It is used for the methods that the form has no
@@ -42,7 +43,7 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(),
 		Password:    e.GetAuth().GetBasic().GetPassword(),
 		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(),
-		RawBody: e.GetRawBody(),
+		RawBody: e.GetRawBody(), Signature: fillSignatureForm(e.GetSignature()),
 	}
 	if pair := e.GetClientCertificate(); pair != nil {
 		f.Certificate, f.PrivateKey, f.HadCertificate = pair.GetCertificate(), pair.GetPrivateKey(), true
@@ -86,7 +87,7 @@ func readEndpointForm(values url.Values) endpointForm {
 		Rate:    get("rate_per_second"),
 		Ordered: values.Has("ordered"), RawBody: values.Has("raw_body"),
 		Certificate: strings.ReplaceAll(values.Get("certificate"), "\r\n", "\n"), PrivateKey: get("private_key"),
-		HadCertificate: values.Has("had_certificate"),
+		HadCertificate: values.Has("had_certificate"), Signature: readSignatureForm(values),
 	}
 }
 
@@ -101,6 +102,9 @@ func (f endpointForm) fields() []string {
 	}
 	if f.HadCertificate || f.hasCertificate() {
 		fields = append(fields, "client_certificate")
+	}
+	if f.Signature.Existed || f.Signature.isSet() {
+		fields = append(fields, "signature")
 	}
 	return fields
 }
@@ -140,6 +144,10 @@ func (f endpointForm) endpoint() (*pb.Endpoint, error) {
 		e.ClientCertificate = &pb.ClientCertificate{Certificate: f.Certificate, PrivateKey: f.PrivateKey}
 	}
 	var err error
+	e.Signature, err = f.Signature.signature()
+	if err != nil {
+		return nil, err
+	}
 	e.Policy, err = f.policy()
 	return e, err
 }

@@ -58,6 +58,7 @@ func (c *console) functions() template.FuncMap {
 		"cause":       describe.Cause,
 		"health":      describe.Health,
 		"certificate": describe.Certificate,
+		"signature":   describe.Signature,
 		"isolate":     isolate,
 		"isolateAll":  isolateAll,
 		"plain":       withoutDirectionControls,
