@@ -116,6 +116,9 @@ func (c *client) scope(ctx context.Context) (string, error) {
 	if caller.GetAdmin() {
 		return allTenants, nil
 	}
+	if caller.GetTenantId() == allTenants {
+		return "", usagef("this key is installation-wide: choose a tenant with --tenant or RINGBACK_TENANT")
+	}
 	return caller.GetTenantId(), err
 }
 

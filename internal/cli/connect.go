@@ -36,7 +36,7 @@ func (c *connection) addFlags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.addr, "grpc-addr", "", "the `address` of ringback up, or of a proxy for both ingest and query")
 	flags.StringVar(&c.ingestAddr, "ingest-addr", "", "the `address` of ingest")
 	flags.StringVar(&c.queryAddr, "query-addr", "", "the `address` of query")
-	flags.StringVar(&c.keyFile, "key-file", "", "a `file` with a tenant's key; or set RINGBACK_KEY or RINGBACK_ADMIN_KEY")
+	flags.StringVar(&c.keyFile, "key-file", "", "a `file` with an API key; or set RINGBACK_KEY or RINGBACK_ADMIN_KEY")
 	flags.BoolVar(&c.systemRoots, "grpc-tls", false, "use TLS, and trust the system's roots")
 	flags.StringVar(&c.tls.CAFile, "grpc-ca-file", "", "use TLS, and trust the roots in this `file`")
 	flags.StringVar(&c.tls.CertFile, "grpc-cert-file", "", "a `file` with a client certificate")

@@ -86,7 +86,7 @@ func (r *Registry) KeyByDigest(digest []byte) *Key {
 	return r.keys.byDigest[string(digest)]
 }
 
-// Keys returns a tenant's keys, sorted by id.
+// Keys returns a tenant's keys, or the installation-wide keys for id.System, sorted by id.
 func (r *Registry) Keys(tenant id.UID) []*Key {
 	var keys []*Key
 	r.mu.RLock()

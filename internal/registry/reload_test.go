@@ -9,9 +9,12 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/brokertest"
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/registry/registrytest"
 	"github.com/ringback-dev/ringback/internal/seal"
+	"github.com/ringback-dev/ringback/internal/storedpb"
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 func TestPurgeIsNoticedAfterAnotherProcessHasStoredASystemKey(t *testing.T) {
@@ -28,6 +31,9 @@ func TestPurgeIsNoticedAfterAnotherProcessHasStoredASystemKey(t *testing.T) {
 	}
 	running := open()
 	registrytest.Tenant(t, running, "acme")
+	require.NoError(t, running.CreateKey(t.Context(), &storedpb.Key{
+		Tenant: uint64(id.System), Uid: uint64(id.NewUID()), Key: &pb.Key{Id: "on-call"},
+	}))
 
 	require.NoError(t, b.Registry.PurgeSubject(t.Context(), broker.RegistryPrefix+">"))
 	started := open()
@@ -35,6 +41,7 @@ func TestPurgeIsNoticedAfterAnotherProcessHasStoredASystemKey(t *testing.T) {
 	require.Equal(t, started.SystemKey().Digest("test", nil), running.SystemKey().Digest("test", nil))
 	losses, err := b.RecentLosses(t.Context())
 	require.NoError(t, err)
-	require.Len(t, losses, 1)
-	require.Equal(t, `The tenant "acme" is gone.`, losses[0].GetDescription())
+	require.Len(t, losses, 2)
+	require.ElementsMatch(t, []string{`The tenant "acme" is gone.`, `The installation-wide key "on-call" is gone.`},
+		[]string{losses[0].GetDescription(), losses[1].GetDescription()})
 }

@@ -47,7 +47,11 @@ func (c *cache) items() map[string]item {
 		add("tenant", t.GetId(), tenantKey(t.GetId()), t.UID, t.revision)
 	}
 	for row, k := range c.keys.byRow {
-		add("key", k.GetKey().GetId(), row, id.UID(k.GetTenant()), k.revision)
+		if id.UID(k.GetTenant()) == id.System {
+			items[row] = item{kind: "key", tenantID: AllTenants, id: k.GetKey().GetId(), row: row, revision: k.revision}
+		} else {
+			add("key", k.GetKey().GetId(), row, id.UID(k.GetTenant()), k.revision)
+		}
 	}
 	for row, e := range c.endpoints.byRow {
 		add("endpoint", e.Spec.GetId(), row, e.Tenant, e.revision)
@@ -123,10 +127,12 @@ func (l *loader) reportRollbacks() {
 
 func (r rollback) loss() broker.Loss {
 	name := fmt.Sprintf("%s %q of tenant %q", r.kind, r.id, r.tenantID)
-	switch r.kind {
-	case "tenant":
+	switch {
+	case r.tenantID == AllTenants:
+		name = fmt.Sprintf("installation-wide key %q", r.id)
+	case r.kind == "tenant":
 		name = fmt.Sprintf("tenant %q", r.id)
-	case "event_type":
+	case r.kind == "event_type":
 		name = fmt.Sprintf("event type %q", r.id)
 	}
 	loss := broker.Loss{Kind: r.kind, TenantID: r.tenantID, ResourceID: r.id}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -33,7 +34,7 @@ func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.
 		Secret: given.GetSecret(), Scopes: slices.Compact(slices.Sorted(slices.Values(given.GetScopes()))),
 		OrcidTokens: given.GetOrcidTokens(), Description: given.GetDescription(), CreatedAt: timestamppb.Now(),
 	}
-	if err := cmp.Or(checkKey(key), checkTokens(key)); err != nil {
+	if err := cmp.Or(checkKey(key), checkKeyOwner(key, s.Broker.Upgraded()), checkTokens(key)); err != nil {
 		return nil, err
 	}
 	stored, err := s.Auth.HashCredentials(ctx, tenant.UID, key)
@@ -56,15 +57,45 @@ func checkKey(key *pb.Key) error {
 		return apierr.Invalid("id", "must not hold a colon, which Basic puts between the id and the secret")
 	}
 	if len(key.GetScopes()) == 0 {
-		return apierr.Invalid("scopes", "needs at least one of publish, read, hooks and manage")
+		return apierr.Invalid("scopes", "needs at least one of %s", scopeNames())
 	}
 	for _, scope := range key.GetScopes() {
 		if _, known := pb.Scope_name[int32(scope)]; !known || scope == pb.Scope_SCOPE_UNSPECIFIED {
-			return apierr.Invalid("scopes", "%v is not one of publish, read, hooks and manage", scope)
+			return apierr.Invalid("scopes", "%v is not one of %s", scope, scopeNames())
 		}
 	}
 	return cmp.Or(checkID("id", key.GetId(), maxID), publish.CheckText("secret", key.GetSecret(), maxSecret),
 		checkDescription(key.GetDescription()))
+}
+
+func scopeNames() string {
+	var names []string
+	for i, values := 1, pb.Scope(0).Descriptor().Values(); i < values.Len(); i++ {
+		names = append(names, describe.Enum(pb.Scope(values.Get(i).Number())))
+	}
+	return strings.Join(names, ", ")
+}
+
+// checkKeyOwner rejects the settings that only a tenant's key, or only an installation-wide key, can have.
+func checkKeyOwner(key *pb.Key, upgraded bool) error {
+	if key.GetTenantId() != registry.AllTenants {
+		if slices.Contains(key.GetScopes(), pb.Scope_SCOPE_ADMIN) {
+			return apierr.Invalid("scopes",
+				`a tenant's key cannot have "admin": create an installation-wide key, with the tenant "-"`)
+		}
+		return nil
+	}
+	const why = "the Crossref and ORCID routes name no tenant: create a key for each tenant that uses them"
+	switch {
+	case slices.Contains(key.GetScopes(), pb.Scope_SCOPE_HOOKS):
+		return apierr.Invalid("scopes", `an installation-wide key cannot have "hooks", because %s`, why)
+	case len(key.GetOrcidTokens()) > 0:
+		return apierr.Invalid("orcid_tokens", "an installation-wide key cannot have any, because %s", why)
+	case !upgraded: // The first release would let such a key broadcast, and read all tenants, without the admin scope.
+		return apierr.Precondition("a service of an earlier release is still running, and does not support " +
+			"installation-wide keys: finish the upgrade first")
+	}
+	return nil
 }
 
 func checkTokens(key *pb.Key) error {

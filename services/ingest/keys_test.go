@@ -53,3 +53,11 @@ func TestInvalidKeyIsRejected(t *testing.T) {
 		requireStatus(t, err, codes.InvalidArgument, message)
 	}
 }
+
+func TestInstallationKeyWaitsForTheUpgradeAndHasNoORCIDTokens(t *testing.T) {
+	key := &pb.Key{TenantId: "-", Scopes: []pb.Scope{pb.Scope_SCOPE_MANAGE}}
+	require.NoError(t, checkKeyOwner(key, true))
+	require.ErrorContains(t, checkKeyOwner(key, false), "finish the upgrade")
+	key.OrcidTokens = []string{"0123456789abcdef"}
+	require.ErrorContains(t, checkKeyOwner(key, true), "name no tenant")
+}

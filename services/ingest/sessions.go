@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -45,8 +46,14 @@ func (s *Service) DeleteSession(ctx context.Context, _ *pb.DeleteSessionRequest)
 // GetCaller implements pb.AdminServiceServer.
 func (s *Service) GetCaller(ctx context.Context, _ *pb.GetCallerRequest) (*pb.Caller, error) {
 	caller := auth.Caller(ctx)
-	if caller.Admin {
-		return &pb.Caller{Admin: true}, nil
+	response := &pb.Caller{Admin: caller.Admin, Scopes: caller.Scopes, KeyId: caller.KeyID()}
+	switch {
+	case caller.Admin:
+		response.Scopes = nil // They do not restrict the admin.
+	case caller.IsInstallationWide():
+		response.TenantId = registry.AllTenants
+	default:
+		response.TenantId, response.TenantName = caller.Tenant.GetId(), caller.Tenant.GetName()
 	}
-	return &pb.Caller{TenantId: caller.Tenant.GetId(), TenantName: caller.Tenant.GetName(), Scopes: caller.Scopes}, nil
+	return response, nil
 }

@@ -147,7 +147,7 @@ func (s *Service) RetrievePayload(
 		if err != nil {
 			return err
 		}
-		if !caller.Admin && !caller.IsKeyOf(grant.Tenant) {
+		if !caller.MayRetrieve(s.config.Registry.TenantByUID(grant.Tenant)) {
 			return apierr.Denied("this retrieve URL needs a key of its own tenant")
 		}
 	}

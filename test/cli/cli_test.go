@@ -17,7 +17,7 @@ func TestCommands(t *testing.T) {
 		patternsAndFiltersMatch, endpointWarnings, cancelUnsubscribedTypes,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
-		flagsKeepOtherCredentials, applyKeepsAClientCertificate, signatureFlagsAndApply,
+		flagsKeepOtherCredentials, applyKeepsAClientCertificate, signatureFlagsAndApply, installationKeys,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,
 		exitCodes, colourOnlyOnATerminal, controlCharactersAreEscaped, completion,
 	)

@@ -133,6 +133,10 @@ func TestRollingUpgradeLosesAndRepeatsNothing(t *testing.T) {
 		upgrade(sys.Process(service))
 	}
 	require.Zero(t, batchesStored(), "the old dispatcher cannot read batches")
+	_, err := sys.Admin.CreateKey(t.Context(), &pb.CreateKeyRequest{
+		TenantId: "-", Key: &pb.Key{Scopes: []pb.Scope{pb.Scope_SCOPE_PUBLISH}},
+	})
+	require.ErrorContains(t, err, "finish the upgrade")
 	upgrade(dispatchers[1])
 	harness.Await(t, func() bool { return strings.Contains(sys.Log(), "upgraded the stored format") }, "no upgrade")
 	harness.Await(t, func() bool {

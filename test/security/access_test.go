@@ -161,6 +161,7 @@ func isAdmitted(
 func testEveryRPC(t *testing.T, sys *harness.System) {
 	tenant, rules := sys.Tenant(t), rules()
 	all := callers(t, sys, tenant)
+	wide := installationClients(t, sys)
 	methods := map[string]protoreflect.MethodDescriptor{}
 	for _, method := range append(served(t, sys.Admin.IngestConn), served(t, sys.Admin.QueryConn)...) {
 		methods[string(method.Name())] = method
@@ -182,6 +183,7 @@ func testEveryRPC(t *testing.T, sys *harness.System) {
 			}
 		}
 		require.ElementsMatch(t, strings.Fields(rules[name]), admitted, name)
+		requireInstallationKeysFollow(t, sys, wide, method, strings.Fields(rules[name]), tenant.ID, n)
 		if method.Input().Fields().ByName("tenant_id") != nil {
 			require.False(t, isAdmitted(t, tenant.API, method, "-", n), "%s: all tenants", name)
 			require.False(t, isAdmitted(t, tenant.API, method, "no-such-tenant", n),

@@ -43,6 +43,8 @@ func TestOneSystem(t *testing.T) {
 		"access/broadcasts":                testBroadcasts,
 		"access/retrieve URLs":             testRetrieveURLs,
 		"access/a recreated tenant":        testRecreatedTenant,
+		"access/installation-wide keys":    testInstallationKeys,
+		"access/a personal admin key":      testPersonalAdminKey,
 		"access/failed logins":             testFailedLogins,
 		"access/no read without a key":     testUnauthenticatedBodiesAreNotRead,
 		"access/the quota":                 testQuota,

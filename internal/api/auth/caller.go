@@ -1,9 +1,9 @@
 // Package auth authenticates and authorizes gRPC calls.
 //
-// A caller presents the admin key, one of a tenant's API keys, or a token. A token is issued by a key or by the admin
-// for one purpose: a console link, a console session, or ORCID access or refresh. It contains its own encrypted claims,
-// so nothing is stored when it is issued. It stops working when its issuer is deleted, and a session also when it is
-// revoked.
+// A caller presents the admin key, an API key, or a token. An API key belongs to one tenant or, if it is stored under
+// registry.System, to the whole installation. A token is issued by a key or by the admin for one purpose: a console
+// link, a console session, or ORCID access or refresh. It contains its own encrypted claims, so nothing is stored when
+// it is issued. It stops working when its issuer is deleted, and a session also when it is revoked.
 //
 // The middleware of package api passes every call to the [Guard], which resolves the credentials to an [Identity] and
 // applies the RPC's rule from rules.go. A new RPC must be given a rule there. Handlers get the result from [Caller] and
@@ -23,8 +23,9 @@ import (
 
 // An Identity describes an authenticated caller. The zero value is an anonymous caller.
 type Identity struct {
+	// Admin is true for the admin key, a key with the admin scope, and their console sessions.
 	Admin bool
-	// Tenant is the caller's tenant. It is nil for the admin.
+	// Tenant is the caller's tenant. It is nil for the admin and for an installation-wide key.
 	Tenant *registry.Tenant
 	Scopes []pb.Scope
 
@@ -41,9 +42,37 @@ func (i Identity) Can(scope pb.Scope) bool {
 			(scope == pb.Scope_SCOPE_READ || scope == pb.Scope_SCOPE_HOOKS)
 }
 
-// IsKeyOf reports whether the caller presented one of the tenant's keys directly, and not a token.
-func (i Identity) IsKeyOf(tenant id.UID) bool {
-	return i.key != nil && i.tokenKind == storedpb.PassKind_PASS_KIND_UNSPECIFIED && i.Tenant.UID == tenant
+// IsInstallationWide reports whether the caller is the admin or an installation-wide key, and so has no tenant.
+func (i Identity) IsInstallationWide() bool { return i.Admin || i.key != nil && i.Tenant == nil }
+
+// MayName reports whether the caller's scopes apply to the tenant with the given id.
+func (i Identity) MayName(tenantID string) bool {
+	if i.IsInstallationWide() {
+		return i.Admin || tenantID != registry.AllTenants && tenantID != id.Operator
+	}
+	return i.Tenant != nil && i.Tenant.GetId() == tenantID
+}
+
+// MayRetrieve reports whether the caller may fetch a tenant's payload from a retrieve URL that needs a key. Any of the
+// tenant's own keys may, and so may an installation-wide key that can read the tenant.
+func (i Identity) MayRetrieve(tenant *registry.Tenant) bool {
+	switch {
+	case i.Admin:
+		return true
+	case i.KeyID() == "" || tenant == nil:
+		return false
+	case i.IsInstallationWide():
+		return i.Can(pb.Scope_SCOPE_READ) && i.MayName(tenant.GetId())
+	}
+	return i.Tenant.UID == tenant.UID
+}
+
+// KeyID returns the id of the key that the caller presented. It is empty for the admin key and for a token.
+func (i Identity) KeyID() string {
+	if i.key == nil || i.tokenKind != noToken {
+		return ""
+	}
+	return i.key.GetKey().GetId()
 }
 
 // Actor returns the name under which the caller appears in the change log.

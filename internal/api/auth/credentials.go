@@ -7,6 +7,7 @@ import (
 	"crypto/subtle"
 	"encoding/base64"
 	"errors"
+	"slices"
 	"strings"
 
 	"golang.org/x/crypto/argon2"
@@ -195,5 +196,9 @@ func (g *Guard) identityOf(key *registry.Key, tokenKind storedpb.PassKind) (Iden
 	if tenant == nil {
 		return Identity{}, errBadCredentials
 	}
-	return Identity{Tenant: tenant, Scopes: key.GetKey().GetScopes(), key: key, tokenKind: tokenKind}, nil
+	caller := Identity{Tenant: tenant, Scopes: key.GetKey().GetScopes(), key: key, tokenKind: tokenKind}
+	if tenant.IsSystem() {
+		caller.Tenant, caller.Admin = nil, slices.Contains(caller.Scopes, pb.Scope_SCOPE_ADMIN)
+	}
+	return caller, nil
 }

@@ -71,10 +71,13 @@ func (c *call) authorizeTenant(ctx context.Context, request any) error {
 	switch {
 	case tenantID == "":
 		return apierr.Invalid("tenant_id", "is required")
-	case !c.caller.Admin && tenantID != c.caller.Tenant.GetId():
+	case !c.caller.MayName(tenantID) && c.caller.IsInstallationWide():
+		return apierr.Denied(`tenant_id: %q needs the admin key, or a key with the scope "admin": `+
+			"name a customer's tenant, or use another key", tenantID)
+	case !c.caller.MayName(tenantID):
 		return apierr.Denied("tenant_id: this key belongs to the tenant %q: "+
 			"name that tenant, or use another key", c.caller.Tenant.GetId())
-	case !c.caller.Admin:
+	case !c.caller.IsInstallationWide():
 		return nil
 	case tenantID == registry.AllTenants && !c.rule.allTenants:
 		return apierr.Invalid("tenant_id", `this call needs one tenant, not "-": give the tenant's id`)

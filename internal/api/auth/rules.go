@@ -54,9 +54,9 @@ func rules() map[string]rule {
 		pb.AdminService_ListTenants_FullMethodName:       admin,
 		pb.AdminService_UpdateTenant_FullMethodName:      admin,
 		pb.AdminService_DeleteTenant_FullMethodName:      admin,
-		pb.AdminService_CreateKey_FullMethodName:         admin,
-		pb.AdminService_ListKeys_FullMethodName:          admin,
-		pb.AdminService_DeleteKey_FullMethodName:         admin,
+		pb.AdminService_CreateKey_FullMethodName:         admin.orAllTenants(),
+		pb.AdminService_ListKeys_FullMethodName:          admin.orAllTenants(),
+		pb.AdminService_DeleteKey_FullMethodName:         admin.orAllTenants(),
 		pb.AdminService_CreateEndpoint_FullMethodName:    manage,
 		pb.AdminService_GetEndpoint_FullMethodName:       read,
 		pb.AdminService_ListEndpoints_FullMethodName:     read.orAllTenants(),
@@ -124,7 +124,7 @@ func isAdmin(i Identity) error {
 	if err := withKey(i); err != nil || i.Admin {
 		return err
 	}
-	return apierr.Denied("this call needs the admin key")
+	return apierr.Denied(`this call needs the admin key, or a key with the scope "admin"`)
 }
 
 func needs(scope pb.Scope, name string) func(Identity) error {
@@ -138,7 +138,7 @@ func needs(scope pb.Scope, name string) func(Identity) error {
 
 // hasHooks requires a tenant's own key with the hooks scope, because these requests do not name a tenant.
 func hasHooks(i Identity) error {
-	if i.Admin || i.tokenKind == session {
+	if i.IsInstallationWide() || i.tokenKind == session {
 		return apierr.Denied(`this call needs a tenant's own key, with the scope "hooks"`)
 	}
 	return needs(pb.Scope_SCOPE_HOOKS, "hooks")(i)
@@ -170,7 +170,7 @@ func maySignIn(i Identity) error {
 	if i.tokenKind == link || i.Admin && i.tokenKind == noToken {
 		return nil
 	}
-	return apierr.Denied("signing in takes the admin key or a console link")
+	return apierr.Denied(`signing in takes the admin key, a key with the scope "admin", or a console link`)
 }
 
 func isSession(i Identity) error {

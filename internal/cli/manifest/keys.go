@@ -12,17 +12,20 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error) {
+// allTenants is the tenant id of installation-wide keys.
+const allTenants = "-"
+
+func (p *planner) keys(ctx context.Context, tenantID string, items []item[*pb.Key], newTenant bool) (err error) {
 	var all []*pb.Key
-	if t.keys != nil && !newTenant {
-		request := &pb.ListKeysRequest{TenantId: t.name}
+	if items != nil && !newTenant {
+		request := &pb.ListKeysRequest{TenantId: tenantID}
 		all, err = paging.Collect(paging.All(ctx, p.admin.ListKeys, request, (*pb.ListKeysResponse).GetKeys))
 		if err != nil {
 			return err
 		}
 	}
-	for _, it := range t.keys {
-		step := &Step{Action: Create, Kind: "key", Tenant: t.name, ID: it.name, Line: it.line}
+	for _, it := range items {
+		step := &Step{Action: Create, Kind: "key", Tenant: tenantID, ID: it.name, Line: it.line}
 		if i := slices.IndexFunc(all, func(have *pb.Key) bool { return have.GetId() == it.name }); i >= 0 {
 			if err := p.compareKey(ctx, step, it.want, all[i]); err != nil {
 				return err
@@ -37,10 +40,21 @@ func (p *planner) keys(ctx context.Context, t tenant, newTenant bool) (err error
 			p.steps = append(p.steps, step)
 		}
 	}
-	wanted := namesOf(t.keys)
+	wanted := namesOf(items)
 	for _, have := range all {
 		if id := have.GetId(); p.Prune && !wanted[id] {
-			p.remove("key", t.name, id, call(p.admin.DeleteKey, &pb.DeleteKeyRequest{TenantId: t.name, Id: id}))
+			p.remove("key", tenantID, id, call(p.admin.DeleteKey, &pb.DeleteKeyRequest{TenantId: tenantID, Id: id}))
+		}
+	}
+	return p.checkOwnKeyStays()
+}
+
+// checkOwnKeyStays rejects a plan that revokes the caller's key, because every step after that would fail.
+func (p *planner) checkOwnKeyStays() error {
+	for _, step := range p.deletes {
+		if step.Kind == "key" && step.ID == p.caller.GetKeyId() {
+			return status.Errorf(codes.FailedPrecondition,
+				"%s would be revoked, but this command is using it: list it unchanged, or use another key", step)
 		}
 	}
 	return nil

@@ -1,7 +1,7 @@
-// Package manifest implements `ringback apply`. A manifest is a YAML file that declares event types and tenants, with
-// their keys and endpoints. Parse reads it, Plan compares it with a running installation and returns the steps that
-// make the installation match, and package cli runs each Step. Pruning deletes the resources that the manifest does not
-// list.
+// Package manifest implements `ringback apply`. A manifest is a YAML file that declares event types, installation-wide
+// keys, and tenants with their keys and endpoints. Parse reads it, Plan compares it with a running installation and
+// returns the steps that make the installation match, and package cli runs each Step. Pruning deletes the resources
+// that the manifest does not list.
 package manifest
 
 import (
@@ -22,6 +22,7 @@ import (
 // kind are never pruned.
 type Manifest struct {
 	eventTypes []item[*pb.EventType]
+	keys       []item[*pb.Key] // The installation-wide keys.
 	tenants    []tenant
 }
 
@@ -60,7 +61,7 @@ func Parse(text []byte) (*Manifest, error) {
 		return nil, err
 	}
 	if len(documents) == 0 {
-		return nil, errors.New("is empty: it takes the lists event_types and tenants")
+		return nil, errors.New("is empty: it takes the lists event_types and tenants, and installation_keys")
 	}
 	m := &Manifest{}
 	for _, document := range documents {
@@ -83,11 +84,20 @@ func (m *Manifest) add(document *yaml.Node) error {
 	if err != nil {
 		return err
 	}
+	// The name is not "keys", so that a tenant's list with the wrong indentation does not gain access to every tenant.
+	keys, err := takeList(document, "installation_keys", "installationKeys")
+	if err != nil {
+		return err
+	}
 	if len(document.Content) > 0 {
 		return errorAt(document.Content[0],
-			"%s: unknown key: the top level has event_types and tenants", document.Content[0].Value)
+			"%s: unknown key: the top level has event_types and tenants, and installation_keys", document.Content[0].Value)
 	}
 	m.eventTypes, err = readItems(m.eventTypes, eventTypes, &pb.EventType{}, "name")
+	if err != nil {
+		return err
+	}
+	m.keys, err = readItems(m.keys, keys, &pb.Key{}, "id")
 	if err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ type Options struct {
 type planner struct {
 	Options
 	admin   pb.AdminServiceClient
+	caller  *pb.Caller
 	steps   []*Step
 	deletes []*Step
 }
@@ -35,16 +36,20 @@ type planner struct {
 // Plan compares the manifest with the installation and returns the steps to run. It changes nothing itself. Deletions
 // come last, so that nothing has been deleted if the server rejects a create or an update.
 func Plan(ctx context.Context, admin pb.AdminServiceClient, m *Manifest, options Options) ([]*Step, error) {
-	p := &planner{Options: options, admin: admin}
 	caller, err := admin.GetCaller(ctx, &pb.GetCallerRequest{})
 	if err != nil {
+		return nil, err
+	}
+	p := &planner{Options: options, admin: admin, caller: caller}
+	if err := p.keys(ctx, allTenants, m.keys, false); err != nil {
 		return nil, err
 	}
 	if err := p.eventTypes(ctx, m.eventTypes); err != nil {
 		return nil, err
 	}
 	for _, t := range m.tenants {
-		if err := p.tenant(ctx, t, t.name == caller.GetTenantId()); err != nil {
+		own := caller.GetTenantId() == t.name || caller.GetTenantId() == allTenants
+		if err := p.tenant(ctx, t, own); err != nil {
 			return nil, err
 		}
 	}
@@ -83,7 +88,7 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 }
 
 // tenant plans the steps for a tenant, its keys and its endpoints. own is true if the caller uses that tenant's key,
-// which may manage endpoints but may not read the tenant itself.
+// or an installation-wide key without the admin scope, which may manage endpoints but may not read the tenant itself.
 func (p *planner) tenant(ctx context.Context, t tenant, own bool) error {
 	step := &Step{Action: Keep, Kind: "tenant", ID: t.name, Line: t.line}
 	if !own || !proto.Equal(t.want, &pb.Tenant{Id: t.name}) {
@@ -100,7 +105,7 @@ func (p *planner) tenant(ctx context.Context, t tenant, own bool) error {
 		}
 	}
 	p.steps = append(p.steps, step)
-	if err := p.keys(ctx, t, step.Action == Create); err != nil {
+	if err := p.keys(ctx, t.name, t.keys, step.Action == Create); err != nil {
 		return err
 	}
 	return p.endpoints(ctx, t, step.Action == Create)
