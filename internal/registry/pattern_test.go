@@ -36,10 +36,10 @@ func TestPatterns(t *testing.T) {
 		{"*ab*ab", "abab aabcab", "ab aba"},
 		{"a?[b]", "a?[b]", "aab"},
 	} {
-		for _, eventType := range strings.Fields(c.matches) {
+		for eventType := range strings.FieldsSeq(c.matches) {
 			require.True(t, isCandidate(c.pattern, eventType), "%s should match %s", c.pattern, eventType)
 		}
-		for _, eventType := range strings.Fields(c.misses) {
+		for eventType := range strings.FieldsSeq(c.misses) {
 			require.False(t, isCandidate(c.pattern, eventType), "%s should not match %s", c.pattern, eventType)
 		}
 	}
@@ -53,10 +53,10 @@ func TestCoversPattern(t *testing.T) {
 		{"*.created", "*.created order.created order.*.created", "order.* *created *.created*"},
 		{"order.paid", "order.paid", "order.paid* order.*"},
 	} {
-		for _, pattern := range strings.Fields(c.covers) {
+		for pattern := range strings.FieldsSeq(c.covers) {
 			require.True(t, CoversPattern([]string{"x", c.wider}, pattern), "%s should cover %s", c.wider, pattern)
 		}
-		for _, pattern := range strings.Fields(c.misses) {
+		for pattern := range strings.FieldsSeq(c.misses) {
 			require.False(t, CoversPattern([]string{"x", c.wider}, pattern), "%s should not cover %s", c.wider, pattern)
 		}
 	}
