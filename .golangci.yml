@@ -101,6 +101,14 @@ linters:
               desc: the rules do no I/O
             - pkg: github.com/ringback-dev/ringback/internal
               desc: the rules do no I/O
+        client-is-small:
+          files: ["**/client/*.go", "!$test"]
+          list-mode: lax
+          allow:
+            - github.com/ringback-dev/ringback/internal/api/paging
+          deny:
+            - pkg: github.com/ringback-dev/ringback/internal
+              desc: programs that import the client must not link the server
         tests-are-black-box:
           files: ["**/test/**", "!**/test/bench/**"]
           deny:

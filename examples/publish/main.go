@@ -1,4 +1,4 @@
-// Command publish sends one event with the generated gRPC client.
+// Command publish sends one event with the Go client.
 //
 //	RINGBACK_KEY=… go run ./examples/publish -tenant acme -order order-1042
 package main
@@ -9,12 +9,8 @@ import (
 	"fmt"
 	"log"
 	"os"
-	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/metadata"
-
+	"github.com/ringback-dev/ringback/client"
 	ringback "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -23,32 +19,24 @@ func main() {
 	tenant := flag.String("tenant", "acme", "the customer")
 	order := flag.String("order", "order-1042", "the order that was paid")
 	flag.Parse()
-	if err := publish(*addr, os.Getenv("RINGBACK_KEY"), *tenant, *order); err != nil {
+	if err := publish(context.Background(), *addr, os.Getenv("RINGBACK_KEY"), *tenant, *order); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func publish(addr, key, tenant, order string) error {
-	// Reuse one connection for all calls. Use credentials.NewTLS if the server is on another machine.
-	conn, err := grpc.NewClient(addr, grpc.WithTransportCredentials(insecure.NewCredentials()))
+func publish(ctx context.Context, addr, key, tenant, order string) error {
+	// Share one client among all calls. Leave out Plaintext if the server uses TLS.
+	c, err := client.New(client.Config{Addr: addr, Key: key, Plaintext: true})
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer c.Close()
 
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	defer cancel()
-	ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key)
-
-	published, err := ringback.NewIngestServiceClient(conn).Publish(ctx, &ringback.PublishRequest{
-		TenantId: tenant,
-		Event: &ringback.Event{
-			Type:           "invoice.paid",
-			Body:           []byte(`{"total": 120, "currency": "EUR"}`),
-			ContentType:    "application/json",
-			Reference:      order,           // An id to search for later.
-			IdempotencyKey: order + "/paid", // Makes it safe to retry the call after a timeout.
-		},
+	published, err := c.Publish(ctx, tenant, &ringback.Event{
+		Type:           "invoice.paid",
+		Body:           []byte(`{"total": 120, "currency": "EUR"}`),
+		Reference:      order,           // An id to search for later.
+		IdempotencyKey: order + "/paid", // Optional. It makes a second run of this program harmless.
 	})
 	if err != nil {
 		return err

@@ -1,4 +1,4 @@
-// Package paging turns the API's paginated List RPCs into iterators. The CLI and the console use it.
+// Package paging turns the API's paginated List RPCs into iterators. The CLI, the console and package client use it.
 package paging
 
 import (
