@@ -111,6 +111,9 @@ linters:
               desc: programs that import the client must not link the server
         tests-are-black-box:
           files: ["**/test/**", "!**/test/bench/**"]
+          list-mode: lax
+          allow:
+            - github.com/ringback-dev/ringback/internal/history/postgres/postgrestest # It only starts a server.
           deny:
             - pkg: github.com/ringback-dev/ringback/internal
               desc: black-box tests use the binary and the public API

@@ -25,7 +25,7 @@ test: ## Run every test with the race detector, after offering to install what t
 	scripts/install-test-needs
 	go test -race -vet=off -count=1 -timeout 30m -parallel 8 work
 
-test-unit: ## Run the unit tests, which need redis-server but no browser
+test-unit: ## Run the unit tests, which need redis-server and PostgreSQL but no browser
 	@command -v redis-server >/dev/null || { echo 'The unit tests need redis-server. Install it first.' >&2; exit 1; }
 	go test ./...
 

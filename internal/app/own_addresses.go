@@ -13,14 +13,15 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/history/postgres"
 	"github.com/ringback-dev/ringback/internal/redisconn"
 )
 
-// resolveEvery is how often the host names of NATS and Redis are resolved again.
+// resolveEvery is how often the host names of NATS, Redis and PostgreSQL are resolved again.
 const resolveEvery = 10 * time.Second
 
 // ownAddresses is the set of Ringback's own addresses, which deliveries may never reach, even with --allow-net. It
-// contains the listeners that the processes announce, and every address seen for NATS or Redis.
+// contains the listeners that the processes announce, and every address seen for NATS, Redis or PostgreSQL.
 type ownAddresses struct {
 	peers *broker.Peers
 	known sync.Map // Of netip.AddrPort.
@@ -78,6 +79,13 @@ func (p *process) watchOwnAddresses(ctx context.Context) error {
 	if p.redis != nil {
 		fixed, _ = redisconn.Addrs(p.RedisURL) // openRedis has already validated the URL.
 		p.redis.AddHook(dialRecorder{p.own})
+	}
+	if p.PostgresURL != "" {
+		addrs, err := postgres.Addrs(p.PostgresURL)
+		if err != nil {
+			return err
+		}
+		fixed = append(fixed, addrs...)
 	}
 	if cluster, ok := p.redis.(*redis.ClusterClient); ok {
 		cluster.OnNewNode(func(node *redis.Client) { go p.own.add(ctx, node.Options().Addr) })

@@ -48,6 +48,7 @@ type Settings struct {
 	NATSCredsFile, NATSCAFile, NATSCertFile, NATSKeyFile string
 	NATSReplicas                                         int
 	RedisURL, RedisCAFile, RedisCertFile, RedisKeyFile   string
+	PostgresURL                                          string
 
 	Retention, IdempotencyWindow, TakeoverAfter config.Duration
 	MaxStorage                                  config.Size
@@ -71,8 +72,8 @@ func (s *Settings) Check() error {
 	switch {
 	case separate && s.NATSURL == "":
 		return errors.New("--nats-url is required: `ringback nats` runs a broker to try the services with")
-	case separate && s.RedisURL == "":
-		return errors.New("--redis-url is required, as in redis://127.0.0.1:6379")
+	case separate && s.RedisURL == "" && s.PostgresURL == "":
+		return errors.New("--redis-url is required, as in redis://127.0.0.1:6379, unless --postgres-url is set")
 	case s.Roles == Gateway && (s.IngestAddr == "" || s.QueryAddr == ""):
 		return errors.New("--ingest-addr and --query-addr are required, each as host:port")
 	case s.Retention < config.Duration(time.Second):

@@ -13,6 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/history/postgres"
 	"github.com/ringback-dev/ringback/internal/history/redis"
 	"github.com/ringback-dev/ringback/internal/history/sqlite"
 	"github.com/ringback-dev/ringback/internal/publish"
@@ -106,8 +107,16 @@ func (p *process) openRedis(context.Context) (err error) {
 	return nil
 }
 
-func (p *process) openHistory(ctx context.Context) error {
-	var store packed.Store
+// openHistoryStore returns PostgreSQL or Redis if one is configured, in that order, and otherwise SQLite.
+func (p *process) openHistoryStore(ctx context.Context) (packed.Store, error) {
+	if p.PostgresURL != "" {
+		database, err := postgres.Open(p.PostgresURL, p.logger)
+		if err != nil {
+			return nil, err
+		}
+		p.atStop(database.Close)
+		return database, nil
+	}
 	if p.redis != nil {
 		shared := redis.New(p.redis)
 		if p.Roles.Any(Audit) {
@@ -116,15 +125,21 @@ func (p *process) openHistory(ctx context.Context) error {
 					"set maxmemory-policy to noeviction", "policy", policy)
 			}
 		}
-		store = shared
-	} else {
-		file, err := sqlite.Open(p.path(historyFile), p.logger)
-		if err != nil {
-			return err
-		}
-		p.atStop(func() { _ = file.Close() }) // Anything lost is indexed again from the streams.
-		p.broker.CountHistory(file.Size)
-		store = file
+		return shared, nil
+	}
+	file, err := sqlite.Open(p.path(historyFile), p.logger)
+	if err != nil {
+		return nil, err
+	}
+	p.atStop(func() { _ = file.Close() }) // Anything lost is indexed again from the streams.
+	p.broker.CountHistory(file.Size)
+	return file, nil
+}
+
+func (p *process) openHistory(ctx context.Context) error {
+	store, err := p.openHistoryStore(ctx)
+	if err != nil {
+		return err
 	}
 	p.history = history.New(store, p.broker.Retention())
 	p.historyReader = lookup.New(p.history, p.log, p.registry)

@@ -41,15 +41,20 @@ func (p *process) startDispatcher(context.Context) error {
 	return nil
 }
 
-// leaseStore returns a store in Redis if there can be other dispatchers to share the limits with, and otherwise one in
-// memory.
+// leaseStore returns a store in Redis if there is one and there can be other dispatchers to share the limits with.
+// Otherwise it returns one in memory.
 func (p *process) leaseStore() limiter.LeaseStore {
 	degraded := promauto.With(p.metrics).NewGauge(prometheus.GaugeOpts{
 		Name: "ringback_limiter_degraded",
-		Help: "1 while Redis is unavailable and this dispatcher enforces a local share of each limit.",
+		Help: "1 while this dispatcher has no Redis to use, and enforces a local share of each limit.",
 	})
-	if p.redis == nil || p.broker.InProcessOnly() {
+	if p.broker.InProcessOnly() {
 		return limiter.NewLocal()
+	}
+	if p.redis == nil {
+		share := limiter.NewShare(p.peers.Dispatchers)
+		p.run(func(ctx context.Context) error { return share.Report(ctx, p.logger, degraded) })
+		return share
 	}
 	leases := limiter.NewRedis(p.redis, time.Duration(p.TakeoverAfter))
 	shared := limiter.NewFallback(leases, p.peers.Dispatchers, p.logger, degraded)

@@ -106,6 +106,7 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 		f.StringVar(&s.NATSCAFile, "nats-ca-file", "", "a `file` with the roots to trust for NATS")
 		f.StringVar(&s.NATSCertFile, "nats-cert-file", "", "a `file` with a client certificate for NATS")
 		f.StringVar(&s.NATSKeyFile, "nats-key-file", "", "a `file` with that certificate's key")
+		f.StringVar(&s.PostgresURL, "postgres-url", "", "keep the history in the PostgreSQL database at this `URL`")
 		f.StringVar(&s.RedisURL, "redis-url", "", "the `URL` of Redis: a single server, Sentinel or Cluster")
 		f.StringVar(&s.RedisCAFile, "redis-ca-file", "", "a `file` with more roots to trust for Redis")
 		f.StringVar(&s.RedisCertFile, "redis-cert-file", "", "a `file` with a client certificate for Redis")

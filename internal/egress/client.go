@@ -41,7 +41,7 @@ import (
 // Config holds the operator's settings for outgoing requests.
 type Config struct {
 	AllowNets  []netip.Prefix            // Non-public ranges that may be dialled.
-	Own        func(netip.AddrPort) bool // Matches Ringback's listeners, NATS and Redis, which are never dialled.
+	Own        func(netip.AddrPort) bool // Matches Ringback's listeners and stores, which are never dialled.
 	CAFile     string                    // A PEM file of root certificates to trust besides the system's.
 	Proxy      string                    // An http, https or socks5 URL.
 	SourceAddr string                    // The local IP address that connections come from.

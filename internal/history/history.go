@@ -6,9 +6,9 @@
 // independent of order. The query and ingest services read the history through package lookup.
 //
 // The data is one ordered key-value map, whose layout is in keys.go. Package packed stores the map as blocks, and
-// packages sqlite and redis store the blocks. A store has one or more shards, and all entries of a tenant are in the
-// same shard. Each shard has a head, which records the stream Position that the shard reflects and changes with every
-// write, so that concurrent writers detect each other.
+// packages sqlite, redis and postgres store the blocks. A store has one or more shards, and all entries of a tenant are
+// in the same shard. Each shard has a head, which records the stream Position that the shard reflects and changes with
+// every write, so that concurrent writers detect each other.
 package history
 
 import (

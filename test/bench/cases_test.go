@@ -60,6 +60,8 @@ func allCases() []benchCase {
 		{name: "sqlitemany", prepare: listing(1_000_000)},
 		{name: "redisfew", prepare: listing(100_000, harness.WithRedis())},
 		{name: "redismany", prepare: listing(1_000_000, harness.WithRedis())},
+		{name: "postgresqlfew", prepare: listingInPostgres(100_000)},
+		{name: "postgresqlmany", prepare: listingInPostgres(1_000_000)},
 	}
 }
 

@@ -18,6 +18,8 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/packed"
+	"github.com/ringback-dev/ringback/internal/history/postgres"
+	"github.com/ringback-dev/ringback/internal/history/postgres/postgrestest"
 	"github.com/ringback-dev/ringback/internal/history/redis"
 	"github.com/ringback-dev/ringback/internal/history/sqlite"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -57,6 +59,14 @@ func BenchmarkHistory(b *testing.B) {
 		used, err := strconv.ParseInt(client.InfoMap(b.Context(), "memory").Item("Memory", "used_memory"), 10, 64)
 		require.NoError(b, err)
 		return used
+	})
+
+	db := postgrestest.Start(b).NewDatabase(b)
+	database, err := postgres.Open(db.URL, slog.New(slog.DiscardHandler))
+	require.NoError(b, err)
+	defer database.Close()
+	measureHistory(b, &table, "PostgreSQL", database, func() int64 {
+		return db.Int("SELECT pg_database_size(current_database())")
 	})
 	table.print()
 }

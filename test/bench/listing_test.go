@@ -9,9 +9,16 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/history/postgres/postgrestest"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
 )
+
+func listingInPostgres(events int) func(*testing.B) func() sample {
+	return func(b *testing.B) func() sample {
+		return listing(events, harness.Set("postgres-url", postgrestest.Start(b).NewDatabase(b).URL))(b)
+	}
+}
 
 // listing returns a run that times the ListDeliveries RPC with each filter in turn, once all deliveries have finished.
 func listing(events int, options ...harness.Option) func(*testing.B) func() sample {

@@ -166,7 +166,7 @@ func (r results) printFootprint(w io.Writer) {
 
 func (r results) printListing(w io.Writer) {
 	t := table{w: w, head: []string{"`ListDeliveries`, a page of 50", "median", "p99", "target"}}
-	for _, store := range []string{"SQLite", "Redis"} {
+	for _, store := range []string{"SQLite", "Redis", "PostgreSQL"} {
 		if s, run := r[strings.ToLower(store)+"few"]; run {
 			t.row(store+", "+count(float64(scaled(100_000)))+" deliveries", millis(s.median), millis(s.p99), "")
 		}

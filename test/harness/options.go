@@ -26,6 +26,7 @@ type setup struct {
 	replicas  map[Service]int
 	brokers   int
 	redis     bool
+	noRedis   bool
 	unstarted bool
 }
 
@@ -63,8 +64,11 @@ func Replicas(service Service, n int) Option { return func(s *setup) { s.replica
 // Brokers runs a cluster of n brokers, with n replicas of every stream. Up ignores it.
 func Brokers(n int) Option { return func(s *setup) { s.brokers = n } }
 
-// WithRedis makes Up store the history in Redis. Separate always uses Redis.
+// WithRedis makes Up store the history in Redis. Separate does so by default.
 func WithRedis() Option { return func(s *setup) { s.redis = true } }
+
+// WithoutRedis makes Separate run no Redis. The services then need Set("postgres-url", …).
+func WithoutRedis() Option { return func(s *setup) { s.noRedis = true } }
 
 // Unstarted prepares the processes and starts none.
 func Unstarted() Option { return func(s *setup) { s.unstarted = true } }

@@ -31,7 +31,7 @@ type System struct {
 	URL       string  // The URL of the first gateway, which is also the public URL.
 	CA        *CA
 	DataDir   string     // Only for Up.
-	Redis     *Process   // Nil for Up without Redis.
+	Redis     *Process   // Nil if the system has none.
 	Brokers   []*Process // Empty for Up.
 
 	t        testing.TB
@@ -63,7 +63,10 @@ func Up(t testing.TB, options ...Option) *System {
 func Separate(t testing.TB, options ...Option) *System {
 	t.Helper()
 	s := newSystem(t, options)
-	s.Redis, s.Brokers = NewRedis(t), NewBrokers(t, s.setup.brokers)
+	s.Brokers = NewBrokers(t, s.setup.brokers)
+	if !s.setup.noRedis {
+		s.Redis = NewRedis(t)
+	}
 	for _, service := range Services() {
 		for range s.setup.replicas[service] {
 			s.Add(service)

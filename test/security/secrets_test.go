@@ -234,7 +234,13 @@ func TestAStoresPasswordIsNotLogged(t *testing.T) {
 	up.AwaitLog(t, nobody)
 	up.Stop(t)
 
-	for _, flag := range []string{"redis-url", "nats-url"} {
+	up.Set("redis-url", "")
+	up.Set("postgres-url", "postgres://user:hunter2@"+nobody+"/history")
+	up.Launch(t)
+	up.AwaitLog(t, "the history is not being written")
+	up.Stop(t)
+
+	for _, flag := range []string{"postgres-url", "redis-url", "nats-url"} {
 		up.Set(flag, "redis://user:hunter2%zz@"+nobody)
 		up.Launch(t)
 		require.NotZero(t, up.Wait(t))

@@ -1,6 +1,5 @@
-// Package historytest is the conformance suite for implementations of packed.Store. The tests of packages sqlite and
-// redis run it. It applies generated stream messages to a history and compares query results with a simple in-memory
-// model.
+// Package historytest is the conformance suite for implementations of packed.Store. The tests of each store run it.
+// It applies generated stream messages to a history and compares query results with a simple in-memory model.
 package historytest
 
 import (

@@ -1,6 +1,6 @@
 // Package packed stores an ordered key-value map in a database as blocks of adjacent, prefix-compressed entries.
-// Package history reads it through Map and writes it through Tx. Packages sqlite and redis implement Store, which holds
-// the blocks.
+// Package history reads it through Map and writes it through Tx. Packages sqlite, redis and postgres implement Store,
+// which holds the blocks.
 //
 // The entries are packed because most are about 20 bytes and are written next to each other, while a row in SQLite
 // costs microseconds and a member of a Redis sorted set costs about 115 bytes, however small it is. A block spreads

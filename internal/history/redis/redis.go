@@ -1,5 +1,5 @@
-// Package redis stores the history's blocks in Redis: a single server, Sentinel or Cluster. It is used whenever a Redis
-// URL is configured, and lets several audit and query processes share one history.
+// Package redis stores the history's blocks in Redis: a single server, Sentinel or Cluster. It is used if a Redis URL
+// is configured and a PostgreSQL URL is not, and lets several audit and query processes share one history.
 //
 // A shard consists of segments and a root. Each segment is a sorted set that holds one range of the blocks in
 // lexicographic order. Segments are split as they grow, because managed Redis services cannot move large keys between

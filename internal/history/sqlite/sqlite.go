@@ -1,5 +1,5 @@
 // Package sqlite stores the history's blocks in an SQLite file with a single shard. Only one process may use the file.
-// It is the store of `ringback up` when no Redis URL is configured.
+// It is the store of `ringback up` when neither Redis nor PostgreSQL is configured.
 package sqlite
 
 import (

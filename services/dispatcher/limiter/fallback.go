@@ -14,8 +14,7 @@ import (
 type Fallback struct {
 	redis *Redis
 	// local counts every request of this process, so that it is accurate from the moment that it is needed.
-	local       *Local
-	dispatchers func() int
+	local       *Share
 	logger      *slog.Logger
 	degraded    prometheus.Gauge
 	unavailable atomic.Bool
@@ -23,7 +22,7 @@ type Fallback struct {
 
 // NewFallback returns a store on which the caller must call Run. It sets degraded to 1 while Redis is unavailable.
 func NewFallback(shared *Redis, dispatchers func() int, logger *slog.Logger, degraded prometheus.Gauge) *Fallback {
-	return &Fallback{redis: shared, local: NewLocal(), dispatchers: dispatchers, logger: logger, degraded: degraded}
+	return &Fallback{redis: shared, local: NewShare(dispatchers), logger: logger, degraded: degraded}
 }
 
 // Run renews the leases until ctx ends. The renewals also detect when Redis is available again.
@@ -68,9 +67,6 @@ func (f *Fallback) Acquire(ctx context.Context, request Request) (Lease, error) 
 		}
 		f.recordResult(err)
 	}
-	n := max(f.dispatchers(), 1)
-	request.MaxInFlight, request.HostCap = max(request.MaxInFlight/n, 1), max(request.HostCap/n, 1)
-	request.Rate /= float64(n)
 	return f.local.Acquire(ctx, request)
 }
 
