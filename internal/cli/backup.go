@@ -13,6 +13,8 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/broker/backupfile"
@@ -103,6 +105,9 @@ func (c *client) downloadBackup(ctx context.Context, w io.Writer) (backupResult,
 	defer func() { _ = bar.Finish() }()
 	download := &backupDownload{stream: stream, bar: bar, unread: first.GetData()}
 	header, err := backupfile.Verify(io.TeeReader(download, w))
+	if status.Code(err) == codes.Unavailable {
+		err = advisedError{err, "The backup is incomplete. Try again."}
+	}
 	return backupResult{Bytes: download.size, TakenAt: time.Unix(0, header.GetTime()).UTC()}, err
 }
 

@@ -86,7 +86,7 @@ func restore(ctx context.Context, settings app.Settings, path string, errOut out
 	if refused, ok := errors.AsType[app.RefusedError](err); ok {
 		err = advisedError{invalidInputf("cannot restore %s: %v", path, refused), "Nothing was restored."}
 	}
-	if err != nil && ctx.Err() != nil {
+	if err != nil && ctx.Err() != nil && !errors.Is(err, ctx.Err()) {
 		err = errors.Join(ctx.Err(), err)
 	}
 	return backupResult{path, info.Size(), time.Unix(0, header.GetTime()).UTC()}, err
