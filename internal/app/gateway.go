@@ -44,7 +44,7 @@ func (p *process) startGateway(context.Context) error {
 		})
 	}
 	handler := gateway.New(gateway.Config{
-		Ingest: ingest, Query: query, PublicURL: p.PublicURL, Logger: p.logger,
+		Ingest: ingest, Query: query, PublicURL: p.PublicURL, Portal: p.portal, Logger: p.logger,
 		Panics: ops.NewPanicCounter(p.metrics, "http"),
 	})
 	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drainTimeout)

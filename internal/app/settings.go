@@ -10,6 +10,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/app/config"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/services/gateway/console"
 )
 
 // Roles is a bit set of the services that a process runs.
@@ -60,13 +61,16 @@ type Settings struct {
 	FailingAfter, DisableAfter                 config.Duration
 	Profiles                                   config.Defaults
 
+	Console console.Settings
+	portal  console.Portal // Check builds it from Console.
+
 	LogFormat, LogLevel, OTLPEndpoint string
 	PProf                             bool
 }
 
 const minTakeoverAfter = 2 * time.Second
 
-// Check validates the settings and normalizes the public URL.
+// Check validates the settings, normalizes the public URL, and reads the console's logo.
 func (s *Settings) Check() error {
 	separate := s.Roles.Any(Stateful) && s.Roles != Up
 	switch {
@@ -94,6 +98,11 @@ func (s *Settings) Check() error {
 		if err := p.Policy.With(changes).Check(delivery.Retention(s.Retention)); err != nil {
 			return fmt.Errorf("profiles: %s: %w", p.Name, err)
 		}
+	}
+	var err error
+	s.portal, err = console.NewPortal(s.Console)
+	if err != nil {
+		return err
 	}
 	return s.checkPublicURL()
 }

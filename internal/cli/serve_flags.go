@@ -67,6 +67,15 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	group(has(app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.HTTPAddr, "http-addr", app.DefaultHTTPAddr, "the `address` to serve REST and the console on")
 	})
+	group(has(app.Gateway), func(f *pflag.FlagSet) {
+		f.StringVar(&s.Console.Name, "console-name", "Ringback", "the product `name` that the console shows")
+		f.StringVar(&s.Console.LogoFile, "console-logo-file", "", "a `file` with its logo: SVG, PNG, JPEG, GIF or WebP")
+		f.StringVar(&s.Console.Color, "console-color", "", "its accent `colour`, such as 4f46e5")
+		f.StringArrayVar(&s.Console.Profiles, "console-profiles", []string{"standard"},
+			"the `profiles` that the console offers to customers; repeat it, or use commas")
+		f.StringArrayVar(&s.Console.FrameAncestors, "console-frame-ancestors", nil,
+			"the `origins` that may show the customers' console in a frame; repeat it, or use commas")
+	})
 	group(has(app.Ingest|app.Dispatcher|app.Query|app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.PublicURL, "public-url", "",
 			"the `URL` at which others reach the gateway: the base of retrieve URLs and console links")

@@ -26,6 +26,7 @@ import (
 type Config struct {
 	Ingest, Query grpc.ClientConnInterface
 	PublicURL     string // The base URL at which clients reach the gateway.
+	Portal        console.Portal
 	Logger        *slog.Logger
 	Panics        prometheus.Counter // Counts the panics that were recovered in requests.
 }
@@ -42,6 +43,7 @@ func New(config Config) http.Handler {
 		orcid:    orcidRoutes{hooks, strings.TrimSuffix(config.PublicURL, "/")},
 		console: console.New(console.Config{
 			Ingest: config.Ingest, Query: config.Query, PublicURL: config.PublicURL, Logger: config.Logger,
+			Portal: config.Portal,
 		}),
 	}
 	return recoverPanics(routes, config.Logger, config.Panics)

@@ -34,13 +34,14 @@ func chromium(t *testing.T) string {
 	return ""
 }
 
-// startBrowser starts a browser that can reach only 127.0.0.1.
-func startBrowser(t *testing.T) *rod.Browser {
+// startBrowser starts a browser that can reach only 127.0.0.1 and localhost.
+func startBrowser(t *testing.T, flags ...string) *rod.Browser {
 	p := harness.NewProcess(t, "chromium", chromium(t),
 		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-dev-shm-usage", "--use-mock-keychain",
 		"--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-extensions",
-		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
 		"--remote-debugging-port=0", "--user-data-dir="+t.TempDir())
+	p.Args = append(p.Args, flags...)
 	if os.Geteuid() == 0 {
 		p.Args = append(p.Args, "--no-sandbox") // As root it will not start otherwise.
 	}

@@ -8,7 +8,6 @@
 //   - Add a value to the Profile enum in proto/ringback/v1/endpoint.proto, and regenerate the code.
 //   - Add a file to this package with a function that returns the Profile. dps.go is a short example.
 //   - List that function in [All] and [For], in profile.go.
-//   - Add the value to the console's list of profiles in services/gateway/console/edit.go.
 //   - If its requests have a new form, teach "ringback listen" to recognise them in internal/cli/listen/check.go.
 //   - Update the help and error texts that list the profiles. Search for "crossref.*orcid" to find them.
 //   - Add cases to profile_test.go, request_test.go and test/profiles, and describe it in docs/profiles/.

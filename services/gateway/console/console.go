@@ -28,6 +28,7 @@ type Config struct {
 	// PublicURL is the base URL at which browsers reach the gateway. Its path is the prefix of every link. If it is
 	// an HTTPS URL, the session cookie is marked Secure.
 	PublicURL string
+	Portal    Portal
 	Logger    *slog.Logger
 }
 
@@ -36,6 +37,7 @@ type console struct {
 	ingest pb.IngestServiceClient
 	query  pb.QueryServiceClient
 	log    *slog.Logger
+	portal Portal
 	base   string
 	secure bool
 	pages  map[string]*template.Template
@@ -50,6 +52,7 @@ func New(config Config) http.Handler {
 		ingest: pb.NewIngestServiceClient(config.Ingest),
 		query:  pb.NewQueryServiceClient(config.Query),
 		log:    config.Logger,
+		portal: config.Portal,
 	}
 	var origin string
 	if public, err := url.Parse(config.PublicURL); err == nil {
@@ -59,7 +62,7 @@ func New(config Config) http.Handler {
 	c.pages = c.parsePages()
 
 	mux := http.NewServeMux()
-	mux.HandleFunc("GET /console/static/{file}", serveStatic)
+	mux.HandleFunc("GET /console/static/{file}", c.serveStatic)
 	mux.Handle("GET /console/enter", c.public(c.enter))
 	mux.Handle("POST /console/sign-in", c.public(c.signIn))
 	for pattern, handle := range map[string]handler{
@@ -120,9 +123,4 @@ func (c *console) link(page string, pairs ...string) string {
 		address += "?" + query.Encode()
 	}
 	return address
-}
-
-func serveStatic(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Cache-Control", "max-age=300")
-	http.ServeFileFS(w, r, files, "static/"+r.PathValue("file"))
 }

@@ -1,6 +1,8 @@
 package console
 
 import (
+	"cmp"
+	"errors"
 	"net/http"
 	"slices"
 	"strings"
@@ -14,6 +16,7 @@ import (
 type editPage struct {
 	Existing   string // The endpoint's id, or empty for a new endpoint.
 	Form       endpointForm
+	Profiles   []pb.Profile // The profiles that the form offers, with the default first.
 	Catalogue  []*pb.EventType
 	OtherTypes string // The selected types that are not in the catalogue, one per line.
 	Error      string
@@ -27,12 +30,45 @@ func (p editPage) HasError(field string) bool {
 	return strings.HasPrefix(strings.TrimPrefix(p.Error, "endpoint."), field)
 }
 
-// Profiles returns the profiles that the form offers.
-func (editPage) Profiles() []pb.Profile {
-	return []pb.Profile{
-		pb.Profile_PROFILE_STANDARD, pb.Profile_PROFILE_DPS, pb.Profile_PROFILE_CROSSREF, pb.Profile_PROFILE_ORCID,
-		pb.Profile_PROFILE_NOTIFY,
+// offeredProfiles returns the profiles that the user may choose for an endpoint, whose id is empty if it is new. The
+// operator gets all of them. A customer gets those of the portal, and the one that the endpoint already has.
+func (c *console) offeredProfiles(req *pageRequest, endpointID string) ([]pb.Profile, error) {
+	if req.Caller.GetAdmin() {
+		var all []pb.Profile
+		for i, values := 1, pb.Profile(0).Descriptor().Values(); i < values.Len(); i++ {
+			all = append(all, pb.Profile(values.Get(i).Number()))
+		}
+		return all, nil
 	}
+	offered := c.portal.customerProfiles()
+	if endpointID == "" {
+		return offered, nil
+	}
+	endpoint, err := c.admin.GetEndpoint(req.ctx, &pb.GetEndpointRequest{TenantId: req.Tenant, Id: endpointID})
+	if err != nil {
+		return nil, err
+	}
+	if !slices.Contains(offered, endpoint.GetProfile()) {
+		offered = append(offered, endpoint.GetProfile())
+	}
+	return offered, nil
+}
+
+// endpointFrom returns the endpoint that a form describes, if its profile is one of those on offer.
+func (c *console) endpointFrom(req *pageRequest, form endpointForm, endpointID string) (*pb.Endpoint, error) {
+	endpoint, err := form.endpoint()
+	if err != nil {
+		return nil, err
+	}
+	offered, err := c.offeredProfiles(req, endpointID)
+	if err != nil {
+		return nil, err
+	}
+	endpoint.Profile = cmp.Or(endpoint.GetProfile(), offered[0])
+	if !slices.Contains(offered, endpoint.GetProfile()) {
+		return nil, invalid("profile", errors.New("is not offered here: choose one from the list"))
+	}
+	return endpoint, nil
 }
 
 func (c *console) newEndpoint(req *pageRequest) error {
@@ -44,7 +80,7 @@ func (c *console) newEndpoint(req *pageRequest) error {
 
 func (c *console) createEndpoint(req *pageRequest) error {
 	form := readEndpointForm(req.r.PostForm)
-	endpoint, err := form.endpoint()
+	endpoint, err := c.endpointFrom(req, form, "")
 	if err == nil {
 		endpoint, err = c.admin.CreateEndpoint(req.ctx, &pb.CreateEndpointRequest{TenantId: req.Tenant, Endpoint: endpoint})
 	}
@@ -64,7 +100,7 @@ func (c *console) editEndpoint(req *pageRequest) error {
 
 func (c *console) updateEndpoint(req *pageRequest) error {
 	form := readEndpointForm(req.r.PostForm)
-	endpoint, err := form.endpoint()
+	endpoint, err := c.endpointFrom(req, form, req.param("id"))
 	if err == nil {
 		_, err = c.admin.UpdateEndpoint(req.ctx, &pb.UpdateEndpointRequest{
 			TenantId: req.Tenant, Id: req.param("id"), Endpoint: endpoint,
@@ -89,6 +125,10 @@ func (c *console) renderEdit(req *pageRequest, page editPage, saveErr error) (er
 			return saveErr
 		}
 		code, page.Error = http.StatusUnprocessableEntity, status.Convert(saveErr).Message()
+	}
+	page.Profiles, err = c.offeredProfiles(req, page.Existing)
+	if err != nil {
+		return err
 	}
 	page.Catalogue, err = c.catalogue(req)
 	if err != nil {

@@ -8,8 +8,10 @@ import (
 )
 
 const (
+	// contentPolicy must be followed by the origins that may frame the page, or by noAncestors.
 	contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
-		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+		"form-action 'self'; base-uri 'none'; frame-ancestors "
+	noAncestors  = "'none'"
 	maxFormBytes = 1 << 20
 )
 
@@ -21,7 +23,7 @@ func protect(next http.Handler, publicOrigin string) http.Handler {
 	next = origins.Handler(http.MaxBytesHandler(next, maxFormBytes))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
-		header.Set("Content-Security-Policy", contentPolicy)
+		header.Set("Content-Security-Policy", contentPolicy+noAncestors)
 		header.Set("Referrer-Policy", "same-origin") // Under no-referrer the console's own forms would have no origin.
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Cross-Origin-Opener-Policy", "same-origin")

@@ -2,6 +2,7 @@ package console
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"html/template"
 	"io/fs"
@@ -45,6 +46,9 @@ func (c *console) parsePages() map[string]*template.Template {
 func (c *console) functions() template.FuncMap {
 	return template.FuncMap{
 		"link":        c.link,
+		"product":     func() string { return cmp.Or(c.portal.name, "Ringback") },
+		"logo":        c.logoLink,
+		"themed":      func() bool { return c.portal.theme != nil },
 		"join":        strings.Join,
 		"number":      humanize.Comma,
 		"size":        func(n int64) string { return humanize.IBytes(uint64(n)) },
@@ -76,6 +80,9 @@ func (c *console) render(req *pageRequest, code int, page string, data any) erro
 	var html bytes.Buffer
 	if err := c.pages[page].Execute(&html, view{req, data}); err != nil {
 		return fmt.Errorf("render page %s: %w", page, err)
+	}
+	if req.Caller == nil {
+		c.setFraming(req.w, page == "message") // It has no controls, unlike the sign-in page.
 	}
 	req.w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	req.w.WriteHeader(code)

@@ -26,6 +26,7 @@ const (
 type pageRequest struct {
 	Caller *pb.Caller // Nil until the user has signed in.
 	Tenant string     // The tenant whose data is shown, or allTenants.
+	Framed bool       // The page is shown in a frame.
 
 	w       http.ResponseWriter
 	r       *http.Request
@@ -46,6 +47,7 @@ func (c *console) public(handle handler) http.Handler {
 		ctx, cancel := context.WithTimeout(r.Context(), pageTimeout)
 		defer cancel()
 		req := &pageRequest{w: w, r: r, ctx: withClientIP(ctx, r), admin: c.admin, tenantNames: map[string]string{}}
+		req.Framed = c.isFramed(r)
 		if err := handle(req); err != nil {
 			c.renderError(req, err)
 		}
@@ -56,7 +58,7 @@ func (c *console) public(handle handler) http.Handler {
 // something.
 func (c *console) signedIn(handle handler) http.Handler {
 	return c.public(func(req *pageRequest) error {
-		cookie, err := req.r.Cookie(cookieName)
+		cookie, err := req.r.Cookie(req.cookieName())
 		if err != nil {
 			return c.askToSignIn(req)
 		}
@@ -65,6 +67,7 @@ func (c *console) signedIn(handle handler) http.Handler {
 		if err != nil {
 			return err
 		}
+		c.setFraming(req.w, !isOperator(req.Caller))
 		req.Tenant = cmp.Or(req.r.URL.Query().Get("tenant"), req.Caller.GetTenantId(), allTenants)
 
 		reads := req.r.Method == http.MethodGet || req.r.Method == http.MethodHead

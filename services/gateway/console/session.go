@@ -11,7 +11,12 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-const cookieName = "ringback_session"
+func (req *pageRequest) cookieName() string {
+	if req.Framed {
+		return framedCookieName
+	}
+	return "ringback_session"
+}
 
 type signInPage struct {
 	Error string
@@ -49,6 +54,17 @@ func (c *console) startSession(req *pageRequest, credentials, next string) error
 	if err != nil {
 		return err
 	}
+	if req.Framed {
+		caller, err := c.admin.GetCaller(withBearer(req.ctx, session.GetToken()), &pb.GetCallerRequest{})
+		if err != nil {
+			return err
+		}
+		if isOperator(caller) {
+			return c.render(req, http.StatusForbidden, "message", messagePage{
+				"Not allowed", "The operator's console cannot be shown in a frame. Open it in a tab of its own.",
+			})
+		}
+	}
 	c.setCookie(req, session.GetToken(), int(time.Until(session.GetExpiresAt().AsTime()).Seconds()))
 	if !strings.HasPrefix(next, "/console/") || strings.Contains(next, `\`) {
 		next = "/"
@@ -70,6 +86,12 @@ func (c *console) home(req *pageRequest) error { return req.redirect(c.link(""))
 
 // askToSignIn renders the sign-in page for a request whose session is missing or has expired.
 func (c *console) askToSignIn(req *pageRequest) error {
+	if req.Framed { // The sign-in form is for the operator, so it is never framed.
+		req.Caller = nil
+		return c.render(req, http.StatusUnauthorized, "message", messagePage{
+			"Your session has ended", "Reload the page to start a new one.",
+		})
+	}
 	var page signInPage
 	if req.r.Method == http.MethodGet {
 		page.Next = req.r.URL.RequestURI()
@@ -85,13 +107,17 @@ func (c *console) askToSignIn(req *pageRequest) error {
 }
 
 func (c *console) setCookie(req *pageRequest, token string, seconds int) {
-	http.SetCookie(req.w, &http.Cookie{
-		Name:     cookieName,
+	cookie := &http.Cookie{
+		Name:     req.cookieName(),
 		Value:    token,
 		Path:     c.link(""),
 		MaxAge:   seconds,
 		HttpOnly: true,
 		Secure:   c.secure,
 		SameSite: http.SameSiteLaxMode, // Strict would drop the cookie when a user follows a link from another site.
-	})
+	}
+	if req.Framed {
+		cookie.Partitioned, cookie.Secure, cookie.SameSite = true, true, http.SameSiteNoneMode
+	}
+	http.SetCookie(req.w, cookie)
 }

@@ -3,13 +3,16 @@
 
 const refreshEvery = 2000;
 
+// A framed console has a session cookie of its own. This header tells the gateway to use it.
+const frameHeaders = window.top === window ? {} : { "Ringback-Framed": "1" };
+
 // refresh reloads the page in the background and replaces the elements marked data-live, until there are none.
 async function refresh() {
   const parts = document.querySelectorAll("[data-live]");
   if (parts.length === 0) return;
   if (!document.hidden) {
     try {
-      const response = await fetch(location.href);
+      const response = await fetch(location.href, { headers: frameHeaders });
       if (response.status === 401) return location.reload();
       if (response.ok) {
         const page = new DOMParser().parseFromString(await response.text(), "text/html");
