@@ -224,7 +224,7 @@ func (r *Registry) putEndpoint(
 	subject, full := r.endpoints.subjectOverLimit(endpoint)
 	r.mu.RUnlock()
 	if full {
-		return nil, apierr.Precondition(
+		return nil, apierr.Exhausted(
 			"subjects: %q has %d of this tenant's endpoints listening for broadcasts, which is the limit: "+
 				"remove the subject from one of them",
 			subject, maxBroadcastEndpoints)

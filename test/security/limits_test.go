@@ -171,7 +171,7 @@ func testBroadcastLimit(t *testing.T, sys *harness.System) {
 	for range 100 {
 		tenant.Endpoint(hook)
 	}
-	harness.RequireCode(t, saveEndpoint(t, tenant, hook), codes.FailedPrecondition, "subjects:", "100")
+	harness.RequireCode(t, saveEndpoint(t, tenant, hook), codes.ResourceExhausted, "subjects:", "100")
 	sys.Tenant(t).Endpoint(hook)
 	published, err := sys.Admin.Publish(t.Context(), &pb.PublishRequest{
 		TenantId: "-", Event: &pb.Event{Type: "t", Subjects: []string{"0000-0002-1694-233x"}},
