@@ -90,7 +90,7 @@ func (t *InFlightTracker) SharedConsumer(name Shared) *Consumer {
 
 // open looks the durable consumer up, and creates or updates it if necessary.
 func (c *Consumer) open(ctx context.Context) error {
-	connectedAt := c.tracker.connectedAt()
+	connectedAt, requestedAt := c.tracker.connectedAt(), time.Now()
 	if c.handle != nil && c.connectedAt.Equal(connectedAt) {
 		return nil
 	}
@@ -106,10 +106,11 @@ func (c *Consumer) open(ctx context.Context) error {
 	if err != nil {
 		return broker.ClassifyError(err)
 	}
+	// The server stamped its response after requestedAt, so the cut-off is never earlier than the connection.
 	info := handle.CachedInfo()
 	c.handle, c.connectedAt, c.uncertainLeft = handle, connectedAt, maxUncertain
 	c.uncertainBefore = slices.MaxFunc([]time.Time{
-		info.TimeStamp.Add(-time.Since(connectedAt)), info.Created.Add(-laneInactiveThreshold / 2),
+		info.TimeStamp.Add(-requestedAt.Sub(connectedAt)), info.Created.Add(-laneInactiveThreshold / 2),
 	}, time.Time.Compare)
 	return nil
 }
