@@ -90,6 +90,20 @@ func (b *Broker) explainLimit(err error) error {
 	return permanentError{fmt.Errorf("%w: %s", err, advice)}
 }
 
+// CreateEphemeralConsumer creates a consumer that needs no acknowledgements and keeps its state in memory. It has one
+// replica, unless the account has limits only for the stream's own number of replicas.
+func (s *Stream) CreateEphemeralConsumer(
+	ctx context.Context, config jetstream.ConsumerConfig,
+) (jetstream.Consumer, error) {
+	config.AckPolicy, config.MemoryStorage, config.Replicas = jetstream.AckNonePolicy, true, 1
+	consumer, err := s.CreateConsumer(ctx, config)
+	if errorCode(err) != codeNoTier {
+		return consumer, err
+	}
+	config.Replicas = s.CachedInfo().Config.Replicas // For an ephemeral consumer, 0 would also mean one replica.
+	return s.CreateConsumer(ctx, config)
+}
+
 // LimitPull returns n, or the server's max_request_batch if that is lower. JetStream rejects larger pull requests.
 func LimitPull(consumer jetstream.Consumer, n int) int {
 	if limit := consumer.CachedInfo().Config.MaxRequestBatch; limit > 0 {

@@ -73,7 +73,8 @@ func (s *Stream) read(filter string, after uint64, prefetch int, strict bool) *R
 				}
 				return
 			}
-			if errorCode(err) == codeMaxConsumers && time.Since(warnedAt) > time.Minute {
+			code := errorCode(err)
+			if (code == codeMaxConsumers || code == codeNoTier) && time.Since(warnedAt) > time.Minute {
 				warnedAt = time.Now()
 				s.broker.config.Logger.Warn("cannot read a stream", "stream", s.Name, "error", ClassifyError(err))
 			}
@@ -119,15 +120,10 @@ func (s *Stream) checkPosition(ctx, incarnation context.Context, at readPosition
 func (s *Stream) consume(
 	ctx context.Context, filter string, at *readPosition, prefetch int, check func() error, out chan<- ReadMsg,
 ) error {
-	config := jetstream.ConsumerConfig{
+	consumer, err := s.CreateEphemeralConsumer(ctx, jetstream.ConsumerConfig{
 		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: at.seq + 1,
-		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
-	}
-	consumer, err := s.CreateConsumer(ctx, config)
-	if errorCode(err) == codeNoTier { // The account allows only the stream's own number of replicas.
-		config.Replicas = 0
-		consumer, err = s.CreateConsumer(ctx, config)
-	}
+		InactiveThreshold: 30 * time.Second,
+	})
 	if err != nil {
 		return fmt.Errorf("create a consumer: %w", err)
 	}

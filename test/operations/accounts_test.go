@@ -24,7 +24,7 @@ func limitedBroker(t *testing.T, serverLimits, accountLimits string) string {
 	return "ringback:password@" + broker.Addr
 }
 
-// requireRetriesInOrder uses the schedules, the lanes and the object store.
+// requireRetriesInOrder uses the schedules, the lanes, the object store and the count of a tenant's stored bytes.
 func requireRetriesInOrder(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.PerDelivery(harness.Status(500), harness.Status(200)))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Second), EventTypes: []string{"a"}})
@@ -35,6 +35,10 @@ func requireRetriesInOrder(t *testing.T, sys *harness.System) {
 	tenant.Publish(&pb.Event{Type: "a", Body: fmt.Appendf(nil, "%q", strings.Repeat("x", 900<<10))})
 	tenant.AwaitCount(harness.Delivered, 11)
 	require.Equal(t, 22, receiver.Count())
+	harness.Await(t, func() bool {
+		stats, err := tenant.API.GetTenantStats(t.Context(), &pb.GetTenantStatsRequest{TenantId: tenant.ID})
+		return err == nil && stats.GetStoredBytes() > 900<<10
+	}, "the tenant's stored bytes are not counted")
 }
 
 func TestAccountLimitsThatCanBeMet(t *testing.T) {
@@ -89,7 +93,7 @@ func TestJetStreamDomainBehindALeafNode(t *testing.T) {
 func TestClusterWithLimitsForOneReplicaTier(t *testing.T) {
 	t.Parallel()
 	config, credsFile := operatorMode(t, jwt.OperatorLimits{JetStreamTieredLimits: jwt.JetStreamTieredLimits{
-		"R3": {DiskStorage: 4 << 20, Streams: -1, Consumer: -1},
+		"R3": {DiskStorage: 6 << 20, Streams: -1, Consumer: -1},
 	}})
 	routes := []string{harness.Addr(t), harness.Addr(t), harness.Addr(t)}
 	var urls []string
@@ -125,6 +129,8 @@ func TestClusterWithLimitsForOneReplicaTier(t *testing.T) {
 		}
 		tenant.AwaitCount(harness.Delivered, 10)
 	})
+
+	t.Run("retries, lanes and large payloads work", func(t *testing.T) { requireRetriesInOrder(t, sys) })
 
 	t.Run("events are rejected at half of the tier's limit", func(t *testing.T) {
 		tenant, body := sys.Tenant(t), bytes.Repeat([]byte("x"), 32<<10)

@@ -68,10 +68,9 @@ func (f *follower) restore(c counts) {
 
 func (f *follower) openConsumer(ctx context.Context) (err error) {
 	f.delivered, f.gapFrom, f.gapUntil = 0, f.Seq, f.state.LastSeq
-	f.consumer, err = f.stream.CreateConsumer(ctx, jetstream.ConsumerConfig{
+	f.consumer, err = f.stream.CreateEphemeralConsumer(ctx, jetstream.ConsumerConfig{
 		FilterSubject: f.filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: f.Seq + 1,
-		HeadersOnly: f.tenantToken != 0, AckPolicy: jetstream.AckNonePolicy,
-		MemoryStorage: true, Replicas: 1, InactiveThreshold: inactiveThreshold,
+		HeadersOnly: f.tenantToken != 0, InactiveThreshold: inactiveThreshold,
 	})
 	return err
 }
@@ -99,7 +98,8 @@ func (f *follower) fetch(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, broker.RequestTimeout)
 	defer cancel()
-	batch, err := f.consumer.Fetch(int(min(pending, fetchSize)), jetstream.FetchContext(ctx))
+	size := broker.LimitPull(f.consumer, int(min(pending, fetchSize)))
+	batch, err := f.consumer.Fetch(size, jetstream.FetchContext(ctx))
 	if err != nil {
 		return fmt.Errorf("fetch messages: %w", err)
 	}
