@@ -125,6 +125,7 @@ func (r routeChecker) deliveries(receiver *harness.Receiver) {
 
 	recovery := r.call("POST", acme+"/deliveries:recover", `{"endpoint_ids": ["billing"], "states": ["expired"]}`)
 	require.Equal(t, "0", r.await(acme+"/recoveries/"+recovery["id"].(string), "done", true)["matched"])
+	r.call("POST", billing+":cancelUnsubscribed", "")
 	r.await(billing+"/stats?window=3600s", "attempts", "3")
 	require.Equal(t, "3", r.call("GET", acme+"/stats", "")["attempts"])
 	require.Len(t, r.call("GET", billing+"/attempts?succeeded=true", "")["attempts"], 3)
