@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -16,7 +17,12 @@ import (
 func (s *shard) snapshot(ctx context.Context, pipe redis.Pipeliner, l *layout, keys []string) (string, error) {
 	root := pipe.HMGet(ctx, s.root(), versionField, headField)
 	existing := pipe.Exists(ctx, keys...)
-	if _, err := pipe.Exec(ctx); err != nil {
+	_, err := pipe.Exec(ctx)
+	if redis.IsExecAbortError(err) {
+		// That error names no cause. The rejected commands have it, such as that Redis is over its maxmemory.
+		err = cmp.Or(root.Err(), existing.Err(), err)
+	}
+	if err != nil {
 		return "", err
 	}
 	version, _ := root.Val()[0].(string)
