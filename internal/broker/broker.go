@@ -150,6 +150,7 @@ func (b *Broker) open(ctx context.Context) error {
 	if err := b.ensureStreams(ctx); err != nil {
 		return err
 	}
+	b.requestDiskReport(ctx)
 	return b.startMonitor(ctx)
 }
 

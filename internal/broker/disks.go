@@ -2,6 +2,7 @@ package broker
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -34,18 +35,34 @@ type receivedReport struct {
 	at time.Time
 }
 
+func (d *diskReports) receive(msg *nats.Msg) {
+	var report embedded.Report
+	if json.Unmarshal(msg.Data, &report) != nil {
+		return
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.latest[report.Server] = receivedReport{report, time.Now()}
+}
+
+// requestDiskReport asks for a report, so that the first events are already limited by the disk's real size. A server
+// other than `ringback nats` has no responder, and says so at once.
+func (b *Broker) requestDiskReport(ctx context.Context) {
+	if b.config.Embedded != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, RequestTimeout)
+	defer cancel()
+	response, err := b.Conn.RequestWithContext(ctx, embedded.ReportRequestSubject, nil)
+	if err == nil {
+		b.disks.receive(response)
+	}
+}
+
 // subscribeToDiskReports starts collecting the reports that `ringback nats` publishes.
 func (b *Broker) subscribeToDiskReports() error {
 	b.disks.latest = map[string]receivedReport{}
-	_, err := b.Conn.Subscribe(embedded.ReportSubject, func(msg *nats.Msg) {
-		var report embedded.Report
-		if json.Unmarshal(msg.Data, &report) != nil {
-			return
-		}
-		b.disks.mu.Lock()
-		defer b.disks.mu.Unlock()
-		b.disks.latest[report.Server] = receivedReport{report, time.Now()}
-	})
+	_, err := b.Conn.Subscribe(embedded.ReportSubject, b.disks.receive)
 	if err != nil {
 		return fmt.Errorf("subscribe to disk reports: %w", err)
 	}

@@ -59,7 +59,7 @@ func startInstance(config Config) (*instance, error) {
 		default:
 		}
 	}
-	in.reporter = connectReporter(in.Server, logins, config.Logger)
+	in.reporter = connectReporter(in.Server, logins, in.measure, config.Logger)
 	return in, nil
 }
 

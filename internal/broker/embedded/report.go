@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"log/slog"
 	"slices"
+	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
@@ -13,6 +15,9 @@ import (
 
 // ReportSubject is the core NATS subject on which a server with a listener publishes its Report, as JSON.
 const ReportSubject = "ringback.disk"
+
+// ReportRequestSubject is the subject on which a client can ask for the latest Report, instead of waiting for the next.
+const ReportRequestSubject = "ringback.disk.request"
 
 // Report describes a server's disk. The NATS protocol has no way for a client to ask for this.
 type Report struct {
@@ -44,11 +49,16 @@ func (r Report) Problem() string {
 	}
 }
 
+func (r Report) encode() []byte {
+	data, _ := json.Marshal(r) // A Report can always be encoded.
+	return data
+}
+
 // reporter publishes reports through one in-process connection for each account.
 type reporter []*nats.Conn
 
 // addReporterUsers adds a user to each account that has users, and returns the credentials to connect with. These users
-// can only connect from inside this process, and can only publish reports.
+// can only connect from inside this process, and can only publish reports and answer requests for them.
 func addReporterUsers(options *server.Options) []nats.Option {
 	var accounts []*server.Account
 	for _, user := range options.Users {
@@ -68,7 +78,8 @@ func addReporterUsers(options *server.Options) []nats.Option {
 			AllowedConnectionTypes: map[string]struct{}{"IN_PROCESS": {}},
 			Permissions: &server.Permissions{
 				Publish:   &server.SubjectPermission{Allow: []string{ReportSubject}},
-				Subscribe: &server.SubjectPermission{Deny: []string{">"}},
+				Subscribe: &server.SubjectPermission{Allow: []string{ReportRequestSubject}},
+				Response:  &server.ResponsePermission{MaxMsgs: 1, Expires: time.Minute},
 			},
 		}
 		options.Users = append(options.Users, user)
@@ -84,7 +95,8 @@ func addReporterUsers(options *server.Options) []nats.Option {
 	}
 }
 
-func connectReporter(s *server.Server, logins []nats.Option, logger *slog.Logger) reporter {
+// connectReporter connects with each login. The connections answer requests with the result of measure.
+func connectReporter(s *server.Server, logins []nats.Option, measure func() Report, logger *slog.Logger) reporter {
 	var r reporter
 	for _, login := range logins {
 		conn, err := nats.Connect("", login, nats.InProcessServer(s), nats.Name("ringback disk reports"),
@@ -94,12 +106,18 @@ func connectReporter(s *server.Server, logins []nats.Option, logger *slog.Logger
 			continue
 		}
 		r = append(r, conn)
+		_, err = conn.Subscribe(ReportRequestSubject, func(request *nats.Msg) {
+			_ = request.Respond(measure().encode()) // Without a response, the client waits for the next report.
+		})
+		if err := errors.Join(err, conn.Flush()); err != nil {
+			logger.Warn("the services cannot ask how full this disk is", "error", err)
+		}
 	}
 	return r
 }
 
 func (r reporter) send(report Report) {
-	data, _ := json.Marshal(report) // A Report can always be encoded.
+	data := report.encode()
 	for _, conn := range r {
 		_ = conn.Publish(ReportSubject, data) // The next report makes up for a lost one.
 	}
