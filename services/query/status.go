@@ -58,7 +58,7 @@ func (s *Service) GetStatus(ctx context.Context, _ *pb.GetStatusRequest) (*pb.St
 		status.HistoryLag = int64(lag)
 		if err != nil && lag > 0 && lagErr == nil {
 			addProblem("The history is %d messages behind: audit is rebuilding it, is not running, "+
-				"or cannot write, as when Redis is full or evicts keys.", lag)
+				"or cannot write, as when Redis is over its maxmemory or evicts keys.", lag)
 		}
 		err = lagErr
 	}

@@ -50,7 +50,11 @@ func TestEvictionNeverYieldsAPartialList(t *testing.T) {
 	// The default policy of most managed services cannot evict the history, so Redis rejects the new rows instead.
 	redis.Do(t, "CONFIG SET maxmemory-policy volatile-lru maxmemory 1")
 	tenant.SendMany("a", 5)
-	_, err = list()
+	// Redis 7.0 rejects the reads as well. Later versions serve them, so lists fail once the permitted lag has passed.
+	harness.Await(t, func() bool {
+		_, err = list()
+		return err != nil
+	}, "lists keep missing the new rows")
 	harness.RequireCode(t, err, codes.Unavailable)
 	status, err := sys.Status(t)
 	require.NoError(t, err)

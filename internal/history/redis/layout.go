@@ -15,7 +15,7 @@ import (
 
 const (
 	// maxSegmentBlocks is the number of blocks above which a segment is split. That many take about 35 MB, which is far
-	// below the 256 MB that Amazon ElastiCache can migrate, and half of them can be copied without a long pause.
+	// below the 256 MB that Amazon ElastiCache can migrate, and they can be copied without a long pause.
 	maxSegmentBlocks = 16384
 	// maxSegments is the most segments that a shard can have. One command can name them all and stay within the 3,999
 	// arguments that ElastiCache Serverless allows.

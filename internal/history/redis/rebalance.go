@@ -14,12 +14,13 @@ import (
 // new version, the new segments, and one of their own. They return 1 if they have changed the layout. They do nothing
 // if a segment has been evicted, because that would hide the loss.
 const (
-	// splitLua moves the members from a bound onwards to the second segment, which is new.
+	// splitLua moves the members from a bound onwards to the second segment, which is new. It copies them all and
+	// then trims both segments, because ZRANGESTORE needs Redis 6.2.
 	splitLua = `
 if redis.call('HGET', KEYS[1], 'version') ~= ARGV[1] or redis.call('EXISTS', KEYS[2]) == 0 then return 0 end
-redis.call('ZRANGESTORE', KEYS[3], KEYS[2], ARGV[4], '+', 'BYLEX')
-redis.call('ZADD', KEYS[3], 0, '\0')
-redis.call('ZREMRANGEBYLEX', KEYS[2], ARGV[4], '+')
+redis.call('ZUNIONSTORE', KEYS[3], 1, KEYS[2])
+redis.call('ZREMRANGEBYLEX', KEYS[3], '(\0', '(' .. ARGV[4])
+redis.call('ZREMRANGEBYLEX', KEYS[2], '[' .. ARGV[4], '+')
 redis.call('HSET', KEYS[1], 'version', ARGV[2], 'segments', ARGV[3])
 return 1`
 	// mergeLua moves the second segment into the first, unless together they exceed a number of members.
@@ -77,7 +78,7 @@ func (s *shard) split(ctx context.Context, id int, size int64) error {
 	bound := packed.Next(block.Last)
 	segments := slices.Insert(slices.Clone(l.segments), i, segment{id, []byte(bound)})
 	segments[i+1].ID = newID
-	changed, err := s.changeLayout(ctx, s.splitScript, l, segments, id, newID, "["+bound)
+	changed, err := s.changeLayout(ctx, s.splitScript, l, segments, id, newID, bound)
 	if !changed {
 		return err
 	}

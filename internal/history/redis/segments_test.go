@@ -57,6 +57,17 @@ func TestConformanceWithTinySegments(t *testing.T) {
 	historytest.Run(t, newStore(limitedClient(t), 8))
 }
 
+func FuzzDecodeBlock(f *testing.F) {
+	f.Add(encodeBlock(packed.Block{Last: "k", Data: []byte("data")}))
+	f.Add("\x00")
+	f.Add("k\xff")
+	f.Fuzz(func(t *testing.T, member string) {
+		if block, ok := decodeBlock(member); ok {
+			require.Equal(t, member, encodeBlock(block))
+		}
+	})
+}
+
 func TestLargeHistoryStaysWithinTheLimitsOfManagedRedis(t *testing.T) {
 	client := limitedClient(t)
 	store := New(client)
