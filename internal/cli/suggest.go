@@ -86,7 +86,9 @@ func suggestSubcommands(root *cobra.Command, args []string) string {
 			paths = append(paths, path)
 		}
 	}
-	if len(paths) == 0 {
+	// Without a group, a word such as "start" more likely means a top-level command, which Cobra suggests itself.
+	meansCommand := func(cmd *cobra.Command) bool { return isCalled(cmd, args[0]) }
+	if len(paths) == 0 || slices.ContainsFunc(root.Commands(), meansCommand) {
 		return ""
 	}
 	return "Try " + strings.Join(paths, " or ") + "."

@@ -145,6 +145,7 @@ func commandSynonyms(t *testing.T, sys *harness.System) {
 	} {
 		has(t, sh.fails(exitUsage, strings.Fields(line)...), want)
 	}
+	require.NotContains(t, sh.fails(exitUsage, "start"), "resume")
 }
 
 // replying runs a command on a pseudo-terminal, and types reply at its prompt. It returns the exit code and the text up
