@@ -23,7 +23,7 @@ func (p Policy) Check(retention Retention) error {
 	case p.Timeout <= 0 || p.Timeout > MaxTimeout:
 		return apierr.Invalid("policy.timeout", "must be more than 0 and at most 60s")
 	case len(p.RetryDelays) > maxDelays:
-		return apierr.TooLarge("policy.retry_delays", "100 delays")
+		return apierr.TooLarge("policy.retry_delays", "100 delays: use repeat_last_delay for a longer plan")
 	case p.MaxAttempts < 0:
 		return apierr.Invalid("policy.max_attempts", "must not be negative")
 	case !within(p.Jitter, 0, 1):

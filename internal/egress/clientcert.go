@@ -30,7 +30,7 @@ func checkClientCert(e *pb.Endpoint, to parsedURL) error {
 	case e.GetClientCertificate() != nil && e.GetAuth().GetMtls() != nil:
 		return apierr.Invalid("client_certificate", "auth.mtls also holds a certificate: keep one of the two")
 	case !to.secure():
-		return apierr.Invalid(clientCertField(e), "needs an HTTPS URL")
+		return apierr.Invalid(clientCertField(e), "needs an HTTPS URL: change the URL, or remove the certificate")
 	}
 	_, err := parseClientCert(e)
 	return err

@@ -57,7 +57,7 @@ func readBody(event *storedpb.Event) error {
 		return nil
 	}
 	if len(text) > MaxBody {
-		return apierr.TooLarge("body", "1 MiB, as UTF-8")
+		return apierr.TooLarge("body", "1 MiB, as UTF-8; a larger payload can be uploaded")
 	}
 	if !declared {
 		event.ContentType = jsonType

@@ -86,7 +86,7 @@ func (p *Publisher) checkPayload(ctx context.Context, call Call, payloadID strin
 		return eventType.Check("body", event.GetBody())
 	}
 	if event.GetSize() > MaxBody {
-		return apierr.TooLarge("payload_id", "1 MiB for a type that has a schema")
+		return apierr.TooLarge("payload_id", "1 MiB for a type that has a schema: use a type without one")
 	}
 	payload, err := p.log.Payload(ctx, call.Tenant.UID, event)
 	if err != nil {

@@ -59,7 +59,7 @@ func (p *Publisher) endpoints(
 		return nil, apierr.Invalid("endpoint_ids",
 			"a broadcast cannot name endpoints: remove them, or publish to their tenant")
 	case len(named) > maxFanOut:
-		return nil, apierr.TooLarge("endpoint_ids", "10000 endpoints")
+		return nil, apierr.TooLarge("endpoint_ids", "10000 endpoints: split them over several events")
 	case len(named) == 0:
 		match := registry.Match{Type: event.GetType(), Subjects: event.GetSubjects()}
 		if event.GetJson() {

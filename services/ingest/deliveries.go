@@ -74,7 +74,8 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 		err = s.Log.Record(ctx, row.Tenant, cancellation(row, storedpb.Reason_REASON_CANCELLED))
 	case delivery.Cancelled:
 	default:
-		err = apierr.Precondition("the delivery is %s, and only a pending one can be cancelled", describe.Enum(state))
+		err = apierr.Precondition("the delivery is %s, and only a pending one can be cancelled: "+
+			"no further attempt is planned, so there is nothing to do", describe.Enum(state))
 	}
 	if err != nil {
 		return nil, err

@@ -101,7 +101,7 @@ func checkKeyOwner(key *pb.Key, upgraded bool) error {
 func checkTokens(key *pb.Key) error {
 	tokens := key.GetOrcidTokens()
 	if len(tokens) > maxTokens {
-		return apierr.TooLarge("orcid_tokens", "1000 tokens")
+		return apierr.TooLarge("orcid_tokens", "1000 tokens: split them over several keys")
 	}
 	if len(tokens) > 0 && !(auth.Identity{Scopes: key.GetScopes()}).Can(pb.Scope_SCOPE_HOOKS) {
 		return apierr.Invalid("orcid_tokens", `need a key with the scope "hooks"`)

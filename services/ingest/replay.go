@@ -45,7 +45,7 @@ func newReplay(req *pb.ReplayDeliveriesRequest, now time.Time) (*pb.Replay, erro
 	replay := &pb.Replay{From: req.GetFrom(), Until: until, CreatedAt: timestamppb.New(now)}
 	for _, state := range req.GetStates() {
 		if _, known := pb.DeliveryState_name[int32(state)]; !known || state == pb.DeliveryState_DELIVERY_STATE_UNSPECIFIED {
-			return nil, apierr.Invalid("states", "%v is not a state", state)
+			return nil, apierr.Invalid("states", "%v is not a state: use a name, such as shelved or expired", state)
 		}
 	}
 	replay.States = slices.Compact(slices.Sorted(slices.Values(req.GetStates())))

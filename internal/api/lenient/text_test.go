@@ -135,6 +135,20 @@ func FuzzDuration(f *testing.F) {
 	})
 }
 
+// FuzzUntil checks that the end of a range is either left alone or moved to the end of its day.
+func FuzzUntil(f *testing.F) {
+	f.Add("2026-03-03", " 2026-03-03")
+	f.Add("2026-03-03", "2026-03-04")
+	f.Add("9999-12-31", "9999-12-31")
+	f.Fuzz(func(t *testing.T, from, until string) {
+		end := lenient.Until(from, until)
+		start, startErr := lenient.Time(from)
+		if got, err := lenient.Time(end); end != until && err == nil && startErr == nil {
+			require.Equal(t, 24*time.Hour, got.Sub(start))
+		}
+	})
+}
+
 func FuzzTime(f *testing.F) {
 	f.Add("2026-03-03 08:05:09.5 +0100")
 	f.Add("2026-03-03T08:05:09Z")

@@ -69,7 +69,7 @@ func (b *nodeCounter) add(depth int) error {
 		return apierr.Invalid("",
 			"nested more than 64 levels deep: flatten it, and check that no alias refers to itself")
 	case *b > 250_000:
-		return apierr.TooLarge("", "250,000 keys and values")
+		return apierr.TooLarge("", "250,000 keys and values: split the document")
 	}
 	return nil
 }
