@@ -90,6 +90,31 @@ func (m *Middleware) Server(transport credentials.TransportCredentials) Server {
 	)}
 }
 
+// Drain stops the server once its calls have finished. Streams that never end by themselves are cut off after
+// streamGrace, or later if publishes are still in progress. No call runs for longer than limit.
+func (s Server) Drain(streamGrace, limit time.Duration) {
+	stopped := make(chan struct{})
+	go func() {
+		s.GracefulStop()
+		close(stopped)
+	}()
+	deadline := time.Now().Add(limit)
+	for wait := streamGrace; ; wait = time.Second {
+		// Deciding before the wait gives the responses of the last publishes time to be sent.
+		last := s.middleware.pending.Load() == 0 || time.Now().After(deadline)
+		select {
+		case <-stopped:
+			return
+		case <-time.After(wait):
+		}
+		if last {
+			s.Stop()
+			<-stopped
+			return
+		}
+	}
+}
+
 func (m *Middleware) interceptStream(
 	server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler,
 ) (err error) {

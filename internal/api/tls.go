@@ -1,19 +1,21 @@
 package api
 
 import (
-	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"fmt"
+	"log/slog"
+	"net"
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/certs"
 )
 
-// TLS names the PEM files for one side of a gRPC connection. If none is set, the connection is not encrypted.
+// TLS names the PEM files for one side of a gRPC connection. If none is set, the connection is not encrypted. Each new
+// connection uses the files as they are then.
 type TLS struct {
 	// CAFile holds the roots that the peer's certificate must chain to. On a server, setting it requires clients to
 	// present a certificate.
@@ -22,56 +24,46 @@ type TLS struct {
 }
 
 // Server returns the transport credentials for a server.
-func (t TLS) Server() (credentials.TransportCredentials, error) {
+func (t TLS) Server(logger *slog.Logger) (credentials.TransportCredentials, error) {
 	if t == (TLS{}) {
 		return insecure.NewCredentials(), nil
 	}
 	if t.CertFile == "" {
 		return nil, errors.New("TLS for gRPC needs --grpc-cert-file and --grpc-key-file")
 	}
-	config, roots, err := t.load()
-	if err != nil {
+	own, keyPairErr := certs.KeyPair("grpc", t.CertFile, t.KeyFile, logger)
+	roots, rootsErr := certs.Roots("--grpc-client-ca-file", t.CAFile, logger)
+	if err := errors.Join(keyPairErr, rootsErr); err != nil {
 		return nil, err
 	}
-	if roots != nil {
-		config.ClientCAs, config.ClientAuth = roots, tls.RequireAndVerifyClientCert
-	}
-	return credentials.NewTLS(config), nil
+	return credentials.NewTLS(certs.ServerConfig(own, roots)), nil
 }
 
-// Client returns the transport credentials for a client. Without a CAFile, it trusts the system's roots.
-func (t TLS) Client() (credentials.TransportCredentials, error) {
+// Client returns the transport credentials for a client. Without a CAFile, it trusts the system's roots. logger may be
+// nil.
+func (t TLS) Client(logger *slog.Logger) (credentials.TransportCredentials, error) {
 	if t == (TLS{}) {
 		return insecure.NewCredentials(), nil
 	}
-	config, roots, err := t.load()
-	if err != nil {
+	own, keyPairErr := certs.KeyPair("grpc", t.CertFile, t.KeyFile, logger)
+	roots, rootsErr := certs.Roots("--grpc-ca-file", t.CAFile, logger)
+	if err := errors.Join(keyPairErr, rootsErr); err != nil {
 		return nil, err
 	}
-	config.RootCAs = roots
-	return credentials.NewTLS(config), nil
+	return reloadingClient{credentials.NewTLS(nil), own, roots}, nil
 }
 
-func (t TLS) load() (config *tls.Config, roots *x509.CertPool, err error) {
-	config = &tls.Config{MinVersion: tls.VersionTLS12}
-	if t.CertFile != "" || t.KeyFile != "" {
-		chain, chainErr := lenient.File(t.CertFile)
-		key, keyErr := lenient.File(t.KeyFile)
-		certificate, err := tls.X509KeyPair(chain, key)
-		if err := cmp.Or(chainErr, keyErr, err); err != nil {
-			return nil, nil, fmt.Errorf("--grpc-cert-file and --grpc-key-file: %w", err)
-		}
-		config.Certificates = []tls.Certificate{certificate}
-	}
-	if t.CAFile != "" {
-		pem, err := lenient.File(t.CAFile)
-		if err != nil {
-			return nil, nil, err
-		}
-		roots = x509.NewCertPool()
-		if !roots.AppendCertsFromPEM(pem) {
-			return nil, nil, fmt.Errorf("%s holds no PEM certificate", t.CAFile)
-		}
-	}
-	return config, roots, nil
+// reloadingClient makes a new tls.Config for each connection, because a client's has no callback for its roots.
+type reloadingClient struct {
+	credentials.TransportCredentials
+	own   *certs.Reloading[tls.Certificate]
+	roots *certs.Reloading[x509.CertPool]
 }
+
+func (c reloadingClient) ClientHandshake(
+	ctx context.Context, authority string, conn net.Conn,
+) (net.Conn, credentials.AuthInfo, error) {
+	return credentials.NewTLS(certs.ClientConfig(c.own, c.roots)).ClientHandshake(ctx, authority, conn)
+}
+
+func (c reloadingClient) Clone() credentials.TransportCredentials { return c }

@@ -25,7 +25,8 @@ import (
 // startAPI serves ingest, query or both over gRPC. In `ringback up` it also serves them to the gateway over an
 // in-memory connection.
 func (p *process) startAPI(ctx context.Context) error {
-	transport, err := api.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Server()
+	files := api.TLS{CAFile: p.GRPCClientCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}
+	transport, err := files.Server(p.logger)
 	if err != nil {
 		return err
 	}
@@ -88,10 +89,7 @@ func (p *process) serveGRPC(server api.Server, listener net.Listener) {
 			p.fail(err)
 		}
 	}()
-	p.atStop(func() {
-		defer time.AfterFunc(drainTimeout, server.Stop).Stop() // Streaming watch calls never end by themselves.
-		server.GracefulStop()
-	})
+	p.atStop(func() { server.Drain(streamGrace, drainTimeout) })
 }
 
 // reportHealth copies the result of the readiness checks to the gRPC health service once a second.

@@ -2,6 +2,7 @@ package app
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 
@@ -11,21 +12,26 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/app/ops"
+	"github.com/ringback-dev/ringback/internal/certs"
 	"github.com/ringback-dev/ringback/services/gateway"
 )
 
 func (p *process) startGateway(context.Context) error {
+	certificate, err := certs.KeyPair("http", p.HTTPCertFile, p.HTTPKeyFile, p.logger)
+	if err != nil {
+		return err
+	}
 	ingest, query := p.local, p.local
 	if p.Roles != Up {
-		transport, err := api.TLS{CAFile: p.GRPCCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Client()
+		transport, err := api.TLS{CAFile: p.GRPCCAFile, CertFile: p.GRPCCertFile, KeyFile: p.GRPCKeyFile}.Client(p.logger)
 		if err != nil {
 			return err
 		}
-		ingest, err = p.dial(p.IngestAddr, transport)
+		ingest, err = p.dial(p.IngestAddr, transport, api.RetryUnsent()...)
 		if err != nil {
 			return fmt.Errorf("--ingest-addr: %w", err)
 		}
-		query, err = p.dial(p.QueryAddr, transport)
+		query, err = p.dial(p.QueryAddr, transport, api.RetryUnsent()...)
 		if err != nil {
 			return fmt.Errorf("--query-addr: %w", err)
 		}
@@ -47,7 +53,13 @@ func (p *process) startGateway(context.Context) error {
 		Ingest: ingest, Query: query, PublicURL: p.PublicURL, Portal: p.portal, Logger: p.logger,
 		Panics: ops.NewPanicCounter(p.metrics, "http"),
 	})
-	p.serveHTTP(gateway.NewServer(handler, p.logger), gateway.Linger(p.listeners.http), drainTimeout)
+	listener := gateway.Linger(p.listeners.http)
+	if certificate != nil {
+		listener = tls.NewListener(listener, certs.ServerConfig(certificate, nil))
+	}
+	drainer := &gateway.Drainer{Next: handler}
+	p.serveHTTP(gateway.NewServer(drainer, p.logger), listener, drainTimeout)
+	p.atStop(drainer.Drain)
 	return nil
 }
 

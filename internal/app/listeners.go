@@ -19,8 +19,11 @@ const (
 	// DefaultHTTPAddr is the gateway's default listen address. The other services derive the default public URL from
 	// it.
 	DefaultHTTPAddr = "127.0.0.1:7411"
-	// drainTimeout is how long calls in progress may take to finish after their listener has been closed.
-	drainTimeout = 5 * time.Second
+	// drainTimeout is how long calls in progress may take to finish after their listener has been closed. It is long
+	// enough for a publish that is waiting for the broker to elect a leader.
+	drainTimeout = 30 * time.Second
+	// streamGrace is how long gRPC streams may stay open after that. Watch calls never end by themselves.
+	streamGrace = 5 * time.Second
 )
 
 // listeners holds the process's TCP listeners. Those that its roles do not need are nil.
@@ -51,7 +54,11 @@ func (p *process) listen(context.Context) error {
 		logAttrs = append(logAttrs, slog.String(l.name, listener.Addr().String()))
 	}
 	if p.Roles.Any(Gateway) {
-		p.PublicURL = cmp.Or(p.PublicURL, "http://"+dialable(p.listeners.http))
+		scheme := "http://"
+		if p.HTTPCertFile != "" {
+			scheme = "https://"
+		}
+		p.PublicURL = cmp.Or(p.PublicURL, scheme+dialable(p.listeners.http))
 	}
 	p.PublicURL = cmp.Or(p.PublicURL, "http://"+DefaultHTTPAddr)
 	p.serveHTTP(ops.NewServer(&p.readiness, p.metrics, p.PProf), p.listeners.ops, 0)

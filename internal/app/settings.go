@@ -44,6 +44,7 @@ type Settings struct {
 	IngestAddr, QueryAddr, PublicURL      string
 
 	GRPCCertFile, GRPCKeyFile, GRPCClientCAFile, GRPCCAFile string
+	HTTPCertFile, HTTPKeyFile                               string
 
 	NATSURL, NATSDomain, NATSMonitorURL, NATSConfig      string
 	NATSCredsFile, NATSCAFile, NATSCertFile, NATSKeyFile string

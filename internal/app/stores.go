@@ -99,7 +99,7 @@ func (p *process) openRedis(context.Context) (err error) {
 		return nil
 	}
 	p.redis, err = redisconn.Open(p.RedisURL,
-		redisconn.TLS{CAFile: p.RedisCAFile, CertFile: p.RedisCertFile, KeyFile: p.RedisKeyFile})
+		redisconn.TLS{CAFile: p.RedisCAFile, CertFile: p.RedisCertFile, KeyFile: p.RedisKeyFile, Logger: p.logger})
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ func (p *process) startAudit(context.Context) error {
 func (p *process) startDispatcher(context.Context) error {
 	client, err := egress.New(egress.Config{
 		AllowNets: p.AllowNets, Own: p.own.has, CAFile: p.CAFile,
-		Proxy: p.EgressProxy, SourceAddr: p.SourceAddr, DNSServer: p.DNSServer,
+		Proxy: p.EgressProxy, SourceAddr: p.SourceAddr, DNSServer: p.DNSServer, Logger: p.logger,
 	})
 	if err != nil {
 		return err

@@ -2,6 +2,8 @@ package broker
 
 import (
 	"cmp"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"net"
 	"net/url"
@@ -9,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/ringback-dev/ringback/internal/certs"
 )
 
 // dial opens a connection that reconnects by itself for as long as the process runs.
@@ -40,11 +44,12 @@ func dial(c Config) (*nats.Conn, error) {
 	if c.CredsFile != "" {
 		options = append(options, nats.UserCredentials(c.CredsFile))
 	}
-	if c.CAFile != "" {
-		options = append(options, nats.RootCAs(c.CAFile))
-	}
-	if c.CertFile != "" {
-		options = append(options, nats.ClientCert(c.CertFile, c.KeyFile))
+	if c.CAFile+c.CertFile+c.KeyFile != "" {
+		secure, err := tlsOption(c)
+		if err != nil {
+			return nil, permanentError{err}
+		}
+		options = append(options, secure)
 	}
 	// Applying the options here tells a missing or invalid file from a server that is not up yet.
 	for _, option := range options {
@@ -60,6 +65,18 @@ func dial(c Config) (*nats.Conn, error) {
 		return nil, permanentError{errors.New("NATS refused the credentials: check --nats-url and --nats-creds-file")}
 	}
 	return conn, err
+}
+
+// tlsOption turns TLS on. Each connection, and so each reconnect, uses the files as they are then.
+func tlsOption(c Config) (nats.Option, error) {
+	own, keyPairErr := certs.KeyPair("nats", c.CertFile, c.KeyFile, c.Logger)
+	roots, rootsErr := certs.Roots("--nats-ca-file", c.CAFile, c.Logger)
+	var currentOwn nats.TLSCertHandler
+	if own != nil {
+		currentOwn = func() (tls.Certificate, error) { return *own.Current(), nil }
+	}
+	currentRoots := func() (*x509.CertPool, error) { return roots.Current(), nil }
+	return nats.ClientTLSConfig(currentOwn, currentRoots), errors.Join(keyPairErr, rootsErr)
 }
 
 // parseHosts returns host:port for each URL in a comma-separated list. Its error does not quote the URLs, because they

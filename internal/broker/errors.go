@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -65,7 +66,9 @@ func ClassifyError(err error) error {
 		case codeWrongSequence, codeWriteInProgress:
 			return ErrConflict
 		case codeAccountFull, codeServerFull, codeStoreFailed:
-			return apierr.Exhausted("storage is full: %s", api.Description)
+			if !strings.HasSuffix(api.Description, "closed") { // A server that is stopping closes its streams.
+				return apierr.Exhausted("storage is full: %s", api.Description)
+			}
 		case codeMaxConsumers:
 			return apierr.Unavailable("the NATS account's max_consumers has been reached: raise it")
 		}

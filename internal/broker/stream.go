@@ -9,6 +9,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/ringback-dev/ringback/internal/outage"
 )
 
 // Stream is one of Ringback's JetStream streams. It adds group commit and a few kinds of read to the client's type.
@@ -19,12 +21,14 @@ type Stream struct {
 	broker     *Broker
 	writer     *writer
 	continuity *continuity
+	outages    *outage.Tracker
 }
 
 func newStream(b *Broker, handle jetstream.Stream) *Stream {
 	config := handle.CachedInfo().Config
 	return &Stream{
 		Stream: handle, Name: config.Name, broker: b, writer: newWriter(b, config), continuity: newContinuity(),
+		outages: &outage.Tracker{Limit: outageLimit},
 	}
 }
 

@@ -75,7 +75,7 @@ func (c *connection) open(into *client) (disconnect func(), err error) {
 		return nil, status.Error(codes.Unauthenticated, "the key has characters that no key has")
 	}
 
-	transport, err := c.tls.Client()
+	transport, err := c.tls.Client(nil)
 	if err != nil {
 		return nil, usageError{err}
 	}

@@ -66,6 +66,8 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	})
 	group(has(app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.HTTPAddr, "http-addr", app.DefaultHTTPAddr, "the `address` to serve REST and the console on")
+		f.StringVar(&s.HTTPCertFile, "http-cert-file", "", "serve HTTPS there, with the certificate in this `file`")
+		f.StringVar(&s.HTTPKeyFile, "http-key-file", "", "a `file` with that certificate's key")
 	})
 	group(has(app.Gateway), func(f *pflag.FlagSet) {
 		f.StringVar(&s.Console.Name, "console-name", "Ringback", "the product `name` that the console shows")

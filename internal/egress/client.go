@@ -24,6 +24,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -33,7 +34,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/ringback-dev/ringback/internal/api/lenient"
+	"github.com/ringback-dev/ringback/internal/certs"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -46,12 +47,13 @@ type Config struct {
 	Proxy      string                    // An http, https or socks5 URL.
 	SourceAddr string                    // The local IP address that connections come from.
 	DNSServer  string                    // Used instead of the system's DNS server.
+	Logger     *slog.Logger              // If set, it is told when CAFile is reloaded.
 }
 
 // A Client sends requests to receivers. It does not follow redirects and ignores the proxy environment variables.
 type Client struct {
 	dialer       *dialer
-	tls          *tls.Config
+	roots        *certs.Reloading[x509.CertPool] // Nil without a CAFile.
 	idle         *pool
 	writers      sync.Pool // The write buffers that the connections share.
 	tokenSources *lru.Cache[digest, *tokenSource]
@@ -63,45 +65,23 @@ func New(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	roots, err := loadRoots(config.CAFile)
+	roots, err := certs.SystemRootsAnd("--ca-file", config.CAFile, config.Logger)
 	if err != nil {
-		return nil, fmt.Errorf("--ca-file: %w", err)
+		return nil, err
 	}
 	tokenSources, err := lru.New[digest, *tokenSource](10_000)
 	if err != nil {
 		return nil, fmt.Errorf("create OAuth2 token cache: %w", err)
 	}
-	c := &Client{
-		dialer: dialer, tls: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, tokenSources: tokenSources,
-	}
+	c := &Client{dialer: dialer, roots: roots, tokenSources: tokenSources}
 	if config.Proxy != "" {
-		dialer.tunnel, err = newTunnel(config.Proxy, dialer.direct, c.tls)
+		dialer.tunnel, err = newTunnel(config.Proxy, dialer.direct, roots)
 		if err != nil {
 			return nil, fmt.Errorf("--egress-proxy: %w", err)
 		}
 	}
 	c.idle = newPool()
 	return c, nil
-}
-
-// loadRoots returns the system's root certificates plus those in file. If file is empty it returns nil, so that
-// crypto/tls loads the system's roots only when they are needed.
-func loadRoots(file string) (*x509.CertPool, error) {
-	if file == "" {
-		return nil, nil
-	}
-	pem, err := lenient.File(file)
-	if err != nil {
-		return nil, err
-	}
-	roots, err := x509.SystemCertPool()
-	if err != nil {
-		roots = x509.NewCertPool()
-	}
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", file)
-	}
-	return roots, nil
 }
 
 // Close closes the idle connections. Connections in use are closed when their requests end.
@@ -195,7 +175,7 @@ func (c *Client) connect(ctx context.Context, to *Target, deadline time.Time) (*
 func (c *Client) handshake(
 	ctx context.Context, socket net.Conn, host string, identity *tls.Certificate,
 ) (net.Conn, error) {
-	config := c.tls.Clone()
+	config := certs.ClientConfig(nil, c.roots)
 	config.ServerName = host
 	// IIS and Apache ask for a client certificate by renegotiating, once they have seen the request's path.
 	config.Renegotiation = tls.RenegotiateFreelyAsClient

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -15,6 +16,7 @@ import (
 
 	"golang.org/x/net/proxy"
 
+	"github.com/ringback-dev/ringback/internal/certs"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -23,7 +25,7 @@ type handshake func(toProxy net.Conn, address string) (net.Conn, error)
 
 // newTunnel returns a dialFunc that connects through a proxy tunnel, even for plain HTTP. The proxy receives the IP
 // address that the guard checked, never a host name, which it might resolve differently.
-func newTunnel(proxyURL string, direct dialFunc, tlsConfig *tls.Config) (dialFunc, error) {
+func newTunnel(proxyURL string, direct dialFunc, roots *certs.Reloading[x509.CertPool]) (dialFunc, error) {
 	u, err := url.Parse(strings.TrimSpace(proxyURL))
 	if err != nil || u.Hostname() == "" {
 		return nil, errors.New("must be a URL, such as http://proxy:3128 or socks5://user:password@proxy:1080")
@@ -36,11 +38,10 @@ func newTunnel(proxyURL string, direct dialFunc, tlsConfig *tls.Config) (dialFun
 	case "http":
 		openTunnel, port = httpConnect(u.User), "80"
 	case "https":
-		tlsConfig = tlsConfig.Clone()
-		tlsConfig.ServerName = u.Hostname()
 		connect := httpConnect(u.User)
-		openTunnel = func(c net.Conn, address string) (net.Conn,
-			error) {
+		openTunnel = func(c net.Conn, address string) (net.Conn, error) {
+			tlsConfig := certs.ClientConfig(nil, roots)
+			tlsConfig.ServerName = u.Hostname()
 			return connect(tls.Client(c, tlsConfig), address)
 		}
 		port = "443"

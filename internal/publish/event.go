@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -109,7 +110,11 @@ func (p *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string,
 		return apierr.Invalid("payload_id", "is not the id of an upload: give the payload_id that the upload returned")
 	}
 	event.Object, event.Uploaded = id.Payload.Format(uploaded), true
-	object, err := p.log.Object(ctx, tenant, event.GetObject())
+	var object eventlog.Object
+	err := p.log.RetryPayloads(ctx, func() (err error) {
+		object, err = p.log.Object(ctx, tenant, event.GetObject())
+		return err
+	})
 	if errors.Is(err, broker.ErrNotFound) {
 		return apierr.NotFound("payload_id", payloadID)
 	}

@@ -85,26 +85,7 @@ func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event)
 	if burst {
 		class = p.BulkClass(call.Tenant.UID, deliveries)
 	}
-	revision := p.registry.Revision()
-	writes := make([]*broker.Write, len(events))
-	for i, r := range results {
-		if r.Err == nil {
-			entry := &storedpb.Entry{Revision: revision, Kind: &storedpb.Entry_Event{Event: r.Event}}
-			writes[i] = p.log.Append(ctx, call.Tenant.UID, class, r.Event.GetIdempotencyKey(), entry)
-		}
-	}
-	for i, write := range writes {
-		if write == nil {
-			continue
-		}
-		receipt, err := write.Wait(ctx)
-		results[i].Seq, results[i].Duplicate, results[i].Err = receipt.Seq, receipt.Duplicate, err
-		if receipt.Duplicate {
-			results[i].Event, results[i].Err = p.original(ctx, call.Tenant.UID, results[i].Event, receipt.Seq)
-		} else if err == nil {
-			p.filterErrors.Add(float64(len(results[i].Event.GetFilterErrors())))
-		}
-	}
+	p.store(ctx, call.Tenant.UID, class, results)
 	return results
 }
 
@@ -138,9 +119,8 @@ func (p *Publisher) prepare(
 	if event.GetIdempotencyKey() != "" {
 		event.Fingerprint = fingerprint(event)
 	}
-	if body := event.GetBody(); len(body) > maxInline {
-		event.Object, event.Body = id.Event.Format(eventID), nil
-		_, err = p.log.PutObject(ctx, call.Tenant.UID, event.GetObject(), event.GetContentType(), bytes.NewReader(body))
+	if len(event.GetBody()) > maxInline {
+		err = p.storeBody(ctx, call.Tenant.UID, event)
 	}
 	return event, err
 }
@@ -153,7 +133,7 @@ func fingerprint(event *storedpb.Event) []byte {
 }
 
 // original returns the event at seq, which first used repeat's idempotency key. It returns an error if the two differ
-// p type or body.
+// in type or body.
 func (p *Publisher) original(
 	ctx context.Context, tenant id.UID, repeat *storedpb.Event, seq uint64,
 ) (*storedpb.Event, error) {

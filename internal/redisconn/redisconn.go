@@ -16,6 +16,8 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
+const dialTimeout = time.Second
+
 // Open returns a client that connects on first use. Its commands fail within seconds while Redis is unavailable.
 func Open(url string, files TLS) (redis.UniversalClient, error) {
 	to, err := parse(url)
@@ -24,15 +26,15 @@ func Open(url string, files TLS) (redis.UniversalClient, error) {
 	}
 	options := to.options
 	if to.secure {
-		options.TLSConfig, err = files.config()
+		options.Dialer, err = files.dialer()
 		if err != nil {
 			return nil, err
 		}
-	} else if files != (TLS{}) {
+	} else if files.CAFile+files.CertFile+files.KeyFile != "" {
 		return nil, errors.New(
 			"--redis-ca-file, --redis-cert-file and --redis-key-file need a URL that starts with rediss")
 	}
-	options.DialTimeout, options.DialerRetries = time.Second, 1
+	options.DialTimeout, options.DialerRetries = dialTimeout, 1
 	options.ReadTimeout, options.WriteTimeout, options.PoolTimeout = 2*time.Second, 2*time.Second, 2*time.Second
 	options.MaxRetries, options.ContextTimeoutEnabled = 1, true
 	options.DisableIdentity = true

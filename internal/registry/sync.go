@@ -29,7 +29,8 @@ type syncResult struct {
 	err   error
 }
 
-// Sync waits until the cache includes every change that any replica acknowledged before the call.
+// Sync waits until the cache includes every change that any replica acknowledged before the call. It waits out a
+// short outage of the broker.
 func (r *Registry) Sync(ctx context.Context) error { return r.syncSince(ctx, time.Now()) }
 
 // SyncIfStale is like Sync, but allows the cache to be up to half a second behind, so it rarely waits.
@@ -44,6 +45,11 @@ func (r *Registry) syncSince(ctx context.Context, since time.Time) error {
 	if last := r.syncGroup.last.Load(); last != nil && last.err == nil && !last.began.Before(since) {
 		return nil
 	}
+	return r.table.Retry(ctx, func() error { return r.syncOnce(ctx, since) })
+}
+
+// syncOnce syncs with the broker, or shares the result of another caller's sync.
+func (r *Registry) syncOnce(ctx context.Context, since time.Time) error {
 	asked := time.Now()
 	select {
 	case r.syncGroup.lock <- struct{}{}:
@@ -68,7 +74,7 @@ func (r *Registry) catchUp(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
 	interruptions := r.table.Interruptions()
-	state, err := r.table.Verify(ctx)
+	state, err := r.verifyTable(ctx)
 	if err == nil && r.verifiedAt.Load() != interruptions {
 		err = r.checkLastRow(ctx)
 	}
@@ -82,6 +88,20 @@ func (r *Registry) catchUp(ctx context.Context) error {
 		r.verifiedAt.Store(interruptions)
 	}
 	return err
+}
+
+// verifyTable verifies the table, and asks again with a longer timeout if there is no response. JetStream drops a
+// request that arrives while the leader changes, and every publish waits for this one.
+func (r *Registry) verifyTable(ctx context.Context) (broker.StreamState, error) {
+	for timeout := time.Second; ; timeout *= 2 {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
+		state, err := r.table.Verify(attempt)
+		timedOut := attempt.Err() != nil
+		cancel()
+		if err == nil || !timedOut || ctx.Err() != nil {
+			return state, err
+		}
+	}
 }
 
 // checkLastRow has the cache reloaded if the table no longer holds the last row that was applied. Verify misses a

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"crypto/tls"
 	"io"
 	"net"
 	"net/http"
@@ -39,6 +40,9 @@ type lingeringConn struct {
 
 // trackRequests is the http.Server.ConnState hook. It records whether a connection is in the middle of a request.
 func trackRequests(conn net.Conn, state http.ConnState) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
 	if c, ok := conn.(*lingeringConn); ok {
 		c.inRequest.Store(state == http.StateActive)
 	}

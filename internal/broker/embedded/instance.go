@@ -9,6 +9,9 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
+// leaveTimeout limits how long a server takes to leave its cluster, whatever its configuration says.
+const leaveTimeout = 30 * time.Second
+
 // instance is one run of nats-server, from its start until it is stopped or restarted.
 type instance struct {
 	*server.Server
@@ -19,10 +22,16 @@ type instance struct {
 	// maxStore is the configured limit of JetStream's storage, or 0 if there is none.
 	maxStore int64
 	syncs    bool
+
+	certificates *certificates // Nil without TLS.
 }
 
 // startInstance starts nats-server, and returns once it accepts connections.
 func startInstance(config Config) (*instance, error) {
+	certificates, err := watchCertificates(config)
+	if err != nil {
+		return nil, err
+	}
 	options, err := config.options()
 	if err != nil {
 		return nil, err
@@ -33,7 +42,7 @@ func startInstance(config Config) (*instance, error) {
 	in := &instance{
 		log:  &serverLog{logger: config.Logger, fatal: make(chan error, 1)},
 		name: options.ServerName, dir: options.StoreDir, maxStore: max(options.JetStreamMaxStore, 0),
-		syncs: options.SyncAlways,
+		syncs: options.SyncAlways, certificates: certificates,
 	}
 	if in.maxStore == 0 {
 		// By default nats-server derives its limit from the space that is free when it starts. After a start on a
@@ -44,6 +53,9 @@ func startInstance(config Config) (*instance, error) {
 	// With an operator, only its accounts can create users, and a failed login would delay the start by ten seconds.
 	if !options.DontListen && len(options.TrustedOperators)+len(options.TrustedKeys) == 0 {
 		logins = addReporterUsers(options)
+	}
+	if certificates != nil {
+		certificates.started = options.Clone()
 	}
 	in.Server, err = server.NewServer(options)
 	if err != nil {
@@ -67,6 +79,22 @@ func (in *instance) stop() {
 	in.reporter.close()
 	in.Shutdown()
 	in.WaitForShutdown()
+}
+
+// leave stops a server that is part of a cluster. It first hands its streams' leadership to the other servers, and then
+// disconnects its clients, which saves them from waiting for an election.
+func (in *instance) leave() {
+	in.reporter.close()
+	left := make(chan struct{})
+	go func() {
+		defer close(left)
+		in.LameDuckShutdown()
+	}()
+	select {
+	case <-left:
+	case <-time.After(leaveTimeout):
+	}
+	in.stop()
 }
 
 // failure returns the first write error that the server has logged, or "".

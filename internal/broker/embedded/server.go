@@ -75,6 +75,10 @@ func (c Config) options() (*server.Options, error) {
 		}
 	}
 	options.JetStream, options.NoSigs = true, true
+	if options.LameDuckDuration == 0 && options.LameDuckGracePeriod == 0 {
+		// The defaults, of ten seconds and two minutes, are meant for servers with many thousands of clients.
+		options.LameDuckGracePeriod, options.LameDuckDuration = 100*time.Millisecond, 500*time.Millisecond
+	}
 	if options.StoreDir == "" {
 		options.StoreDir = c.Dir
 	}
@@ -132,7 +136,11 @@ func (s *Server) Check() error {
 func (s *Server) Close() {
 	s.stopSupervisor()
 	s.supervising.Wait()
-	s.current.Load().stop()
+	if current := s.current.Load(); current.JetStreamIsClustered() {
+		current.leave()
+	} else {
+		current.stop()
+	}
 }
 
 // serverLog adapts a slog.Logger for nats-server. It logs the server's routine notices at the debug level.

@@ -41,6 +41,8 @@ func (s *supervisor) run(ctx context.Context) {
 			return
 		case <-ticker.C:
 		}
+		current := s.current.Load()
+		current.certificates.reload(current.Server, s.config.Logger)
 		s.manageReserve()
 		s.publish()
 		if s.current.Load().failure() != "" && time.Since(s.lastRestart) >= restartInterval {

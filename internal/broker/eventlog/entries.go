@@ -64,6 +64,17 @@ func (l *Log) Append(
 	return l.broker.Events.WriteLowPriority(msg)
 }
 
+// CanRetryEvents reports whether RetryEvents repeats anything. If so, each entry in it needs an idempotency key.
+func (l *Log) CanRetryEvents() bool { return l.broker.CanRetryEvents() }
+
+// RetryEvents calls write, and repeats it during a short outage of EVENTS. See broker.Stream.Retry.
+func (l *Log) RetryEvents(ctx context.Context, write func() error) error {
+	if !l.CanRetryEvents() {
+		return write()
+	}
+	return l.broker.Events.Retry(ctx, write)
+}
+
 func hasOrderedDelivery(entry *storedpb.Entry) bool {
 	return slices.ContainsFunc(entry.GetEvent().GetTargets(), (*storedpb.Target).GetOrdered) ||
 		slices.ContainsFunc(entry.GetReplayPage().GetTickets(), (*storedpb.QueuedDelivery).GetOrdered)

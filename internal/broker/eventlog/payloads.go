@@ -61,6 +61,11 @@ func (l *Log) PutObject(ctx context.Context, tenant id.UID, name, contentType st
 	return int64(info.Size), nil
 }
 
+// RetryPayloads calls operation, and repeats it during a short outage of the object store. See broker.Stream.Retry.
+func (l *Log) RetryPayloads(ctx context.Context, operation func() error) error {
+	return l.broker.Payloads.Retry(ctx, operation)
+}
+
 // fullReader fills the whole buffer on every read, because the object store turns each read into a message and an
 // fsync. It also remembers the error of its source.
 type fullReader struct {

@@ -109,6 +109,11 @@ func (b *Bucket) Purge(ctx context.Context, pattern string) error {
 // Verify returns the state of the bucket's stream, whose sequences are the revisions. See broker.Stream.Verify.
 func (b *Bucket) Verify(ctx context.Context) (broker.StreamState, error) { return b.stream.Verify(ctx) }
 
+// Retry calls operation, and repeats it during a short outage of the bucket. See broker.Stream.Retry.
+func (b *Bucket) Retry(ctx context.Context, operation func() error) error {
+	return b.stream.Retry(ctx, operation)
+}
+
 // Holds reports whether the bucket still has the entry that was written at a revision and a time.
 func (b *Bucket) Holds(ctx context.Context, revision uint64, written time.Time) (bool, error) {
 	msg, err := b.stream.Get(ctx, revision)
