@@ -18,7 +18,7 @@ func (s *Service) dataProblems(ctx context.Context) []string {
 		first, _, _ := strings.Cut(err.Error(), "\n")
 		problems = append(problems, fmt.Sprintf("The streams cannot be checked: %s.", first))
 	}
-	for _, loss := range losses[:min(len(losses), maxListed)] {
+	for _, loss := range losses[max(len(losses)-maxListed, 0):] { // Older losses must not hide a new one.
 		noticed := loss.GetChange().GetTime().AsTime().Format(time.RFC3339)
 		problems = append(problems, fmt.Sprintf("Data was lost (noticed %s). %s", noticed, loss.GetDescription()))
 	}
