@@ -8,13 +8,13 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 # Using the same flags everywhere lets the build, the checks and the tests share the build cache.
 export GOFLAGS += -trimpath
 
-.PHONY: build help run test test-unit test-oldest-nats faults bench dist lint generate check-generated released-protos
+.PHONY: build help run test test-unit test-oldest-nats faults e2e bench dist lint generate check-generated released-protos
 
 build: ## Build bin/ringback (the default target)
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ringback ./cmd/ringback
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 run: build ## Start Ringback and deliver a first event
 	bin/ringback up --demo
@@ -41,6 +41,9 @@ test-oldest-nats: build ## Run the tests that depend on the broker against the o
 faults: build ## Run the long fault suite (ARGS='-seed 7' picks another schedule)
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -v -count=1 -timeout 2h ./test/faults -run FaultsLoseNothing -long $(ARGS)
+
+e2e: ## Upgrade, restart and scale Ringback on Kubernetes under load (ARGS='-only helm' runs one scenario)
+	test/e2e/run $(ARGS)
 
 bench: build ## Run the benchmark (BENCH=Delivery ARGS='-cases floor,single -runs 1' runs a part)
 	scripts/install-test-needs

@@ -2,6 +2,7 @@ package deploy
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -13,11 +14,12 @@ import (
 )
 
 func TestManifestsAreConsistent(t *testing.T) {
-	for name, dir := range map[string]string{
-		"bundled": deployPath(t, "k8s"), "own stores": deployPath(t, "k8s/overlays/own-stores"), "KEDA": withKEDA(t),
+	for name, m := range map[string]*manifests{
+		"bundled": render(t, deployPath(t, "k8s")), "own stores": render(t, deployPath(t, "k8s/overlays/own-stores")),
+		"KEDA": render(t, withComponent(t, "keda")), "chart": renderChart(t, "{}"),
+		"chart with KEDA": renderChart(t, "{dispatcher: {autoscaler: keda}}"),
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := render(t, dir)
 			require.Subset(t, m.selected(t, &meta.LabelSelector{}), []string{
 				"ingest", "dispatcher", "audit", "query", "gateway",
 			})
@@ -33,11 +35,13 @@ func TestManifestsAreConsistent(t *testing.T) {
 				m.environment(t, w, w.name) // Fails if a referenced ConfigMap or Secret is missing.
 			}
 			for _, service := range m.services {
-				require.Equal(t, []string{service.Name}, m.selected(t, &meta.LabelSelector{MatchLabels: service.Spec.Selector}))
+				target := strings.TrimSuffix(service.Name, "-clusterip")
+				require.Equal(t, []string{target}, m.selected(t, &meta.LabelSelector{MatchLabels: service.Spec.Selector}))
 				for _, port := range service.Spec.Ports {
-					containerPort(t, m.workload(t, service.Name), port.TargetPort)
-					if port.Name == "grpc" {
+					containerPort(t, m.workload(t, target), port.TargetPort)
+					if port.Name == "grpc" && target == service.Name {
 						require.Equal(t, core.ClusterIPNone, service.Spec.ClusterIP, "one virtual address would pin a caller to one pod")
+						require.GreaterOrEqual(t, m.workload(t, target).rollout.MinReadySeconds, int32(30), "DNS answers are cached")
 					}
 				}
 			}
@@ -48,10 +52,11 @@ func TestManifestsAreConsistent(t *testing.T) {
 			}
 			for _, scaler := range m.scalers {
 				scaled = append(scaled, scaler.Spec.ScaleTargetRef.Name)
+				require.Equal(t, "false", scaler.Spec.Triggers[0].Metadata["ignoreNullValues"], "no data would scale down")
 			}
 			require.Equal(t, []string{"dispatcher"}, scaled)
 			require.Nil(t, m.workload(t, "dispatcher").replicas, "applying again would undo the scaling")
-			require.Equal(t, name == "KEDA", len(m.scalers) == 1)
+			require.Equal(t, strings.Contains(name, "KEDA"), len(m.scalers) == 1)
 		})
 	}
 }
@@ -71,7 +76,17 @@ func requireHardened(t *testing.T, w workload) {
 }
 
 func TestOnlyTheServicesThatNeedAKeyGetIt(t *testing.T) {
-	m := render(t, deployPath(t, "k8s"))
+	for _, install := range []func() *manifests{
+		func() *manifests { return render(t, deployPath(t, "k8s")) },
+		func() *manifests { return renderChart(t, "{}") },
+	} {
+		m := install()
+		requireKeysAreConfined(t, m)
+		require.NotEqual(t, m.secrets["ringback"]["master-key"], install().secrets["ringback"]["master-key"])
+	}
+}
+
+func requireKeysAreConfined(t *testing.T, m *manifests) {
 	holders := map[string][]string{}
 	for _, w := range m.workloads {
 		for _, variable := range w.container().Env {
@@ -83,12 +98,14 @@ func TestOnlyTheServicesThatNeedAKeyGetIt(t *testing.T) {
 	}
 	require.ElementsMatch(t, []string{"ingest", "query"}, holders["admin-key"])
 	require.ElementsMatch(t, []string{"ingest", "dispatcher", "audit", "query"}, holders["master-key"])
-	require.NotEqual(t, m.secrets["ringback"]["master-key"],
-		render(t, deployPath(t, "k8s")).secrets["ringback"]["master-key"])
 }
 
 func TestNetworkPoliciesOpenOnlyWhatIsUsed(t *testing.T) {
-	m := render(t, deployPath(t, "k8s"))
+	requireOnlyUsedPortsAreOpen(t, render(t, deployPath(t, "k8s")))
+	requireOnlyUsedPortsAreOpen(t, renderChart(t, "{}"))
+}
+
+func requireOnlyUsedPortsAreOpen(t *testing.T, m *manifests) {
 	var open []string
 	for _, from := range m.workloads {
 		for _, to := range m.workloads {

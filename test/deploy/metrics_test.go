@@ -31,10 +31,14 @@ func readAlerts(t *testing.T) []alert {
 
 // readQueries returns every PromQL query in the alerts, the dashboard and the KEDA component.
 func readQueries(t *testing.T) []string {
-	queries := []string{render(t, withKEDA(t)).scalers[0].Spec.Triggers[0].Metadata["query"]}
+	queries := []string{render(t, withComponent(t, "keda")).scalers[0].Spec.Triggers[0].Metadata["query"]}
 	for _, a := range readAlerts(t) {
 		queries = append(queries, a.Expr)
 	}
+	return append(queries, readDashboardQueries(t)...)
+}
+
+func readDashboardQueries(t *testing.T) (queries []string) {
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}

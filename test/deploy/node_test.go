@@ -83,7 +83,7 @@ func (n *node) launch(name string, p *pod, variables []string) {
 		}
 		i := slices.IndexFunc(p.pod.Spec.Volumes, func(v core.Volume) bool { return v.Name == mount.Name })
 		require.NotEqual(n.t, -1, i, "%s has no volume %s", name, mount.Name)
-		files := n.m.configMaps[p.pod.Spec.Volumes[i].ConfigMap.Name]
+		files := n.m.files(n.t, p.pod.Spec.Volumes[i])
 		require.NotEmpty(n.t, files)
 		for file, text := range files {
 			require.NoError(n.t,
@@ -91,6 +91,19 @@ func (n *node) launch(name string, p *pod, variables []string) {
 		}
 	}
 	p.process.Launch(n.t)
+}
+
+// files returns the contents of a volume that comes from a ConfigMap or a Secret.
+func (m *manifests) files(t *testing.T, volume core.Volume) map[string]string {
+	if volume.ConfigMap != nil {
+		return m.configMaps[volume.ConfigMap.Name]
+	}
+	files := map[string]string{}
+	for _, item := range volume.Secret.Items {
+		require.Contains(t, m.secrets[volume.Secret.SecretName], item.Key)
+		files[item.Path] = string(m.secrets[volume.Secret.SecretName][item.Key])
+	}
+	return files
 }
 
 func (n *node) localize(p *pod, text string) string {

@@ -1,4 +1,4 @@
-// Package deploy tests deploy/ and the Dockerfile as far as that can be done without a cluster.
+// Package deploy tests deploy/ and the Dockerfile as far as that can be done without a cluster. test/e2e does the rest.
 package deploy
 
 import (
@@ -15,6 +15,7 @@ import (
 	networking "k8s.io/api/networking/v1"
 	policy "k8s.io/api/policy/v1"
 	meta "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/json"
 	"sigs.k8s.io/kustomize/api/krusty"
 	"sigs.k8s.io/kustomize/kyaml/filesys"
@@ -33,6 +34,9 @@ type manifests struct {
 	policies    []networking.NetworkPolicy
 	autoscalers []autoscaling.HorizontalPodAutoscaler
 	scalers     []scaledObject
+	ingresses   []networking.Ingress
+	monitors    []podMonitor
+	rules       []prometheusRule
 }
 
 // A workload is a Deployment or a StatefulSet.
@@ -43,6 +47,14 @@ type workload struct {
 	pod      core.PodTemplateSpec
 	service  string // The Service that gives a StatefulSet's pods their DNS names.
 	claims   []core.PersistentVolumeClaim
+	rollout  rollout
+}
+
+// A rollout holds the settings that decide how a workload's pods are replaced.
+type rollout struct {
+	MinReadySeconds int32
+	Strategy        apps.DeploymentStrategy
+	PodManagement   apps.PodManagementPolicyType
 }
 
 func (w workload) container() core.Container { return w.pod.Spec.Containers[0] }
@@ -64,6 +76,30 @@ type scaledObject struct {
 	} `json:"spec"`
 }
 
+// A podMonitor has the fields of the Prometheus Operator's resource that the chart uses.
+type podMonitor struct {
+	meta.TypeMeta
+	Metadata meta.ObjectMeta `json:"metadata"`
+	Spec     struct {
+		Selector  meta.LabelSelector `json:"selector"`
+		Endpoints []struct {
+			Port     string `json:"port"`
+			Interval string `json:"interval"`
+		} `json:"podMetricsEndpoints"`
+	} `json:"spec"`
+}
+
+// A prometheusRule is the Prometheus Operator's resource for a rule file.
+type prometheusRule struct {
+	meta.TypeMeta
+	Metadata meta.ObjectMeta      `json:"metadata"`
+	Spec     runtime.RawExtension `json:"spec"`
+}
+
+func newManifests() *manifests {
+	return &manifests{configMaps: map[string]map[string]string{}, secrets: map[string]map[string][]byte{}}
+}
+
 func deployPath(t *testing.T, path string) string {
 	return filepath.Join(harness.Root(t), "deploy", path)
 }
@@ -77,7 +113,7 @@ func readFile(t *testing.T, path string) []byte {
 // render builds a kustomization, and adds the Secrets that the new-secret script prints when it runs with the given
 // variables.
 func render(t *testing.T, dir string, variables ...string) *manifests {
-	m := &manifests{configMaps: map[string]map[string]string{}, secrets: map[string]map[string][]byte{}}
+	m := newManifests()
 	resources, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), dir)
 	require.NoError(t, err)
 	for _, resource := range resources.Resources() {
@@ -96,13 +132,13 @@ func render(t *testing.T, dir string, variables ...string) *manifests {
 	return m
 }
 
-// withKEDA returns the directory of a kustomization that adds the KEDA component, as docs/kubernetes.md describes.
-func withKEDA(t *testing.T) string {
+// withComponent returns the directory of a kustomization that adds a component, as docs/kubernetes.md describes.
+func withComponent(t *testing.T, name string) string {
 	dir, err := filepath.EvalSymlinks(t.TempDir())
 	require.NoError(t, err)
 	k8s, err := filepath.Rel(dir, deployPath(t, "k8s"))
 	require.NoError(t, err)
-	text := "namespace: ringback\nresources: [" + k8s + "]\ncomponents: [" + k8s + "/components/keda]\n"
+	text := "namespace: ringback\nresources: [" + k8s + "]\ncomponents: [" + k8s + "/components/" + name + "]\n"
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "kustomization.yaml"), []byte(text), 0o600))
 	return dir
 }
@@ -115,11 +151,13 @@ func (m *manifests) add(t *testing.T, document string) {
 		d := decode[apps.Deployment](t, document)
 		m.workloads = append(m.workloads, workload{
 			name: d.Name, replicas: d.Spec.Replicas, selector: d.Spec.Selector, pod: d.Spec.Template,
+			rollout: rollout{MinReadySeconds: d.Spec.MinReadySeconds, Strategy: d.Spec.Strategy},
 		})
 	case "apps/v1 StatefulSet":
 		s := decode[apps.StatefulSet](t, document)
 		m.workloads = append(m.workloads, workload{
 			s.Name, s.Spec.Replicas, s.Spec.Selector, s.Spec.Template, s.Spec.ServiceName, s.Spec.VolumeClaimTemplates,
+			rollout{MinReadySeconds: s.Spec.MinReadySeconds, PodManagement: s.Spec.PodManagementPolicy},
 		})
 	case "v1 Service":
 		m.services = append(m.services, decode[core.Service](t, document))
@@ -139,6 +177,12 @@ func (m *manifests) add(t *testing.T, document string) {
 		m.autoscalers = append(m.autoscalers, decode[autoscaling.HorizontalPodAutoscaler](t, document))
 	case "keda.sh/v1alpha1 ScaledObject":
 		m.scalers = append(m.scalers, decode[scaledObject](t, document))
+	case "networking.k8s.io/v1 Ingress":
+		m.ingresses = append(m.ingresses, decode[networking.Ingress](t, document))
+	case "monitoring.coreos.com/v1 PodMonitor":
+		m.monitors = append(m.monitors, decode[podMonitor](t, document))
+	case "monitoring.coreos.com/v1 PrometheusRule":
+		m.rules = append(m.rules, decode[prometheusRule](t, document))
 	default:
 		t.Fatalf("no type for %v", kind)
 	}

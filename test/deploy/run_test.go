@@ -35,19 +35,19 @@ func TestPodsDeliverAnEvent(t *testing.T) {
 
 func deliverThrough(t *testing.T, m *manifests) {
 	n := startNode(t, m, allowLoopback)
-	deliver(t, n.resolve(nil, "gateway:7411"), string(m.secrets["ringback"]["admin-key"]))
+	deliver(t, harness.HTTPClient(), "http://"+n.resolve(nil, "gateway:7411"), string(m.secrets["ringback"]["admin-key"]))
 	for _, p := range n.pods {
 		require.NotContains(t, p.process.Log(), "does not fsync")
 	}
 }
 
 // deliver publishes an event through the gateway, and checks that it reaches a receiver and appears in the history.
-func deliver(t *testing.T, gateway, adminKey string) {
+func deliver(t *testing.T, client *http.Client, gateway, adminKey string) {
 	call := func(method, path, body string) string {
-		request, err := http.NewRequestWithContext(t.Context(), method, "http://"+gateway+path, strings.NewReader(body))
+		request, err := http.NewRequestWithContext(t.Context(), method, gateway+path, strings.NewReader(body))
 		require.NoError(t, err)
 		request.Header.Set("Authorization", "Bearer "+adminKey)
-		response, err := harness.HTTPClient().Do(request)
+		response, err := client.Do(request)
 		require.NoError(t, err)
 		defer response.Body.Close()
 		responseBody, err := io.ReadAll(response.Body)
@@ -92,5 +92,6 @@ func TestDockerfileMatchesModuleAndManifests(t *testing.T) {
 	container.OpsAddr = addrs["7419"]
 	container.Env = append(container.Env, allowLoopback, find(dockerfile, `^ENV (\w+)=/data`)+"="+container.Dir)
 	container.Start(t)
-	deliver(t, addrs["7411"], strings.TrimSpace(string(readFile(t, filepath.Join(container.Dir, "admin.key")))))
+	adminKey := strings.TrimSpace(string(readFile(t, filepath.Join(container.Dir, "admin.key"))))
+	deliver(t, harness.HTTPClient(), "http://"+addrs["7411"], adminKey)
 }

@@ -23,7 +23,8 @@ func fakeMachine(t *testing.T, overrides map[string]string) string {
 	require.NoError(t, os.Symlink("/bin/sh", filepath.Join(dir, "sh")))
 	defaults := map[string]string{
 		"curl": "", "git": "", "cc": "", "chromium": "", "openssl": "", "node": "", "npm": "",
-		"initdb":  "",
+		"initdb": "",
+		"helm":   "", "prometheus": "", "promtool": "",
 		"id":      "echo 1000",
 		"sudo":    `[ "$1" = -n ] || exec "$@"`,
 		"apt-get": `echo "$*" >>"$LOG"`,

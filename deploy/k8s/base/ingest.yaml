@@ -4,6 +4,7 @@ metadata:
   name: ingest
 spec:
   replicas: 2
+  minReadySeconds: 30 # The old pod stays until cached DNS answers, which lack the new pod, have expired.
   selector:
     matchLabels: {app.kubernetes.io/component: ingest}
   template:
@@ -30,6 +31,16 @@ metadata:
   name: ingest
 spec:
   clusterIP: None # Callers get every pod's address, and balance their calls across them.
+  selector: {app.kubernetes.io/component: ingest}
+  ports:
+    - {name: grpc, port: 7410, targetPort: grpc}
+---
+# For producers. Its address never changes, so a gRPC client needs no settings to follow a rollout.
+apiVersion: v1
+kind: Service
+metadata:
+  name: ingest-clusterip
+spec:
   selector: {app.kubernetes.io/component: ingest}
   ports:
     - {name: grpc, port: 7410, targetPort: grpc}

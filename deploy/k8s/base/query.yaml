@@ -4,6 +4,7 @@ metadata:
   name: query
 spec:
   replicas: 2
+  minReadySeconds: 30 # The old pod stays until cached DNS answers, which lack the new pod, have expired.
   selector:
     matchLabels: {app.kubernetes.io/component: query}
   template:

@@ -44,6 +44,8 @@ spec:
                 ["nats://route:$(NATS_PASSWORD)@nats-0.nats:6222",
                 "nats://route:$(NATS_PASSWORD)@nats-1.nats:6222",
                 "nats://route:$(NATS_PASSWORD)@nats-2.nats:6222"]
+            - {name: NATS_SERVER_STORE, value: 45GB} # Keep it below the size of the volume.
+            - {name: NATS_TOTAL_STORE, value: 135GB} # The sum for the three servers.
             - {name: GOMEMLIMIT, value: 3500MiB}
           ports:
             - {name: client, containerPort: 4222}

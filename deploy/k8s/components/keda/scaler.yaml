@@ -14,3 +14,5 @@ spec:
         # more dispatchers would not send it sooner.
         query: max(ringback_backlog{kind="ready"})
         threshold: "1000"
+        # An empty result is then an error, which keeps the replicas as they are. By default it would count as 0.
+        ignoreNullValues: "false"
