@@ -90,6 +90,24 @@ func TestQueuesOfTheReleasedBinaryAreDeliveredAfterAnUpgrade(t *testing.T) {
 	require.Contains(t, up.Log(), "it has format 2")
 }
 
+func TestARetrieveURLOfTheReleasedBinaryWorksAfterAnUpgrade(t *testing.T) {
+	t.Parallel()
+	sys := harness.Up(t, harness.Unstarted())
+	up := sys.Process(harness.Ingest)
+	up.Path = harness.ReleasedBinary(t)
+	sys.Start(t)
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t)
+	tenant.Endpoint(&pb.Endpoint{Id: "e", Url: receiver.URL, Profile: pb.Profile_PROFILE_CROSSREF})
+	tenant.Publish(&pb.Event{Type: "a", ContentType: "text/xml", Body: []byte("<result/>"), EndpointIds: []string{"e"}})
+	retrieveURL := receiver.Await(1)[0].Header.Get("Crossref-Retrieve-Url")
+	sys.Stop(t)
+
+	up.Path = harness.Binary(t)
+	sys.Start(t)
+	response := sys.Client("").REST(t, "GET", strings.TrimPrefix(retrieveURL, sys.URL), "")
+	require.Equal(t, "<result/>", string(response.Body))
+}
+
 // The services are replaced one at a time, under traffic in which every first attempt fails. An old and a new
 // dispatcher run side by side for most of the test.
 func TestRollingUpgradeLosesAndRepeatsNothing(t *testing.T) {
