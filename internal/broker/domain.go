@@ -40,7 +40,8 @@ func (b *Broker) apiSubject(operation string) string {
 }
 
 // publishSubject returns the subject to publish on so that a message is stored under subject. Leaf node connections
-// between domains do not carry key-value subjects, so those go through the domain's API prefix, which the server removes.
+// between domains do not carry key-value subjects, so those go through the domain's API prefix, which the server
+// removes.
 func (b *Broker) publishSubject(subject string) string {
 	if b.config.Domain != "" && strings.HasPrefix(subject, "$KV.") {
 		return b.apiSubject(subject)

@@ -26,7 +26,8 @@ func limitedBroker(t *testing.T, serverLimits, accountLimits string) string {
 
 // requireRetriesInOrder uses the schedules, the lanes, the object store and the count of a tenant's stored bytes.
 func requireRetriesInOrder(t *testing.T, sys *harness.System) {
-	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.PerDelivery(harness.Status(500), harness.Status(200)))
+	tenant := sys.Tenant(t)
+	receiver := harness.NewReceiver(t, harness.PerDelivery(harness.Status(500), harness.Status(200)))
 	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries(time.Second), EventTypes: []string{"a"}})
 	ordered := harness.Retries(time.Millisecond)
 	ordered.Ordered = new(true)

@@ -18,8 +18,8 @@ const (
 	maxListTries = 3
 )
 
-// readComplete calls read, which returns a list or a total from the tenant's part of the history. Such a result does not
-// show that something is missing from it. So readComplete first waits for a history that is being rebuilt or has
+// readComplete calls read, which returns a list or a total from the tenant's part of the history. Such a result does
+// not show that something is missing from it. So readComplete first waits for a history that is being rebuilt or has
 // stalled, and discards the result if the history was lost during the call. It returns ErrBehind if waiting does not
 // help, as when Redis keeps evicting the history.
 func readComplete[T any](ctx context.Context, r *Reader, tenant id.UID, read func() (T, error)) (T, error) {

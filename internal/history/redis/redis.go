@@ -3,9 +3,10 @@
 //
 // A shard consists of segments and a root. Each segment is a sorted set that holds one range of the blocks in
 // lexicographic order. Segments are split as they grow, because managed Redis services cannot move large keys between
-// nodes. The root is a hash with the shard's head and the list of its segments. All keys of a shard are in one hash slot
-// and change together, so a failover or an old snapshot rolls back the stream position with the blocks, and the missing
-// data is applied again. Eviction removes single keys, so every operation checks that the keys it needs still exist.
+// nodes. The root is a hash with the shard's head and the list of its segments. All keys of a shard are in one hash
+// slot and change together, so a failover or an old snapshot rolls back the stream position with the blocks, and the
+// missing data is applied again. Eviction removes single keys, so every operation checks that the keys it needs still
+// exist.
 package redis
 
 import (

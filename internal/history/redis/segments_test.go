@@ -15,7 +15,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/redisconn/redistest"
 )
 
-// The documented limits of Amazon ElastiCache: the arguments of one command, and the size of a key that can be migrated.
+// The documented limits of Amazon ElastiCache: the arguments of one command, and the largest key that it migrates.
 const managedMaxArguments, managedMaxKeySize = 3999, 256_000_000
 
 // argumentLimit is a client hook that fails the test for a command with too many arguments.
