@@ -1,6 +1,7 @@
 # The REST form of the API. It stands here, and not in the protos, so that they import well-known types alone.
 # A route marked "by hand" carries raw bytes or a stream: services/gateway has a handler of its own for it, and
-# openapi/by-hand.yaml describes it. HookService and CallbackService are behind the Crossref and ORCID routes.
+# openapi/by-hand.yaml describes it. HookService and CallbackService are behind the Crossref and ORCID routes, and
+# IdempotencyService is behind the Svix-compatible API.
 type: google.api.Service
 config_version: 3
 
@@ -14,6 +15,9 @@ http:
     # UploadPayload is by hand, and has no rule: a client stream can have no parameter in its path.
     - selector: ringback.v1.IngestService.RetryDelivery
       post: /v1/tenants/{tenant_id}/deliveries/{id}:retry
+      body: "*"
+    - selector: ringback.v1.IngestService.ResendEvent
+      post: /v1/tenants/{tenant_id}/events/{id}:resend
       body: "*"
     - selector: ringback.v1.IngestService.CancelDelivery
       post: /v1/tenants/{tenant_id}/deliveries/{id}:cancel
@@ -33,12 +37,16 @@ http:
       get: /v1/tenants/{tenant_id}/replays/{id}
     - selector: ringback.v1.IngestService.DeletePayload
       delete: /v1/tenants/{tenant_id}/events/{id}/payload
+    - selector: ringback.v1.IngestService.DeleteResponse
+      delete: /v1/tenants/{tenant_id}/deliveries/{id}/attempts/{attempt_id}/response
 
     - selector: ringback.v1.AdminService.CreateTenant
       post: /v1/tenants
       body: tenant
     - selector: ringback.v1.AdminService.GetTenant
       get: /v1/tenants/{tenant_id}
+    - selector: ringback.v1.AdminService.LookupTenant
+      get: /v1/tenants:lookup
     - selector: ringback.v1.AdminService.ListTenants
       get: /v1/tenants
     - selector: ringback.v1.AdminService.UpdateTenant
@@ -121,6 +129,8 @@ http:
       get: /v1/tenants/{tenant_id}/events/{id}/payload
     - selector: ringback.v1.QueryService.GetEndpointStats
       get: /v1/tenants/{tenant_id}/endpoints/{id}/stats
+    - selector: ringback.v1.QueryService.GetEndpointCounts
+      get: /v1/tenants/{tenant_id}/endpoints/{id}/counts
     - selector: ringback.v1.QueryService.GetTenantStats
       get: /v1/tenants/{tenant_id}/stats
     - selector: ringback.v1.QueryService.ListTenantStats

@@ -181,6 +181,9 @@ func (b *Broker) InProcessOnly() bool {
 // Retention returns how long events and attempt records are kept.
 func (b *Broker) Retention() time.Duration { return b.config.Retention }
 
+// IdempotencyWindow returns for how long an idempotency key is remembered.
+func (b *Broker) IdempotencyWindow() time.Duration { return b.config.IdempotencyWindow }
+
 // AckWait returns how long JetStream waits for an acknowledgement before it redelivers a message.
 func (b *Broker) AckWait() time.Duration { return b.config.AckWait }
 

@@ -16,8 +16,12 @@ import (
 // ObjectName returns the name under which the object store keeps one of a tenant's payloads.
 func ObjectName(tenant id.UID, name string) string { return tenant.String() + "." + name }
 
+// ReplacedRecordsKey returns the key in STATE that holds the sequence of the copy that replaced a message of ATTEMPTS.
+func ReplacedRecordsKey(seq uint64) string { return fmt.Sprint("replaced.", seq) }
+
 // erasedHeader is set on the tombstone of an event whose body was inline. It holds the event's sequence and the size of
-// its body, so that package usage can subtract them without decrypting anything.
+// its body, so that package usage can subtract them without decrypting anything. The copy that replaces a message of
+// ATTEMPTS has it too.
 const erasedHeader = "Ringback-Erased"
 
 // ErasedHeader returns the header for a tombstone that replaces the event at seq.

@@ -71,6 +71,10 @@ func (s *Stream) lostWitness(
 		deleted, err := b.Registry.storedSince(ctx, deletedTenantsPrefix+tenant, time.Time{})
 		return !deleted && err == nil, err
 	case b.Attempts:
+		replaced, err := b.State.storedSince(ctx, StatePrefix+ReplacedRecordsKey(witness.GetSeq()), stored)
+		if replaced || err != nil {
+			return false, err
+		}
 		tenant := UIDInSubject(witness.GetSubject(), 2).String()
 		deleted, err := b.Registry.storedSince(ctx, deletedTenantsPrefix+tenant, time.Time{})
 		return !deleted && err == nil, err

@@ -22,7 +22,7 @@ import (
 func deliveriesCommand() *cobra.Command {
 	return parentCommand("deliveries", "Find out what became of a webhook, and send it again",
 		listDeliveries(), showDelivery(), showRequest(), retryDelivery(), cancelDelivery(),
-		recoverDeliveries(), replayDeliveries())
+		recoverDeliveries(), replayDeliveries(), eraseResponse())
 }
 
 // addDeliveryFilters adds the flags that select deliveries by state and time.
@@ -158,6 +158,9 @@ func (c *client) printAttempt(a *pb.Attempt) {
 	c.out.Linef("     %s", output.Dim("POST "+a.GetUrl()))
 	if message := a.GetError().GetMessage(); message != "" {
 		c.out.Linef("     %s", message)
+	}
+	if a.GetResponseErased() {
+		c.out.Linef("     %s", output.Dim("The response has been erased."))
 	}
 	c.printHeaders("     ", a.GetResponseHeaders())
 	c.out.Quote("     ", a.GetResponseBody())

@@ -21,7 +21,7 @@ func endpointsCommand() *cobra.Command {
 	return parentCommand("endpoints", "Say where events go, and how",
 		createEndpoint(), listEndpoints(), showEndpoint(), updateEndpoint(), deleteEndpoint(),
 		pauseEndpoint(), resumeEndpoint(), testEndpoint(), listEndpointAttempts(), showSecret(), rotateSecret(),
-		cancelUnsubscribed())
+		cancelUnsubscribed(), countAttempts())
 }
 
 func listEndpoints() *cobra.Command {
@@ -57,7 +57,7 @@ func listEndpoints() *cobra.Command {
 func showEndpoint() *cobra.Command {
 	cmd := command("show ENDPOINT", "Show an endpoint's settings", "ringback endpoints show billing --tenant acme")
 	return clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, args []string) error {
-		e, err := c.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: tenant, Id: args[0]})
+		e, err := c.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: tenant, Id: args[0], ByAlias: true})
 		if err != nil {
 			return err
 		}
@@ -66,11 +66,13 @@ func showEndpoint() *cobra.Command {
 		}
 		details := output.NewTable(c.out)
 		details.AddField("Endpoint", e.GetId())
+		details.AddField("Alias", e.GetAlias())
 		details.AddField("Tenant", e.GetTenantId())
 		details.Add(output.Row{output.Dim("State"), output.State(describe.Health(e))})
 		details.AddField("", describe.Diagnosis(e, time.Now()))
 		details.AddField("URL", e.GetUrl())
 		details.AddField("Description", e.GetDescription())
+		addMetadataFields(details, e.GetMetadata())
 		details.AddField("Profile", describe.Enum(e.GetProfile()))
 		details.AddField("Event types", strings.Join(e.GetEventTypes(), ", "))
 		for _, warning := range e.GetWarnings() {
@@ -130,6 +132,9 @@ func pauseEndpoint() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if !describe.HoldsDeliveries(e) {
+			return c.printResult(e, "Paused %s. %s", output.Bold(e.GetId()), describe.WhileInactive(e))
+		}
 		return c.printResult(e,
 			"Paused %s. Its deliveries are held until `ringback endpoints resume`.", output.Bold(e.GetId()))
 	}))
@@ -142,6 +147,10 @@ func resumeEndpoint() *cobra.Command {
 		e, err := c.admin.ResumeEndpoint(ctx, &pb.ResumeEndpointRequest{TenantId: tenant, Id: args[0]})
 		if err != nil {
 			return err
+		}
+		if !describe.HoldsDeliveries(e) {
+			return c.printResult(e,
+				"Resumed %s. `ringback deliveries recover --state cancelled` sends what it missed.", output.Bold(e.GetId()))
 		}
 		return c.printResult(e, "Resumed %s. What was held is on its way.", output.Bold(e.GetId()))
 	}))

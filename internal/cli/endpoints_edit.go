@@ -23,7 +23,8 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f := newFieldFlags(cmd)
 	f.text("url", "url", "where requests go")
 	f.text("description", "description", "a note for people")
-	f.text("profile", "profile", "standard, dps, crossref, orcid or notify")
+	addAliasAndMetadataFlags(f)
+	f.text("profile", "profile", "standard, dps, crossref, orcid, notify or svix")
 	f.choices("profile", pb.Profile(0))
 	f.list("event-types", "event_types",
 		"the types it wants, such as invoice.paid, invoice.* or *.paid; all by default")

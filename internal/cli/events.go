@@ -16,7 +16,7 @@ import (
 func eventsCommand() *cobra.Command {
 	return parentCommand("events",
 		"Find events, see why they matched, and read or erase their payloads",
-		listEvents(), showEvent(), explainEvent(), showPayload(), erasePayload())
+		listEvents(), showEvent(), explainEvent(), showPayload(), erasePayload(), resendEvent())
 }
 
 // withEvent returns an action that looks up the event named by the first argument and passes it to run.

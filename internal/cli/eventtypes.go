@@ -2,11 +2,13 @@ package cli
 
 import (
 	"context"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/ringback-dev/ringback/internal/api/paging"
@@ -33,6 +35,9 @@ func putEventType(cmd *cobra.Command) *cobra.Command {
 	description := flags.String("description", "", "what the event means, for those who choose what to receive")
 	schema := flags.String("schema", "", "a `file` with the JSON Schema that bodies must fit")
 	example := flags.String("example", "", "a `file` with a body that fits, which tests send")
+	archived := flags.Bool("archived", false, "no longer offer it, and leave it out of lists")
+	deprecated := flags.Bool("deprecated", false, "still offer it, but advise against it")
+	featureFlags := flags.StringSlice("feature-flags", nil, "show it only to customers whose link has one of these")
 	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		entry, err := c.admin.GetEventType(ctx, &pb.GetEventTypeRequest{Name: args[0]})
 		switch {
@@ -61,7 +66,19 @@ func putEventType(cmd *cobra.Command) *cobra.Command {
 				return err
 			}
 		}
-		entry, err = c.admin.PutEventType(ctx, &pb.PutEventTypeRequest{Name: args[0], EventType: entry})
+		if flags.Changed("archived") {
+			entry.Archived = *archived
+		}
+		if flags.Changed("deprecated") {
+			entry.Deprecated = *deprecated
+		}
+		if flags.Changed("feature-flags") {
+			entry.FeatureFlags = *featureFlags
+		}
+		entry, err = c.admin.PutEventType(ctx, &pb.PutEventTypeRequest{
+			Name: args[0], EventType: entry,
+			UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"*", "archived", "deprecated", "feature_flags"}},
+		})
 		if err != nil {
 			return err
 		}
@@ -79,8 +96,9 @@ func optionalFile[M proto.Message](c *client, path string, into M) (M, error) {
 
 func listEventTypes() *cobra.Command {
 	cmd := command("list", "List the catalogue", "ringback event-types list")
+	archived := cmd.Flags().Bool("archived", false, "also list the archived types")
 	return clientCommand(cmd, func(ctx context.Context, c *client, _ []string) error {
-		entries := paging.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{},
+		entries := paging.All(ctx, c.admin.ListEventTypes, &pb.ListEventTypesRequest{IncludeArchived: *archived},
 			(*pb.ListEventTypesResponse).GetEventTypes)
 		return printList(c, entries, output.Layout[*pb.EventType]{
 			Columns: "NAME,SCHEMA,DESCRIPTION",
@@ -109,6 +127,12 @@ func showEventType() *cobra.Command {
 		details := output.NewTable(c.out)
 		details.AddField("Type", entry.GetName())
 		details.AddField("Description", entry.GetDescription())
+		details.AddField("Archived", yesOrEmpty(entry.GetArchived()))
+		details.AddField("Deprecated", yesOrEmpty(entry.GetDeprecated()))
+		details.AddField("Feature flags", strings.Join(entry.GetFeatureFlags(), ", "))
+		if versions, err := output.EncodeJSON(entry.GetSchemaVersions()); err == nil && entry.GetSchemaVersions() != nil {
+			details.AddField("Schema versions", versions)
+		}
 		if schema, err := output.EncodeJSON(entry.GetSchema()); err == nil && entry.GetSchema() != nil {
 			details.AddField("Schema", schema)
 		}

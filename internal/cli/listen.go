@@ -92,7 +92,8 @@ func printArrival(out output.Printer, a listen.Arrival, allHeaders bool) {
 	out.Linef("%s  %s  %s  answered %d", output.Dim(a.Time.Format(time.TimeOnly)), output.Bold(a.Method+" "+a.URI),
 		a.Profile, a.Status)
 	for _, name := range slices.Sorted(maps.Keys(a.Header)) {
-		if lower := strings.ToLower(name); allHeaders || lower == "webhook-id" || strings.HasPrefix(lower, "crossref-") {
+		lower := strings.ToLower(name)
+		if allHeaders || lower == "webhook-id" || lower == "svix-id" || strings.HasPrefix(lower, "crossref-") {
 			out.Linef("  %s %s", output.Dim(lower+":"), strings.Join(a.Header[name], ", "))
 		}
 	}

@@ -7,6 +7,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/ringback-dev/ringback/internal/api/paging"
 	"github.com/ringback-dev/ringback/internal/cli/output"
@@ -21,6 +23,7 @@ func tenantsCommand() *cobra.Command {
 func tenantFlags(cmd *cobra.Command) *fieldFlags {
 	f := newFieldFlags(cmd)
 	f.text("name", "name", "a name for people")
+	addAliasAndMetadataFlags(f)
 	// Both flags also accept a quota in the form in which `tenants show` prints it.
 	f.converted("publish-quota", "publish_quota",
 		"the most events that it may publish in a second, a `number`; 0 is no limit",
@@ -90,6 +93,11 @@ func showTenant() *cobra.Command {
 	cmd := command("show TENANT", "Show a tenant", "ringback tenants show acme")
 	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		tenant, err := c.admin.GetTenant(ctx, &pb.GetTenantRequest{TenantId: args[0]})
+		if status.Code(err) == codes.NotFound {
+			if aliased, lookupErr := c.admin.LookupTenant(ctx, &pb.LookupTenantRequest{Name: args[0]}); lookupErr == nil {
+				tenant, err = aliased, nil
+			}
+		}
 		if err != nil {
 			return err
 		}
@@ -98,7 +106,9 @@ func showTenant() *cobra.Command {
 		}
 		details := output.NewTable(c.out)
 		details.AddField("Tenant", tenant.GetId())
+		details.AddField("Alias", tenant.GetAlias())
 		details.AddField("Name", tenant.GetName())
+		addMetadataFields(details, tenant.GetMetadata())
 		details.AddField("Quota", quota(tenant))
 		details.AddField("Storage quota", storageQuota(tenant))
 		details.AddField("Created", output.Timestamp(tenant.GetCreatedAt()))
@@ -108,7 +118,7 @@ func showTenant() *cobra.Command {
 }
 
 func updateTenant() *cobra.Command {
-	cmd := command("update TENANT", "Change a tenant's name or quota", "ringback tenants update acme --publish-quota 500")
+	cmd := command("update TENANT", "Change a tenant's settings", "ringback tenants update acme --publish-quota 500")
 	f := tenantFlags(cmd)
 	return clientCommand(cmd, func(ctx context.Context, c *client, args []string) error {
 		tenant := &pb.Tenant{}

@@ -60,6 +60,9 @@ type Outcome struct {
 	Start      time.Time     // When the retry plan began.
 	Deadline   time.Time     // When the delivery expires.
 	Random     float64       // A random number from 0 to 1, for the jitter.
+
+	MaxRetryAfterFactor int           // If it is not 0, RetryAfter counts as at most this many times the planned delay.
+	MinDelay            time.Duration // The shortest wait that this kind of failure calls for.
 }
 
 // A Step is the state that a delivery moves to after an attempt.
@@ -89,7 +92,10 @@ func (p Policy) Next(o Outcome) Step {
 	}
 	// Jitter and Retry-After can only lengthen the planned delay. They are capped so that they never push an attempt
 	// past the deadline, and Retry-After also by the time at which the retry plan would have ended without it.
-	requested := min(o.RetryAfter, o.Start.Add(p.Length()).Sub(o.At))
+	if o.MaxRetryAfterFactor > 0 {
+		o.RetryAfter = min(o.RetryAfter, time.Duration(o.MaxRetryAfterFactor)*planned)
+	}
+	requested := min(max(o.RetryAfter, o.MinDelay), o.Start.Add(p.Length()).Sub(o.At))
 	wanted := max(planned+time.Duration(float64(planned)*p.Jitter*o.Random), requested)
 	return Step{State: Pending, Due: o.At.Add(max(planned, min(wanted, left-deadlineMargin)))}
 }

@@ -17,6 +17,7 @@ type AttemptFilter struct {
 	Succeeded        *bool         // If it is nil, both successes and failures match.
 	From, Until      time.Time     // The start time is in [From, Until).
 	After            AttemptCursor // The cursor of the last attempt of the previous page.
+	OldestFirst      bool
 }
 
 // An AttemptCursor is an attempt's position among those of its endpoint: its start time, followed by the second half of
@@ -27,11 +28,15 @@ type AttemptCursor id.ID
 type EndpointAttempt struct {
 	Attempt
 	Delivery id.ID
-	Number   int // Its position among the delivery's attempts, starting at 1.
+	Origin   Origin // That of the delivery.
+	Number   int    // Its position among the delivery's attempts, starting at 1.
 }
 
 // Cursor returns the value of AttemptFilter.After that continues a list after a.
 func (a EndpointAttempt) Cursor() AttemptCursor { return attemptCursor(a.Time, a.Delivery) }
+
+// ID returns the attempt's id, which is its cursor.
+func (a Attempt) ID(delivery id.ID) id.ID { return id.ID(attemptCursor(a.Time, delivery)) }
 
 func attemptCursor(started int64, delivery id.ID) AttemptCursor {
 	binary.BigEndian.PutUint64(delivery[:], uint64(started))
@@ -51,9 +56,12 @@ func (d *Delivery) attemptEntry(a Attempt, visit func(key, []byte)) {
 	}
 }
 
-// EndpointAttempts returns up to limit attempts that match the filter, newest first.
-func (h *History) EndpointAttempts(ctx context.Context, f AttemptFilter, limit int) ([]EndpointAttempt, error) {
-	m := merge{shard: h.shard(f.Tenant), from: firstCursorAt(f.From), until: id.ID{0xff}, after: id.ID(f.After)}
+// attemptMerge returns a merge of the index entries that match the filter.
+func (h *History) attemptMerge(f AttemptFilter) *merge {
+	m := &merge{
+		shard: h.shard(f.Tenant), from: firstCursorAt(f.From), until: id.ID{0xff}, after: id.ID(f.After),
+		oldestFirst: f.OldestFirst,
+	}
 	if !f.Until.IsZero() {
 		m.until = firstCursorAt(f.Until)
 	}
@@ -62,7 +70,12 @@ func (h *History) EndpointAttempts(ctx context.Context, f AttemptFilter, limit i
 			m.lists = append(m.lists, list{prefix: attemptsOf.uid(f.Endpoint).bool(succeeded)})
 		}
 	}
-	found, err := take(ctx, &m, limit, func(entries []packed.Entry) ([]EndpointAttempt, error) {
+	return m
+}
+
+// EndpointAttempts returns up to limit attempts that match the filter, newest first unless f.OldestFirst is set.
+func (h *History) EndpointAttempts(ctx context.Context, f AttemptFilter, limit int) ([]EndpointAttempt, error) {
+	found, err := take(ctx, h.attemptMerge(f), limit, func(entries []packed.Entry) ([]EndpointAttempt, error) {
 		return h.readEndpointAttempts(ctx, f.Tenant, entries)
 	})
 	return found[:min(len(found), limit)], err
@@ -91,7 +104,7 @@ func (h *History) readEndpointAttempts(
 			continue
 		}
 		if d.Last.Time == times[i] {
-			found = append(found, EndpointAttempt{d.Last, delivery, d.Attempts})
+			found = append(found, EndpointAttempt{d.Last, delivery, d.Origin, d.Attempts})
 			continue
 		}
 		if byDelivery[delivery] == nil {
@@ -102,7 +115,7 @@ func (h *History) readEndpointAttempts(
 		}
 		all := byDelivery[delivery]
 		if n := slices.IndexFunc(all, func(a Attempt) bool { return a.Time == times[i] }); n >= 0 {
-			found = append(found, EndpointAttempt{all[n], delivery, n + 1})
+			found = append(found, EndpointAttempt{all[n], delivery, d.Origin, n + 1})
 		}
 	}
 	return found, nil

@@ -19,6 +19,7 @@ type EventFilter struct {
 	FilterError              id.UID    // Only events for which this endpoint's filter failed to evaluate.
 	From, Until              time.Time // The time of acceptance is in [From, Until).
 	After                    id.ID     // The last event of the previous page.
+	OldestFirst              bool
 }
 
 // terms returns the terms that an event must have, with the one that is likely to be the most selective first.
@@ -42,7 +43,7 @@ func (f *EventFilter) terms() []term {
 	return terms
 }
 
-// ListEvents returns up to limit events that match the filter, newest first.
+// ListEvents returns up to limit events that match the filter, newest first unless f.OldestFirst is set.
 func (h *History) ListEvents(ctx context.Context, f EventFilter, limit int) ([]Event, error) {
 	search := eventSearch{history: h, filter: f, terms: f.terms(), limit: limit}
 	found, err := readShards(h, f.Tenant, func(shard packed.Map) ([]Event, error) { return search.owned(ctx, shard) })
@@ -56,7 +57,7 @@ func (h *History) ListEvents(ctx context.Context, f EventFilter, limit int) ([]E
 		}
 		found = append(found, broadcasts...)
 	}
-	slices.SortFunc(found, func(a, b Event) int { return b.ID.Compare(a.ID) })
+	slices.SortFunc(found, func(a, b Event) int { return order(f.OldestFirst, a.ID, b.ID) })
 	return found[:min(len(found), limit)], nil
 }
 
@@ -121,7 +122,7 @@ func (s *eventSearch) received(ctx context.Context) ([]Event, error) {
 }
 
 func (s *eventSearch) merge(shard packed.Map, lists ...list) *merge {
-	m := &merge{shard: shard, lists: lists, after: s.filter.After}
+	m := &merge{shard: shard, lists: lists, after: s.filter.After, oldestFirst: s.filter.OldestFirst}
 	m.from, m.until = s.history.idRange(s.filter.From, s.filter.Until)
 	if s.filter.Type != "" {
 		eventType := shortHash(s.filter.Type)

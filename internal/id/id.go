@@ -23,6 +23,7 @@ type Prefix string
 const (
 	Event    Prefix = "evt_"
 	Delivery Prefix = "dlv_"
+	Attempt  Prefix = "att_"
 	Endpoint Prefix = "ep_"
 	Key      Prefix = "key_"
 	Payload  Prefix = "pay_"

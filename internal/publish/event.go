@@ -40,6 +40,9 @@ func newStoredEvent(given *pb.Event, now time.Time) (*storedpb.Event, error) {
 	); err != nil {
 		return nil, err
 	}
+	if given.GetUniqueReference() && given.GetReference() == "" {
+		return nil, apierr.Invalid("reference", "is required with unique_reference")
+	}
 	if len(given.GetBody()) > MaxBody {
 		return nil, apierr.TooLarge("body", "1 MiB; a larger payload can be uploaded")
 	}

@@ -7,17 +7,11 @@
 package publish
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
-	"errors"
-	"fmt"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ringback-dev/ringback/internal/api/apierr"
-	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -55,6 +49,11 @@ type Call struct {
 	Traceparent string
 	// Admit, if set, is called for each valid event before it is stored. It can reject the event by returning an error.
 	Admit func(*storedpb.Event) error
+	// IgnoreChangedBody accepts a repeated idempotency key even if the type or the body differs.
+	IgnoreChangedBody bool
+	// FindReference, if set, returns the sequence of an earlier event with a reference, or 0. It extends the check of a
+	// unique reference beyond the idempotency window.
+	FindReference func(reference string) uint64
 }
 
 // A Result is the outcome of publishing one event. If Err is UNAVAILABLE, the event may still have been stored.
@@ -63,6 +62,8 @@ type Result struct {
 	Seq       uint64
 	Duplicate bool
 	Err       error
+
+	uniqueReference bool // No other event of the tenant may have the event's reference.
 }
 
 // Publish stores the events in order, and returns one result for each once all are on disk or rejected.
@@ -77,7 +78,13 @@ func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event)
 		if r.Err == nil {
 			r.Event, r.Err = p.prepare(ctx, call, event, ids[i], now)
 		}
-		if r.Err == nil {
+		r.uniqueReference = event.GetUniqueReference()
+		if r.Err == nil && r.uniqueReference && call.FindReference != nil {
+			r.Seq = call.FindReference(event.GetReference())
+		}
+		if r.Seq != 0 {
+			p.completeDuplicate(ctx, call, r)
+		} else if r.Err == nil {
 			burst = p.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
 			deliveries += len(r.Event.GetTargets())
 		}
@@ -85,7 +92,7 @@ func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event)
 	if burst {
 		class = p.BulkClass(call.Tenant.UID, deliveries)
 	}
-	p.store(ctx, call.Tenant.UID, class, results)
+	p.store(ctx, call, class, results)
 	return results
 }
 
@@ -123,42 +130,6 @@ func (p *Publisher) prepare(
 		err = p.storeBody(ctx, call.Tenant.UID, event)
 	}
 	return event, err
-}
-
-func fingerprint(event *storedpb.Event) []byte {
-	hash := sha256.New()
-	hash.Write([]byte(event.GetType() + "\x00" + event.GetObject() + "\x00"))
-	hash.Write(event.GetBody())
-	return hash.Sum(nil)[:16]
-}
-
-// original returns the event at seq, which first used repeat's idempotency key. It returns an error if the two differ
-// in type or body.
-func (p *Publisher) original(
-	ctx context.Context, tenant id.UID, repeat *storedpb.Event, seq uint64,
-) (*storedpb.Event, error) {
-	if repeat.GetObject() != "" && !repeat.GetUploaded() {
-		// No stored event refers to this copy of the body, so an erasure would not find it. Delete it now.
-		if err := p.log.DeleteObject(ctx, tenant, repeat.GetObject()); err != nil {
-			return nil, fmt.Errorf("delete duplicate body: %w", err)
-		}
-	}
-	first, err := p.log.Entry(ctx, seq)
-	if errors.Is(err, broker.ErrNotFound) {
-		first, err = p.log.Tombstone(ctx, tenant, seq)
-	}
-	if errors.Is(err, broker.ErrNotFound) {
-		return nil, apierr.Exists("idempotency_key",
-			"was used for an event that is no longer stored: use a new key for a new event")
-	}
-	if err != nil {
-		return nil, fmt.Errorf("read original event: %w", err)
-	}
-	if !bytes.Equal(first.Value.GetEvent().GetFingerprint(), repeat.GetFingerprint()) {
-		return nil, apierr.Exists("idempotency_key",
-			"was used for an event with another type or body: use a new key for a new event")
-	}
-	return first.Value.GetEvent(), nil
 }
 
 // DeliveryIDs returns the ids of the deliveries that publishing the event created.

@@ -20,10 +20,10 @@ const bodyTimeout = 10 * time.Second
 
 // store writes the events of the results that have no error, and completes those results. If the broker is briefly
 // unavailable, it writes the events that failed again. The broker recognizes those that it had stored after all.
-func (p *Publisher) store(ctx context.Context, tenant id.UID, class eventlog.Class, results []Result) {
+func (p *Publisher) store(ctx context.Context, call Call, class eventlog.Class, results []Result) {
 	var pending []*Result
 	for i := range results {
-		if results[i].Err == nil {
+		if results[i].Err == nil && !results[i].Duplicate {
 			pending = append(pending, &results[i])
 		}
 	}
@@ -41,11 +41,11 @@ func (p *Publisher) store(ctx context.Context, tenant id.UID, class eventlog.Cla
 		writes := make([]*broker.Write, len(pending))
 		for i, r := range pending {
 			entry := &storedpb.Entry{Revision: revision, Kind: &storedpb.Entry_Event{Event: r.Event}}
-			writes[i] = p.log.Append(ctx, tenant, class, p.deduplicationKey(r.Event), entry)
+			writes[i] = p.log.Append(ctx, call.Tenant.UID, class, p.deduplicationKey(r), entry)
 		}
 		var failed []*Result
 		for i, r := range pending {
-			p.complete(ctx, tenant, r, writes[i], repeated)
+			p.complete(ctx, call, r, writes[i], repeated)
 			// An ordered event that is written again could end up behind a later one of the same call.
 			if apierr.Is(r.Err, apierr.KindUnavailable) && (ordered == 1 || !isOrdered(r.Event)) {
 				failed = append(failed, r)
@@ -65,7 +65,11 @@ func isOrdered(event *storedpb.Event) bool {
 
 // deduplicationKey returns the key by which the broker recognizes a repeated write of the event, or "" if none is
 // needed. Each key costs the broker memory for the length of the idempotency window.
-func (p *Publisher) deduplicationKey(event *storedpb.Event) string {
+func (p *Publisher) deduplicationKey(r *Result) string {
+	event := r.Event
+	if r.uniqueReference {
+		return "\x00reference/" + event.GetReference() // An idempotency key cannot contain a NUL byte.
+	}
 	if event.GetIdempotencyKey() != "" || !p.log.CanRetryEvents() {
 		return event.GetIdempotencyKey()
 	}
@@ -73,7 +77,7 @@ func (p *Publisher) deduplicationKey(event *storedpb.Event) string {
 }
 
 // complete waits for the write of r's event, and fills in r. repeated says that an earlier write may have stored it.
-func (p *Publisher) complete(ctx context.Context, tenant id.UID, r *Result, write *broker.Write, repeated bool) {
+func (p *Publisher) complete(ctx context.Context, call Call, r *Result, write *broker.Write, repeated bool) {
 	receipt, err := write.Wait(ctx)
 	if receipt.Duplicate && repeated {
 		var own bool
@@ -84,11 +88,7 @@ func (p *Publisher) complete(ctx context.Context, tenant id.UID, r *Result, writ
 	switch {
 	case err != nil:
 	case receipt.Duplicate:
-		var first *storedpb.Event
-		first, r.Err = p.original(ctx, tenant, r.Event, receipt.Seq)
-		if r.Err == nil {
-			r.Event = first
-		}
+		p.completeDuplicate(ctx, call, r)
 	default:
 		p.filterErrors.Add(float64(len(r.Event.GetFilterErrors())))
 	}

@@ -39,6 +39,7 @@ func (p *Publisher) targets(
 	for i, e := range endpoints {
 		targets[i] = &storedpb.Target{
 			Index: uint32(first + i), EndpointId: e.Spec.GetId(), Endpoint: uint64(e.UID), Ordered: e.Policy.Ordered,
+			Inactive: e.CancelsDeliveries(),
 		}
 		if tenant.IsSystem() {
 			targets[i].Tenant = uint64(e.Tenant)

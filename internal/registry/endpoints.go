@@ -48,6 +48,12 @@ func (e *Endpoint) Inactive() bool {
 	return e.Unreadable || e.Spec.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE
 }
 
+// CancelsDeliveries reports whether the endpoint is paused or disabled, and has a profile that then cancels deliveries
+// instead of holding them.
+func (e *Endpoint) CancelsDeliveries() bool {
+	return !e.Unreadable && e.Inactive() && e.Profile.CancelsWhileInactive
+}
+
 // Stored returns the endpoint in its stored form.
 func (e *Endpoint) Stored() *storedpb.Endpoint { return e.stored }
 
@@ -136,6 +142,7 @@ type EndpointPage struct {
 	// AfterTenant and AfterID identify the last endpoint of the previous page.
 	AfterTenant, AfterID string
 	Size                 int
+	Descending           bool
 }
 
 // Endpoints returns a page of endpoints.
@@ -163,6 +170,9 @@ func (r *Registry) CreateEndpointWithUID(
 		if r.Endpoint(tenant, spec.GetId()) != nil {
 			return apierr.Exists("id",
 				"there is an endpoint %q already: choose another id, or update that endpoint", spec.GetId())
+		}
+		if r.EndpointByName(tenant, spec.GetId()) != nil {
+			return apierr.Exists("id", "%q is the alias of another endpoint: choose another id", spec.GetId())
 		}
 		created, err = r.putEndpoint(ctx, tenant, value, revision)
 		if errors.Is(err, broker.ErrConflict) {
@@ -238,5 +248,12 @@ func (r *Registry) putEndpoint(
 		return nil, fmt.Errorf("encode endpoint: %w", err)
 	}
 	key := endpointKey(tenant, endpoint.Spec.GetId())
-	return endpoint, r.awaitWrite(ctx)(r.table.Put(ctx, key, dataKey.Seal(seal.Purpose(key), plain), revision))
+	sealed, before := dataKey.Seal(seal.Purpose(key), plain), r.EndpointByUID(endpoint.UID)
+	if alias := endpoint.Spec.GetAlias(); alias == "" || before != nil && before.Spec.GetAlias() == alias {
+		return endpoint, r.awaitWrite(ctx)(r.table.Put(ctx, key, sealed, revision))
+	}
+	return endpoint, r.putWithAlias(ctx, aliasWrite{
+		key: key, value: sealed, revision: revision, siblings: rowKey(endpointRow, tenant.String(), "*"),
+		check: func() error { return r.checkEndpointAlias(endpoint) },
+	})
 }

@@ -31,15 +31,29 @@ type EventType struct {
 func newEventType(entry *pb.EventType, revision uint64) *EventType {
 	row := rowKey(eventTypeRow, broker.Digest(entry.GetName()))
 	return &EventType{entry, row, revision, sync.OnceValues(func() (*jsonschema.Schema, error) {
-		const location = "urn:ringback:schema"
-		compiler := jsonschema.NewCompiler()
-		// A loader with no URL schemes can read neither files nor the network.
-		compiler.UseLoader(jsonschema.SchemeURLLoader{})
-		if err := compiler.AddResource(location, entry.GetSchema().AsMap()); err != nil {
-			return nil, err
-		}
-		return compiler.Compile(location)
+		return compileSchema(entry.GetSchema().AsMap(), jsonschema.Draft2020)
 	})}
+}
+
+// compileSchema compiles a decoded JSON document, as the given draft unless the document names another.
+func compileSchema(document any, draft *jsonschema.Draft) (*jsonschema.Schema, error) {
+	const location = "urn:ringback:schema"
+	compiler := jsonschema.NewCompiler()
+	compiler.DefaultDraft(draft)
+	// A loader with no URL schemes can read neither files nor the network.
+	compiler.UseLoader(jsonschema.SchemeURLLoader{})
+	if err := compiler.AddResource(location, document); err != nil {
+		return nil, err
+	}
+	return compiler.Compile(location)
+}
+
+// schemaError converts an error of compileSchema to an API error about field.
+func schemaError(field string, err error) error {
+	if load, remote := errors.AsType[*jsonschema.LoadURLError](err); remote {
+		return apierr.Invalid(field, "refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
+	}
+	return apierr.Invalid(field, "%.500s", strings.Join(strings.Fields(err.Error()), " "))
 }
 
 // Check validates a JSON document against the type's schema. Its API error names field and the location in the
@@ -94,28 +108,55 @@ func (r *Registry) EventTypes() []*EventType {
 		func(a, b *EventType) int { return strings.Compare(a.GetName(), b.GetName()) })
 }
 
-// PutEventType creates or replaces an event type. Its schema must be valid, and its example must match the schema.
-func (r *Registry) PutEventType(ctx context.Context, entry *pb.EventType) error {
-	t := newEventType(entry, 0)
-	if entry.GetSchema() != nil {
-		if _, err := t.schema(); err != nil {
-			if load, remote := errors.AsType[*jsonschema.LoadURLError](err); remote {
-				return apierr.Invalid("schema",
-					"refers to %q, and nothing outside a schema is ever fetched: put it in $defs", load.URL)
-			}
-			return apierr.Invalid("schema", "%.500s", strings.Join(strings.Fields(err.Error()), " "))
-		}
-		if entry.GetExample() != nil {
-			example, err := t.ExampleBody()
-			if err != nil {
-				return apierr.Invalid("example", "must be JSON")
-			}
-			if err := t.Check("example", example); err != nil {
-				return err
-			}
+// validate checks that the type's schemas are valid, and that its example matches its schema.
+func (t *EventType) validate() error {
+	for version, schema := range t.GetSchemaVersions().GetFields() {
+		if _, err := compileSchema(schema.AsInterface(), jsonschema.Draft7); err != nil {
+			return schemaError("schema_versions", fmt.Errorf("version %.100q: %w", version, err))
 		}
 	}
-	return r.put(ctx, t.row, entry, kv.AnyRevision)
+	if t.GetSchema() == nil {
+		return nil
+	}
+	if _, err := t.schema(); err != nil {
+		return schemaError("schema", err)
+	}
+	if t.GetExample() == nil {
+		return nil
+	}
+	example, err := t.ExampleBody()
+	if err != nil {
+		return apierr.Invalid("example", "must be JSON")
+	}
+	return t.Check("example", example)
+}
+
+// ChangeEventType stores and returns what change makes of the current entry, which is nil if there is none. The
+// result's schemas must be valid, and its example must match its schema. It calls change again after a conflict with
+// another writer.
+func (r *Registry) ChangeEventType(
+	ctx context.Context, name string, change func(current *pb.EventType) (*pb.EventType, error),
+) (entry *pb.EventType, err error) {
+	key := rowKey(eventTypeRow, broker.Digest(name))
+	err = r.retryOnConflict(ctx, func() error {
+		row, err := r.table.Get(ctx, key)
+		if err != nil {
+			return fmt.Errorf("read event type: %w", err)
+		}
+		current := &pb.EventType{}
+		if !row.Present || proto.Unmarshal(row.Value, current) != nil {
+			current = nil
+		}
+		entry, err = change(current)
+		if err != nil {
+			return err
+		}
+		if err := newEventType(entry, 0).validate(); err != nil {
+			return err
+		}
+		return r.put(ctx, key, entry, row.Revision)
+	})
+	return entry, err
 }
 
 // DeleteEventType deletes an event type.

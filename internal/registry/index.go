@@ -14,8 +14,9 @@ import (
 
 // An endpointIndex indexes endpoints for lookup, listing and matching, so that none of these scans all endpoints.
 type endpointIndex struct {
-	byRow map[string]*Endpoint
-	byUID map[id.UID]*Endpoint
+	byRow   map[string]*Endpoint
+	byUID   map[id.UID]*Endpoint
+	byAlias map[endpointAlias]*Endpoint
 	// all and needAttention are sorted in listing order. needAttention has the paused, disabled and failing endpoints.
 	all, needAttention *btree.BTreeG[*Endpoint]
 	// bySubscription lists an endpoint under each of its subjects or, if it has none, under the indexKey of each
@@ -38,7 +39,7 @@ func newEndpointIndex() endpointIndex {
 	}
 	return endpointIndex{
 		byRow: map[string]*Endpoint{}, byUID: map[id.UID]*Endpoint{}, bySubscription: map[subscription][]*Endpoint{},
-		all: btree.NewG(32, less), needAttention: btree.NewG(32, less),
+		all: btree.NewG(32, less), needAttention: btree.NewG(32, less), byAlias: map[endpointAlias]*Endpoint{},
 	}
 }
 
@@ -68,6 +69,9 @@ func subscriptionsOf(e *Endpoint) iter.Seq[subscription] {
 
 func (x *endpointIndex) add(row string, e *Endpoint) {
 	x.byRow[row], x.byUID[e.UID] = e, e
+	if alias := e.Spec.GetAlias(); alias != "" {
+		x.byAlias[endpointAlias{e.Tenant, alias}] = e
+	}
 	x.all.ReplaceOrInsert(e)
 	if e.Inactive() || e.Spec.GetFailingSince() != nil {
 		x.needAttention.ReplaceOrInsert(e)
@@ -83,6 +87,9 @@ func (x *endpointIndex) remove(e *Endpoint) {
 	}
 	delete(x.byRow, endpointKey(e.Tenant, e.Spec.GetId()))
 	delete(x.byUID, e.UID)
+	if alias := (endpointAlias{e.Tenant, e.Spec.GetAlias()}); x.byAlias[alias] == e {
+		delete(x.byAlias, alias)
+	}
 	x.all.Delete(e)
 	x.needAttention.Delete(e)
 	for s := range subscriptionsOf(e) {
@@ -109,8 +116,13 @@ func (x *endpointIndex) page(page EndpointPage) []*Endpoint {
 	if page.TenantID != AllTenants {
 		after.TenantId = page.TenantID
 	}
+	walk := tree.AscendGreaterOrEqual
+	if page.Descending {
+		const last = "\xff" // It sorts after all UTF-8 text.
+		walk, after.TenantId, after.Id = tree.DescendLessOrEqual, cmp.Or(after.TenantId, last), cmp.Or(after.Id, last)
+	}
 	var found []*Endpoint
-	tree.AscendGreaterOrEqual(&Endpoint{Spec: after}, func(e *Endpoint) bool {
+	walk(&Endpoint{Spec: after}, func(e *Endpoint) bool {
 		if page.TenantID != AllTenants && e.Spec.GetTenantId() != page.TenantID {
 			return false
 		}

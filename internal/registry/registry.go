@@ -68,6 +68,7 @@ type Registry struct {
 	placeholder *Endpoint
 
 	newGenerations broker.Batcher[*generationRequest]
+	aliasWrites    sync.Mutex
 
 	revision  atomic.Uint64
 	syncGroup syncGroup
@@ -90,6 +91,7 @@ type cache struct {
 	tenantStates  map[id.UID]*tenantState
 	deleted       map[id.UID]bool // The deleted tenants. The value is true once Sweep has removed their data.
 	tenants       map[string]*Tenant
+	tenantAliases map[string]*Tenant
 	tenantRows    map[id.UID]kv.Entry // Where each tenant is stored, until it is swept.
 	keys          keyIndex
 	endpoints     endpointIndex
@@ -106,7 +108,7 @@ func newCache() cache {
 		tenantStates: map[id.UID]*tenantState{}, deleted: map[id.UID]bool{}, tenants: map[string]*Tenant{},
 		keys: newKeyIndex(), endpoints: newEndpointIndex(), eventTypes: map[string]*EventType{},
 		tenantRows: map[id.UID]kv.Entry{}, cancellations: cancellations{set: map[id.ID]int64{}},
-		unreadable: map[string]unreadableRow{}, revokedSessions: revokedSessions{},
+		unreadable: map[string]unreadableRow{}, revokedSessions: revokedSessions{}, tenantAliases: map[string]*Tenant{},
 	}
 }
 

@@ -1,14 +1,17 @@
 package registry
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// maxSigningSecrets is how many secrets of one endpoint can sign at once, including the current one.
+// maxSigningSecrets is how many secrets of one endpoint can sign at once, including the current one. A profile can
+// set another limit.
 const maxSigningSecrets = 10
 
 // Secrets returns the signing secrets that are valid at the given time, newest first.
@@ -30,7 +33,8 @@ func RotateSecret(e *storedpb.Endpoint, next secret.Text, now time.Time, overlap
 	older := slices.DeleteFunc(overlappingSecrets(e, now), func(retired *storedpb.RetiredSecret) bool {
 		return overlap == 0 || retired.GetSecret() == next.Reveal()
 	})
-	e.OlderSecrets = older[:min(len(older), maxSigningSecrets-2)]
+	wireProfile, _ := profile.For(e.GetEndpoint().GetProfile())
+	e.OlderSecrets = older[:min(len(older), cmp.Or(wireProfile.MaxOldSecrets, maxSigningSecrets-1)-1)]
 	e.PreviousSecret, e.PreviousUntil = e.GetEndpoint().GetSecret(), now.Add(overlap).UnixNano()
 	e.Endpoint.Secret = next.Reveal()
 }

@@ -25,7 +25,8 @@ const (
 
 	swept = "swept" // The value of a deletedRow once all the tenant's data has been removed.
 
-	namePurpose seal.Purpose = "tenant name"
+	namePurpose    seal.Purpose = "tenant name"
+	detailsPurpose seal.Purpose = "tenant details"
 )
 
 // A Tenant is one incarnation of a tenant. A tenant that is deleted and created again has a new UID.
@@ -60,35 +61,78 @@ func (r *Registry) applyTenant(row kv.Entry) error {
 	var err error
 	if s.key == nil {
 		s.deferred = append(s.deferred, row) // The name is decrypted when the data key arrives.
-	} else if value.GetSealedName() != nil {
-		var name []byte
-		name, err = s.key.Open(namePurpose, value.GetSealedName())
-		tenant.Name = string(name)
+	} else {
+		err = openTenant(s.key, &value)
 	}
+	r.forgetTenantAlias(s.tenant)
 	s.tenant, r.tenants[tenant.GetId()] = tenant, tenant
-	if err != nil {
-		return fmt.Errorf("decrypt tenant name: %w", err)
+	if tenant.GetAlias() != "" {
+		r.tenantAliases[tenant.GetAlias()] = tenant
 	}
-	return nil
+	return err
+}
+
+// openTenant decrypts the encrypted fields of a stored tenant into value.Tenant.
+func openTenant(key *seal.Key, value *storedpb.Tenant) error {
+	if value.GetSealedName() != nil {
+		name, err := key.Open(namePurpose, value.GetSealedName())
+		if err != nil {
+			return fmt.Errorf("decrypt tenant name: %w", err)
+		}
+		value.Tenant.Name = string(name)
+	}
+	if value.GetSealedDetails() == nil {
+		return nil
+	}
+	details, err := key.Open(detailsPurpose, value.GetSealedDetails())
+	if err != nil {
+		return fmt.Errorf("decrypt tenant metadata: %w", err)
+	}
+	return proto.UnmarshalOptions{Merge: true}.Unmarshal(details, value.GetTenant())
+}
+
+// sealTenant returns a tenant's row, in which everything that may describe a person is encrypted.
+func sealTenant(key *seal.Key, uid id.UID, tenant *pb.Tenant) ([]byte, error) {
+	details, err := proto.Marshal(&pb.Tenant{
+		Alias: tenant.GetAlias(), Metadata: tenant.GetMetadata(), Annotations: tenant.GetAnnotations(),
+	})
+	if err != nil {
+		return nil, err
+	}
+	plain := proto.CloneOf(tenant)
+	plain.Name, plain.Alias, plain.Metadata, plain.Annotations = "", "", nil, nil
+	value := &storedpb.Tenant{Tenant: plain, Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName()))}
+	if len(details) > 0 {
+		value.SealedDetails = key.Seal(detailsPurpose, details)
+	}
+	return proto.Marshal(value)
 }
 
 func (r *Registry) putTenant(ctx context.Context, uid id.UID, tenant *pb.Tenant, revision uint64) error {
-	key, err := r.DataKey(ctx, uid)
+	dataKey, err := r.DataKey(ctx, uid)
 	if err != nil {
 		return err
 	}
-	value := &storedpb.Tenant{
-		Tenant: proto.CloneOf(tenant), Uid: uint64(uid), SealedName: key.Seal(namePurpose, []byte(tenant.GetName())),
+	value, err := sealTenant(dataKey, uid, tenant)
+	if err != nil {
+		return fmt.Errorf("encode tenant: %w", err)
 	}
-	value.Tenant.Name = ""
-	return r.put(ctx, tenantKey(tenant.GetId()), value, revision)
+	key, before := tenantKey(tenant.GetId()), r.TenantByUID(uid)
+	if alias := tenant.GetAlias(); alias == "" || before != nil && before.GetAlias() == alias {
+		return r.awaitWrite(ctx)(r.table.Put(ctx, key, value, revision))
+	}
+	return r.putWithAlias(ctx, aliasWrite{
+		key: key, value: value, revision: revision, siblings: rowKey(tenantRow, "*"),
+		check: func() error { return r.checkTenantAlias(tenant) },
+	})
 }
 
 func (r *Registry) applyTenantDeletion(uid id.UID, row kv.Entry) {
 	if s := r.tenantStates[uid]; s != nil && s.tenant != nil && r.tenants[s.tenant.GetId()] == s.tenant {
 		delete(r.tenants, s.tenant.GetId())
 	}
-	if r.tenantStates[uid] != nil {
+	if s := r.tenantStates[uid]; s != nil {
+		r.forgetTenantAlias(s.tenant)
 		r.endpoints.removeTenant(uid)
 		maps.DeleteFunc(r.unreadable, func(_ string, row unreadableRow) bool { return row.tenant == uid })
 	}
@@ -154,6 +198,12 @@ func (r *Registry) CreateTenant(ctx context.Context, tenant *pb.Tenant) error {
 		if r.Tenant(tenant.GetId()) != nil {
 			return apierr.Exists("id",
 				"there is a tenant %q already: choose another id, or update that tenant", tenant.GetId())
+		}
+		if r.TenantByName(tenant.GetId()) != nil {
+			return apierr.Exists("id", "%q is the alias of another tenant: choose another id", tenant.GetId())
+		}
+		if err := r.checkTenantAlias(tenant); err != nil { // Refuse it before a data key is stored.
+			return err
 		}
 		if !hasDataKey {
 			if _, err := r.putDataKey(ctx, uid, "first", seal.Random()); err != nil {

@@ -44,31 +44,39 @@ const (
 	Reason_REASON_UNREADABLE Reason = 7
 	// The dispatcher panicked while it was processing the delivery.
 	Reason_REASON_INTERNAL_ERROR Reason = 8
+	// Its endpoint was paused or disabled, and has a profile that does not hold deliveries.
+	Reason_REASON_ENDPOINT_INACTIVE Reason = 40
+	// It was created by ResendEvent, for manual attempts only.
+	Reason_REASON_MANUAL_ONLY Reason = 41
 )
 
 // Enum value maps for Reason.
 var (
 	Reason_name = map[int32]string{
-		0: "REASON_UNSPECIFIED",
-		1: "REASON_FINAL_ANSWER",
-		2: "REASON_OUT_OF_ATTEMPTS",
-		3: "REASON_OUT_OF_TIME",
-		4: "REASON_CANCELLED",
-		5: "REASON_ENDPOINT_DELETED",
-		6: "REASON_ERASED",
-		7: "REASON_UNREADABLE",
-		8: "REASON_INTERNAL_ERROR",
+		0:  "REASON_UNSPECIFIED",
+		1:  "REASON_FINAL_ANSWER",
+		2:  "REASON_OUT_OF_ATTEMPTS",
+		3:  "REASON_OUT_OF_TIME",
+		4:  "REASON_CANCELLED",
+		5:  "REASON_ENDPOINT_DELETED",
+		6:  "REASON_ERASED",
+		7:  "REASON_UNREADABLE",
+		8:  "REASON_INTERNAL_ERROR",
+		40: "REASON_ENDPOINT_INACTIVE",
+		41: "REASON_MANUAL_ONLY",
 	}
 	Reason_value = map[string]int32{
-		"REASON_UNSPECIFIED":      0,
-		"REASON_FINAL_ANSWER":     1,
-		"REASON_OUT_OF_ATTEMPTS":  2,
-		"REASON_OUT_OF_TIME":      3,
-		"REASON_CANCELLED":        4,
-		"REASON_ENDPOINT_DELETED": 5,
-		"REASON_ERASED":           6,
-		"REASON_UNREADABLE":       7,
-		"REASON_INTERNAL_ERROR":   8,
+		"REASON_UNSPECIFIED":       0,
+		"REASON_FINAL_ANSWER":      1,
+		"REASON_OUT_OF_ATTEMPTS":   2,
+		"REASON_OUT_OF_TIME":       3,
+		"REASON_CANCELLED":         4,
+		"REASON_ENDPOINT_DELETED":  5,
+		"REASON_ERASED":            6,
+		"REASON_UNREADABLE":        7,
+		"REASON_INTERNAL_ERROR":    8,
+		"REASON_ENDPOINT_INACTIVE": 40,
+		"REASON_MANUAL_ONLY":       41,
 	}
 )
 
@@ -442,7 +450,9 @@ type Target struct {
 	// The endpoint's tenant, if the event is a broadcast.
 	Tenant uint64 `protobuf:"fixed64,4,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	// The endpoint was ordered when the event was accepted.
-	Ordered       bool `protobuf:"varint,5,opt,name=ordered,proto3" json:"ordered,omitempty"`
+	Ordered bool `protobuf:"varint,5,opt,name=ordered,proto3" json:"ordered,omitempty"`
+	// The endpoint was paused or disabled when the event was accepted, and its profile cancels such deliveries.
+	Inactive      bool `protobuf:"varint,40,opt,name=inactive,proto3" json:"inactive,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -508,6 +518,13 @@ func (x *Target) GetTenant() uint64 {
 func (x *Target) GetOrdered() bool {
 	if x != nil {
 		return x.Ordered
+	}
+	return false
+}
+
+func (x *Target) GetInactive() bool {
+	if x != nil {
+		return x.Inactive
 	}
 	return false
 }
@@ -734,7 +751,9 @@ type Ticket struct {
 	// On a manual retry: the revision of the delivery's ManualAttempt at the time of the call.
 	ManualRevision uint64 `protobuf:"varint,17,opt,name=manual_revision,json=manualRevision,proto3" json:"manual_revision,omitempty"`
 	// The retry plan that `attempts` counts in: 0 for the original one, or the generation that a recovery started.
-	Plan          uint64 `protobuf:"varint,18,opt,name=plan,proto3" json:"plan,omitempty"`
+	Plan uint64 `protobuf:"varint,18,opt,name=plan,proto3" json:"plan,omitempty"`
+	// As `inactive` in Target.
+	Inactive      bool `protobuf:"varint,40,opt,name=inactive,proto3" json:"inactive,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -895,6 +914,13 @@ func (x *Ticket) GetPlan() uint64 {
 	return 0
 }
 
+func (x *Ticket) GetInactive() bool {
+	if x != nil {
+		return x.Inactive
+	}
+	return false
+}
+
 // A Batch is one message of BATCHES: deliveries that wait for the same time or in the same lane.
 type Batch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1046,7 +1072,9 @@ func (x *Lease) GetRenewals() uint64 {
 type Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What was committed together.
-	Records       []*Record `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	Records []*Record `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	// If this is a copy in which a response has been erased: the sequence of the message that it replaces.
+	Replaces      uint64 `protobuf:"varint,40,opt,name=replaces,proto3" json:"replaces,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1086,6 +1114,13 @@ func (x *Records) GetRecords() []*Record {
 		return x.Records
 	}
 	return nil
+}
+
+func (x *Records) GetReplaces() uint64 {
+	if x != nil {
+		return x.Replaces
+	}
+	return 0
 }
 
 // A Record is a change to a delivery: an attempt, a new due time, a final state, or several of them.
@@ -1216,8 +1251,10 @@ type Attempt struct {
 	Trigger v1.Trigger `protobuf:"varint,7,opt,name=trigger,proto3,enum=ringback.v1.Trigger" json:"trigger,omitempty"`
 	// If the attempt failed: at most 2 KiB, with cookies and credentials masked.
 	ResponseHeaders map[string]string `protobuf:"bytes,8,rep,name=response_headers,json=responseHeaders,proto3" json:"response_headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The response's body and headers have been erased.
+	ResponseErased bool `protobuf:"varint,40,opt,name=response_erased,json=responseErased,proto3" json:"response_erased,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Attempt) Reset() {
@@ -1304,6 +1341,13 @@ func (x *Attempt) GetResponseHeaders() map[string]string {
 		return x.ResponseHeaders
 	}
 	return nil
+}
+
+func (x *Attempt) GetResponseErased() bool {
+	if x != nil {
+		return x.ResponseErased
+	}
+	return false
 }
 
 // A Window is a coalescing window. Of the deliveries in it, which share an endpoint, event type and subjects, only the
@@ -1473,14 +1517,15 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\n" +
 	"erased_seq\x18\x14 \x01(\x04R\terasedSeq\x12D\n" +
 	"\rfilter_errors\x18\x15 \x03(\v2\x1f.ringback.stored.v1.FilterErrorR\ffilterErrors\x12\x1c\n" +
-	"\taddressed\x18\x16 \x01(\bR\taddressed\"\x8d\x01\n" +
+	"\taddressed\x18\x16 \x01(\bR\taddressed\"\xa9\x01\n" +
 	"\x06Target\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\rR\x05index\x12\x1f\n" +
 	"\vendpoint_id\x18\x02 \x01(\tR\n" +
 	"endpointId\x12\x1a\n" +
 	"\bendpoint\x18\x03 \x01(\x06R\bendpoint\x12\x16\n" +
 	"\x06tenant\x18\x04 \x01(\x06R\x06tenant\x12\x18\n" +
-	"\aordered\x18\x05 \x01(\bR\aordered\"|\n" +
+	"\aordered\x18\x05 \x01(\bR\aordered\x12\x1a\n" +
+	"\binactive\x18( \x01(\bR\binactive\"|\n" +
 	"\vFilterError\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x1a\n" +
@@ -1499,7 +1544,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
 	"endpointId\x12\x14\n" +
 	"\x05tests\x18\a \x03(\bR\x05tests\x12\x1c\n" +
-	"\toriginals\x18\b \x03(\fR\toriginals\"\x85\x04\n" +
+	"\toriginals\x18\b \x03(\fR\toriginals\"\xa1\x04\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1522,7 +1567,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"generation\x12\x1b\n" +
 	"\tmanual_id\x18\x10 \x01(\x06R\bmanualId\x12'\n" +
 	"\x0fmanual_revision\x18\x11 \x01(\x04R\x0emanualRevision\x12\x12\n" +
-	"\x04plan\x18\x12 \x01(\x04R\x04plan\"C\n" +
+	"\x04plan\x18\x12 \x01(\x04R\x04plan\x12\x1a\n" +
+	"\binactive\x18( \x01(\bR\binactive\"C\n" +
 	"\x05Batch\x12:\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\n" +
@@ -1531,9 +1577,10 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\";\n" +
 	"\x05Lease\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\x06R\x06holder\x12\x1a\n" +
-	"\brenewals\x18\x02 \x01(\x04R\brenewals\"?\n" +
+	"\brenewals\x18\x02 \x01(\x04R\brenewals\"[\n" +
 	"\aRecords\x124\n" +
-	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\"\xab\x02\n" +
+	"\arecords\x18\x01 \x03(\v2\x1a.ringback.stored.v1.RecordR\arecords\x12\x1a\n" +
+	"\breplaces\x18( \x01(\x04R\breplaces\"\xab\x02\n" +
 	"\x06Record\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x120\n" +
@@ -1542,7 +1589,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\aattempt\x18\x05 \x01(\v2\x1b.ringback.stored.v1.AttemptR\aattempt\x12\x18\n" +
 	"\acarrier\x18\x06 \x01(\fR\acarrier\x122\n" +
 	"\x06reason\x18\a \x01(\x0e2\x1a.ringback.stored.v1.ReasonR\x06reason\x12\x12\n" +
-	"\x04plan\x18\b \x01(\x04R\x04plan\"\xa0\x03\n" +
+	"\x04plan\x18\b \x01(\x04R\x04plan\"\xc9\x03\n" +
 	"\aAttempt\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x10\n" +
@@ -1553,7 +1600,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x05error\x18\x05 \x01(\v2\x19.ringback.v1.AttemptErrorR\x05error\x12#\n" +
 	"\rresponse_body\x18\x06 \x01(\fR\fresponseBody\x12.\n" +
 	"\atrigger\x18\a \x01(\x0e2\x14.ringback.v1.TriggerR\atrigger\x12[\n" +
-	"\x10response_headers\x18\b \x03(\v20.ringback.stored.v1.Attempt.ResponseHeadersEntryR\x0fresponseHeaders\x1aB\n" +
+	"\x10response_headers\x18\b \x03(\v20.ringback.stored.v1.Attempt.ResponseHeadersEntryR\x0fresponseHeaders\x12'\n" +
+	"\x0fresponse_erased\x18( \x01(\bR\x0eresponseErased\x1aB\n" +
 	"\x14ResponseHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x90\x01\n" +
@@ -1564,7 +1612,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x06Cursor\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x16\n" +
 	"\x06copied\x18\x02 \x01(\rR\x06copied\x12\x12\n" +
-	"\x04time\x18\x03 \x01(\x03R\x04time*\xe5\x01\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time*\x9b\x02\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13REASON_FINAL_ANSWER\x10\x01\x12\x1a\n" +
@@ -1574,7 +1622,9 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x17REASON_ENDPOINT_DELETED\x10\x05\x12\x11\n" +
 	"\rREASON_ERASED\x10\x06\x12\x15\n" +
 	"\x11REASON_UNREADABLE\x10\a\x12\x19\n" +
-	"\x15REASON_INTERNAL_ERROR\x10\bB4Z2github.com/ringback-dev/ringback/internal/storedpbb\x06proto3"
+	"\x15REASON_INTERNAL_ERROR\x10\b\x12\x1c\n" +
+	"\x18REASON_ENDPOINT_INACTIVE\x10(\x12\x16\n" +
+	"\x12REASON_MANUAL_ONLY\x10)B4Z2github.com/ringback-dev/ringback/internal/storedpbb\x06proto3"
 
 var (
 	file_ringback_stored_v1_log_proto_rawDescOnce sync.Once

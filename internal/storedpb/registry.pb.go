@@ -92,7 +92,9 @@ type Tenant struct {
 	Uid uint64 `protobuf:"fixed64,2,opt,name=uid,proto3" json:"uid,omitempty"`
 	// The name, encrypted with the tenant's key, so that old revisions on the broker's disk become unreadable when the
 	// tenant is deleted.
-	SealedName    []byte `protobuf:"bytes,3,opt,name=sealed_name,json=sealedName,proto3" json:"sealed_name,omitempty"`
+	SealedName []byte `protobuf:"bytes,3,opt,name=sealed_name,json=sealedName,proto3" json:"sealed_name,omitempty"`
+	// A ringback.v1.Tenant with only the alias, metadata and annotations, encrypted like the name.
+	SealedDetails []byte `protobuf:"bytes,40,opt,name=sealed_details,json=sealedDetails,proto3" json:"sealed_details,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -144,6 +146,13 @@ func (x *Tenant) GetUid() uint64 {
 func (x *Tenant) GetSealedName() []byte {
 	if x != nil {
 		return x.SealedName
+	}
+	return nil
+}
+
+func (x *Tenant) GetSealedDetails() []byte {
+	if x != nil {
+		return x.SealedDetails
 	}
 	return nil
 }
@@ -494,6 +503,61 @@ func (x *Job) GetCounted() bool {
 	return false
 }
 
+// A SavedResponse is a value of STATE: the response to a request that had an idempotency key.
+type SavedResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The uid of the tenant whose key encrypts it, or the system's.
+	Tenant uint64 `protobuf:"fixed64,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// The encrypted response.
+	Sealed        []byte `protobuf:"bytes,2,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SavedResponse) Reset() {
+	*x = SavedResponse{}
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SavedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SavedResponse) ProtoMessage() {}
+
+func (x *SavedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SavedResponse.ProtoReflect.Descriptor instead.
+func (*SavedResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *SavedResponse) GetTenant() uint64 {
+	if x != nil {
+		return x.Tenant
+	}
+	return 0
+}
+
+func (x *SavedResponse) GetSealed() []byte {
+	if x != nil {
+		return x.Sealed
+	}
+	return nil
+}
+
 // A Pass holds the claims of an encrypted access token.
 type Pass struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -508,14 +572,18 @@ type Pass struct {
 	// Whether the console user has read-only access.
 	ReadOnly bool `protobuf:"varint,5,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	// For a token issued by the admin: a digest of the admin key, so that changing that key revokes the token.
-	AdminDigest   []byte `protobuf:"bytes,6,opt,name=admin_digest,json=adminDigest,proto3" json:"admin_digest,omitempty"`
+	AdminDigest []byte `protobuf:"bytes,6,opt,name=admin_digest,json=adminDigest,proto3" json:"admin_digest,omitempty"`
+	// The session is also its own console link.
+	IsLink bool `protobuf:"varint,40,opt,name=is_link,json=isLink,proto3" json:"is_link,omitempty"`
+	// The feature flags of the event types that the console user may see.
+	FeatureFlags  []string `protobuf:"bytes,41,rep,name=feature_flags,json=featureFlags,proto3" json:"feature_flags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Pass) Reset() {
 	*x = Pass{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -527,7 +595,7 @@ func (x *Pass) String() string {
 func (*Pass) ProtoMessage() {}
 
 func (x *Pass) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[5]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -540,7 +608,7 @@ func (x *Pass) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pass.ProtoReflect.Descriptor instead.
 func (*Pass) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{5}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Pass) GetKind() PassKind {
@@ -585,6 +653,20 @@ func (x *Pass) GetAdminDigest() []byte {
 	return nil
 }
 
+func (x *Pass) GetIsLink() bool {
+	if x != nil {
+		return x.IsLink
+	}
+	return false
+}
+
+func (x *Pass) GetFeatureFlags() []string {
+	if x != nil {
+		return x.FeatureFlags
+	}
+	return nil
+}
+
 // A Presence is a running process's heartbeat. It is not stored.
 type Presence struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -606,7 +688,7 @@ type Presence struct {
 
 func (x *Presence) Reset() {
 	*x = Presence{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -618,7 +700,7 @@ func (x *Presence) String() string {
 func (*Presence) ProtoMessage() {}
 
 func (x *Presence) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -631,7 +713,7 @@ func (x *Presence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Presence.ProtoReflect.Descriptor instead.
 func (*Presence) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{6}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Presence) GetInstance() uint64 {
@@ -696,7 +778,7 @@ type Generation struct {
 
 func (x *Generation) Reset() {
 	*x = Generation{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -708,7 +790,7 @@ func (x *Generation) String() string {
 func (*Generation) ProtoMessage() {}
 
 func (x *Generation) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -721,7 +803,7 @@ func (x *Generation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Generation.ProtoReflect.Descriptor instead.
 func (*Generation) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{7}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Generation) GetDeliveries() [][]byte {
@@ -778,7 +860,7 @@ type RecoveryJob struct {
 
 func (x *RecoveryJob) Reset() {
 	*x = RecoveryJob{}
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -790,7 +872,7 @@ func (x *RecoveryJob) String() string {
 func (*RecoveryJob) ProtoMessage() {}
 
 func (x *RecoveryJob) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_registry_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_registry_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -803,7 +885,7 @@ func (x *RecoveryJob) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoveryJob.ProtoReflect.Descriptor instead.
 func (*RecoveryJob) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{8}
+	return file_ringback_stored_v1_registry_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RecoveryJob) GetProgress() *v1.Recovery {
@@ -845,12 +927,13 @@ var File_ringback_stored_v1_registry_proto protoreflect.FileDescriptor
 
 const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\n" +
-	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"h\n" +
+	"!ringback/stored/v1/registry.proto\x12\x12ringback.stored.v1\x1a\x1aringback/v1/endpoint.proto\x1a\x18ringback/v1/ingest.proto\x1a\x18ringback/v1/tenant.proto\"\x8f\x01\n" +
 	"\x06Tenant\x12+\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\x12\x10\n" +
 	"\x03uid\x18\x02 \x01(\x06R\x03uid\x12\x1f\n" +
 	"\vsealed_name\x18\x03 \x01(\fR\n" +
-	"sealedName\"\xc1\x01\n" +
+	"sealedName\x12%\n" +
+	"\x0esealed_details\x18( \x01(\fR\rsealedDetails\"\xc1\x01\n" +
 	"\x03Key\x12\"\n" +
 	"\x03key\x18\x01 \x01(\v2\x10.ringback.v1.KeyR\x03key\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x10\n" +
@@ -876,14 +959,19 @@ const file_ringback_stored_v1_registry_proto_rawDesc = "" +
 	"\bendpoint\x18\x03 \x01(\x06R\bendpoint\x12\x16\n" +
 	"\x06cursor\x18\x04 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06cancel\x18\x05 \x01(\bR\x06cancel\x12\x18\n" +
-	"\acounted\x18\x06 \x01(\bR\acounted\"\xbc\x01\n" +
+	"\acounted\x18\x06 \x01(\bR\acounted\"?\n" +
+	"\rSavedResponse\x12\x16\n" +
+	"\x06tenant\x18\x01 \x01(\x06R\x06tenant\x12\x16\n" +
+	"\x06sealed\x18\x02 \x01(\fR\x06sealed\"\xfa\x01\n" +
 	"\x04Pass\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.ringback.stored.v1.PassKindR\x04kind\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\x06R\x03key\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x1b\n" +
 	"\tread_only\x18\x05 \x01(\bR\breadOnly\x12!\n" +
-	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest\"\xb0\x01\n" +
+	"\fadmin_digest\x18\x06 \x01(\fR\vadminDigest\x12\x17\n" +
+	"\ais_link\x18( \x01(\bR\x06isLink\x12#\n" +
+	"\rfeature_flags\x18) \x03(\tR\ffeatureFlags\"\xb0\x01\n" +
 	"\bPresence\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x06R\binstance\x12\x1e\n" +
 	"\n" +
@@ -929,7 +1017,7 @@ func file_ringback_stored_v1_registry_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_registry_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_ringback_stored_v1_registry_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(PassKind)(0),         // 0: ringback.stored.v1.PassKind
 	(*Tenant)(nil),        // 1: ringback.stored.v1.Tenant
@@ -937,24 +1025,25 @@ var file_ringback_stored_v1_registry_proto_goTypes = []any{
 	(*Endpoint)(nil),      // 3: ringback.stored.v1.Endpoint
 	(*RetiredSecret)(nil), // 4: ringback.stored.v1.RetiredSecret
 	(*Job)(nil),           // 5: ringback.stored.v1.Job
-	(*Pass)(nil),          // 6: ringback.stored.v1.Pass
-	(*Presence)(nil),      // 7: ringback.stored.v1.Presence
-	(*Generation)(nil),    // 8: ringback.stored.v1.Generation
-	(*RecoveryJob)(nil),   // 9: ringback.stored.v1.RecoveryJob
-	(*v1.Tenant)(nil),     // 10: ringback.v1.Tenant
-	(*v1.Key)(nil),        // 11: ringback.v1.Key
-	(*v1.Endpoint)(nil),   // 12: ringback.v1.Endpoint
-	(*v1.Replay)(nil),     // 13: ringback.v1.Replay
-	(*v1.Recovery)(nil),   // 14: ringback.v1.Recovery
+	(*SavedResponse)(nil), // 6: ringback.stored.v1.SavedResponse
+	(*Pass)(nil),          // 7: ringback.stored.v1.Pass
+	(*Presence)(nil),      // 8: ringback.stored.v1.Presence
+	(*Generation)(nil),    // 9: ringback.stored.v1.Generation
+	(*RecoveryJob)(nil),   // 10: ringback.stored.v1.RecoveryJob
+	(*v1.Tenant)(nil),     // 11: ringback.v1.Tenant
+	(*v1.Key)(nil),        // 12: ringback.v1.Key
+	(*v1.Endpoint)(nil),   // 13: ringback.v1.Endpoint
+	(*v1.Replay)(nil),     // 14: ringback.v1.Replay
+	(*v1.Recovery)(nil),   // 15: ringback.v1.Recovery
 }
 var file_ringback_stored_v1_registry_proto_depIdxs = []int32{
-	10, // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
-	11, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
-	12, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
+	11, // 0: ringback.stored.v1.Tenant.tenant:type_name -> ringback.v1.Tenant
+	12, // 1: ringback.stored.v1.Key.key:type_name -> ringback.v1.Key
+	13, // 2: ringback.stored.v1.Endpoint.endpoint:type_name -> ringback.v1.Endpoint
 	4,  // 3: ringback.stored.v1.Endpoint.older_secrets:type_name -> ringback.stored.v1.RetiredSecret
-	13, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
+	14, // 4: ringback.stored.v1.Job.progress:type_name -> ringback.v1.Replay
 	0,  // 5: ringback.stored.v1.Pass.kind:type_name -> ringback.stored.v1.PassKind
-	14, // 6: ringback.stored.v1.RecoveryJob.progress:type_name -> ringback.v1.Recovery
+	15, // 6: ringback.stored.v1.RecoveryJob.progress:type_name -> ringback.v1.Recovery
 	7,  // [7:7] is the sub-list for method output_type
 	7,  // [7:7] is the sub-list for method input_type
 	7,  // [7:7] is the sub-list for extension type_name
@@ -973,7 +1062,7 @@ func file_ringback_stored_v1_registry_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_registry_proto_rawDesc), len(file_ringback_stored_v1_registry_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -73,6 +73,7 @@ type facts struct {
 	// The remaining fields are set only if the endpoint exists.
 	endpointPaused     bool // Paused, disabled or unreadable.
 	endpointUnreadable bool // Even a manual attempt must wait.
+	endpointCancels    bool // Paused or disabled, with a profile that does not hold deliveries.
 	endpointCoalesces  bool
 	superseded         bool // A newer delivery has replaced this one in its coalescing window.
 	deadline           time.Time
@@ -97,6 +98,8 @@ func decide(f facts) decision {
 		return decision{action: actionCancel, reason: storedpb.Reason_REASON_ERASED}
 	case f.endpointDeleted:
 		return decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_DELETED}
+	case q.GetInactive(): // The endpoint may have been resumed since the event was accepted.
+		return decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_INACTIVE}
 	case f.superseded:
 		return decision{action: actionCoalesce}
 	case !f.now.Before(f.deadline):
@@ -108,6 +111,8 @@ func decide(f facts) decision {
 		return decision{action: actionSchedule}
 	case f.endpointCoalesces && q.GetWindow() == "" && q.GetTrigger() == pb.Trigger_TRIGGER_PUBLISH && !q.GetOrdered():
 		return decision{action: actionJoinWindow}
+	case held && f.endpointCancels:
+		return decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_INACTIVE}
 	case held && f.origin == fromOwnLane:
 		return decision{action: actionWaitInLane, until: f.deadline}
 	case held:

@@ -25,6 +25,8 @@ func TestDecide(t *testing.T) {
 	cancelled := func(f *facts) { f.cancelled = true }
 	erased := func(f *facts) { f.payloadErased = true }
 	overdue := func(f *facts) { f.deadline = now }
+	cancels := func(f *facts) { f.endpointPaused, f.endpointCancels = true, true }
+	inactive := decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_INACTIVE}
 	from := func(o origin) func(*facts) { return func(f *facts) { f.origin = o } }
 	type given []func(*facts)
 
@@ -68,12 +70,17 @@ func TestDecide(t *testing.T) {
 		"and then waits in its own lane": {
 			given{paused, from(fromOwnLane)}, decision{action: actionWaitInLane, until: deadline},
 		},
-		"a batch cannot wait, so it moves up": {given{paused, from(fromOwnBatch)}, decision{action: actionEnqueue}},
-		"an obsolete entry is discarded":      {given{overdue, func(f *facts) { f.obsolete = true }}, discard},
-		"a manual retry ignores the pause":    {given{paused, manual}, send},
-		"coalescing comes before the pause":   {given{coalesces, paused}, decision{action: actionJoinWindow}},
-		"a window is joined only once":        {given{coalesces, func(f *facts) { f.queued.Window = "w" }}, send},
-		"a manual retry does not coalesce":    {given{coalesces, manual}, send},
+		"some profiles cancel instead of holding": {given{cancels}, inactive},
+		"also a retry that is due":                {given{cancels, notDue, from(fromRetries)}, inactive},
+		"but not before it is due":                {given{cancels, notDue}, decision{action: actionSchedule}},
+		"and not a manual attempt":                {given{cancels, manual}, send},
+		"resuming does not undo that":             {given{func(f *facts) { f.queued.Inactive = true }}, inactive},
+		"a batch cannot wait, so it moves up":     {given{paused, from(fromOwnBatch)}, decision{action: actionEnqueue}},
+		"an obsolete entry is discarded":          {given{overdue, func(f *facts) { f.obsolete = true }}, discard},
+		"a manual retry ignores the pause":        {given{paused, manual}, send},
+		"coalescing comes before the pause":       {given{coalesces, paused}, decision{action: actionJoinWindow}},
+		"a window is joined only once":            {given{coalesces, func(f *facts) { f.queued.Window = "w" }}, send},
+		"a manual retry does not coalesce":        {given{coalesces, manual}, send},
 		"an expiry timer is never sent": {
 			given{func(f *facts) { f.queued.HeldSeq = 7 }}, decision{action: actionExpireInLane},
 		},

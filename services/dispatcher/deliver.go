@@ -112,6 +112,7 @@ func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 	if endpoint != nil {
 		f.endpointPaused = endpoint.Inactive()
 		f.endpointUnreadable = endpoint.Unreadable
+		f.endpointCancels = endpoint.CancelsDeliveries()
 		f.endpointCoalesces = endpoint.Policy.CoalesceWindow > 0
 		f.deadline = d.deadline(j, endpoint)
 	}

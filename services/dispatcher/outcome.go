@@ -64,7 +64,10 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 		At:    o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
 	}
 	if endpoint.Profile.HonoursRetryAfter {
-		result.RetryAfter = o.RetryAfter
+		result.RetryAfter, result.MaxRetryAfterFactor = o.RetryAfter, endpoint.Profile.MaxRetryAfterFactor
+	}
+	if o.Err.GetKind() == pb.ErrorKind_ERROR_KIND_TIMEOUT && len(endpoint.Spec.GetPolicy().GetRetryDelays()) == 0 {
+		result.MinDelay = endpoint.Profile.MinDelayAfterTimeout
 	}
 	next := endpoint.Policy.Next(result)
 	record.State, record.Reason = next.State, next.Reason

@@ -55,7 +55,8 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 	}
 	rotate := func(e *storedpb.Endpoint) error {
 		old := secret.Text(e.GetEndpoint().GetSecret())
-		if wireProfile := s.Registry.Profile(e.GetEndpoint().GetProfile()); !wireProfile.Signs {
+		wireProfile := s.Registry.Profile(e.GetEndpoint().GetProfile())
+		if !wireProfile.Signs {
 			return apierr.Precondition("the %s profile does not sign, so there is no secret to rotate: "+
 				"update the endpoint's credentials instead", wireProfile.Name)
 		}
@@ -63,7 +64,7 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 		if next.Reveal() != profile.CanonicalSecret(old.Reveal()) {
 			registry.RotateSecret(e, next, time.Now(), overlap)
 		}
-		return profile.CheckSecret(next)
+		return wireProfile.CheckSecret(next)
 	}
 	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
 }

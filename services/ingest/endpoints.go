@@ -34,14 +34,24 @@ func (s *Service) CreateEndpoint(ctx context.Context, req *pb.CreateEndpointRequ
 	if req.GetEndpoint() == nil {
 		return nil, apierr.Invalid("endpoint", "is required")
 	}
-	return s.endpointResponse(ctx)(s.createEndpoint(ctx, req.GetEndpoint()))
+	state := pb.EndpointState_ENDPOINT_STATE_ACTIVE
+	if req.GetPaused() {
+		state = pb.EndpointState_ENDPOINT_STATE_PAUSED
+	}
+	return s.endpointResponse(ctx)(s.createEndpointInState(ctx, req.GetEndpoint(), state))
 }
 
 func (s *Service) createEndpoint(ctx context.Context, spec *pb.Endpoint) (*registry.Endpoint, error) {
+	return s.createEndpointInState(ctx, spec, pb.EndpointState_ENDPOINT_STATE_ACTIVE)
+}
+
+func (s *Service) createEndpointInState(
+	ctx context.Context, spec *pb.Endpoint, state pb.EndpointState,
+) (*registry.Endpoint, error) {
 	tenant, now := auth.Tenant(ctx), timestamppb.Now()
 	blank := &pb.Endpoint{
 		Id: cmp.Or(spec.GetId(), id.Endpoint.Format(s.ids.New(time.Now()))), TenantId: tenant.GetId(),
-		State: pb.EndpointState_ENDPOINT_STATE_ACTIVE, CreatedAt: now, UpdatedAt: now,
+		State: state, CreatedAt: now, UpdatedAt: now,
 	}
 	if err := cmp.Or(checkID("id", blank.GetId(), maxID), s.validateEndpoint(auth.Caller(ctx), spec, blank)); err != nil {
 		return nil, err
@@ -77,7 +87,13 @@ func (s *Service) uidForEndpoint(ctx context.Context, tenant id.UID, endpointID 
 
 // GetEndpoint implements pb.AdminServiceServer.
 func (s *Service) GetEndpoint(ctx context.Context, req *pb.GetEndpointRequest) (*pb.Endpoint, error) {
-	return s.endpointResponse(ctx)(s.endpoint(ctx, req.GetId()))
+	endpoint, err := s.endpoint(ctx, req.GetId())
+	if req.GetByAlias() && apierr.Is(err, apierr.KindNotFound) {
+		if aliased := s.Registry.EndpointByName(auth.Tenant(ctx).UID, req.GetId()); aliased != nil {
+			endpoint, err = aliased, nil
+		}
+	}
+	return s.endpointResponse(ctx)(endpoint, err)
 }
 
 // endpoint returns the current version of an endpoint of the request's tenant.
@@ -101,9 +117,15 @@ func (s *Service) ListEndpoints(ctx context.Context, req *pb.ListEndpointsReques
 	if cursor != "" && (!cut || afterTenant != req.GetTenantId() && req.GetTenantId() != registry.AllTenants) {
 		return nil, api.BadPageToken()
 	}
+	if cursor == "" && req.GetStartAfter() != "" {
+		if req.GetTenantId() == registry.AllTenants {
+			return nil, apierr.Invalid("start_after", `needs one tenant, not "-": give the tenant's id`)
+		}
+		afterID = req.GetStartAfter()
+	}
 	found := s.Registry.SearchEndpoints(registry.EndpointPage{
 		TenantID: req.GetTenantId(), NeedsAttention: req.GetNeedsAttention(), AfterTenant: afterTenant, AfterID: afterID,
-		Size: size + 1,
+		Size: size + 1, Descending: req.GetDescending(),
 	}, req.GetSearch(), egress.MaskURL)
 	response := &pb.ListEndpointsResponse{}
 	if len(found) > size {

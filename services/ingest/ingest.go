@@ -1,5 +1,5 @@
-// Package ingest implements the RPCs that change state: IngestService, AdminService and HookService. Producers, the CLI
-// and the gateway call it, and package app runs it.
+// Package ingest implements the RPCs that change state: IngestService, AdminService, HookService and
+// IdempotencyService. Producers, the CLI and the gateway call it, and package app runs it.
 //
 //   - Publishing: admission applies the memory, quota and storage limits, and package publish validates and stores the
 //     event.
@@ -61,11 +61,12 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// Service implements IngestService, AdminService and HookService.
+// Service implements IngestService, AdminService, HookService and IdempotencyService.
 type Service struct {
 	pb.UnimplementedIngestServiceServer
 	pb.UnimplementedAdminServiceServer
 	pb.UnimplementedHookServiceServer
+	pb.UnimplementedIdempotencyServiceServer
 	Config
 
 	ids        id.Source
@@ -99,6 +100,7 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterIngestServiceServer(server, s)
 	pb.RegisterAdminServiceServer(server, s)
 	pb.RegisterHookServiceServer(server, s)
+	pb.RegisterIdempotencyServiceServer(server, s)
 }
 
 // Run runs the jobs and the periodic maintenance tasks until ctx is cancelled.

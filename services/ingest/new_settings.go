@@ -12,6 +12,7 @@ func checkNewSettings(spec *pb.Endpoint, upgraded bool) error {
 		field string
 		used  bool
 	}{
+		{"profile", spec.GetProfile() == pb.Profile_PROFILE_SVIX},
 		{"client_certificate", spec.GetClientCertificate() != nil},
 		{"signature", spec.GetSignature() != nil},
 	} {

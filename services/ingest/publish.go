@@ -32,7 +32,11 @@ const (
 
 // Publish implements pb.IngestServiceServer.
 func (s *Service) Publish(ctx context.Context, req *pb.PublishRequest) (*pb.PublishResponse, error) {
-	result := s.publish(ctx, false, req.GetEvent())[0]
+	event := req.GetEvent()
+	if req.GetPrivateIdempotencyKey() && event.GetIdempotencyKey() != "" {
+		event.IdempotencyKey = auth.PrivateName(ctx, []byte(event.GetIdempotencyKey()))
+	}
+	result := s.publishCall(ctx, publish.Call{IgnoreChangedBody: req.GetIgnoreChangedBody()}, event)[0]
 	if result.Err != nil {
 		return nil, result.Err
 	}
@@ -70,8 +74,14 @@ func (s *Service) PublishBatch(ctx context.Context, req *pb.PublishBatchRequest)
 	return response, nil
 }
 
-// publish applies admission control, tracing and metrics around the Publisher. Every RPC that creates events uses it.
-func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (results []publish.Result) {
+// publish is publishCall with the default options.
+func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) []publish.Result {
+	return s.publishCall(ctx, publish.Call{Test: test}, events...)
+}
+
+// publishCall completes call, and applies admission control, tracing and metrics around the Publisher. Every RPC that
+// creates events uses it.
+func (s *Service) publishCall(ctx context.Context, call publish.Call, events ...*pb.Event) (results []publish.Result) {
 	tenant, size := auth.Tenant(ctx), bodyBytes(events)
 	span, traceparent := s.trace(ctx)
 	defer func() { s.observe(span, tenant.GetId(), results) }()
@@ -80,13 +90,17 @@ func (s *Service) publish(ctx context.Context, test bool, events ...*pb.Event) (
 	if err := s.admission.reserveMemory(size); err != nil {
 		return slices.Repeat([]publish.Result{{Err: err}}, len(events))
 	}
+	if !s.Broker.Upgraded() && slices.ContainsFunc(events, (*pb.Event).GetUniqueReference) {
+		return slices.Repeat([]publish.Result{{Err: requireUpgrade("unique_reference", false)}}, len(events))
+	}
 	admit := func(event *storedpb.Event) error {
 		if err := s.admission.chargeQuota(tenant); err != nil {
 			return err
 		}
 		return s.admission.storage.reserve(tenant, proto.Size(event)+storageOverhead)
 	}
-	call := publish.Call{Tenant: tenant, Test: test, Traceparent: traceparent, Admit: admit}
+	call.Tenant, call.Traceparent, call.Admit = tenant, traceparent, admit
+	call.FindReference = s.referenceFinder(ctx, tenant.UID)
 	return s.Publisher.Publish(ctx, call, events...)
 }
 

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 const (
 	defaultLinkTTL = 15 * time.Minute
 	maxLinkTTL     = 24 * time.Hour
+	maxTokenTTL    = 28 * 24 * time.Hour
 )
 
 // CreateConsoleLink implements pb.AdminServiceServer.
@@ -24,12 +26,22 @@ func (s *Service) CreateConsoleLink(ctx context.Context, req *pb.CreateConsoleLi
 	if req.GetTtl() != nil {
 		ttl = req.GetTtl().AsDuration()
 	}
-	if ttl < time.Second || ttl > maxLinkTTL {
-		return nil, apierr.Invalid("ttl", "must be from 1 second to 24 hours")
+	if ttl < time.Second || ttl > maxTokenTTL || ttl > maxLinkTTL && !req.GetWithToken() {
+		return nil, apierr.Invalid("ttl", "must be from 1 second to 24 hours, or to 28 days with with_token")
+	}
+	upgraded := s.Broker.Upgraded()
+	err := cmp.Or(checkFeatureFlags(req.GetFeatureFlags(), upgraded),
+		requireUpgrade("with_token", upgraded || !req.GetWithToken()))
+	if err != nil {
+		return nil, err
 	}
 	expires := time.Now().Add(ttl).Round(time.Second)
-	token := s.Auth.LinkToken(auth.Caller(ctx), auth.Tenant(ctx).UID, req.GetReadOnly(), expires)
-	return &pb.ConsoleLink{Url: s.PublicURL + "/console/enter?token=" + token, ExpiresAt: timestamppb.New(expires)}, nil
+	token := s.Auth.LinkToken(auth.Caller(ctx), auth.Tenant(ctx).UID, req, expires)
+	link := &pb.ConsoleLink{Url: s.PublicURL + "/console/enter?token=" + token, ExpiresAt: timestamppb.New(expires)}
+	if req.GetWithToken() {
+		link.Token = token
+	}
+	return link, nil
 }
 
 // CreateSession implements pb.AdminServiceServer.

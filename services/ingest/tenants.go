@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -26,8 +27,9 @@ func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest)
 	tenant := &pb.Tenant{
 		Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now(),
 		StorageQuota: given.GetStorageQuota(),
+		Alias:        given.GetAlias(), Metadata: given.GetMetadata(), Annotations: given.GetAnnotations(),
 	}
-	if err := checkTenant(tenant); err != nil {
+	if err := cmp.Or(checkTenant(tenant), checkAliasAndMetadata(tenant, s.Broker.Upgraded())); err != nil {
 		return nil, err
 	}
 	if err := s.Registry.CreateTenant(ctx, tenant); err != nil {
@@ -44,6 +46,9 @@ func checkTenant(tenant *pb.Tenant) error {
 	if tenant.GetStorageQuota() < 0 {
 		return apierr.Invalid("storage_quota", "must not be negative")
 	}
+	if tenant.GetAlias() == id.Operator {
+		return apierr.Invalid("alias", "%q is reserved: choose another", id.Operator)
+	}
 	if strings.ContainsAny(tenant.GetId(), "/:") {
 		return apierr.Invalid("id", "must not hold a slash or a colon")
 	}
@@ -53,6 +58,28 @@ func checkTenant(tenant *pb.Tenant) error {
 // GetTenant implements pb.AdminServiceServer.
 func (s *Service) GetTenant(ctx context.Context, _ *pb.GetTenantRequest) (*pb.Tenant, error) {
 	return auth.Tenant(ctx).Tenant, nil
+}
+
+// LookupTenant implements pb.AdminServiceServer.
+func (s *Service) LookupTenant(ctx context.Context, req *pb.LookupTenantRequest) (*pb.Tenant, error) {
+	if err := s.Registry.Sync(ctx); err != nil {
+		return nil, fmt.Errorf("sync registry: %w", err)
+	}
+	caller, found := auth.Caller(ctx), s.Registry.TenantByName(req.GetName())
+	if found == nil || !caller.MayName(found.GetId()) {
+		return nil, apierr.NotFound("tenant", req.GetName())
+	}
+	if caller.Admin {
+		return found.Tenant, nil
+	}
+	shown := &pb.Tenant{
+		Id: found.GetId(), Name: found.GetName(), Alias: found.GetAlias(),
+		CreatedAt: found.GetCreatedAt(), UpdatedAt: found.GetUpdatedAt(),
+	}
+	if caller.Can(pb.Scope_SCOPE_READ) {
+		shown.Metadata, shown.Annotations = found.GetMetadata(), found.GetAnnotations()
+	}
+	return shown, nil
 }
 
 // ListTenants implements pb.AdminServiceServer.
@@ -79,12 +106,13 @@ func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest)
 		if err := applyMask(tenant, req.GetTenant(), req.GetUpdateMask()); err != nil {
 			return err
 		}
-		tenant.Id, tenant.CreatedAt = before.GetId(), before.GetCreatedAt()
+		tenant.Id, tenant.CreatedAt, tenant.UpdatedAt = before.GetId(), before.GetCreatedAt(), before.GetUpdatedAt()
 		changed = changedFields(before, tenant)
 		if changed == nil {
 			return registry.ErrUnchanged
 		}
-		return checkTenant(tenant)
+		tenant.UpdatedAt = timestamppb.Now()
+		return cmp.Or(checkTenant(tenant), checkAliasAndMetadata(tenant, s.Broker.Upgraded()))
 	})
 	if errors.Is(err, registry.ErrUnchanged) {
 		return tenant, nil

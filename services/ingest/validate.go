@@ -27,7 +27,7 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 	spec.Profile = cmp.Or(spec.GetProfile(), pb.Profile_PROFILE_STANDARD)
 	wireProfile := s.Registry.Profile(spec.GetProfile())
 	if wireProfile == nil {
-		return apierr.Invalid("profile", "must be standard, dps, crossref, orcid or notify")
+		return apierr.Invalid("profile", "must be standard, dps, crossref, orcid, notify or svix")
 	}
 	spec.Secret = profile.CanonicalSecret(spec.GetSecret())
 	if spec.GetSecret() == "" || spec.GetSecret() == secret.Mask ||
@@ -58,6 +58,7 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 		wireProfile.Policy.With(spec.GetPolicy()).Check(s.retention()),
 		s.validateSelectors(spec),
 		checkDescription(spec.GetDescription()),
+		checkAliasAndMetadata(spec, s.Broker.Upgraded()),
 		checkBroadcastsNotWidened(caller, spec, before),
 		checkNewSettings(spec, s.Broker.Upgraded()),
 	)

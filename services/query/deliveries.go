@@ -25,9 +25,12 @@ func (s *Service) ListDeliveries(
 		return nil, err
 	}
 	pager := newPager(filter.Tenant, filter.EndpointIDs, filter.Event, filter.Reference, filter.Type, filter.States,
-		filter.Failing)
-	cursor, err := pager.cursor(req.GetPageToken())
+		filter.Failing, filter.OldestFirst)
+	cursor, err := pager.start(req, id.Delivery)
 	if err != nil {
+		return nil, err
+	}
+	if err := s.catchUpIf(ctx, req.GetConsistent()); err != nil {
 		return nil, err
 	}
 	filter.After = id.ID(cursor)

@@ -8,6 +8,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/history"
+	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -24,13 +25,14 @@ func (s *Service) ListEndpointAttempts(
 	if endpoint == nil {
 		return nil, apierr.NotFound("endpoint", req.GetId())
 	}
-	pager := newPager(endpoint.UID, req.Succeeded != nil, req.GetSucceeded())
-	after, err := pager.cursor(req.GetPageToken())
+	pager := newPager(endpoint.UID, req.Succeeded != nil, req.GetSucceeded(), req.GetOldestFirst())
+	after, err := pager.start(req, id.Attempt)
 	if err != nil {
 		return nil, err
 	}
 	attempts, cursors, err := s.config.History.EndpointAttempts(ctx, history.AttemptFilter{
 		Tenant: endpoint.Tenant, Endpoint: endpoint.UID, Succeeded: req.Succeeded, From: from, Until: until, After: after,
+		OldestFirst: req.GetOldestFirst(),
 	}, size+1)
 	if err != nil {
 		return nil, fmt.Errorf("list attempts: %w", err)

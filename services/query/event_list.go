@@ -39,9 +39,12 @@ func (s *Service) ListEvents(ctx context.Context, req *pb.ListEventsRequest) (*p
 		return nil, err
 	}
 	pager := newPager(filter.Tenant, filter.Type, filter.Reference, filter.Subject, filter.Unmatched, filter.FilterError,
-		req.GetContains())
-	filter.After, err = pager.cursor(req.GetPageToken())
+		req.GetContains(), filter.OldestFirst)
+	filter.After, err = pager.start(req, id.Event)
 	if err != nil {
+		return nil, err
+	}
+	if err := s.catchUpIf(ctx, req.GetConsistent()); err != nil {
 		return nil, err
 	}
 
@@ -60,6 +63,7 @@ func (s *Service) ListEvents(ctx context.Context, req *pb.ListEventsRequest) (*p
 func (s *Service) eventFilter(tenant id.UID, req *pb.ListEventsRequest) (filter history.EventFilter, err error) {
 	filter = history.EventFilter{
 		Tenant: tenant, Type: req.GetType(), Reference: req.GetReference(), Unmatched: req.GetUnmatched(),
+		OldestFirst: req.GetOldestFirst(),
 	}
 	if req.GetSubject() != "" {
 		subjects, err := publish.Subjects([]string{req.GetSubject()}) // Normalise it as publishing does.
@@ -161,7 +165,7 @@ func (s *eventScan) searchBody(ctx context.Context, v view) (bool, error) {
 	if !v.payloadReadable {
 		return false, nil
 	}
-	body, err := s.service.readPayload(ctx, v.Event)
+	body, err := s.service.readPayload(ctx, v.Event, publish.MaxBody)
 	if errors.Is(err, errPayloadGone) {
 		return false, nil
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -175,9 +174,9 @@ func (s *Service) sendPayload(
 	}
 }
 
-// readPayload returns an event's payload, up to the maximum size of a body. Only an upload can be longer. It returns
-// errPayloadGone if the payload has been erased.
-func (s *Service) readPayload(ctx context.Context, event lookup.Event) ([]byte, error) {
+// readPayload returns an event's payload, or the first limit bytes of a longer upload. It returns errPayloadGone if the
+// payload has been erased.
+func (s *Service) readPayload(ctx context.Context, event lookup.Event, limit int64) ([]byte, error) {
 	if s.config.Registry.ErasedAt(event.Event) != 0 {
 		return nil, errPayloadGone
 	}
@@ -191,7 +190,7 @@ func (s *Service) readPayload(ctx context.Context, event lookup.Event) ([]byte, 
 		return nil, fmt.Errorf("open payload: %w", err)
 	}
 	defer payload.Close()
-	body := make([]byte, min(event.GetSize(), publish.MaxBody))
+	body := make([]byte, min(event.GetSize(), limit))
 	if _, err := io.ReadFull(payload, body); err != nil {
 		return nil, errors.Join(apierr.Unavailable("the payload could not be read to its end: try again"), err)
 	}

@@ -80,7 +80,7 @@ func (s *Service) newExplanation(ctx context.Context, v view) (*explanation, err
 	}
 	match := registry.Match{Type: v.GetType(), Subjects: v.subjects}
 	if v.fullAccess && v.GetJson() {
-		body, err := s.readPayload(ctx, v.Event)
+		body, err := s.readPayload(ctx, v.Event, publish.MaxBody)
 		if err != nil && !errors.Is(err, errPayloadGone) {
 			return nil, err
 		}

@@ -16,7 +16,7 @@ const maxEndpointIDs = 100
 func filterOf(tenant id.UID, req *pb.ListDeliveriesRequest) (filter history.Filter, err error) {
 	filter = history.Filter{
 		Tenant: tenant, EndpointIDs: req.GetEndpointIds(), Reference: req.GetReference(), Type: req.GetType(),
-		States: req.GetStates(), Failing: req.GetFailing(),
+		States: req.GetStates(), Failing: req.GetFailing(), OldestFirst: req.GetOldestFirst(),
 	}
 	if err := checkEndpointIDs(filter.EndpointIDs); err != nil {
 		return filter, err

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/id"
 )
 
 // maxPageBytes keeps a page below the 4 MiB that a gRPC client accepts by default.
@@ -44,6 +45,24 @@ func (p pager) cursor(token string) (cursor, error) {
 			"belongs to another listing: keep the other fields as they were for the first page")
 	}
 	return cursor(data[len(p):]), nil
+}
+
+// A positionedRequest asks for a page of a list that is ordered by id.
+type positionedRequest interface {
+	GetPageToken() string
+	GetStartAfter() string
+}
+
+// start returns the cursor of the request's page token or, if it has none, that of its start_after.
+func (p pager) start(req positionedRequest, prefix id.Prefix) (cursor, error) {
+	if req.GetPageToken() != "" || req.GetStartAfter() == "" {
+		return p.cursor(req.GetPageToken())
+	}
+	after, ok := prefix.Parse(req.GetStartAfter())
+	if !ok || after.IsZero() {
+		return cursor{}, apierr.Invalid("start_after", "must be an id of this list, which is %s and 26 characters", prefix)
+	}
+	return after, nil
 }
 
 // truncatePage shortens a page to fit maxPageBytes, keeping at least one item.

@@ -50,7 +50,7 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 		Retrieve: func() (string, time.Time) { return registry.RetrieveURL(s.config.PublicURL, token), grant.ExpiresAt() },
 	}
 	if endpoint.Profile.NeedsBody(message.Event, message.RawBody) {
-		message.Body, err = s.readPayload(ctx, v.Event)
+		message.Body, err = s.readPayload(ctx, v.Event, v.GetSize()) // No profile asks for a large upload.
 		if err != nil {
 			return nil, err
 		}

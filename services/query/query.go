@@ -50,6 +50,14 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 	pb.RegisterCallbackServiceServer(server, s)
 }
 
+// catchUpIf waits for the history to catch up if the request asks for a consistent read.
+func (s *Service) catchUpIf(ctx context.Context, consistent bool) error {
+	if !consistent {
+		return nil
+	}
+	return s.config.History.CatchUp(ctx)
+}
+
 func tenantOf(ctx context.Context) id.UID { return auth.Tenant(ctx).UID }
 
 // send sends a message unless ctx has ended. The auth.Guard cancels ctx when the caller's key is deleted, which

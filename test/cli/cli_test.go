@@ -19,6 +19,7 @@ func TestCommands(t *testing.T) {
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
 		flagsKeepOtherCredentials, applyKeepsAClientCertificate, signatureFlagsAndApply, installationKeys,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,
+		aliasesAndMetadata, archivedTypes, resendCountAndErase,
 		exitCodes, colourOnlyOnATerminal, controlCharactersAreEscaped, completion,
 	)
 }

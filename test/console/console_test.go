@@ -53,6 +53,8 @@ func parallelSubtests(t *testing.T, s site) {
 		"a read-only link":                 readOnlyLink,
 		"a client certificate":             clientCertificate,
 		"an additional signature":          additionalSignature,
+		"metadata":                         operatorEditsMetadata,
+		"a paused svix endpoint":           recoverAPausedSvixEndpoint,
 		"direction controls are isolated":  directionControlsAreIsolated,
 		"forged forms":                     forgedForms,
 		"links and sessions end":           linksAndSessionsExpire,

@@ -25,6 +25,8 @@ func TestControl(t *testing.T) {
 			testRepeatedReplay, testRecovery, testRecoveryFilters, testRecoverySkips, testRecoveryOfAPausedEndpoint,
 			testRecoveryGivesAFreshPlan, testRecoveryReplacesTheScheduledRetry, testOrderedRecovery,
 			testRecoveryDuringARequest, testRecoveryErrors,
+			testTenantAliases, testEndpointAliases, testMetadataSurvivesOldClients, testListsInBothDirections,
+			testDeleteResponses,
 		)
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -108,6 +109,23 @@ func TestARetrieveURLOfTheReleasedBinaryWorksAfterAnUpgrade(t *testing.T) {
 	require.Equal(t, "<result/>", string(response.Body))
 }
 
+// requireSvixSettingsWait requires that what the released services would ignore or drop is refused.
+func requireSvixSettingsWait(t *testing.T, sys *harness.System, tenant *harness.Tenant, url string) {
+	t.Helper()
+	metadata := map[string]string{"plan": "pro"}
+	for _, endpoint := range []*pb.Endpoint{{Profile: pb.Profile_PROFILE_SVIX}, {Alias: "a"}, {Metadata: metadata}} {
+		endpoint.Url = url
+		_, err := tenant.API.CreateEndpoint(t.Context(), &pb.CreateEndpointRequest{TenantId: tenant.ID, Endpoint: endpoint})
+		harness.RequireCode(t, err, codes.FailedPrecondition, "finish the upgrade")
+	}
+	_, err := sys.Admin.UpdateTenant(t.Context(),
+		&pb.UpdateTenantRequest{TenantId: tenant.ID, Tenant: &pb.Tenant{Metadata: metadata}})
+	harness.RequireCode(t, err, codes.FailedPrecondition, "finish the upgrade")
+	_, err = sys.Admin.PutEventType(t.Context(),
+		&pb.PutEventTypeRequest{Name: "a", EventType: &pb.EventType{Archived: true}})
+	harness.RequireCode(t, err, codes.FailedPrecondition, "finish the upgrade")
+}
+
 // The services are replaced one at a time, under traffic in which every first attempt fails. An old and a new
 // dispatcher run side by side for most of the test.
 func TestRollingUpgradeLosesAndRepeatsNothing(t *testing.T) {
@@ -155,6 +173,7 @@ func TestRollingUpgradeLosesAndRepeatsNothing(t *testing.T) {
 		TenantId: "-", Key: &pb.Key{Scopes: []pb.Scope{pb.Scope_SCOPE_PUBLISH}},
 	})
 	require.ErrorContains(t, err, "finish the upgrade")
+	requireSvixSettingsWait(t, sys, tenant, retried.URL)
 	upgrade(dispatchers[1])
 	harness.Await(t, func() bool { return strings.Contains(sys.Log(), "upgraded the stored format") }, "no upgrade")
 	harness.Await(t, func() bool {

@@ -65,7 +65,8 @@ func (r routeChecker) await(target, field string, want any) object {
 func (r routeChecker) tenantsAndKeys() {
 	t := r.t
 	require.Equal(t, "acme", r.call("POST", "/v1/tenants", `{"id": "acme"}`)["id"])
-	r.call("PATCH", acme, `{"name": "Acme"}`)
+	r.call("PATCH", acme, `{"name": "Acme", "alias": "customer-7", "metadata": {"plan": "pro"}}`)
+	require.Equal(t, object{"plan": "pro"}, r.call("GET", "/v1/tenants:lookup?name=customer-7", "")["metadata"])
 	require.Equal(t, "Acme", r.call("GET", acme, "")["name"])
 	require.Contains(t, column(r.call("GET", "/v1/tenants?page_size=1000", "")["tenants"], "id"), "acme")
 
@@ -98,6 +99,7 @@ func (r routeChecker) endpoints(receiver *harness.Receiver) {
 	require.Equal(t, created, r.call("GET", billing, ""))
 	require.Equal(t, "Bills", r.call("PATCH", billing, `{"description": "Bills"}`)["description"])
 	require.Equal(t, []any{"billing"}, column(r.call("GET", acme+"/endpoints", "")["endpoints"], "id"))
+	r.call("POST", billing+":cancelUnsubscribed", `{"dry_run": true}`)
 	require.NotEqual(t, created["secret"], r.call("POST", billing+":rotateSecret", "")["secret"])
 	require.Equal(t, r.call("POST", billing+":test", `{"type": "invoice.paid"}`)["delivery_id"], receiver.Await(1)[0].ID())
 }
@@ -133,6 +135,12 @@ func (r routeChecker) deliveries(receiver *harness.Receiver) {
 	newest := r.call("GET", acme+"/events?unmatched=false&page_size=1", "")["events"].([]any)[0].(object)["id"].(string)
 	require.NotEmpty(t, r.call("GET", acme+"/events/"+newest+"/matches", "")["matches"])
 	require.NotEmpty(t, r.call("GET", "/v1/tenant-stats?search=ACME&order_by=backlog", "")["tenants"])
+
+	require.Equal(t, "3", r.call("GET", billing+"/counts", "")["succeeded_attempts"])
+	attempt := column(r.call("GET", delivery+"/attempts", "")["attempts"], "id")[0].(string)
+	r.call("DELETE", delivery+"/attempts/"+attempt+"/response", "")
+	require.NotEmpty(t, r.call("POST", acme+"/events/"+newest+":resend", `{"endpoint_id": "billing"}`)["delivery_id"])
+	r.await(billing+"/counts", "succeeded_attempts", "4")
 
 	batch := r.call("POST", acme+"/events:batch",
 		`{"events": [{"type": "other", "body": "e30="}, {"type": ""}]}`)["results"].([]any)

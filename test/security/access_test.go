@@ -37,19 +37,21 @@ func rules() map[string]string {
 	all := map[string]string{}
 	for who, rpcs := range map[string]string{
 		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey " +
-			"PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats CreateBackup",
+			"DeleteResponse PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats CreateBackup",
 		"admin publish": "Publish PublishBatch UploadPayload",
-		managers: "RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
+		managers: "ResendEvent " +
+			"RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
 			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries CancelUnsubscribed",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
 			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts " +
-			"GetRecovery",
+			"GetEndpointCounts GetRecovery",
 		"admin manage":   "CreateConsoleLink",
 		"session viewer": "DeleteSession",
 		"admin link":     "CreateSession",
 		// These RPCs name no tenant, so another tenant's key is admitted too, and acts on its own tenant.
 		readers + " other":               "GetEventType ListEventTypes",
-		readers + " other publish hooks": "GetCaller",
+		readers + " other publish hooks": "GetCaller LookupTenant",
+		managers + " other":              "BeginRequest FinishRequest",
 		"hooks manage other":             "SetNotifyEndpoint CreateCallback FindCallbacks",
 		"hooks manage other refresh":     "IssueToken",
 		"access":                         "RegisterHook UnregisterHook",
@@ -230,7 +232,7 @@ func testEveryRESTRoute(t *testing.T, sys *harness.System) {
 			}
 		}
 	}
-	require.Equal(t, len(rules)-7, routes, "all but the seven RPCs behind the Crossref and ORCID routes")
+	require.Equal(t, len(rules)-9, routes, "all but the nine RPCs behind the Crossref, ORCID and Svix routes")
 }
 
 func testEveryOtherRoute(t *testing.T, sys *harness.System) {

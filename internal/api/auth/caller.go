@@ -33,6 +33,10 @@ type Identity struct {
 	tokenKind storedpb.PassKind // The kind of token that the caller presented, if any.
 	expires   time.Time
 	sessionID string // Identifies a console session, so that it can be revoked.
+	// linkToken is the caller's token, if that is a session which is also its own console link.
+	linkToken string
+	// featureFlags are those of the console link that the caller's token is, or came from.
+	featureFlags []string
 }
 
 // Can reports whether the caller has a scope, or one that includes it.
@@ -73,6 +77,15 @@ func (i Identity) KeyID() string {
 		return ""
 	}
 	return i.key.GetKey().GetId()
+}
+
+// MaySee reports whether the caller may see an event type. Feature flags hide a type only from a tenant's console
+// session.
+func (i Identity) MaySee(eventType *pb.EventType) bool {
+	return i.Admin || i.tokenKind != session || len(eventType.GetFeatureFlags()) == 0 ||
+		slices.ContainsFunc(eventType.GetFeatureFlags(), func(flag string) bool {
+			return slices.Contains(i.featureFlags, flag)
+		})
 }
 
 // Actor returns the name under which the caller appears in the change log.

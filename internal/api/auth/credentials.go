@@ -30,6 +30,7 @@ const (
 
 	secretPurpose        seal.Purpose = "key secret"
 	importedTokenPurpose seal.Purpose = "imported token"
+	privateNamePurpose   seal.Purpose = "private name"
 )
 
 var errBadCredentials = errors.New("wrong credentials")
@@ -105,6 +106,14 @@ func (g *Guard) identify(ctx context.Context) (Identity, error) {
 		return Identity{}, g.loginLimiter.failed(ctx)
 	}
 	return caller, err
+}
+
+// PrivateName returns a name for key that differs from caller to caller, and reveals neither the key nor the caller's
+// credentials. It is valid as a token of a NATS subject.
+func PrivateName(ctx context.Context, key []byte) string {
+	credentials := strings.Join(metadata.ValueFromIncomingContext(ctx, "authorization"), "\n")
+	digest := callOf(ctx).guard.registry.SystemKey().Digest(privateNamePurpose, append([]byte(credentials+"\x00"), key...))
+	return base64.RawURLEncoding.EncodeToString(digest[:18])
 }
 
 // parseAuthorization parses a Bearer or Basic header. It returns an empty secret if the header is malformed.

@@ -85,9 +85,9 @@ func TestATokenIsInvalidOnceExpiredOrItsIssuerIsDeleted(t *testing.T) {
 	isValid := func(g *Guard, token string) bool { _, err := g.parseToken(token); return err == nil }
 	later := time.Now().Add(time.Hour)
 
-	require.False(t, isValid(g, g.LinkToken(issuer, tenant.UID, false, time.Now().Add(-time.Second))))
-	ofKey, ofAdmin := g.LinkToken(issuer, tenant.UID, true, later),
-		g.LinkToken(Identity{Admin: true}, tenant.UID, false, later)
+	require.False(t, isValid(g, g.LinkToken(issuer, tenant.UID, nil, time.Now().Add(-time.Second))))
+	ofKey, ofAdmin := g.LinkToken(issuer, tenant.UID, &pb.CreateConsoleLinkRequest{ReadOnly: true}, later),
+		g.LinkToken(Identity{Admin: true}, tenant.UID, nil, later)
 	visitor, err := g.parseToken(ofKey)
 	require.NoError(t, err)
 	ofVisitor, _ := g.SessionToken(visitor)

@@ -93,6 +93,13 @@ func rules() map[string]rule {
 		pb.QueryService_ListEndpointAttempts_FullMethodName: read,
 		pb.QueryService_ListTenantStats_FullMethodName:      admin,
 
+		pb.AdminService_LookupTenant_FullMethodName:        anyone,
+		pb.IngestService_ResendEvent_FullMethodName:        manage,
+		pb.IngestService_DeleteResponse_FullMethodName:     admin.orAllTenants(),
+		pb.QueryService_GetEndpointCounts_FullMethodName:   read,
+		pb.IdempotencyService_BeginRequest_FullMethodName:  manage,
+		pb.IdempotencyService_FinishRequest_FullMethodName: manage,
+
 		pb.HookService_SetNotifyEndpoint_FullMethodName: hooks,
 		pb.HookService_CreateCallback_FullMethodName:    hooks,
 		pb.HookService_IssueToken_FullMethodName:        {allows: mayGetTokens},
@@ -167,7 +174,7 @@ func mayCreateLink(i Identity) error {
 }
 
 func maySignIn(i Identity) error {
-	if i.tokenKind == link || i.Admin && i.tokenKind == noToken {
+	if i.tokenKind == link || i.linkToken != "" || i.Admin && i.tokenKind == noToken {
 		return nil
 	}
 	return apierr.Denied(`signing in takes the admin key, a key with the scope "admin", or a console link`)

@@ -35,7 +35,7 @@ func (g *Guard) issue(by Identity, claims *storedpb.TokenClaims, expires time.Ti
 	} else {
 		claims.AdminDigest = g.adminDigest()
 	}
-	plain, _ := proto.Marshal(claims) // The claims have no string field, so this cannot fail.
+	plain, _ := proto.Marshal(claims) // Its strings came from a request, so they are UTF-8 and this cannot fail.
 	return tokenPrefix + base64.RawURLEncoding.EncodeToString(g.registry.SystemKey().Seal(claimsPurpose, plain))
 }
 
@@ -52,14 +52,23 @@ func (g *Guard) LongOrcidTokens(by Identity) (accessToken, refreshToken string) 
 		g.issue(by, &storedpb.TokenClaims{Kind: refresh, Tenant: tenant}, expires)
 }
 
-// LinkToken issues the token for a console link.
-func (g *Guard) LinkToken(by Identity, tenant id.UID, readOnly bool, expires time.Time) string {
-	return g.issue(by, &storedpb.TokenClaims{Kind: link, Tenant: uint64(tenant), ReadOnly: readOnly}, expires)
+// LinkToken issues the token for a console link. With req.WithToken, the token is a session as well.
+func (g *Guard) LinkToken(by Identity, tenant id.UID, req *pb.CreateConsoleLinkRequest, expires time.Time) string {
+	claims := &storedpb.TokenClaims{
+		Kind: link, Tenant: uint64(tenant), ReadOnly: req.GetReadOnly(), FeatureFlags: req.GetFeatureFlags(),
+	}
+	if req.GetWithToken() {
+		claims.Kind, claims.IsLink = session, true
+	}
+	return g.issue(by, claims, expires)
 }
 
 // SessionToken issues the token for a console session, to the admin or to the bearer of a link.
 func (g *Guard) SessionToken(by Identity) (token string, expires time.Time) {
-	claims, ttl := &storedpb.TokenClaims{Kind: session}, adminSessionTTL
+	if by.linkToken != "" {
+		return by.linkToken, by.expires // A new session could outlive the token, and its revocation.
+	}
+	claims, ttl := &storedpb.TokenClaims{Kind: session, FeatureFlags: by.featureFlags}, adminSessionTTL
 	if !by.Admin {
 		claims.Tenant, claims.ReadOnly, ttl = uint64(by.Tenant.UID), !by.Can(pb.Scope_SCOPE_MANAGE), tenantSessionTTL
 	}
@@ -87,7 +96,10 @@ func (g *Guard) parseToken(token string) (Identity, error) {
 	bearer := Identity{
 		Admin: claims.GetTenant() == 0, Tenant: g.registry.TenantByUID(id.UID(claims.GetTenant())),
 		key: g.registry.KeyByUID(id.UID(claims.GetKey())), tokenKind: claims.GetKind(),
-		expires: time.Unix(claims.GetExpires(), 0),
+		expires: time.Unix(claims.GetExpires(), 0), featureFlags: claims.GetFeatureFlags(),
+	}
+	if claims.GetIsLink() {
+		bearer.linkToken = token
 	}
 	issuerValid := bearer.key != nil || hmac.Equal(claims.GetAdminDigest(), g.adminDigest())
 	if !issuerValid || !bearer.Admin && bearer.Tenant == nil || !time.Now().Before(bearer.expires) {

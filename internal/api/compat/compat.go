@@ -1,6 +1,6 @@
-// Package compat protects the fields of tenants and endpoints that were added after the first release from clients that
-// do not know them. Such a client replaces a whole resource with the update mask `*`, or with an `apply` file, and must
-// not clear an added field by leaving it out.
+// Package compat protects the fields of tenants, endpoints and event types that were added after the first release from
+// clients that do not know them. Such a client replaces a whole resource with the update mask `*`, or with an `apply`
+// file, and must not clear an added field by leaving it out.
 //
 // A field counts as added if its number is above the last one of the first release, so a new field needs no change
 // here.
@@ -17,7 +17,7 @@ import (
 // message that is only ever replaced as a whole.
 func lastOriginalField(message protoreflect.MessageDescriptor) protoreflect.FieldNumber {
 	switch message.FullName() {
-	case "ringback.v1.Tenant":
+	case "ringback.v1.Tenant", "ringback.v1.EventType":
 		return 4
 	case "ringback.v1.Endpoint":
 		return 22

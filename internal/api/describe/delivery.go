@@ -127,6 +127,9 @@ func Next(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) string {
 func nextAttempt(delivery *pb.Delivery, endpoint *pb.Endpoint, now time.Time) string {
 	switch endpoint.GetState() {
 	case pb.EndpointState_ENDPOINT_STATE_PAUSED, pb.EndpointState_ENDPOINT_STATE_DISABLED:
+		if !HoldsDeliveries(endpoint) {
+			return "It will be cancelled if the endpoint is still " + Enum(endpoint.GetState()) + " when it is due."
+		}
 		return "It is held while the endpoint is " + Enum(endpoint.GetState()) +
 			", and goes out once the endpoint is resumed."
 	}

@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -24,12 +25,27 @@ func Diagnosis(endpoint *pb.Endpoint, now time.Time) string {
 	case "failing":
 		return "Every attempt has failed for " + ApproxDuration(now.Sub(endpoint.GetFailingSince().AsTime())) + "."
 	case "paused":
-		return "Its deliveries are held until it is resumed."
+		return WhileInactive(endpoint)
 	case "disabled":
-		return strings.TrimSpace(Sentence(endpoint.GetDisabledReason()) + " Its deliveries are held until it is resumed.")
+		return strings.TrimSpace(Sentence(endpoint.GetDisabledReason()) + " " + WhileInactive(endpoint))
 	default:
 		return ""
 	}
+}
+
+// HoldsDeliveries reports whether the endpoint's deliveries wait while it is paused or disabled. Otherwise they are
+// cancelled.
+func HoldsDeliveries(endpoint *pb.Endpoint) bool {
+	wireProfile, _ := profile.For(endpoint.GetProfile())
+	return !wireProfile.CancelsWhileInactive
+}
+
+// WhileInactive says what happens to the deliveries of an endpoint that is paused or disabled.
+func WhileInactive(endpoint *pb.Endpoint) string {
+	if HoldsDeliveries(endpoint) {
+		return "Its deliveries are held until it is resumed."
+	}
+	return "Its deliveries are cancelled until it is resumed. They can then be recovered."
 }
 
 // Auth names the method by which Ringback authenticates to a receiver. It never includes secrets.

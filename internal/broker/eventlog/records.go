@@ -86,14 +86,11 @@ func (l *Log) flushRecords(calls []*recordWrite) {
 	}
 }
 
-// Records reads the message of ATTEMPTS at seq. It returns broker.ErrNotFound if that is past the retention.
+// Records reads the message of ATTEMPTS at seq, or the copy that replaced it. It returns broker.ErrNotFound if that is
+// past the retention.
 func (l *Log) Records(ctx context.Context, seq uint64) (*storedpb.Records, error) {
-	msg, err := l.broker.Attempts.Get(ctx, seq)
-	if err != nil {
-		return nil, err
-	}
-	_, records, err := l.decodeRecords(ctx, msg.Subject, msg.Data)
-	return records, err
+	msg, err := l.currentRecords(ctx, seq)
+	return msg.Value, err
 }
 
 func (l *Log) decodeRecords(ctx context.Context, subject string, data []byte) (id.UID, *storedpb.Records, error) {

@@ -76,9 +76,21 @@ func (b *Bucket) Put(ctx context.Context, key string, value []byte, revision uin
 	return b.write(ctx, key, value, revision, nats.Header{})
 }
 
+// PutIfLatest is like Put, but its condition is that the latest write to any key that matches pattern has the given
+// revision. Get returns that revision for the pattern.
+func (b *Bucket) PutIfLatest(
+	ctx context.Context, key string, value []byte, pattern string, revision uint64,
+) (uint64, error) {
+	return b.write(ctx, key, value, revision, nats.Header{jetstream.ExpectedLastSubjSeqSubjHeader: {b.prefix + pattern}})
+}
+
+func ttlHeader(ttl time.Duration) nats.Header {
+	return nats.Header{jetstream.MsgTTLHeader: {max(ttl, time.Second).String()}}
+}
+
 // PutWithTTL writes a value that JetStream removes after ttl. Watchers are not told of that removal.
 func (b *Bucket) PutWithTTL(ctx context.Context, key string, value []byte, ttl time.Duration) (uint64, error) {
-	return b.write(ctx, key, value, AnyRevision, nats.Header{jetstream.MsgTTLHeader: {max(ttl, time.Second).String()}})
+	return b.write(ctx, key, value, AnyRevision, ttlHeader(ttl))
 }
 
 // Delete writes a delete marker, under the same condition as Put.

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"time"
 
+	"github.com/nats-io/nats.go"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/broker"
@@ -41,12 +43,19 @@ type Versioned[T proto.Message] struct {
 func (v *Versioned[T]) Revision() uint64 { return v.revision }
 
 // Save stores Value. It returns broker.ErrConflict if the key has been written since it was read.
-func (v *Versioned[T]) Save(ctx context.Context) error {
+func (v *Versioned[T]) Save(ctx context.Context) error { return v.save(ctx, nats.Header{}) }
+
+// SaveWithTTL is like Save, for a value that JetStream removes after ttl.
+func (v *Versioned[T]) SaveWithTTL(ctx context.Context, ttl time.Duration) error {
+	return v.save(ctx, ttlHeader(ttl))
+}
+
+func (v *Versioned[T]) save(ctx context.Context, header nats.Header) error {
 	data, err := proto.Marshal(v.Value)
 	if err != nil {
 		return fmt.Errorf("encode %s: %w", v.key, err)
 	}
-	revision, err := v.bucket.Put(ctx, v.key, data, v.revision)
+	revision, err := v.bucket.write(ctx, v.key, data, v.revision, header)
 	if err != nil {
 		return err
 	}
@@ -104,6 +113,11 @@ func (s *State) ManualAttempt(
 // Lease reads the lease on a task that only one process may run.
 func (s *State) Lease(ctx context.Context, task string) (*Versioned[*storedpb.Lease], error) {
 	return load(ctx, s, broker.LeaseKind, id.System, task, &storedpb.Lease{})
+}
+
+// SavedResponse reads the response that is saved for an idempotency key, or the claim on that key.
+func (s *State) SavedResponse(ctx context.Context, name string) (*Versioned[*storedpb.SavedResponse], error) {
+	return load(ctx, s, "response", id.System, name, &storedpb.SavedResponse{})
 }
 
 // Job reads a background job, such as a replay.

@@ -67,7 +67,7 @@ func deliveriesOf(tenant id.UID, seq uint64, entry *storedpb.Entry, ordered bool
 				Tenant:   cmp.Or(target.GetTenant(), uint64(tenant)),
 				Endpoint: target.GetEndpoint(),
 				Event:    event.GetId(), EventSeq: seq,
-				Trigger: trigger, Ordered: ordered,
+				Trigger: trigger, Ordered: ordered, Inactive: target.GetInactive(),
 				Due: event.GetDeliverAt(), DeliverAt: event.GetDeliverAt(),
 				Revision: entry.GetRevision(),
 			})

@@ -16,9 +16,11 @@ import (
 const tolerance = 5 * time.Minute
 
 // detectProfile infers the profile from a request. A dps request looks the same as a standard one. If a key is
-// configured, every request is treated as standard, so that an unsigned request fails its check.
+// configured, every request is treated as signed, so that an unsigned request fails its check.
 func (r *receiver) detectProfile(header http.Header, body []byte) pb.Profile {
 	switch {
+	case header.Get("Svix-Id") != "":
+		return pb.Profile_PROFILE_SVIX
 	case r.Key != "", header.Get("Webhook-Id") != "":
 		return pb.Profile_PROFILE_STANDARD
 	case header.Get("Crossref-Notify-Endpoint") != "":
@@ -48,16 +50,19 @@ func (r *receiver) check(a *Arrival, kind pb.Profile) {
 		if r.Bearer == "" && a.require(hasBearer, "", "there is no bearer token") {
 			a.Unchecked = append(a.Unchecked, "the bearer token is not compared: give --bearer")
 		}
+	case pb.Profile_PROFILE_SVIX:
+		checkSigned(a, "svix-", r.Key)
 	default:
-		checkSigned(a, r.Key)
+		checkSigned(a, "webhook-", r.Key)
 	}
 }
 
-func checkSigned(a *Arrival, key string) {
-	id, timestamp := a.Header.Get("Webhook-Id"), a.Header.Get("Webhook-Timestamp")
-	signatures := a.Header.Get("Webhook-Signature")
+// checkSigned checks the three signature headers whose names have the given prefix.
+func checkSigned(a *Arrival, prefix, key string) {
+	id, timestamp := a.Header.Get(prefix+"id"), a.Header.Get(prefix+"timestamp")
+	signatures := a.Header.Get(prefix + "signature")
 	if !a.require(id != "" && timestamp != "" && signatures != "", "",
-		"webhook-id, webhook-timestamp or webhook-signature is missing") {
+		prefix+"id, "+prefix+"timestamp or "+prefix+"signature is missing") {
 		return
 	}
 	seconds, err := strconv.ParseInt(timestamp, 10, 64)

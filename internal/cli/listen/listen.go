@@ -59,7 +59,8 @@ func New(config Config) (http.Handler, error) {
 	if config.Status != 0 && (config.Status < 200 || config.Status > 599) {
 		return nil, errors.New("the status must be from 200 to 599")
 	}
-	if config.Key != "" && !isPublicKey(config.Key) && profile.CheckSecret(secret.Text(config.Key)) != nil {
+	svix, _ := profile.For(pb.Profile_PROFILE_SVIX) // It accepts the longest secrets.
+	if config.Key != "" && !isPublicKey(config.Key) && svix.CheckSecret(secret.Text(config.Key)) != nil {
 		return nil, errors.New("the secret must be an endpoint's whsec_ secret or whpk_ public key: " +
 			"`ringback endpoints secret` prints it")
 	}

@@ -63,7 +63,7 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 	if items == nil {
 		return nil
 	}
-	all, err := paging.Collect(paging.All(ctx, p.admin.ListEventTypes, &pb.ListEventTypesRequest{},
+	all, err := paging.Collect(paging.All(ctx, p.admin.ListEventTypes, &pb.ListEventTypesRequest{IncludeArchived: true},
 		(*pb.ListEventTypesResponse).GetEventTypes))
 	if err != nil {
 		return err
@@ -71,10 +71,12 @@ func (p *planner) eventTypes(ctx context.Context, items []item[*pb.EventType]) e
 	for _, it := range items {
 		step := &Step{Action: Create, Kind: "event_type", ID: it.name, Line: it.line}
 		if i := slices.IndexFunc(all, func(have *pb.EventType) bool { return have.GetName() == it.name }); i >= 0 {
-			step.compare(it.want, all[i])
+			step.compare(it.over(all[i]), all[i])
 		}
 		if step.Action != Keep {
-			step.run = call(p.admin.PutEventType, &pb.PutEventTypeRequest{Name: it.name, EventType: it.want})
+			step.run = call(p.admin.PutEventType, &pb.PutEventTypeRequest{
+				Name: it.name, EventType: it.want, UpdateMask: it.mask(),
+			})
 		}
 		p.steps = append(p.steps, step)
 	}

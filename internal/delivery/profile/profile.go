@@ -46,15 +46,24 @@ type Profile struct {
 	// RetrieveURLExpiresWithDelivery makes a payload's retrieve URL expire with the delivery. Otherwise the URL is
 	// valid for as long as the event is kept.
 	RetrieveURLExpiresWithDelivery bool
+	// CancelsWhileInactive cancels the deliveries of a paused or disabled endpoint. Otherwise they are held.
+	CancelsWhileInactive bool
+	// MaxRetryAfterFactor, if set, limits Retry-After to that many times the planned delay.
+	MaxRetryAfterFactor int
+	// MinDelayAfterTimeout is the shortest delay after a timeout, unless the endpoint has retry delays of its own.
+	MinDelayAfterTimeout time.Duration
+	// MaxOldSecrets, if set, replaces the default limit on the rotated secrets that still sign.
+	MaxOldSecrets int
 
-	headerPrefix string // Endpoints may not set headers with this lower-case prefix.
-	needsBody    func(event *storedpb.Event, rawBody bool) bool
-	build        func(Message) (Request, error)
-	classify     func(status int) delivery.Verdict
+	maxSecretBytes int    // If set, it replaces the default limit on the length of an HMAC key.
+	headerPrefix   string // Endpoints may not set headers with this lower-case prefix.
+	needsBody      func(event *storedpb.Event, rawBody bool) bool
+	build          func(Message) (Request, error)
+	classify       func(status int) delivery.Verdict
 }
 
 // All returns every profile, with the default first.
-func All() []Profile { return []Profile{standard(), dps(), crossref(), orcid(), notify()} }
+func All() []Profile { return []Profile{standard(), dps(), crossref(), orcid(), notify(), svix()} }
 
 // For returns the profile of the given kind and reports whether it exists. PROFILE_UNSPECIFIED means standard.
 func For(kind pb.Profile) (Profile, bool) {
@@ -69,6 +78,8 @@ func For(kind pb.Profile) (Profile, bool) {
 		return orcid(), true
 	case pb.Profile_PROFILE_NOTIFY:
 		return notify(), true
+	case pb.Profile_PROFILE_SVIX:
+		return svix(), true
 	}
 	return Profile{}, false
 }
@@ -140,7 +151,7 @@ func (p Profile) Check(e *pb.Endpoint) error {
 		return err
 	}
 	if e.GetSecret() != "" {
-		return CheckSecret(secret.Text(e.GetSecret()))
+		return p.CheckSecret(secret.Text(e.GetSecret()))
 	}
 	return nil
 }

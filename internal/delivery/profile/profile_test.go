@@ -50,18 +50,19 @@ func TestTraits(t *testing.T) {
 	}
 	require.Equal(t, []string{"standard", "dps", "notify"},
 		having(func(p profile.Profile) bool { return p.NeedsHTTPS }))
-	require.Equal(t, []string{"standard", "dps"}, having(func(p profile.Profile) bool { return p.Signs }))
+	require.Equal(t, []string{"standard", "dps", "svix"}, having(func(p profile.Profile) bool { return p.Signs }))
+	require.Equal(t, []string{"svix"}, having(func(p profile.Profile) bool { return p.CancelsWhileInactive }))
 	require.Equal(t, []string{"notify"}, having(func(p profile.Profile) bool { return p.NeedsBearer }))
 	require.Equal(t, []string{"notify"}, having(func(p profile.Profile) bool { return p.NeedsJSON }))
 	require.Equal(t, []string{"crossref"}, having(func(p profile.Profile) bool { return !p.HonoursRetryAfter }))
-	require.Equal(t, []string{"standard"}, having(func(p profile.Profile) bool { return p.AutoDisables }))
+	require.Equal(t, []string{"standard", "svix"}, having(func(p profile.Profile) bool { return p.AutoDisables }))
 	require.Equal(t, []string{"orcid"}, having(func(p profile.Profile) bool { return p.ReceivesBroadcasts }))
 	require.Equal(t, []string{"crossref"},
 		having(func(p profile.Profile) bool { return p.RetrieveURLExpiresWithDelivery }))
 	require.Equal(t, []string{"orcid"}, having(func(p profile.Profile) bool { return p.Policy.CoalesceWindow > 0 }))
 	require.Equal(t, 5*time.Minute, named(t, "orcid").Policy.CoalesceWindow)
 	for name, seconds := range map[string]time.Duration{
-		"standard": 15, "dps": 10, "crossref": 20, "orcid": 20, "notify": 5,
+		"standard": 15, "dps": 10, "crossref": 20, "orcid": 20, "notify": 5, "svix": 30,
 	} {
 		require.Equal(t, seconds*time.Second, named(t, name).Policy.Timeout, name)
 	}
@@ -77,6 +78,7 @@ func TestVerdictForEveryStatus(t *testing.T) {
 		"dps":      {{200, 299, delivery.Accept}},
 		"crossref": {{200, 200, delivery.Accept}, {500, 500, delivery.Shelve}},
 		"orcid":    {{200, 299, delivery.Accept}},
+		"svix":     {{200, 299, delivery.Accept}},
 		"notify": {
 			{100, 199, delivery.Shelve}, {200, 299, delivery.Accept}, {300, 428, delivery.Shelve},
 			{430, 499, delivery.Shelve}, {600, 999, delivery.Shelve},

@@ -1,6 +1,7 @@
 package profile
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/rand"
@@ -18,6 +19,10 @@ const (
 	sharedPrefix  = "whsec_"
 	privatePrefix = "whsk_"
 	publicPrefix  = "whpk_"
+
+	// The limits on the length of an HMAC key: that of Standard Webhooks, and the highest of any profile.
+	standardSecret = 64
+	longestSecret  = 75
 )
 
 // NewSecret generates a signing secret: an Ed25519 private key if asymmetric is true, and otherwise an HMAC key.
@@ -30,9 +35,12 @@ func NewSecret(asymmetric bool) secret.Text {
 	return secret.Text(encode(sharedPrefix, key))
 }
 
-// CheckSecret returns an API error if s is not a valid signing secret.
-func CheckSecret(s secret.Text) error {
-	_, err := parseSigner(s)
+// CheckSecret returns an API error if s is not a valid signing secret for the default profile.
+func CheckSecret(s secret.Text) error { return standard().CheckSecret(s) }
+
+// CheckSecret returns an API error if s is not a valid signing secret for this profile.
+func (p Profile) CheckSecret(s secret.Text) error {
+	_, err := parseSignerUpTo(s, cmp.Or(p.maxSecretBytes, standardSecret))
 	return err
 }
 
@@ -101,8 +109,10 @@ type signer struct {
 	private ed25519.PrivateKey
 }
 
-func parseSigner(s secret.Text) (signer, error) {
-	if key, ok := decode(sharedPrefix, s.Reveal()); ok && len(key) >= 24 && len(key) <= 64 {
+func parseSigner(s secret.Text) (signer, error) { return parseSignerUpTo(s, longestSecret) }
+
+func parseSignerUpTo(s secret.Text, maxBytes int) (signer, error) {
+	if key, ok := decode(sharedPrefix, s.Reveal()); ok && len(key) >= 24 && len(key) <= maxBytes {
 		return signer{shared: key}, nil
 	}
 	// Some tools export an Ed25519 key as only its seed, and others append the public key.
@@ -113,7 +123,7 @@ func parseSigner(s secret.Text) (signer, error) {
 		}
 	}
 	return signer{}, apierr.Invalid("secret",
-		"must be whsec_ and the base64 of 24 to 64 bytes, or whsk_ and the base64 of an Ed25519 private key")
+		"must be whsec_ and the base64 of 24 to %d bytes, or whsk_ and the base64 of an Ed25519 private key", maxBytes)
 }
 
 func (s signer) sign(id, timestamp string, body []byte) string {

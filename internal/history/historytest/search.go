@@ -59,6 +59,10 @@ func testEventFilters(r *fixture) {
 			}
 		}
 		slices.SortFunc(want, func(a, b id.ID) int { return b.Compare(a) })
+		f.OldestFirst = r.IntN(2) == 0
+		if f.OldestFirst {
+			slices.Reverse(want)
+		}
 		for size, more := 1+len(want)/(1+r.IntN(4)), true; more; {
 			page, err := r.history.ListEvents(r.Context(), f, size)
 			require.NoError(r, err)
@@ -83,7 +87,7 @@ func testEndpointAttempts(r *fixture) {
 	endpoint := endpointUID(acme, "main")
 	for _, f := range []history.AttemptFilter{
 		{}, {Succeeded: new(true)}, {Succeeded: new(false)}, {From: r.now.Add(-time.Minute), Until: r.now.Add(time.Minute)},
-		{From: time.Unix(-1<<35, 0), Until: time.Unix(1<<35, 0)},
+		{From: time.Unix(-1<<35, 0), Until: time.Unix(1<<35, 0)}, {OldestFirst: true},
 	} {
 		f.Tenant, f.Endpoint = acme, endpoint
 		var want, got []summary
@@ -96,6 +100,9 @@ func testEndpointAttempts(r *fixture) {
 				}
 			}
 		}
+		count, err := r.history.CountAttempts(r.Context(), f)
+		require.NoError(r, err)
+		require.EqualValues(r, len(want), count)
 		for more := true; more; {
 			page, err := r.history.EndpointAttempts(r.Context(), f, 7)
 			require.NoError(r, err)
@@ -106,6 +113,9 @@ func testEndpointAttempts(r *fixture) {
 		}
 		require.NotEmpty(r, want)
 		require.ElementsMatch(r, want, got)
+		if f.OldestFirst {
+			slices.Reverse(got)
+		}
 		require.True(r, slices.IsSortedFunc(got, func(a, b summary) int { return cmp.Compare(b.started, a.started) }))
 	}
 	others, err := r.history.EndpointAttempts(r.Context(), history.AttemptFilter{Tenant: globex, Endpoint: endpoint}, 7)

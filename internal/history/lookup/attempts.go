@@ -2,10 +2,12 @@ package lookup
 
 import (
 	"context"
+	"math"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -33,13 +35,34 @@ func (r *Reader) Attempts(ctx context.Context, row history.Delivery, page Attemp
 	}
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	for i, attempt := range attempts {
-		shown[i] = attemptSummary(row.ID, attempt, page.Earlier+i+1)
+		shown[i] = attemptSummary(row.ID, row.Origin, attempt, page.Earlier+i+1)
 		wanted[i] = detail{row.ID, attempt, shown[i]}
 	}
 	return shown, r.fetchDetails(ctx, wanted, page.Bodies)
 }
 
-// EndpointAttempts returns up to limit attempts that match the filter, newest first, and the cursor of each.
+// Attempt returns the tenant's delivery and that delivery's attempt, given their public ids.
+func (r *Reader) Attempt(
+	ctx context.Context, tenant id.UID, deliveryID, attemptID string,
+) (history.Delivery, history.Attempt, error) {
+	row, err := r.Row(ctx, tenant, deliveryID)
+	if err != nil {
+		return row, history.Attempt{}, err
+	}
+	wanted, _ := id.Attempt.Parse(attemptID)
+	attempts, err := r.history.Attempts(ctx, &row, 0, math.MaxInt)
+	if err != nil {
+		return row, history.Attempt{}, storeError(ctx, err)
+	}
+	for _, attempt := range attempts {
+		if attempt.ID(row.ID) == wanted {
+			return row, attempt, nil
+		}
+	}
+	return row, history.Attempt{}, apierr.NotFound("attempt", attemptID)
+}
+
+// EndpointAttempts returns up to limit attempts that match the filter, in its order, and the cursor of each.
 func (r *Reader) EndpointAttempts(
 	ctx context.Context, filter history.AttemptFilter, limit int,
 ) ([]*pb.Attempt, []history.AttemptCursor, error) {
@@ -52,14 +75,17 @@ func (r *Reader) EndpointAttempts(
 	shown, wanted := make([]*pb.Attempt, len(attempts)), make([]detail, len(attempts))
 	cursors := make([]history.AttemptCursor, len(attempts))
 	for i, a := range attempts {
-		shown[i], cursors[i] = attemptSummary(a.Delivery, a.Attempt, a.Number), a.Cursor()
+		shown[i], cursors[i] = attemptSummary(a.Delivery, a.Origin, a.Attempt, a.Number), a.Cursor()
 		wanted[i] = detail{a.Delivery, a.Attempt, shown[i]}
 	}
 	return shown, cursors, r.fetchDetails(ctx, wanted, true)
 }
 
-func attemptSummary(delivery id.ID, attempt history.Attempt, number int) *pb.Attempt {
+func attemptSummary(delivery id.ID, origin history.Origin, attempt history.Attempt, number int) *pb.Attempt {
 	shown := &pb.Attempt{
+		Id:         id.Attempt.Format(attempt.ID(delivery)),
+		EventId:    id.Event.Format(origin.Event),
+		EndpointId: origin.EndpointID,
 		DeliveryId: id.Delivery.Format(delivery),
 		Number:     int32(number),
 		StartedAt:  Timestamp(attempt.Time),
@@ -111,7 +137,7 @@ func (r *Reader) fetchDetails(ctx context.Context, wanted []detail, bodies bool)
 }
 
 func addDetails(shown *pb.Attempt, attempt *storedpb.Attempt, body bool) {
-	shown.Url, shown.Error = attempt.GetUrl(), attempt.GetError()
+	shown.Url, shown.Error, shown.ResponseErased = attempt.GetUrl(), attempt.GetError(), attempt.GetResponseErased()
 	if body {
 		shown.ResponseBody, shown.ResponseHeaders = attempt.GetResponseBody(), attempt.GetResponseHeaders()
 	}

@@ -123,7 +123,7 @@ func (r *Reader) summary(row history.Delivery) *pb.Delivery {
 		d.ReplayOf = id.Delivery.Format(row.ReplayOf)
 	}
 	if row.Attempts > 0 {
-		d.LastAttempt = attemptSummary(row.ID, row.Last, row.Attempts)
+		d.LastAttempt = attemptSummary(row.ID, row.Origin, row.Last, row.Attempts)
 	}
 	return d
 }
@@ -148,6 +148,10 @@ func reasonText(reason storedpb.Reason) string {
 		return "It was cancelled by a call."
 	case storedpb.Reason_REASON_ENDPOINT_DELETED:
 		return "Its endpoint was deleted."
+	case storedpb.Reason_REASON_ENDPOINT_INACTIVE:
+		return "Its endpoint was paused or disabled."
+	case storedpb.Reason_REASON_MANUAL_ONLY:
+		return "It was created by resending the event, so it has no retry plan."
 	case storedpb.Reason_REASON_ERASED:
 		return "Its payload was erased."
 	case storedpb.Reason_REASON_UNREADABLE:

@@ -9,7 +9,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
-// FindEvents returns the locations of up to limit events that match the filter, newest first.
+// FindEvents returns the locations of up to limit events that match the filter, in the filter's order.
 func (r *Reader) FindEvents(ctx context.Context, filter history.EventFilter, limit int) ([]history.Event, error) {
 	filter.Tenant = scope(filter.Tenant)
 	// A tenant's list includes broadcasts, which may be in another shard.

@@ -58,7 +58,7 @@ func (w *Watch) Next(ctx context.Context) ([]*pb.Delivery, error) {
 		return r.GetAttempt() == nil ||
 			len(w.endpointIDs) > 0 && !slices.Contains(w.endpointIDs, r.GetAttempt().GetEndpointId())
 	})
-	if len(records) == 0 {
+	if len(records) == 0 || msg.Value.GetReplaces() != 0 { // A copy in which a response was erased has nothing new.
 		return nil, nil
 	}
 	for w.applied < msg.Seq {

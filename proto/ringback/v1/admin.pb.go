@@ -117,6 +117,52 @@ func (x *GetTenantRequest) GetTenantId() string {
 	return ""
 }
 
+// LookupTenantRequest names a tenant.
+type LookupTenantRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its id or its alias.
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LookupTenantRequest) Reset() {
+	*x = LookupTenantRequest{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LookupTenantRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LookupTenantRequest) ProtoMessage() {}
+
+func (x *LookupTenantRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LookupTenantRequest.ProtoReflect.Descriptor instead.
+func (*LookupTenantRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *LookupTenantRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 // ListTenantsRequest asks for a page of tenants.
 type ListTenantsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -125,14 +171,18 @@ type ListTenantsRequest struct {
 	// The `next_page_token` of the previous page.
 	PageToken string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	// Return only the tenants whose id or name contains this text, in any letter case.
-	Search        string `protobuf:"bytes,3,opt,name=search,proto3" json:"search,omitempty"`
+	Search string `protobuf:"bytes,3,opt,name=search,proto3" json:"search,omitempty"`
+	// Start after this id, which need not exist. A `page_token` takes precedence.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List in descending order.
+	Descending    bool `protobuf:"varint,41,opt,name=descending,proto3" json:"descending,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListTenantsRequest) Reset() {
 	*x = ListTenantsRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[2]
+	mi := &file_ringback_v1_admin_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -144,7 +194,7 @@ func (x *ListTenantsRequest) String() string {
 func (*ListTenantsRequest) ProtoMessage() {}
 
 func (x *ListTenantsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[2]
+	mi := &file_ringback_v1_admin_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -157,7 +207,7 @@ func (x *ListTenantsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantsRequest.ProtoReflect.Descriptor instead.
 func (*ListTenantsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{2}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ListTenantsRequest) GetPageSize() int32 {
@@ -181,6 +231,20 @@ func (x *ListTenantsRequest) GetSearch() string {
 	return ""
 }
 
+func (x *ListTenantsRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListTenantsRequest) GetDescending() bool {
+	if x != nil {
+		return x.Descending
+	}
+	return false
+}
+
 // ListTenantsResponse is one page.
 type ListTenantsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -194,7 +258,7 @@ type ListTenantsResponse struct {
 
 func (x *ListTenantsResponse) Reset() {
 	*x = ListTenantsResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[3]
+	mi := &file_ringback_v1_admin_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -206,7 +270,7 @@ func (x *ListTenantsResponse) String() string {
 func (*ListTenantsResponse) ProtoMessage() {}
 
 func (x *ListTenantsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[3]
+	mi := &file_ringback_v1_admin_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -219,7 +283,7 @@ func (x *ListTenantsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantsResponse.ProtoReflect.Descriptor instead.
 func (*ListTenantsResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{3}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListTenantsResponse) GetTenants() []*Tenant {
@@ -252,7 +316,7 @@ type UpdateTenantRequest struct {
 
 func (x *UpdateTenantRequest) Reset() {
 	*x = UpdateTenantRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[4]
+	mi := &file_ringback_v1_admin_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -264,7 +328,7 @@ func (x *UpdateTenantRequest) String() string {
 func (*UpdateTenantRequest) ProtoMessage() {}
 
 func (x *UpdateTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[4]
+	mi := &file_ringback_v1_admin_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -277,7 +341,7 @@ func (x *UpdateTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateTenantRequest.ProtoReflect.Descriptor instead.
 func (*UpdateTenantRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{4}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *UpdateTenantRequest) GetTenantId() string {
@@ -312,7 +376,7 @@ type DeleteTenantRequest struct {
 
 func (x *DeleteTenantRequest) Reset() {
 	*x = DeleteTenantRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[5]
+	mi := &file_ringback_v1_admin_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -324,7 +388,7 @@ func (x *DeleteTenantRequest) String() string {
 func (*DeleteTenantRequest) ProtoMessage() {}
 
 func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[5]
+	mi := &file_ringback_v1_admin_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -337,7 +401,7 @@ func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteTenantRequest.ProtoReflect.Descriptor instead.
 func (*DeleteTenantRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{5}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *DeleteTenantRequest) GetTenantId() string {
@@ -360,7 +424,7 @@ type CreateKeyRequest struct {
 
 func (x *CreateKeyRequest) Reset() {
 	*x = CreateKeyRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[6]
+	mi := &file_ringback_v1_admin_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -372,7 +436,7 @@ func (x *CreateKeyRequest) String() string {
 func (*CreateKeyRequest) ProtoMessage() {}
 
 func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[6]
+	mi := &file_ringback_v1_admin_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -385,7 +449,7 @@ func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateKeyRequest.ProtoReflect.Descriptor instead.
 func (*CreateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{6}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *CreateKeyRequest) GetTenantId() string {
@@ -417,7 +481,7 @@ type ListKeysRequest struct {
 
 func (x *ListKeysRequest) Reset() {
 	*x = ListKeysRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[7]
+	mi := &file_ringback_v1_admin_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -429,7 +493,7 @@ func (x *ListKeysRequest) String() string {
 func (*ListKeysRequest) ProtoMessage() {}
 
 func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[7]
+	mi := &file_ringback_v1_admin_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -442,7 +506,7 @@ func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListKeysRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{7}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListKeysRequest) GetTenantId() string {
@@ -479,7 +543,7 @@ type ListKeysResponse struct {
 
 func (x *ListKeysResponse) Reset() {
 	*x = ListKeysResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[8]
+	mi := &file_ringback_v1_admin_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -491,7 +555,7 @@ func (x *ListKeysResponse) String() string {
 func (*ListKeysResponse) ProtoMessage() {}
 
 func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[8]
+	mi := &file_ringback_v1_admin_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -504,7 +568,7 @@ func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListKeysResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{8}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListKeysResponse) GetKeys() []*Key {
@@ -534,7 +598,7 @@ type DeleteKeyRequest struct {
 
 func (x *DeleteKeyRequest) Reset() {
 	*x = DeleteKeyRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[9]
+	mi := &file_ringback_v1_admin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -546,7 +610,7 @@ func (x *DeleteKeyRequest) String() string {
 func (*DeleteKeyRequest) ProtoMessage() {}
 
 func (x *DeleteKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[9]
+	mi := &file_ringback_v1_admin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -559,7 +623,7 @@ func (x *DeleteKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteKeyRequest.ProtoReflect.Descriptor instead.
 func (*DeleteKeyRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{9}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *DeleteKeyRequest) GetTenantId() string {
@@ -582,14 +646,16 @@ type CreateEndpointRequest struct {
 	// The tenant.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The endpoint.
-	Endpoint      *Endpoint `protobuf:"bytes,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Endpoint *Endpoint `protobuf:"bytes,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// Create it in the state PAUSED.
+	Paused        bool `protobuf:"varint,40,opt,name=paused,proto3" json:"paused,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CreateEndpointRequest) Reset() {
 	*x = CreateEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[10]
+	mi := &file_ringback_v1_admin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -601,7 +667,7 @@ func (x *CreateEndpointRequest) String() string {
 func (*CreateEndpointRequest) ProtoMessage() {}
 
 func (x *CreateEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[10]
+	mi := &file_ringback_v1_admin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -614,7 +680,7 @@ func (x *CreateEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateEndpointRequest.ProtoReflect.Descriptor instead.
 func (*CreateEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{10}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *CreateEndpointRequest) GetTenantId() string {
@@ -631,20 +697,29 @@ func (x *CreateEndpointRequest) GetEndpoint() *Endpoint {
 	return nil
 }
 
+func (x *CreateEndpointRequest) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
+}
+
 // GetEndpointRequest identifies an endpoint.
 type GetEndpointRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The endpoint.
-	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// `id` may also be the endpoint's alias.
+	ByAlias       bool `protobuf:"varint,40,opt,name=by_alias,json=byAlias,proto3" json:"by_alias,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetEndpointRequest) Reset() {
 	*x = GetEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[11]
+	mi := &file_ringback_v1_admin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -656,7 +731,7 @@ func (x *GetEndpointRequest) String() string {
 func (*GetEndpointRequest) ProtoMessage() {}
 
 func (x *GetEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[11]
+	mi := &file_ringback_v1_admin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -669,7 +744,7 @@ func (x *GetEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEndpointRequest.ProtoReflect.Descriptor instead.
 func (*GetEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{11}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GetEndpointRequest) GetTenantId() string {
@@ -686,6 +761,13 @@ func (x *GetEndpointRequest) GetId() string {
 	return ""
 }
 
+func (x *GetEndpointRequest) GetByAlias() bool {
+	if x != nil {
+		return x.ByAlias
+	}
+	return false
+}
+
 // ListEndpointsRequest asks for a page of endpoints.
 type ListEndpointsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -698,14 +780,18 @@ type ListEndpointsRequest struct {
 	// Return only the endpoints that are failing, paused or disabled.
 	NeedsAttention bool `protobuf:"varint,4,opt,name=needs_attention,json=needsAttention,proto3" json:"needs_attention,omitempty"`
 	// Return only the endpoints whose id, description or URL contains this text, in any letter case.
-	Search        string `protobuf:"bytes,5,opt,name=search,proto3" json:"search,omitempty"`
+	Search string `protobuf:"bytes,5,opt,name=search,proto3" json:"search,omitempty"`
+	// Start after this id, which need not exist. A `page_token` takes precedence. It needs one tenant.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List in descending order.
+	Descending    bool `protobuf:"varint,41,opt,name=descending,proto3" json:"descending,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListEndpointsRequest) Reset() {
 	*x = ListEndpointsRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[12]
+	mi := &file_ringback_v1_admin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -717,7 +803,7 @@ func (x *ListEndpointsRequest) String() string {
 func (*ListEndpointsRequest) ProtoMessage() {}
 
 func (x *ListEndpointsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[12]
+	mi := &file_ringback_v1_admin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -730,7 +816,7 @@ func (x *ListEndpointsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEndpointsRequest.ProtoReflect.Descriptor instead.
 func (*ListEndpointsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{12}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ListEndpointsRequest) GetTenantId() string {
@@ -768,6 +854,20 @@ func (x *ListEndpointsRequest) GetSearch() string {
 	return ""
 }
 
+func (x *ListEndpointsRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListEndpointsRequest) GetDescending() bool {
+	if x != nil {
+		return x.Descending
+	}
+	return false
+}
+
 // ListEndpointsResponse is one page.
 type ListEndpointsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -781,7 +881,7 @@ type ListEndpointsResponse struct {
 
 func (x *ListEndpointsResponse) Reset() {
 	*x = ListEndpointsResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[13]
+	mi := &file_ringback_v1_admin_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -793,7 +893,7 @@ func (x *ListEndpointsResponse) String() string {
 func (*ListEndpointsResponse) ProtoMessage() {}
 
 func (x *ListEndpointsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[13]
+	mi := &file_ringback_v1_admin_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -806,7 +906,7 @@ func (x *ListEndpointsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEndpointsResponse.ProtoReflect.Descriptor instead.
 func (*ListEndpointsResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{13}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListEndpointsResponse) GetEndpoints() []*Endpoint {
@@ -842,7 +942,7 @@ type UpdateEndpointRequest struct {
 
 func (x *UpdateEndpointRequest) Reset() {
 	*x = UpdateEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[14]
+	mi := &file_ringback_v1_admin_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -854,7 +954,7 @@ func (x *UpdateEndpointRequest) String() string {
 func (*UpdateEndpointRequest) ProtoMessage() {}
 
 func (x *UpdateEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[14]
+	mi := &file_ringback_v1_admin_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -867,7 +967,7 @@ func (x *UpdateEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateEndpointRequest.ProtoReflect.Descriptor instead.
 func (*UpdateEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{14}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *UpdateEndpointRequest) GetTenantId() string {
@@ -911,7 +1011,7 @@ type DeleteEndpointRequest struct {
 
 func (x *DeleteEndpointRequest) Reset() {
 	*x = DeleteEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[15]
+	mi := &file_ringback_v1_admin_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -923,7 +1023,7 @@ func (x *DeleteEndpointRequest) String() string {
 func (*DeleteEndpointRequest) ProtoMessage() {}
 
 func (x *DeleteEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[15]
+	mi := &file_ringback_v1_admin_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -936,7 +1036,7 @@ func (x *DeleteEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteEndpointRequest.ProtoReflect.Descriptor instead.
 func (*DeleteEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{15}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *DeleteEndpointRequest) GetTenantId() string {
@@ -966,7 +1066,7 @@ type PauseEndpointRequest struct {
 
 func (x *PauseEndpointRequest) Reset() {
 	*x = PauseEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[16]
+	mi := &file_ringback_v1_admin_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -978,7 +1078,7 @@ func (x *PauseEndpointRequest) String() string {
 func (*PauseEndpointRequest) ProtoMessage() {}
 
 func (x *PauseEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[16]
+	mi := &file_ringback_v1_admin_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -991,7 +1091,7 @@ func (x *PauseEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PauseEndpointRequest.ProtoReflect.Descriptor instead.
 func (*PauseEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{16}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *PauseEndpointRequest) GetTenantId() string {
@@ -1021,7 +1121,7 @@ type ResumeEndpointRequest struct {
 
 func (x *ResumeEndpointRequest) Reset() {
 	*x = ResumeEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[17]
+	mi := &file_ringback_v1_admin_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1033,7 +1133,7 @@ func (x *ResumeEndpointRequest) String() string {
 func (*ResumeEndpointRequest) ProtoMessage() {}
 
 func (x *ResumeEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[17]
+	mi := &file_ringback_v1_admin_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1046,7 +1146,7 @@ func (x *ResumeEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeEndpointRequest.ProtoReflect.Descriptor instead.
 func (*ResumeEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{17}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ResumeEndpointRequest) GetTenantId() string {
@@ -1082,7 +1182,7 @@ type RotateSecretRequest struct {
 
 func (x *RotateSecretRequest) Reset() {
 	*x = RotateSecretRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[18]
+	mi := &file_ringback_v1_admin_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1094,7 +1194,7 @@ func (x *RotateSecretRequest) String() string {
 func (*RotateSecretRequest) ProtoMessage() {}
 
 func (x *RotateSecretRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[18]
+	mi := &file_ringback_v1_admin_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1107,7 +1207,7 @@ func (x *RotateSecretRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateSecretRequest.ProtoReflect.Descriptor instead.
 func (*RotateSecretRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{18}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *RotateSecretRequest) GetTenantId() string {
@@ -1160,7 +1260,7 @@ type TestEndpointRequest struct {
 
 func (x *TestEndpointRequest) Reset() {
 	*x = TestEndpointRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[19]
+	mi := &file_ringback_v1_admin_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1172,7 +1272,7 @@ func (x *TestEndpointRequest) String() string {
 func (*TestEndpointRequest) ProtoMessage() {}
 
 func (x *TestEndpointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[19]
+	mi := &file_ringback_v1_admin_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1185,7 +1285,7 @@ func (x *TestEndpointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TestEndpointRequest.ProtoReflect.Descriptor instead.
 func (*TestEndpointRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{19}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *TestEndpointRequest) GetTenantId() string {
@@ -1222,7 +1322,7 @@ type TestEndpointResponse struct {
 
 func (x *TestEndpointResponse) Reset() {
 	*x = TestEndpointResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[20]
+	mi := &file_ringback_v1_admin_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1234,7 +1334,7 @@ func (x *TestEndpointResponse) String() string {
 func (*TestEndpointResponse) ProtoMessage() {}
 
 func (x *TestEndpointResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[20]
+	mi := &file_ringback_v1_admin_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1247,7 +1347,7 @@ func (x *TestEndpointResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TestEndpointResponse.ProtoReflect.Descriptor instead.
 func (*TestEndpointResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{20}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *TestEndpointResponse) GetEventId() string {
@@ -1270,14 +1370,19 @@ type PutEventTypeRequest struct {
 	// The type.
 	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// The entry.
-	EventType     *EventType `protobuf:"bytes,2,opt,name=event_type,json=eventType,proto3" json:"event_type,omitempty"`
+	EventType *EventType `protobuf:"bytes,2,opt,name=event_type,json=eventType,proto3" json:"event_type,omitempty"`
+	// The fields to change. The default is `*`, which changes all fields, but clears a field that was added after the
+	// first release only if the mask also names it. Without `*` or `create_only`, the type must exist.
+	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,3,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	// Fail with ALREADY_EXISTS if the type exists and is not archived.
+	CreateOnly    bool `protobuf:"varint,4,opt,name=create_only,json=createOnly,proto3" json:"create_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PutEventTypeRequest) Reset() {
 	*x = PutEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[21]
+	mi := &file_ringback_v1_admin_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1289,7 +1394,7 @@ func (x *PutEventTypeRequest) String() string {
 func (*PutEventTypeRequest) ProtoMessage() {}
 
 func (x *PutEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[21]
+	mi := &file_ringback_v1_admin_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1302,7 +1407,7 @@ func (x *PutEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*PutEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{21}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *PutEventTypeRequest) GetName() string {
@@ -1319,6 +1424,20 @@ func (x *PutEventTypeRequest) GetEventType() *EventType {
 	return nil
 }
 
+func (x *PutEventTypeRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.UpdateMask
+	}
+	return nil
+}
+
+func (x *PutEventTypeRequest) GetCreateOnly() bool {
+	if x != nil {
+		return x.CreateOnly
+	}
+	return false
+}
+
 // GetEventTypeRequest identifies an entry of the catalogue.
 type GetEventTypeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1330,7 +1449,7 @@ type GetEventTypeRequest struct {
 
 func (x *GetEventTypeRequest) Reset() {
 	*x = GetEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	mi := &file_ringback_v1_admin_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1342,7 +1461,7 @@ func (x *GetEventTypeRequest) String() string {
 func (*GetEventTypeRequest) ProtoMessage() {}
 
 func (x *GetEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	mi := &file_ringback_v1_admin_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1355,7 +1474,7 @@ func (x *GetEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*GetEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{22}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *GetEventTypeRequest) GetName() string {
@@ -1371,14 +1490,20 @@ type ListEventTypesRequest struct {
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the previous page.
-	PageToken     string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	PageToken string `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Start after this name, which need not exist. A `page_token` takes precedence.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List in descending order.
+	Descending bool `protobuf:"varint,41,opt,name=descending,proto3" json:"descending,omitempty"`
+	// Also list the archived types.
+	IncludeArchived bool `protobuf:"varint,42,opt,name=include_archived,json=includeArchived,proto3" json:"include_archived,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *ListEventTypesRequest) Reset() {
 	*x = ListEventTypesRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	mi := &file_ringback_v1_admin_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1390,7 +1515,7 @@ func (x *ListEventTypesRequest) String() string {
 func (*ListEventTypesRequest) ProtoMessage() {}
 
 func (x *ListEventTypesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	mi := &file_ringback_v1_admin_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1403,7 +1528,7 @@ func (x *ListEventTypesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEventTypesRequest.ProtoReflect.Descriptor instead.
 func (*ListEventTypesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{23}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ListEventTypesRequest) GetPageSize() int32 {
@@ -1420,6 +1545,27 @@ func (x *ListEventTypesRequest) GetPageToken() string {
 	return ""
 }
 
+func (x *ListEventTypesRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListEventTypesRequest) GetDescending() bool {
+	if x != nil {
+		return x.Descending
+	}
+	return false
+}
+
+func (x *ListEventTypesRequest) GetIncludeArchived() bool {
+	if x != nil {
+		return x.IncludeArchived
+	}
+	return false
+}
+
 // ListEventTypesResponse is one page.
 type ListEventTypesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1433,7 +1579,7 @@ type ListEventTypesResponse struct {
 
 func (x *ListEventTypesResponse) Reset() {
 	*x = ListEventTypesResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[24]
+	mi := &file_ringback_v1_admin_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1445,7 +1591,7 @@ func (x *ListEventTypesResponse) String() string {
 func (*ListEventTypesResponse) ProtoMessage() {}
 
 func (x *ListEventTypesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[24]
+	mi := &file_ringback_v1_admin_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1458,7 +1604,7 @@ func (x *ListEventTypesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEventTypesResponse.ProtoReflect.Descriptor instead.
 func (*ListEventTypesResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{24}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListEventTypesResponse) GetEventTypes() []*EventType {
@@ -1486,7 +1632,7 @@ type DeleteEventTypeRequest struct {
 
 func (x *DeleteEventTypeRequest) Reset() {
 	*x = DeleteEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[25]
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1498,7 +1644,7 @@ func (x *DeleteEventTypeRequest) String() string {
 func (*DeleteEventTypeRequest) ProtoMessage() {}
 
 func (x *DeleteEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[25]
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1511,7 +1657,7 @@ func (x *DeleteEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*DeleteEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{25}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *DeleteEventTypeRequest) GetName() string {
@@ -1530,7 +1676,7 @@ type CreateBackupRequest struct {
 
 func (x *CreateBackupRequest) Reset() {
 	*x = CreateBackupRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1542,7 +1688,7 @@ func (x *CreateBackupRequest) String() string {
 func (*CreateBackupRequest) ProtoMessage() {}
 
 func (x *CreateBackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1555,7 +1701,7 @@ func (x *CreateBackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateBackupRequest.ProtoReflect.Descriptor instead.
 func (*CreateBackupRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
 }
 
 // BackupChunk is a part of a backup file.
@@ -1571,7 +1717,7 @@ type BackupChunk struct {
 
 func (x *BackupChunk) Reset() {
 	*x = BackupChunk{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1583,7 +1729,7 @@ func (x *BackupChunk) String() string {
 func (*BackupChunk) ProtoMessage() {}
 
 func (x *BackupChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1596,7 +1742,7 @@ func (x *BackupChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupChunk.ProtoReflect.Descriptor instead.
 func (*BackupChunk) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *BackupChunk) GetData() []byte {
@@ -1628,7 +1774,7 @@ type ListChangesRequest struct {
 
 func (x *ListChangesRequest) Reset() {
 	*x = ListChangesRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1640,7 +1786,7 @@ func (x *ListChangesRequest) String() string {
 func (*ListChangesRequest) ProtoMessage() {}
 
 func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1653,7 +1799,7 @@ func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesRequest.ProtoReflect.Descriptor instead.
 func (*ListChangesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ListChangesRequest) GetTenantId() string {
@@ -1690,7 +1836,7 @@ type ListChangesResponse struct {
 
 func (x *ListChangesResponse) Reset() {
 	*x = ListChangesResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1702,7 +1848,7 @@ func (x *ListChangesResponse) String() string {
 func (*ListChangesResponse) ProtoMessage() {}
 
 func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1715,7 +1861,7 @@ func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesResponse.ProtoReflect.Descriptor instead.
 func (*ListChangesResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ListChangesResponse) GetChanges() []*Change {
@@ -1740,14 +1886,19 @@ type CreateConsoleLinkRequest struct {
 	// How long the link can be opened: 15 minutes by default, 24 hours at most.
 	Ttl *durationpb.Duration `protobuf:"bytes,2,opt,name=ttl,proto3" json:"ttl,omitempty"`
 	// The visitor can view the console, but cannot change anything or see secrets.
-	ReadOnly      bool `protobuf:"varint,3,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	ReadOnly bool `protobuf:"varint,3,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	// Make the link a session of its own, and also return it as a Bearer token for the API. All access through the link
+	// or the token ends after `ttl`, which may then be 28 days, or when DeleteSession is called with the token.
+	WithToken bool `protobuf:"varint,40,opt,name=with_token,json=withToken,proto3" json:"with_token,omitempty"`
+	// The visitor also sees the event types that have one of these feature flags.
+	FeatureFlags  []string `protobuf:"bytes,41,rep,name=feature_flags,json=featureFlags,proto3" json:"feature_flags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CreateConsoleLinkRequest) Reset() {
 	*x = CreateConsoleLinkRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1759,7 +1910,7 @@ func (x *CreateConsoleLinkRequest) String() string {
 func (*CreateConsoleLinkRequest) ProtoMessage() {}
 
 func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1772,7 +1923,7 @@ func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateConsoleLinkRequest.ProtoReflect.Descriptor instead.
 func (*CreateConsoleLinkRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *CreateConsoleLinkRequest) GetTenantId() string {
@@ -1796,20 +1947,36 @@ func (x *CreateConsoleLinkRequest) GetReadOnly() bool {
 	return false
 }
 
+func (x *CreateConsoleLinkRequest) GetWithToken() bool {
+	if x != nil {
+		return x.WithToken
+	}
+	return false
+}
+
+func (x *CreateConsoleLinkRequest) GetFeatureFlags() []string {
+	if x != nil {
+		return x.FeatureFlags
+	}
+	return nil
+}
+
 // A ConsoleLink signs whoever opens it in to one tenant's console.
 type ConsoleLink struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// `{public-url}/console/enter?token=…`.
 	Url string `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
 	// When it stops working.
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// The Bearer token, if `with_token` was set.
+	Token         string `protobuf:"bytes,40,opt,name=token,proto3" json:"token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ConsoleLink) Reset() {
 	*x = ConsoleLink{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +1988,7 @@ func (x *ConsoleLink) String() string {
 func (*ConsoleLink) ProtoMessage() {}
 
 func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +2001,7 @@ func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConsoleLink.ProtoReflect.Descriptor instead.
 func (*ConsoleLink) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *ConsoleLink) GetUrl() string {
@@ -1851,6 +2018,13 @@ func (x *ConsoleLink) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *ConsoleLink) GetToken() string {
+	if x != nil {
+		return x.Token
+	}
+	return ""
+}
+
 // CreateSessionRequest is empty, because the call's credentials are the only input.
 type CreateSessionRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1860,7 +2034,7 @@ type CreateSessionRequest struct {
 
 func (x *CreateSessionRequest) Reset() {
 	*x = CreateSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1872,7 +2046,7 @@ func (x *CreateSessionRequest) String() string {
 func (*CreateSessionRequest) ProtoMessage() {}
 
 func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1885,7 +2059,7 @@ func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSessionRequest.ProtoReflect.Descriptor instead.
 func (*CreateSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
 }
 
 // A Session is a signed-in console session.
@@ -1901,7 +2075,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1913,7 +2087,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1926,7 +2100,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Session) GetToken() string {
@@ -1952,7 +2126,7 @@ type DeleteSessionRequest struct {
 
 func (x *DeleteSessionRequest) Reset() {
 	*x = DeleteSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1964,7 +2138,7 @@ func (x *DeleteSessionRequest) String() string {
 func (*DeleteSessionRequest) ProtoMessage() {}
 
 func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1977,7 +2151,7 @@ func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{35}
 }
 
 // GetCallerRequest is empty, because the call's credentials are the only input.
@@ -1989,7 +2163,7 @@ type GetCallerRequest struct {
 
 func (x *GetCallerRequest) Reset() {
 	*x = GetCallerRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[35]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2001,7 +2175,7 @@ func (x *GetCallerRequest) String() string {
 func (*GetCallerRequest) ProtoMessage() {}
 
 func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[35]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2014,7 +2188,7 @@ func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCallerRequest.ProtoReflect.Descriptor instead.
 func (*GetCallerRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{35}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{36}
 }
 
 // Caller identifies who made a call.
@@ -2036,7 +2210,7 @@ type Caller struct {
 
 func (x *Caller) Reset() {
 	*x = Caller{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[36]
+	mi := &file_ringback_v1_admin_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2048,7 +2222,7 @@ func (x *Caller) String() string {
 func (*Caller) ProtoMessage() {}
 
 func (x *Caller) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[36]
+	mi := &file_ringback_v1_admin_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2061,7 +2235,7 @@ func (x *Caller) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Caller.ProtoReflect.Descriptor instead.
 func (*Caller) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{36}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Caller) GetAdmin() bool {
@@ -2107,12 +2281,19 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x13CreateTenantRequest\x12+\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x13.ringback.v1.TenantR\x06tenant\"/\n" +
 	"\x10GetTenantRequest\x12\x1b\n" +
-	"\ttenant_id\x18\x01 \x01(\tR\btenantId\"h\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\")\n" +
+	"\x13LookupTenantRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\xa9\x01\n" +
 	"\x12ListTenantsRequest\x12\x1b\n" +
 	"\tpage_size\x18\x01 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x16\n" +
-	"\x06search\x18\x03 \x01(\tR\x06search\"l\n" +
+	"\x06search\x18\x03 \x01(\tR\x06search\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12\x1e\n" +
+	"\n" +
+	"descending\x18) \x01(\bR\n" +
+	"descending\"l\n" +
 	"\x13ListTenantsResponse\x12-\n" +
 	"\atenants\x18\x01 \x03(\v2\x13.ringback.v1.TenantR\atenants\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x9c\x01\n" +
@@ -2136,20 +2317,27 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"?\n" +
 	"\x10DeleteKeyRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"g\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\x7f\n" +
 	"\x15CreateEndpointRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x121\n" +
-	"\bendpoint\x18\x02 \x01(\v2\x15.ringback.v1.EndpointR\bendpoint\"A\n" +
+	"\bendpoint\x18\x02 \x01(\v2\x15.ringback.v1.EndpointR\bendpoint\x12\x16\n" +
+	"\x06paused\x18( \x01(\bR\x06paused\"\\\n" +
 	"\x12GetEndpointRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"\xb0\x01\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x19\n" +
+	"\bby_alias\x18( \x01(\bR\abyAlias\"\xf1\x01\n" +
 	"\x14ListEndpointsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\x12'\n" +
 	"\x0fneeds_attention\x18\x04 \x01(\bR\x0eneedsAttention\x12\x16\n" +
-	"\x06search\x18\x05 \x01(\tR\x06search\"t\n" +
+	"\x06search\x18\x05 \x01(\tR\x06search\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12\x1e\n" +
+	"\n" +
+	"descending\x18) \x01(\bR\n" +
+	"descending\"t\n" +
 	"\x15ListEndpointsResponse\x123\n" +
 	"\tendpoints\x18\x01 \x03(\v2\x15.ringback.v1.EndpointR\tendpoints\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xb4\x01\n" +
@@ -2181,17 +2369,27 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x14TestEndpointResponse\x12\x19\n" +
 	"\bevent_id\x18\x01 \x01(\tR\aeventId\x12\x1f\n" +
 	"\vdelivery_id\x18\x02 \x01(\tR\n" +
-	"deliveryId\"`\n" +
+	"deliveryId\"\xbe\x01\n" +
 	"\x13PutEventTypeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x125\n" +
 	"\n" +
-	"event_type\x18\x02 \x01(\v2\x16.ringback.v1.EventTypeR\teventType\")\n" +
+	"event_type\x18\x02 \x01(\v2\x16.ringback.v1.EventTypeR\teventType\x12;\n" +
+	"\vupdate_mask\x18\x03 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
+	"updateMask\x12\x1f\n" +
+	"\vcreate_only\x18\x04 \x01(\bR\n" +
+	"createOnly\")\n" +
 	"\x13GetEventTypeRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"S\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\xbf\x01\n" +
 	"\x15ListEventTypesRequest\x12\x1b\n" +
 	"\tpage_size\x18\x01 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x02 \x01(\tR\tpageToken\"y\n" +
+	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12\x1e\n" +
+	"\n" +
+	"descending\x18) \x01(\bR\n" +
+	"descending\x12)\n" +
+	"\x10include_archived\x18* \x01(\bR\x0fincludeArchived\"y\n" +
 	"\x16ListEventTypesResponse\x127\n" +
 	"\vevent_types\x18\x01 \x03(\v2\x16.ringback.v1.EventTypeR\n" +
 	"eventTypes\x12&\n" +
@@ -2209,15 +2407,19 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"l\n" +
 	"\x13ListChangesResponse\x12-\n" +
 	"\achanges\x18\x01 \x03(\v2\x13.ringback.v1.ChangeR\achanges\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x81\x01\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xc5\x01\n" +
 	"\x18CreateConsoleLinkRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12+\n" +
 	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12\x1b\n" +
-	"\tread_only\x18\x03 \x01(\bR\breadOnly\"Z\n" +
+	"\tread_only\x18\x03 \x01(\bR\breadOnly\x12\x1d\n" +
+	"\n" +
+	"with_token\x18( \x01(\bR\twithToken\x12#\n" +
+	"\rfeature_flags\x18) \x03(\tR\ffeatureFlags\"p\n" +
 	"\vConsoleLink\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x129\n" +
 	"\n" +
-	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\x16\n" +
+	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x14\n" +
+	"\x05token\x18( \x01(\tR\x05token\"\x16\n" +
 	"\x14CreateSessionRequest\"Z\n" +
 	"\aSession\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\tR\x05token\x129\n" +
@@ -2231,10 +2433,11 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
 	"\vtenant_name\x18\x04 \x01(\tR\n" +
 	"tenantName\x12\x15\n" +
-	"\x06key_id\x18\x05 \x01(\tR\x05keyId2\x8d\x10\n" +
+	"\x06key_id\x18\x05 \x01(\tR\x05keyId2\xd4\x10\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
-	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +
+	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12E\n" +
+	"\fLookupTenant\x12 .ringback.v1.LookupTenantRequest\x1a\x13.ringback.v1.Tenant\x12P\n" +
 	"\vListTenants\x12\x1f.ringback.v1.ListTenantsRequest\x1a .ringback.v1.ListTenantsResponse\x12E\n" +
 	"\fUpdateTenant\x12 .ringback.v1.UpdateTenantRequest\x1a\x13.ringback.v1.Tenant\x12H\n" +
 	"\fDeleteTenant\x12 .ringback.v1.DeleteTenantRequest\x1a\x16.google.protobuf.Empty\x12<\n" +
@@ -2273,134 +2476,138 @@ func file_ringback_v1_admin_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_admin_proto_rawDescData
 }
 
-var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
 var file_ringback_v1_admin_proto_goTypes = []any{
 	(*CreateTenantRequest)(nil),      // 0: ringback.v1.CreateTenantRequest
 	(*GetTenantRequest)(nil),         // 1: ringback.v1.GetTenantRequest
-	(*ListTenantsRequest)(nil),       // 2: ringback.v1.ListTenantsRequest
-	(*ListTenantsResponse)(nil),      // 3: ringback.v1.ListTenantsResponse
-	(*UpdateTenantRequest)(nil),      // 4: ringback.v1.UpdateTenantRequest
-	(*DeleteTenantRequest)(nil),      // 5: ringback.v1.DeleteTenantRequest
-	(*CreateKeyRequest)(nil),         // 6: ringback.v1.CreateKeyRequest
-	(*ListKeysRequest)(nil),          // 7: ringback.v1.ListKeysRequest
-	(*ListKeysResponse)(nil),         // 8: ringback.v1.ListKeysResponse
-	(*DeleteKeyRequest)(nil),         // 9: ringback.v1.DeleteKeyRequest
-	(*CreateEndpointRequest)(nil),    // 10: ringback.v1.CreateEndpointRequest
-	(*GetEndpointRequest)(nil),       // 11: ringback.v1.GetEndpointRequest
-	(*ListEndpointsRequest)(nil),     // 12: ringback.v1.ListEndpointsRequest
-	(*ListEndpointsResponse)(nil),    // 13: ringback.v1.ListEndpointsResponse
-	(*UpdateEndpointRequest)(nil),    // 14: ringback.v1.UpdateEndpointRequest
-	(*DeleteEndpointRequest)(nil),    // 15: ringback.v1.DeleteEndpointRequest
-	(*PauseEndpointRequest)(nil),     // 16: ringback.v1.PauseEndpointRequest
-	(*ResumeEndpointRequest)(nil),    // 17: ringback.v1.ResumeEndpointRequest
-	(*RotateSecretRequest)(nil),      // 18: ringback.v1.RotateSecretRequest
-	(*TestEndpointRequest)(nil),      // 19: ringback.v1.TestEndpointRequest
-	(*TestEndpointResponse)(nil),     // 20: ringback.v1.TestEndpointResponse
-	(*PutEventTypeRequest)(nil),      // 21: ringback.v1.PutEventTypeRequest
-	(*GetEventTypeRequest)(nil),      // 22: ringback.v1.GetEventTypeRequest
-	(*ListEventTypesRequest)(nil),    // 23: ringback.v1.ListEventTypesRequest
-	(*ListEventTypesResponse)(nil),   // 24: ringback.v1.ListEventTypesResponse
-	(*DeleteEventTypeRequest)(nil),   // 25: ringback.v1.DeleteEventTypeRequest
-	(*CreateBackupRequest)(nil),      // 26: ringback.v1.CreateBackupRequest
-	(*BackupChunk)(nil),              // 27: ringback.v1.BackupChunk
-	(*ListChangesRequest)(nil),       // 28: ringback.v1.ListChangesRequest
-	(*ListChangesResponse)(nil),      // 29: ringback.v1.ListChangesResponse
-	(*CreateConsoleLinkRequest)(nil), // 30: ringback.v1.CreateConsoleLinkRequest
-	(*ConsoleLink)(nil),              // 31: ringback.v1.ConsoleLink
-	(*CreateSessionRequest)(nil),     // 32: ringback.v1.CreateSessionRequest
-	(*Session)(nil),                  // 33: ringback.v1.Session
-	(*DeleteSessionRequest)(nil),     // 34: ringback.v1.DeleteSessionRequest
-	(*GetCallerRequest)(nil),         // 35: ringback.v1.GetCallerRequest
-	(*Caller)(nil),                   // 36: ringback.v1.Caller
-	(*Tenant)(nil),                   // 37: ringback.v1.Tenant
-	(*fieldmaskpb.FieldMask)(nil),    // 38: google.protobuf.FieldMask
-	(*Key)(nil),                      // 39: ringback.v1.Key
-	(*Endpoint)(nil),                 // 40: ringback.v1.Endpoint
-	(*durationpb.Duration)(nil),      // 41: google.protobuf.Duration
-	(*EventType)(nil),                // 42: ringback.v1.EventType
-	(*Change)(nil),                   // 43: ringback.v1.Change
-	(*timestamppb.Timestamp)(nil),    // 44: google.protobuf.Timestamp
-	(Scope)(0),                       // 45: ringback.v1.Scope
-	(*emptypb.Empty)(nil),            // 46: google.protobuf.Empty
+	(*LookupTenantRequest)(nil),      // 2: ringback.v1.LookupTenantRequest
+	(*ListTenantsRequest)(nil),       // 3: ringback.v1.ListTenantsRequest
+	(*ListTenantsResponse)(nil),      // 4: ringback.v1.ListTenantsResponse
+	(*UpdateTenantRequest)(nil),      // 5: ringback.v1.UpdateTenantRequest
+	(*DeleteTenantRequest)(nil),      // 6: ringback.v1.DeleteTenantRequest
+	(*CreateKeyRequest)(nil),         // 7: ringback.v1.CreateKeyRequest
+	(*ListKeysRequest)(nil),          // 8: ringback.v1.ListKeysRequest
+	(*ListKeysResponse)(nil),         // 9: ringback.v1.ListKeysResponse
+	(*DeleteKeyRequest)(nil),         // 10: ringback.v1.DeleteKeyRequest
+	(*CreateEndpointRequest)(nil),    // 11: ringback.v1.CreateEndpointRequest
+	(*GetEndpointRequest)(nil),       // 12: ringback.v1.GetEndpointRequest
+	(*ListEndpointsRequest)(nil),     // 13: ringback.v1.ListEndpointsRequest
+	(*ListEndpointsResponse)(nil),    // 14: ringback.v1.ListEndpointsResponse
+	(*UpdateEndpointRequest)(nil),    // 15: ringback.v1.UpdateEndpointRequest
+	(*DeleteEndpointRequest)(nil),    // 16: ringback.v1.DeleteEndpointRequest
+	(*PauseEndpointRequest)(nil),     // 17: ringback.v1.PauseEndpointRequest
+	(*ResumeEndpointRequest)(nil),    // 18: ringback.v1.ResumeEndpointRequest
+	(*RotateSecretRequest)(nil),      // 19: ringback.v1.RotateSecretRequest
+	(*TestEndpointRequest)(nil),      // 20: ringback.v1.TestEndpointRequest
+	(*TestEndpointResponse)(nil),     // 21: ringback.v1.TestEndpointResponse
+	(*PutEventTypeRequest)(nil),      // 22: ringback.v1.PutEventTypeRequest
+	(*GetEventTypeRequest)(nil),      // 23: ringback.v1.GetEventTypeRequest
+	(*ListEventTypesRequest)(nil),    // 24: ringback.v1.ListEventTypesRequest
+	(*ListEventTypesResponse)(nil),   // 25: ringback.v1.ListEventTypesResponse
+	(*DeleteEventTypeRequest)(nil),   // 26: ringback.v1.DeleteEventTypeRequest
+	(*CreateBackupRequest)(nil),      // 27: ringback.v1.CreateBackupRequest
+	(*BackupChunk)(nil),              // 28: ringback.v1.BackupChunk
+	(*ListChangesRequest)(nil),       // 29: ringback.v1.ListChangesRequest
+	(*ListChangesResponse)(nil),      // 30: ringback.v1.ListChangesResponse
+	(*CreateConsoleLinkRequest)(nil), // 31: ringback.v1.CreateConsoleLinkRequest
+	(*ConsoleLink)(nil),              // 32: ringback.v1.ConsoleLink
+	(*CreateSessionRequest)(nil),     // 33: ringback.v1.CreateSessionRequest
+	(*Session)(nil),                  // 34: ringback.v1.Session
+	(*DeleteSessionRequest)(nil),     // 35: ringback.v1.DeleteSessionRequest
+	(*GetCallerRequest)(nil),         // 36: ringback.v1.GetCallerRequest
+	(*Caller)(nil),                   // 37: ringback.v1.Caller
+	(*Tenant)(nil),                   // 38: ringback.v1.Tenant
+	(*fieldmaskpb.FieldMask)(nil),    // 39: google.protobuf.FieldMask
+	(*Key)(nil),                      // 40: ringback.v1.Key
+	(*Endpoint)(nil),                 // 41: ringback.v1.Endpoint
+	(*durationpb.Duration)(nil),      // 42: google.protobuf.Duration
+	(*EventType)(nil),                // 43: ringback.v1.EventType
+	(*Change)(nil),                   // 44: ringback.v1.Change
+	(*timestamppb.Timestamp)(nil),    // 45: google.protobuf.Timestamp
+	(Scope)(0),                       // 46: ringback.v1.Scope
+	(*emptypb.Empty)(nil),            // 47: google.protobuf.Empty
 }
 var file_ringback_v1_admin_proto_depIdxs = []int32{
-	37, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	37, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
-	37, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	38, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
-	39, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
-	39, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
-	40, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	40, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
-	40, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	38, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
-	41, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
-	42, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
-	42, // 12: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
-	43, // 13: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
-	41, // 14: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
-	44, // 15: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
-	44, // 16: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
-	45, // 17: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
-	0,  // 18: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
-	1,  // 19: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
-	2,  // 20: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
-	4,  // 21: ringback.v1.AdminService.UpdateTenant:input_type -> ringback.v1.UpdateTenantRequest
-	5,  // 22: ringback.v1.AdminService.DeleteTenant:input_type -> ringback.v1.DeleteTenantRequest
-	6,  // 23: ringback.v1.AdminService.CreateKey:input_type -> ringback.v1.CreateKeyRequest
-	7,  // 24: ringback.v1.AdminService.ListKeys:input_type -> ringback.v1.ListKeysRequest
-	9,  // 25: ringback.v1.AdminService.DeleteKey:input_type -> ringback.v1.DeleteKeyRequest
-	10, // 26: ringback.v1.AdminService.CreateEndpoint:input_type -> ringback.v1.CreateEndpointRequest
-	11, // 27: ringback.v1.AdminService.GetEndpoint:input_type -> ringback.v1.GetEndpointRequest
-	12, // 28: ringback.v1.AdminService.ListEndpoints:input_type -> ringback.v1.ListEndpointsRequest
-	14, // 29: ringback.v1.AdminService.UpdateEndpoint:input_type -> ringback.v1.UpdateEndpointRequest
-	15, // 30: ringback.v1.AdminService.DeleteEndpoint:input_type -> ringback.v1.DeleteEndpointRequest
-	16, // 31: ringback.v1.AdminService.PauseEndpoint:input_type -> ringback.v1.PauseEndpointRequest
-	17, // 32: ringback.v1.AdminService.ResumeEndpoint:input_type -> ringback.v1.ResumeEndpointRequest
-	18, // 33: ringback.v1.AdminService.RotateSecret:input_type -> ringback.v1.RotateSecretRequest
-	19, // 34: ringback.v1.AdminService.TestEndpoint:input_type -> ringback.v1.TestEndpointRequest
-	21, // 35: ringback.v1.AdminService.PutEventType:input_type -> ringback.v1.PutEventTypeRequest
-	22, // 36: ringback.v1.AdminService.GetEventType:input_type -> ringback.v1.GetEventTypeRequest
-	23, // 37: ringback.v1.AdminService.ListEventTypes:input_type -> ringback.v1.ListEventTypesRequest
-	25, // 38: ringback.v1.AdminService.DeleteEventType:input_type -> ringback.v1.DeleteEventTypeRequest
-	28, // 39: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
-	26, // 40: ringback.v1.AdminService.CreateBackup:input_type -> ringback.v1.CreateBackupRequest
-	30, // 41: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
-	32, // 42: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
-	34, // 43: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
-	35, // 44: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
-	37, // 45: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
-	37, // 46: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
-	3,  // 47: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
-	37, // 48: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
-	46, // 49: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
-	39, // 50: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
-	8,  // 51: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
-	46, // 52: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
-	40, // 53: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
-	40, // 54: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
-	13, // 55: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
-	40, // 56: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
-	46, // 57: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
-	40, // 58: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
-	40, // 59: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
-	40, // 60: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
-	20, // 61: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
-	42, // 62: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
-	42, // 63: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
-	24, // 64: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
-	46, // 65: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
-	29, // 66: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
-	27, // 67: ringback.v1.AdminService.CreateBackup:output_type -> ringback.v1.BackupChunk
-	31, // 68: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
-	33, // 69: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
-	46, // 70: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
-	36, // 71: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
-	45, // [45:72] is the sub-list for method output_type
-	18, // [18:45] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	38, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	38, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
+	38, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	39, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
+	40, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
+	40, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
+	41, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	41, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
+	41, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	39, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
+	42, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
+	43, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
+	39, // 12: ringback.v1.PutEventTypeRequest.update_mask:type_name -> google.protobuf.FieldMask
+	43, // 13: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
+	44, // 14: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
+	42, // 15: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
+	45, // 16: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
+	45, // 17: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
+	46, // 18: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
+	0,  // 19: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
+	1,  // 20: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
+	2,  // 21: ringback.v1.AdminService.LookupTenant:input_type -> ringback.v1.LookupTenantRequest
+	3,  // 22: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
+	5,  // 23: ringback.v1.AdminService.UpdateTenant:input_type -> ringback.v1.UpdateTenantRequest
+	6,  // 24: ringback.v1.AdminService.DeleteTenant:input_type -> ringback.v1.DeleteTenantRequest
+	7,  // 25: ringback.v1.AdminService.CreateKey:input_type -> ringback.v1.CreateKeyRequest
+	8,  // 26: ringback.v1.AdminService.ListKeys:input_type -> ringback.v1.ListKeysRequest
+	10, // 27: ringback.v1.AdminService.DeleteKey:input_type -> ringback.v1.DeleteKeyRequest
+	11, // 28: ringback.v1.AdminService.CreateEndpoint:input_type -> ringback.v1.CreateEndpointRequest
+	12, // 29: ringback.v1.AdminService.GetEndpoint:input_type -> ringback.v1.GetEndpointRequest
+	13, // 30: ringback.v1.AdminService.ListEndpoints:input_type -> ringback.v1.ListEndpointsRequest
+	15, // 31: ringback.v1.AdminService.UpdateEndpoint:input_type -> ringback.v1.UpdateEndpointRequest
+	16, // 32: ringback.v1.AdminService.DeleteEndpoint:input_type -> ringback.v1.DeleteEndpointRequest
+	17, // 33: ringback.v1.AdminService.PauseEndpoint:input_type -> ringback.v1.PauseEndpointRequest
+	18, // 34: ringback.v1.AdminService.ResumeEndpoint:input_type -> ringback.v1.ResumeEndpointRequest
+	19, // 35: ringback.v1.AdminService.RotateSecret:input_type -> ringback.v1.RotateSecretRequest
+	20, // 36: ringback.v1.AdminService.TestEndpoint:input_type -> ringback.v1.TestEndpointRequest
+	22, // 37: ringback.v1.AdminService.PutEventType:input_type -> ringback.v1.PutEventTypeRequest
+	23, // 38: ringback.v1.AdminService.GetEventType:input_type -> ringback.v1.GetEventTypeRequest
+	24, // 39: ringback.v1.AdminService.ListEventTypes:input_type -> ringback.v1.ListEventTypesRequest
+	26, // 40: ringback.v1.AdminService.DeleteEventType:input_type -> ringback.v1.DeleteEventTypeRequest
+	29, // 41: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
+	27, // 42: ringback.v1.AdminService.CreateBackup:input_type -> ringback.v1.CreateBackupRequest
+	31, // 43: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
+	33, // 44: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
+	35, // 45: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
+	36, // 46: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
+	38, // 47: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
+	38, // 48: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
+	38, // 49: ringback.v1.AdminService.LookupTenant:output_type -> ringback.v1.Tenant
+	4,  // 50: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
+	38, // 51: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
+	47, // 52: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
+	40, // 53: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
+	9,  // 54: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
+	47, // 55: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
+	41, // 56: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
+	41, // 57: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
+	14, // 58: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
+	41, // 59: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
+	47, // 60: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
+	41, // 61: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
+	41, // 62: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
+	41, // 63: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
+	21, // 64: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
+	43, // 65: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
+	43, // 66: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
+	25, // 67: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
+	47, // 68: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
+	30, // 69: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
+	28, // 70: ringback.v1.AdminService.CreateBackup:output_type -> ringback.v1.BackupChunk
+	32, // 71: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
+	34, // 72: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
+	47, // 73: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
+	37, // 74: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
+	47, // [47:75] is the sub-list for method output_type
+	19, // [19:47] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_admin_proto_init() }
@@ -2417,7 +2624,7 @@ func file_ringback_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_admin_proto_rawDesc), len(file_ringback_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   37,
+			NumMessages:   38,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -22,6 +22,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	AdminService_CreateTenant_FullMethodName      = "/ringback.v1.AdminService/CreateTenant"
 	AdminService_GetTenant_FullMethodName         = "/ringback.v1.AdminService/GetTenant"
+	AdminService_LookupTenant_FullMethodName      = "/ringback.v1.AdminService/LookupTenant"
 	AdminService_ListTenants_FullMethodName       = "/ringback.v1.AdminService/ListTenants"
 	AdminService_UpdateTenant_FullMethodName      = "/ringback.v1.AdminService/UpdateTenant"
 	AdminService_DeleteTenant_FullMethodName      = "/ringback.v1.AdminService/DeleteTenant"
@@ -59,9 +60,12 @@ type AdminServiceClient interface {
 	CreateTenant(ctx context.Context, in *CreateTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
 	// GetTenant reads a tenant. Needs the admin key.
 	GetTenant(ctx context.Context, in *GetTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
+	// LookupTenant finds a tenant by its id or alias. A tenant's key finds only its own tenant. Only the admin sees the
+	// quotas, and `metadata` and `annotations` need `read`. Needs any key or session.
+	LookupTenant(ctx context.Context, in *LookupTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
 	// ListTenants lists the tenants by id. Needs the admin key.
 	ListTenants(ctx context.Context, in *ListTenantsRequest, opts ...grpc.CallOption) (*ListTenantsResponse, error)
-	// UpdateTenant changes a tenant's name or quota. Needs the admin key.
+	// UpdateTenant changes a tenant's settings. Needs the admin key.
 	UpdateTenant(ctx context.Context, in *UpdateTenantRequest, opts ...grpc.CallOption) (*Tenant, error)
 	// DeleteTenant erases a tenant with its keys, endpoints, events and history. Needs the admin key.
 	DeleteTenant(ctx context.Context, in *DeleteTenantRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
@@ -133,6 +137,16 @@ func (c *adminServiceClient) GetTenant(ctx context.Context, in *GetTenantRequest
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Tenant)
 	err := c.cc.Invoke(ctx, AdminService_GetTenant_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminServiceClient) LookupTenant(ctx context.Context, in *LookupTenantRequest, opts ...grpc.CallOption) (*Tenant, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Tenant)
+	err := c.cc.Invoke(ctx, AdminService_LookupTenant_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -408,9 +422,12 @@ type AdminServiceServer interface {
 	CreateTenant(context.Context, *CreateTenantRequest) (*Tenant, error)
 	// GetTenant reads a tenant. Needs the admin key.
 	GetTenant(context.Context, *GetTenantRequest) (*Tenant, error)
+	// LookupTenant finds a tenant by its id or alias. A tenant's key finds only its own tenant. Only the admin sees the
+	// quotas, and `metadata` and `annotations` need `read`. Needs any key or session.
+	LookupTenant(context.Context, *LookupTenantRequest) (*Tenant, error)
 	// ListTenants lists the tenants by id. Needs the admin key.
 	ListTenants(context.Context, *ListTenantsRequest) (*ListTenantsResponse, error)
-	// UpdateTenant changes a tenant's name or quota. Needs the admin key.
+	// UpdateTenant changes a tenant's settings. Needs the admin key.
 	UpdateTenant(context.Context, *UpdateTenantRequest) (*Tenant, error)
 	// DeleteTenant erases a tenant with its keys, endpoints, events and history. Needs the admin key.
 	DeleteTenant(context.Context, *DeleteTenantRequest) (*emptypb.Empty, error)
@@ -473,6 +490,9 @@ func (UnimplementedAdminServiceServer) CreateTenant(context.Context, *CreateTena
 }
 func (UnimplementedAdminServiceServer) GetTenant(context.Context, *GetTenantRequest) (*Tenant, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTenant not implemented")
+}
+func (UnimplementedAdminServiceServer) LookupTenant(context.Context, *LookupTenantRequest) (*Tenant, error) {
+	return nil, status.Error(codes.Unimplemented, "method LookupTenant not implemented")
 }
 func (UnimplementedAdminServiceServer) ListTenants(context.Context, *ListTenantsRequest) (*ListTenantsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListTenants not implemented")
@@ -602,6 +622,24 @@ func _AdminService_GetTenant_Handler(srv interface{}, ctx context.Context, dec f
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(AdminServiceServer).GetTenant(ctx, req.(*GetTenantRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _AdminService_LookupTenant_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(LookupTenantRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).LookupTenant(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_LookupTenant_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).LookupTenant(ctx, req.(*LookupTenantRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -1063,6 +1101,10 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetTenant",
 			Handler:    _AdminService_GetTenant_Handler,
+		},
+		{
+			MethodName: "LookupTenant",
+			Handler:    _AdminService_LookupTenant_Handler,
 		},
 		{
 			MethodName: "ListTenants",

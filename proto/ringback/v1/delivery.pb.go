@@ -37,7 +37,8 @@ const (
 	DeliveryState_DELIVERY_STATE_SHELVED DeliveryState = 3
 	// Attempts or time ran out.
 	DeliveryState_DELIVERY_STATE_EXPIRED DeliveryState = 4
-	// CancelDelivery was called, the endpoint was deleted, the payload was erased, or handling it caused a panic.
+	// CancelDelivery was called, the endpoint was deleted, the payload was erased, or handling it caused a panic. With
+	// the `svix` profile, also: the endpoint was paused or disabled.
 	DeliveryState_DELIVERY_STATE_CANCELLED DeliveryState = 5
 	// A newer delivery replaced it.
 	DeliveryState_DELIVERY_STATE_COALESCED DeliveryState = 6
@@ -438,9 +439,17 @@ type Attempt struct {
 	// The response headers of a failed attempt: at most 2 KiB, with cookies and credentials masked.
 	ResponseHeaders map[string]string `protobuf:"bytes,10,rep,name=response_headers,json=responseHeaders,proto3" json:"response_headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// The delivery that the attempt belongs to.
-	DeliveryId    string `protobuf:"bytes,11,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	DeliveryId string `protobuf:"bytes,11,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
+	// `att_` and 26 characters that sort by the time at which it began.
+	Id string `protobuf:"bytes,40,opt,name=id,proto3" json:"id,omitempty"`
+	// The delivery's event.
+	EventId string `protobuf:"bytes,41,opt,name=event_id,json=eventId,proto3" json:"event_id,omitempty"`
+	// The delivery's endpoint.
+	EndpointId string `protobuf:"bytes,42,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	// DeleteResponse has erased the response's body and headers.
+	ResponseErased bool `protobuf:"varint,43,opt,name=response_erased,json=responseErased,proto3" json:"response_erased,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Attempt) Reset() {
@@ -550,6 +559,34 @@ func (x *Attempt) GetDeliveryId() string {
 	return ""
 }
 
+func (x *Attempt) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Attempt) GetEventId() string {
+	if x != nil {
+		return x.EventId
+	}
+	return ""
+}
+
+func (x *Attempt) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
+}
+
+func (x *Attempt) GetResponseErased() bool {
+	if x != nil {
+		return x.ResponseErased
+	}
+	return false
+}
+
 // AttemptError is why an attempt got no response.
 type AttemptError struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -628,7 +665,7 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\x0ecoalesced_into\x18\f \x01(\tR\rcoalescedInto\x12!\n" +
 	"\fstate_reason\x18\r \x01(\tR\vstateReason\x12\x12\n" +
 	"\x04test\x18\x0e \x01(\bR\x04test\x12\x1b\n" +
-	"\treplay_of\x18\x0f \x01(\tR\breplayOf\"\xa5\x04\n" +
+	"\treplay_of\x18\x0f \x01(\tR\breplayOf\"\x9a\x05\n" +
 	"\aAttempt\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x05R\x06number\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x129\n" +
@@ -644,7 +681,12 @@ const file_ringback_v1_delivery_proto_rawDesc = "" +
 	"\x10response_headers\x18\n" +
 	" \x03(\v2).ringback.v1.Attempt.ResponseHeadersEntryR\x0fresponseHeaders\x12\x1f\n" +
 	"\vdelivery_id\x18\v \x01(\tR\n" +
-	"deliveryId\x1aB\n" +
+	"deliveryId\x12\x0e\n" +
+	"\x02id\x18( \x01(\tR\x02id\x12\x19\n" +
+	"\bevent_id\x18) \x01(\tR\aeventId\x12\x1f\n" +
+	"\vendpoint_id\x18* \x01(\tR\n" +
+	"endpointId\x12'\n" +
+	"\x0fresponse_erased\x18+ \x01(\bR\x0eresponseErased\x1aB\n" +
 	"\x14ResponseHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"T\n" +

@@ -39,6 +39,8 @@ const (
 	Profile_PROFILE_ORCID Profile = 4
 	// GOV.UK Notify's callbacks.
 	Profile_PROFILE_NOTIFY Profile = 5
+	// Svix's webhooks.
+	Profile_PROFILE_SVIX Profile = 6
 )
 
 // Enum value maps for Profile.
@@ -50,6 +52,7 @@ var (
 		3: "PROFILE_CROSSREF",
 		4: "PROFILE_ORCID",
 		5: "PROFILE_NOTIFY",
+		6: "PROFILE_SVIX",
 	}
 	Profile_value = map[string]int32{
 		"PROFILE_UNSPECIFIED": 0,
@@ -58,6 +61,7 @@ var (
 		"PROFILE_CROSSREF":    3,
 		"PROFILE_ORCID":       4,
 		"PROFILE_NOTIFY":      5,
+		"PROFILE_SVIX":        6,
 	}
 )
 
@@ -96,9 +100,9 @@ const (
 	EndpointState_ENDPOINT_STATE_UNSPECIFIED EndpointState = 0
 	// Requests are sent.
 	EndpointState_ENDPOINT_STATE_ACTIVE EndpointState = 1
-	// Paused by PauseEndpoint. Its deliveries are held.
+	// Paused by PauseEndpoint. Its deliveries are held or, with the `svix` profile, cancelled.
 	EndpointState_ENDPOINT_STATE_PAUSED EndpointState = 2
-	// Disabled by Ringback after failures. Its deliveries are held.
+	// Disabled by Ringback after failures. Its deliveries are treated as when it is paused.
 	EndpointState_ENDPOINT_STATE_DISABLED EndpointState = 3
 )
 
@@ -309,7 +313,14 @@ type Endpoint struct {
 	// Output only. Sentences about settings that are valid but probably a mistake.
 	Warnings []string `protobuf:"bytes,24,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// An additional signature, for a receiver that already verifies another scheme. The profile's own is still sent.
-	Signature     *Signature `protobuf:"bytes,27,opt,name=signature,proto3" json:"signature,omitempty"`
+	Signature *Signature `protobuf:"bytes,27,opt,name=signature,proto3" json:"signature,omitempty"`
+	// A second name, of up to 256 bytes, that can be changed or cleared. It is unique among the ids and aliases of
+	// the tenant's endpoints. GetEndpoint finds an endpoint by it.
+	Alias string `protobuf:"bytes,40,opt,name=alias,proto3" json:"alias,omitempty"`
+	// Names and values for the producer's own use, up to 4 KiB in all. They are never sent to the receiver.
+	Metadata map[string]string `protobuf:"bytes,41,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Names and values that tools keep for themselves, up to 4 KiB in all. The Svix-compatible API uses `svix/…`.
+	Annotations   map[string]string `protobuf:"bytes,42,rep,name=annotations,proto3" json:"annotations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -515,6 +526,27 @@ func (x *Endpoint) GetWarnings() []string {
 func (x *Endpoint) GetSignature() *Signature {
 	if x != nil {
 		return x.Signature
+	}
+	return nil
+}
+
+func (x *Endpoint) GetAlias() string {
+	if x != nil {
+		return x.Alias
+	}
+	return ""
+}
+
+func (x *Endpoint) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *Endpoint) GetAnnotations() map[string]string {
+	if x != nil {
+		return x.Annotations
 	}
 	return nil
 }
@@ -1076,7 +1108,8 @@ var File_ringback_v1_endpoint_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xca\b\n" +
+	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe8\n" +
+	"\n" +
 	"\bEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -1109,8 +1142,17 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x12M\n" +
 	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x12\x1a\n" +
 	"\bwarnings\x18\x18 \x03(\tR\bwarnings\x124\n" +
-	"\tsignature\x18\x1b \x01(\v2\x16.ringback.v1.SignatureR\tsignature\x1a:\n" +
+	"\tsignature\x18\x1b \x01(\v2\x16.ringback.v1.SignatureR\tsignature\x12\x14\n" +
+	"\x05alias\x18( \x01(\tR\x05alias\x12?\n" +
+	"\bmetadata\x18) \x03(\v2#.ringback.v1.Endpoint.MetadataEntryR\bmetadata\x12H\n" +
+	"\vannotations\x18* \x03(\v2&.ringback.v1.Endpoint.AnnotationsEntryR\vannotations\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a>\n" +
+	"\x10AnnotationsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbf\x01\n" +
 	"\x04Auth\x12\x18\n" +
@@ -1159,14 +1201,15 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\x0e_max_in_flightB\x12\n" +
 	"\x10_rate_per_secondB\n" +
 	"\n" +
-	"\b_ordered*\x86\x01\n" +
+	"\b_ordered*\x98\x01\n" +
 	"\aProfile\x12\x17\n" +
 	"\x13PROFILE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10PROFILE_STANDARD\x10\x01\x12\x0f\n" +
 	"\vPROFILE_DPS\x10\x02\x12\x14\n" +
 	"\x10PROFILE_CROSSREF\x10\x03\x12\x11\n" +
 	"\rPROFILE_ORCID\x10\x04\x12\x12\n" +
-	"\x0ePROFILE_NOTIFY\x10\x05*\x82\x01\n" +
+	"\x0ePROFILE_NOTIFY\x10\x05\x12\x10\n" +
+	"\fPROFILE_SVIX\x10\x06*\x82\x01\n" +
 	"\rEndpointState\x12\x1e\n" +
 	"\x1aENDPOINT_STATE_UNSPECIFIED\x10\x00\x12\x19\n" +
 	"\x15ENDPOINT_STATE_ACTIVE\x10\x01\x12\x19\n" +
@@ -1195,7 +1238,7 @@ func file_ringback_v1_endpoint_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_v1_endpoint_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_ringback_v1_endpoint_proto_goTypes = []any{
 	(Profile)(0),                  // 0: ringback.v1.Profile
 	(EndpointState)(0),            // 1: ringback.v1.EndpointState
@@ -1209,8 +1252,10 @@ var file_ringback_v1_endpoint_proto_goTypes = []any{
 	(*Signature)(nil),             // 9: ringback.v1.Signature
 	(*Policy)(nil),                // 10: ringback.v1.Policy
 	nil,                           // 11: ringback.v1.Endpoint.HeadersEntry
-	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 13: google.protobuf.Duration
+	nil,                           // 12: ringback.v1.Endpoint.MetadataEntry
+	nil,                           // 13: ringback.v1.Endpoint.AnnotationsEntry
+	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 15: google.protobuf.Duration
 }
 var file_ringback_v1_endpoint_proto_depIdxs = []int32{
 	0,  // 0: ringback.v1.Endpoint.profile:type_name -> ringback.v1.Profile
@@ -1219,25 +1264,27 @@ var file_ringback_v1_endpoint_proto_depIdxs = []int32{
 	1,  // 3: ringback.v1.Endpoint.state:type_name -> ringback.v1.EndpointState
 	10, // 4: ringback.v1.Endpoint.policy:type_name -> ringback.v1.Policy
 	10, // 5: ringback.v1.Endpoint.effective_policy:type_name -> ringback.v1.Policy
-	12, // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
-	12, // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
-	12, // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
+	14, // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
+	14, // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
+	14, // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
 	8,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
 	9,  // 10: ringback.v1.Endpoint.signature:type_name -> ringback.v1.Signature
-	6,  // 11: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
-	7,  // 12: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
-	8,  // 13: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
-	2,  // 14: ringback.v1.Signature.algorithm:type_name -> ringback.v1.SignatureAlgorithm
-	3,  // 15: ringback.v1.Signature.encoding:type_name -> ringback.v1.SignatureEncoding
-	13, // 16: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
-	13, // 17: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
-	13, // 18: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
-	13, // 19: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	12, // 11: ringback.v1.Endpoint.metadata:type_name -> ringback.v1.Endpoint.MetadataEntry
+	13, // 12: ringback.v1.Endpoint.annotations:type_name -> ringback.v1.Endpoint.AnnotationsEntry
+	6,  // 13: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
+	7,  // 14: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
+	8,  // 15: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
+	2,  // 16: ringback.v1.Signature.algorithm:type_name -> ringback.v1.SignatureAlgorithm
+	3,  // 17: ringback.v1.Signature.encoding:type_name -> ringback.v1.SignatureEncoding
+	15, // 18: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
+	15, // 19: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
+	15, // 20: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
+	15, // 21: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_endpoint_proto_init() }
@@ -1258,7 +1305,7 @@ func file_ringback_v1_endpoint_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_endpoint_proto_rawDesc), len(file_ringback_v1_endpoint_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

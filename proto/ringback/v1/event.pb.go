@@ -63,9 +63,12 @@ type Event struct {
 	// Output only. Whether it was made by TestEndpoint.
 	Test bool `protobuf:"varint,18,opt,name=test,proto3" json:"test,omitempty"`
 	// Output only. The endpoints that did not get the event because their filter failed to evaluate.
-	FilterErrors  []*FilterError `protobuf:"bytes,19,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	FilterErrors []*FilterError `protobuf:"bytes,19,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
+	// Input only. Reject the event with ALREADY_EXISTS if its `reference` is that of an event which the tenant still has.
+	// The `idempotency_key` then identifies a repeated call only among the calls with this reference.
+	UniqueReference bool `protobuf:"varint,40,opt,name=unique_reference,json=uniqueReference,proto3" json:"unique_reference,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Event) Reset() {
@@ -231,6 +234,13 @@ func (x *Event) GetFilterErrors() []*FilterError {
 	return nil
 }
 
+func (x *Event) GetUniqueReference() bool {
+	if x != nil {
+		return x.UniqueReference
+	}
+	return false
+}
+
 // A FilterError says that an endpoint's filter failed to evaluate for an event.
 type FilterError struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -305,7 +315,19 @@ type EventType struct {
 	// A JSON Schema that bodies must fit. It may refer to nothing outside itself.
 	Schema *structpb.Struct `protobuf:"bytes,3,opt,name=schema,proto3" json:"schema,omitempty"`
 	// A body that fits the schema.
-	Example       *structpb.Value `protobuf:"bytes,4,opt,name=example,proto3" json:"example,omitempty"`
+	Example *structpb.Value `protobuf:"bytes,4,opt,name=example,proto3" json:"example,omitempty"`
+	// The type is no longer offered. Lists leave it out by default. Its events can still be published.
+	Archived bool `protobuf:"varint,5,opt,name=archived,proto3" json:"archived,omitempty"`
+	// The type is still offered, but should not be chosen any more.
+	Deprecated bool `protobuf:"varint,6,opt,name=deprecated,proto3" json:"deprecated,omitempty"`
+	// If the list is not empty, a tenant's console session sees the type only if its link had one of these flags.
+	FeatureFlags []string `protobuf:"bytes,7,rep,name=feature_flags,json=featureFlags,proto3" json:"feature_flags,omitempty"`
+	// JSON Schemas by version, as documentation. Each must be valid, as draft 7 by default. Bodies need not fit them.
+	SchemaVersions *structpb.Struct `protobuf:"bytes,8,opt,name=schema_versions,json=schemaVersions,proto3" json:"schema_versions,omitempty"`
+	// Output only. When it was created. It is not set for a type that the first release created.
+	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// Output only. When it was last saved.
+	UpdatedAt     *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=updated_at,json=updatedAt,proto3" json:"updated_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -368,11 +390,53 @@ func (x *EventType) GetExample() *structpb.Value {
 	return nil
 }
 
+func (x *EventType) GetArchived() bool {
+	if x != nil {
+		return x.Archived
+	}
+	return false
+}
+
+func (x *EventType) GetDeprecated() bool {
+	if x != nil {
+		return x.Deprecated
+	}
+	return false
+}
+
+func (x *EventType) GetFeatureFlags() []string {
+	if x != nil {
+		return x.FeatureFlags
+	}
+	return nil
+}
+
+func (x *EventType) GetSchemaVersions() *structpb.Struct {
+	if x != nil {
+		return x.SchemaVersions
+	}
+	return nil
+}
+
+func (x *EventType) GetCreatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return nil
+}
+
+func (x *EventType) GetUpdatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.UpdatedAt
+	}
+	return nil
+}
+
 var File_ringback_v1_event_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb7\x05\n" +
+	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe2\x05\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
@@ -397,17 +461,29 @@ const file_ringback_v1_event_proto_rawDesc = "" +
 	"\x04size\x18\x10 \x01(\x03R\x04size\x127\n" +
 	"\terased_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\berasedAt\x12\x12\n" +
 	"\x04test\x18\x12 \x01(\bR\x04test\x12=\n" +
-	"\rfilter_errors\x18\x13 \x03(\v2\x18.ringback.v1.FilterErrorR\ffilterErrors\"e\n" +
+	"\rfilter_errors\x18\x13 \x03(\v2\x18.ringback.v1.FilterErrorR\ffilterErrors\x12)\n" +
+	"\x10unique_reference\x18( \x01(\bR\x0funiqueReference\"e\n" +
 	"\vFilterError\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x1b\n" +
-	"\ttenant_id\x18\x03 \x01(\tR\btenantId\"\xa4\x01\n" +
+	"\ttenant_id\x18\x03 \x01(\tR\btenantId\"\xbd\x03\n" +
 	"\tEventType\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12 \n" +
 	"\vdescription\x18\x02 \x01(\tR\vdescription\x12/\n" +
 	"\x06schema\x18\x03 \x01(\v2\x17.google.protobuf.StructR\x06schema\x120\n" +
-	"\aexample\x18\x04 \x01(\v2\x16.google.protobuf.ValueR\aexampleB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\aexample\x18\x04 \x01(\v2\x16.google.protobuf.ValueR\aexample\x12\x1a\n" +
+	"\barchived\x18\x05 \x01(\bR\barchived\x12\x1e\n" +
+	"\n" +
+	"deprecated\x18\x06 \x01(\bR\n" +
+	"deprecated\x12#\n" +
+	"\rfeature_flags\x18\a \x03(\tR\ffeatureFlags\x12@\n" +
+	"\x0fschema_versions\x18\b \x01(\v2\x17.google.protobuf.StructR\x0eschemaVersions\x129\n" +
+	"\n" +
+	"created_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
+	"\n" +
+	"updated_at\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAtB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_event_proto_rawDescOnce sync.Once
@@ -431,18 +507,21 @@ var file_ringback_v1_event_proto_goTypes = []any{
 	(*structpb.Value)(nil),        // 5: google.protobuf.Value
 }
 var file_ringback_v1_event_proto_depIdxs = []int32{
-	3, // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
-	3, // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
-	3, // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
-	3, // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
-	1, // 4: ringback.v1.Event.filter_errors:type_name -> ringback.v1.FilterError
-	4, // 5: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
-	5, // 6: ringback.v1.EventType.example:type_name -> google.protobuf.Value
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	3,  // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
+	3,  // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
+	3,  // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
+	3,  // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
+	1,  // 4: ringback.v1.Event.filter_errors:type_name -> ringback.v1.FilterError
+	4,  // 5: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
+	5,  // 6: ringback.v1.EventType.example:type_name -> google.protobuf.Value
+	4,  // 7: ringback.v1.EventType.schema_versions:type_name -> google.protobuf.Struct
+	3,  // 8: ringback.v1.EventType.created_at:type_name -> google.protobuf.Timestamp
+	3,  // 9: ringback.v1.EventType.updated_at:type_name -> google.protobuf.Timestamp
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_event_proto_init() }

@@ -29,9 +29,13 @@ type PublishRequest struct {
 	// The tenant, or `-` to broadcast.
 	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	// The event.
-	Event         *Event `protobuf:"bytes,2,opt,name=event,proto3" json:"event,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Event *Event `protobuf:"bytes,2,opt,name=event,proto3" json:"event,omitempty"`
+	// The event's `idempotency_key` is private to the caller's key. It is stored as a digest.
+	PrivateIdempotencyKey bool `protobuf:"varint,40,opt,name=private_idempotency_key,json=privateIdempotencyKey,proto3" json:"private_idempotency_key,omitempty"`
+	// A repeated `idempotency_key` gets the first response even if the type or the body differs.
+	IgnoreChangedBody bool `protobuf:"varint,41,opt,name=ignore_changed_body,json=ignoreChangedBody,proto3" json:"ignore_changed_body,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *PublishRequest) Reset() {
@@ -76,6 +80,20 @@ func (x *PublishRequest) GetEvent() *Event {
 		return x.Event
 	}
 	return nil
+}
+
+func (x *PublishRequest) GetPrivateIdempotencyKey() bool {
+	if x != nil {
+		return x.PrivateIdempotencyKey
+	}
+	return false
+}
+
+func (x *PublishRequest) GetIgnoreChangedBody() bool {
+	if x != nil {
+		return x.IgnoreChangedBody
+	}
+	return false
 }
 
 // PublishResponse says what was stored.
@@ -545,6 +563,116 @@ func (x *RetryDeliveryRequest) GetId() string {
 	return ""
 }
 
+// ResendEventRequest identifies an event and an endpoint.
+type ResendEventRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The event.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// The endpoint, which need not have matched the event.
+	EndpointId    string `protobuf:"bytes,3,opt,name=endpoint_id,json=endpointId,proto3" json:"endpoint_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResendEventRequest) Reset() {
+	*x = ResendEventRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResendEventRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResendEventRequest) ProtoMessage() {}
+
+func (x *ResendEventRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResendEventRequest.ProtoReflect.Descriptor instead.
+func (*ResendEventRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ResendEventRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *ResendEventRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *ResendEventRequest) GetEndpointId() string {
+	if x != nil {
+		return x.EndpointId
+	}
+	return ""
+}
+
+// ResendEventResponse identifies what is being sent.
+type ResendEventResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The delivery that gets the attempt.
+	DeliveryId    string `protobuf:"bytes,1,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResendEventResponse) Reset() {
+	*x = ResendEventResponse{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResendEventResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResendEventResponse) ProtoMessage() {}
+
+func (x *ResendEventResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResendEventResponse.ProtoReflect.Descriptor instead.
+func (*ResendEventResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ResendEventResponse) GetDeliveryId() string {
+	if x != nil {
+		return x.DeliveryId
+	}
+	return ""
+}
+
 // CancelDeliveryRequest identifies a delivery.
 type CancelDeliveryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -558,7 +686,7 @@ type CancelDeliveryRequest struct {
 
 func (x *CancelDeliveryRequest) Reset() {
 	*x = CancelDeliveryRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[9]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -570,7 +698,7 @@ func (x *CancelDeliveryRequest) String() string {
 func (*CancelDeliveryRequest) ProtoMessage() {}
 
 func (x *CancelDeliveryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[9]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -583,7 +711,7 @@ func (x *CancelDeliveryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelDeliveryRequest.ProtoReflect.Descriptor instead.
 func (*CancelDeliveryRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{9}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *CancelDeliveryRequest) GetTenantId() string {
@@ -617,7 +745,7 @@ type CancelUnsubscribedRequest struct {
 
 func (x *CancelUnsubscribedRequest) Reset() {
 	*x = CancelUnsubscribedRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -629,7 +757,7 @@ func (x *CancelUnsubscribedRequest) String() string {
 func (*CancelUnsubscribedRequest) ProtoMessage() {}
 
 func (x *CancelUnsubscribedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[10]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -642,7 +770,7 @@ func (x *CancelUnsubscribedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelUnsubscribedRequest.ProtoReflect.Descriptor instead.
 func (*CancelUnsubscribedRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{10}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CancelUnsubscribedRequest) GetTenantId() string {
@@ -686,7 +814,7 @@ type CancelUnsubscribedResponse struct {
 
 func (x *CancelUnsubscribedResponse) Reset() {
 	*x = CancelUnsubscribedResponse{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -698,7 +826,7 @@ func (x *CancelUnsubscribedResponse) String() string {
 func (*CancelUnsubscribedResponse) ProtoMessage() {}
 
 func (x *CancelUnsubscribedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[11]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -711,7 +839,7 @@ func (x *CancelUnsubscribedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelUnsubscribedResponse.ProtoReflect.Descriptor instead.
 func (*CancelUnsubscribedResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{11}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CancelUnsubscribedResponse) GetCancelled() int32 {
@@ -747,7 +875,7 @@ type ReplayDeliveriesRequest struct {
 
 func (x *ReplayDeliveriesRequest) Reset() {
 	*x = ReplayDeliveriesRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -759,7 +887,7 @@ func (x *ReplayDeliveriesRequest) String() string {
 func (*ReplayDeliveriesRequest) ProtoMessage() {}
 
 func (x *ReplayDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[12]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -772,7 +900,7 @@ func (x *ReplayDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplayDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*ReplayDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{12}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ReplayDeliveriesRequest) GetTenantId() string {
@@ -823,7 +951,7 @@ type GetReplayRequest struct {
 
 func (x *GetReplayRequest) Reset() {
 	*x = GetReplayRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -835,7 +963,7 @@ func (x *GetReplayRequest) String() string {
 func (*GetReplayRequest) ProtoMessage() {}
 
 func (x *GetReplayRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[13]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -848,7 +976,7 @@ func (x *GetReplayRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetReplayRequest.ProtoReflect.Descriptor instead.
 func (*GetReplayRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{13}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GetReplayRequest) GetTenantId() string {
@@ -897,7 +1025,7 @@ type Replay struct {
 
 func (x *Replay) Reset() {
 	*x = Replay{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -909,7 +1037,7 @@ func (x *Replay) String() string {
 func (*Replay) ProtoMessage() {}
 
 func (x *Replay) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[14]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -922,7 +1050,7 @@ func (x *Replay) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replay.ProtoReflect.Descriptor instead.
 func (*Replay) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{14}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Replay) GetId() string {
@@ -1023,7 +1151,7 @@ type RecoverDeliveriesRequest struct {
 
 func (x *RecoverDeliveriesRequest) Reset() {
 	*x = RecoverDeliveriesRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1035,7 +1163,7 @@ func (x *RecoverDeliveriesRequest) String() string {
 func (*RecoverDeliveriesRequest) ProtoMessage() {}
 
 func (x *RecoverDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[15]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1048,7 +1176,7 @@ func (x *RecoverDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*RecoverDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{15}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RecoverDeliveriesRequest) GetTenantId() string {
@@ -1106,7 +1234,7 @@ type GetRecoveryRequest struct {
 
 func (x *GetRecoveryRequest) Reset() {
 	*x = GetRecoveryRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1118,7 +1246,7 @@ func (x *GetRecoveryRequest) String() string {
 func (*GetRecoveryRequest) ProtoMessage() {}
 
 func (x *GetRecoveryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[16]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1131,7 +1259,7 @@ func (x *GetRecoveryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetRecoveryRequest.ProtoReflect.Descriptor instead.
 func (*GetRecoveryRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{16}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *GetRecoveryRequest) GetTenantId() string {
@@ -1180,7 +1308,7 @@ type Recovery struct {
 
 func (x *Recovery) Reset() {
 	*x = Recovery{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1192,7 +1320,7 @@ func (x *Recovery) String() string {
 func (*Recovery) ProtoMessage() {}
 
 func (x *Recovery) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[17]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1205,7 +1333,7 @@ func (x *Recovery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
 func (*Recovery) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{17}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Recovery) GetId() string {
@@ -1298,7 +1426,7 @@ type DeletePayloadRequest struct {
 
 func (x *DeletePayloadRequest) Reset() {
 	*x = DeletePayloadRequest{}
-	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1310,7 +1438,7 @@ func (x *DeletePayloadRequest) String() string {
 func (*DeletePayloadRequest) ProtoMessage() {}
 
 func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_ingest_proto_msgTypes[18]
+	mi := &file_ringback_v1_ingest_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1323,7 +1451,7 @@ func (x *DeletePayloadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePayloadRequest.ProtoReflect.Descriptor instead.
 func (*DeletePayloadRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{18}
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *DeletePayloadRequest) GetTenantId() string {
@@ -1340,14 +1468,80 @@ func (x *DeletePayloadRequest) GetId() string {
 	return ""
 }
 
+// DeleteResponseRequest identifies an attempt.
+type DeleteResponseRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The delivery.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// The attempt.
+	AttemptId     string `protobuf:"bytes,3,opt,name=attempt_id,json=attemptId,proto3" json:"attempt_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteResponseRequest) Reset() {
+	*x = DeleteResponseRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteResponseRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteResponseRequest) ProtoMessage() {}
+
+func (x *DeleteResponseRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteResponseRequest.ProtoReflect.Descriptor instead.
+func (*DeleteResponseRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *DeleteResponseRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *DeleteResponseRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *DeleteResponseRequest) GetAttemptId() string {
+	if x != nil {
+		return x.AttemptId
+	}
+	return ""
+}
+
 var File_ringback_v1_ingest_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\n" +
-	"\x18ringback/v1/ingest.proto\x12\vringback.v1\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"W\n" +
+	"\x18ringback/v1/ingest.proto\x12\vringback.v1\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\xbf\x01\n" +
 	"\x0ePublishRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12(\n" +
-	"\x05event\x18\x02 \x01(\v2\x12.ringback.v1.EventR\x05event\"b\n" +
+	"\x05event\x18\x02 \x01(\v2\x12.ringback.v1.EventR\x05event\x126\n" +
+	"\x17private_idempotency_key\x18( \x01(\bR\x15privateIdempotencyKey\x12.\n" +
+	"\x13ignore_changed_body\x18) \x01(\bR\x11ignoreChangedBody\"b\n" +
 	"\x0fPublishResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12!\n" +
 	"\fdelivery_ids\x18\x02 \x03(\tR\vdeliveryIds\x12\x1c\n" +
@@ -1375,7 +1569,15 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\"C\n" +
 	"\x14RetryDeliveryRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"D\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"b\n" +
+	"\x12ResendEventRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1f\n" +
+	"\vendpoint_id\x18\x03 \x01(\tR\n" +
+	"endpointId\"6\n" +
+	"\x13ResendEventResponse\x12\x1f\n" +
+	"\vdelivery_id\x18\x01 \x01(\tR\n" +
+	"deliveryId\"D\n" +
 	"\x15CancelDeliveryRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\"\x80\x01\n" +
@@ -1438,19 +1640,26 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\x04done\x18\v \x01(\bR\x04done\"C\n" +
 	"\x14DeletePayloadRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id2\xf9\x06\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"c\n" +
+	"\x15DeleteResponseRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1d\n" +
+	"\n" +
+	"attempt_id\x18\x03 \x01(\tR\tattemptId2\x99\b\n" +
 	"\rIngestService\x12D\n" +
 	"\aPublish\x12\x1b.ringback.v1.PublishRequest\x1a\x1c.ringback.v1.PublishResponse\x12S\n" +
 	"\fPublishBatch\x12 .ringback.v1.PublishBatchRequest\x1a!.ringback.v1.PublishBatchResponse\x12X\n" +
 	"\rUploadPayload\x12!.ringback.v1.UploadPayloadRequest\x1a\".ringback.v1.UploadPayloadResponse(\x01\x12I\n" +
-	"\rRetryDelivery\x12!.ringback.v1.RetryDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12K\n" +
+	"\rRetryDelivery\x12!.ringback.v1.RetryDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12P\n" +
+	"\vResendEvent\x12\x1f.ringback.v1.ResendEventRequest\x1a .ringback.v1.ResendEventResponse\x12K\n" +
 	"\x0eCancelDelivery\x12\".ringback.v1.CancelDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12e\n" +
 	"\x12CancelUnsubscribed\x12&.ringback.v1.CancelUnsubscribedRequest\x1a'.ringback.v1.CancelUnsubscribedResponse\x12Q\n" +
 	"\x11RecoverDeliveries\x12%.ringback.v1.RecoverDeliveriesRequest\x1a\x15.ringback.v1.Recovery\x12E\n" +
 	"\vGetRecovery\x12\x1f.ringback.v1.GetRecoveryRequest\x1a\x15.ringback.v1.Recovery\x12M\n" +
 	"\x10ReplayDeliveries\x12$.ringback.v1.ReplayDeliveriesRequest\x1a\x13.ringback.v1.Replay\x12?\n" +
 	"\tGetReplay\x12\x1d.ringback.v1.GetReplayRequest\x1a\x13.ringback.v1.Replay\x12J\n" +
-	"\rDeletePayload\x12!.ringback.v1.DeletePayloadRequest\x1a\x16.google.protobuf.EmptyB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\rDeletePayload\x12!.ringback.v1.DeletePayloadRequest\x1a\x16.google.protobuf.Empty\x12L\n" +
+	"\x0eDeleteResponse\x12\".ringback.v1.DeleteResponseRequest\x1a\x16.google.protobuf.EmptyB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_ingest_proto_rawDescOnce sync.Once
@@ -1464,7 +1673,7 @@ func file_ringback_v1_ingest_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_ingest_proto_rawDescData
 }
 
-var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_ringback_v1_ingest_proto_goTypes = []any{
 	(*PublishRequest)(nil),             // 0: ringback.v1.PublishRequest
 	(*PublishResponse)(nil),            // 1: ringback.v1.PublishResponse
@@ -1475,65 +1684,72 @@ var file_ringback_v1_ingest_proto_goTypes = []any{
 	(*UploadPayloadRequest)(nil),       // 6: ringback.v1.UploadPayloadRequest
 	(*UploadPayloadResponse)(nil),      // 7: ringback.v1.UploadPayloadResponse
 	(*RetryDeliveryRequest)(nil),       // 8: ringback.v1.RetryDeliveryRequest
-	(*CancelDeliveryRequest)(nil),      // 9: ringback.v1.CancelDeliveryRequest
-	(*CancelUnsubscribedRequest)(nil),  // 10: ringback.v1.CancelUnsubscribedRequest
-	(*CancelUnsubscribedResponse)(nil), // 11: ringback.v1.CancelUnsubscribedResponse
-	(*ReplayDeliveriesRequest)(nil),    // 12: ringback.v1.ReplayDeliveriesRequest
-	(*GetReplayRequest)(nil),           // 13: ringback.v1.GetReplayRequest
-	(*Replay)(nil),                     // 14: ringback.v1.Replay
-	(*RecoverDeliveriesRequest)(nil),   // 15: ringback.v1.RecoverDeliveriesRequest
-	(*GetRecoveryRequest)(nil),         // 16: ringback.v1.GetRecoveryRequest
-	(*Recovery)(nil),                   // 17: ringback.v1.Recovery
-	(*DeletePayloadRequest)(nil),       // 18: ringback.v1.DeletePayloadRequest
-	(*Event)(nil),                      // 19: ringback.v1.Event
-	(*timestamppb.Timestamp)(nil),      // 20: google.protobuf.Timestamp
-	(DeliveryState)(0),                 // 21: ringback.v1.DeliveryState
-	(*Delivery)(nil),                   // 22: ringback.v1.Delivery
-	(*emptypb.Empty)(nil),              // 23: google.protobuf.Empty
+	(*ResendEventRequest)(nil),         // 9: ringback.v1.ResendEventRequest
+	(*ResendEventResponse)(nil),        // 10: ringback.v1.ResendEventResponse
+	(*CancelDeliveryRequest)(nil),      // 11: ringback.v1.CancelDeliveryRequest
+	(*CancelUnsubscribedRequest)(nil),  // 12: ringback.v1.CancelUnsubscribedRequest
+	(*CancelUnsubscribedResponse)(nil), // 13: ringback.v1.CancelUnsubscribedResponse
+	(*ReplayDeliveriesRequest)(nil),    // 14: ringback.v1.ReplayDeliveriesRequest
+	(*GetReplayRequest)(nil),           // 15: ringback.v1.GetReplayRequest
+	(*Replay)(nil),                     // 16: ringback.v1.Replay
+	(*RecoverDeliveriesRequest)(nil),   // 17: ringback.v1.RecoverDeliveriesRequest
+	(*GetRecoveryRequest)(nil),         // 18: ringback.v1.GetRecoveryRequest
+	(*Recovery)(nil),                   // 19: ringback.v1.Recovery
+	(*DeletePayloadRequest)(nil),       // 20: ringback.v1.DeletePayloadRequest
+	(*DeleteResponseRequest)(nil),      // 21: ringback.v1.DeleteResponseRequest
+	(*Event)(nil),                      // 22: ringback.v1.Event
+	(*timestamppb.Timestamp)(nil),      // 23: google.protobuf.Timestamp
+	(DeliveryState)(0),                 // 24: ringback.v1.DeliveryState
+	(*Delivery)(nil),                   // 25: ringback.v1.Delivery
+	(*emptypb.Empty)(nil),              // 26: google.protobuf.Empty
 }
 var file_ringback_v1_ingest_proto_depIdxs = []int32{
-	19, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
-	19, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
+	22, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
+	22, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
 	4,  // 2: ringback.v1.PublishBatchResponse.results:type_name -> ringback.v1.PublishResult
 	5,  // 3: ringback.v1.PublishResult.error:type_name -> ringback.v1.PublishError
-	20, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	20, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	21, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	20, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
-	20, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
-	21, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
-	20, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
-	20, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	20, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	21, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	20, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
-	20, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
-	21, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
-	20, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
+	23, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	23, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	24, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	23, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
+	23, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
+	24, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
+	23, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
+	23, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	23, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	24, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	23, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
+	23, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
+	24, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
+	23, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
 	0,  // 18: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
 	2,  // 19: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
 	6,  // 20: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
 	8,  // 21: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
-	9,  // 22: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
-	10, // 23: ringback.v1.IngestService.CancelUnsubscribed:input_type -> ringback.v1.CancelUnsubscribedRequest
-	15, // 24: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
-	16, // 25: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
-	12, // 26: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
-	13, // 27: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
-	18, // 28: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
-	1,  // 29: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
-	3,  // 30: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
-	7,  // 31: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
-	22, // 32: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
-	22, // 33: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
-	11, // 34: ringback.v1.IngestService.CancelUnsubscribed:output_type -> ringback.v1.CancelUnsubscribedResponse
-	17, // 35: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
-	17, // 36: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
-	14, // 37: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
-	14, // 38: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
-	23, // 39: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
-	29, // [29:40] is the sub-list for method output_type
-	18, // [18:29] is the sub-list for method input_type
+	9,  // 22: ringback.v1.IngestService.ResendEvent:input_type -> ringback.v1.ResendEventRequest
+	11, // 23: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
+	12, // 24: ringback.v1.IngestService.CancelUnsubscribed:input_type -> ringback.v1.CancelUnsubscribedRequest
+	17, // 25: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
+	18, // 26: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
+	14, // 27: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
+	15, // 28: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
+	20, // 29: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
+	21, // 30: ringback.v1.IngestService.DeleteResponse:input_type -> ringback.v1.DeleteResponseRequest
+	1,  // 31: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
+	3,  // 32: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
+	7,  // 33: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
+	25, // 34: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
+	10, // 35: ringback.v1.IngestService.ResendEvent:output_type -> ringback.v1.ResendEventResponse
+	25, // 36: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
+	13, // 37: ringback.v1.IngestService.CancelUnsubscribed:output_type -> ringback.v1.CancelUnsubscribedResponse
+	19, // 38: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
+	19, // 39: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
+	16, // 40: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
+	16, // 41: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
+	26, // 42: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
+	26, // 43: ringback.v1.IngestService.DeleteResponse:output_type -> google.protobuf.Empty
+	31, // [31:44] is the sub-list for method output_type
+	18, // [18:31] is the sub-list for method input_type
 	18, // [18:18] is the sub-list for extension type_name
 	18, // [18:18] is the sub-list for extension extendee
 	0,  // [0:18] is the sub-list for field type_name
@@ -1552,7 +1768,7 @@ func file_ringback_v1_ingest_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_ingest_proto_rawDesc), len(file_ringback_v1_ingest_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   19,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -24,6 +24,7 @@ const (
 	IngestService_PublishBatch_FullMethodName       = "/ringback.v1.IngestService/PublishBatch"
 	IngestService_UploadPayload_FullMethodName      = "/ringback.v1.IngestService/UploadPayload"
 	IngestService_RetryDelivery_FullMethodName      = "/ringback.v1.IngestService/RetryDelivery"
+	IngestService_ResendEvent_FullMethodName        = "/ringback.v1.IngestService/ResendEvent"
 	IngestService_CancelDelivery_FullMethodName     = "/ringback.v1.IngestService/CancelDelivery"
 	IngestService_CancelUnsubscribed_FullMethodName = "/ringback.v1.IngestService/CancelUnsubscribed"
 	IngestService_RecoverDeliveries_FullMethodName  = "/ringback.v1.IngestService/RecoverDeliveries"
@@ -31,6 +32,7 @@ const (
 	IngestService_ReplayDeliveries_FullMethodName   = "/ringback.v1.IngestService/ReplayDeliveries"
 	IngestService_GetReplay_FullMethodName          = "/ringback.v1.IngestService/GetReplay"
 	IngestService_DeletePayload_FullMethodName      = "/ringback.v1.IngestService/DeletePayload"
+	IngestService_DeleteResponse_FullMethodName     = "/ringback.v1.IngestService/DeleteResponse"
 )
 
 // IngestServiceClient is the client API for IngestService service.
@@ -48,6 +50,9 @@ type IngestServiceClient interface {
 	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state.
 	// Repeating the call while that attempt is still waiting sends one request. Needs `manage`.
 	RetryDelivery(ctx context.Context, in *RetryDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
+	// ResendEvent makes one attempt to send an event to an endpoint. It retries their delivery if they have one. If not,
+	// it creates one, which has no retry plan and is CANCELLED unless an attempt succeeds. Needs `manage`.
+	ResendEvent(ctx context.Context, in *ResendEventRequest, opts ...grpc.CallOption) (*ResendEventResponse, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(ctx context.Context, in *CancelDeliveryRequest, opts ...grpc.CallOption) (*Delivery, error)
 	// CancelUnsubscribed cancels an endpoint's pending deliveries whose types its `event_types` no longer match. It keeps
@@ -65,6 +70,8 @@ type IngestServiceClient interface {
 	GetReplay(ctx context.Context, in *GetReplayRequest, opts ...grpc.CallOption) (*Replay, error)
 	// DeletePayload erases an event's payload and cancels what is pending. The history stays. Needs the admin key.
 	DeletePayload(ctx context.Context, in *DeletePayloadRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
+	// DeleteResponse erases the body and headers of an attempt's response. The attempt stays. Needs the admin key.
+	DeleteResponse(ctx context.Context, in *DeleteResponseRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 }
 
 type ingestServiceClient struct {
@@ -112,6 +119,16 @@ func (c *ingestServiceClient) RetryDelivery(ctx context.Context, in *RetryDelive
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Delivery)
 	err := c.cc.Invoke(ctx, IngestService_RetryDelivery_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ingestServiceClient) ResendEvent(ctx context.Context, in *ResendEventRequest, opts ...grpc.CallOption) (*ResendEventResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ResendEventResponse)
+	err := c.cc.Invoke(ctx, IngestService_ResendEvent_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -188,6 +205,16 @@ func (c *ingestServiceClient) DeletePayload(ctx context.Context, in *DeletePaylo
 	return out, nil
 }
 
+func (c *ingestServiceClient) DeleteResponse(ctx context.Context, in *DeleteResponseRequest, opts ...grpc.CallOption) (*emptypb.Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(emptypb.Empty)
+	err := c.cc.Invoke(ctx, IngestService_DeleteResponse_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // IngestServiceServer is the server API for IngestService service.
 // All implementations must embed UnimplementedIngestServiceServer
 // for forward compatibility.
@@ -203,6 +230,9 @@ type IngestServiceServer interface {
 	// RetryDelivery makes one more attempt. If it succeeds, the delivery becomes DELIVERED, whatever its state.
 	// Repeating the call while that attempt is still waiting sends one request. Needs `manage`.
 	RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error)
+	// ResendEvent makes one attempt to send an event to an endpoint. It retries their delivery if they have one. If not,
+	// it creates one, which has no retry plan and is CANCELLED unless an attempt succeeds. Needs `manage`.
+	ResendEvent(context.Context, *ResendEventRequest) (*ResendEventResponse, error)
 	// CancelDelivery ends a pending delivery. It cannot abort a request in flight. Needs `manage`.
 	CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error)
 	// CancelUnsubscribed cancels an endpoint's pending deliveries whose types its `event_types` no longer match. It keeps
@@ -220,6 +250,8 @@ type IngestServiceServer interface {
 	GetReplay(context.Context, *GetReplayRequest) (*Replay, error)
 	// DeletePayload erases an event's payload and cancels what is pending. The history stays. Needs the admin key.
 	DeletePayload(context.Context, *DeletePayloadRequest) (*emptypb.Empty, error)
+	// DeleteResponse erases the body and headers of an attempt's response. The attempt stays. Needs the admin key.
+	DeleteResponse(context.Context, *DeleteResponseRequest) (*emptypb.Empty, error)
 	mustEmbedUnimplementedIngestServiceServer()
 }
 
@@ -242,6 +274,9 @@ func (UnimplementedIngestServiceServer) UploadPayload(grpc.ClientStreamingServer
 func (UnimplementedIngestServiceServer) RetryDelivery(context.Context, *RetryDeliveryRequest) (*Delivery, error) {
 	return nil, status.Error(codes.Unimplemented, "method RetryDelivery not implemented")
 }
+func (UnimplementedIngestServiceServer) ResendEvent(context.Context, *ResendEventRequest) (*ResendEventResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ResendEvent not implemented")
+}
 func (UnimplementedIngestServiceServer) CancelDelivery(context.Context, *CancelDeliveryRequest) (*Delivery, error) {
 	return nil, status.Error(codes.Unimplemented, "method CancelDelivery not implemented")
 }
@@ -262,6 +297,9 @@ func (UnimplementedIngestServiceServer) GetReplay(context.Context, *GetReplayReq
 }
 func (UnimplementedIngestServiceServer) DeletePayload(context.Context, *DeletePayloadRequest) (*emptypb.Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method DeletePayload not implemented")
+}
+func (UnimplementedIngestServiceServer) DeleteResponse(context.Context, *DeleteResponseRequest) (*emptypb.Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method DeleteResponse not implemented")
 }
 func (UnimplementedIngestServiceServer) mustEmbedUnimplementedIngestServiceServer() {}
 func (UnimplementedIngestServiceServer) testEmbeddedByValue()                       {}
@@ -341,6 +379,24 @@ func _IngestService_RetryDelivery_Handler(srv interface{}, ctx context.Context, 
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(IngestServiceServer).RetryDelivery(ctx, req.(*RetryDeliveryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _IngestService_ResendEvent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ResendEventRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).ResendEvent(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_ResendEvent_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).ResendEvent(ctx, req.(*ResendEventRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -471,6 +527,24 @@ func _IngestService_DeletePayload_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _IngestService_DeleteResponse_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DeleteResponseRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).DeleteResponse(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_DeleteResponse_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).DeleteResponse(ctx, req.(*DeleteResponseRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // IngestService_ServiceDesc is the grpc.ServiceDesc for IngestService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -489,6 +563,10 @@ var IngestService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "RetryDelivery",
 			Handler:    _IngestService_RetryDelivery_Handler,
+		},
+		{
+			MethodName: "ResendEvent",
+			Handler:    _IngestService_ResendEvent_Handler,
 		},
 		{
 			MethodName: "CancelDelivery",
@@ -517,6 +595,10 @@ var IngestService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "DeletePayload",
 			Handler:    _IngestService_DeletePayload_Handler,
+		},
+		{
+			MethodName: "DeleteResponse",
+			Handler:    _IngestService_DeleteResponse_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -185,7 +185,13 @@ type ListDeliveriesRequest struct {
 	// The `next_page_token` of the previous page.
 	PageToken string `protobuf:"bytes,10,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	// Only those that have a failed attempt and are not delivered.
-	Failing       bool `protobuf:"varint,11,opt,name=failing,proto3" json:"failing,omitempty"`
+	Failing bool `protobuf:"varint,11,opt,name=failing,proto3" json:"failing,omitempty"`
+	// Start after the delivery with this id, which need not exist. A `page_token` takes precedence.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List the oldest first.
+	OldestFirst bool `protobuf:"varint,41,opt,name=oldest_first,json=oldestFirst,proto3" json:"oldest_first,omitempty"`
+	// First wait until the history has everything that was stored before the call.
+	Consistent    bool `protobuf:"varint,42,opt,name=consistent,proto3" json:"consistent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -293,6 +299,27 @@ func (x *ListDeliveriesRequest) GetPageToken() string {
 func (x *ListDeliveriesRequest) GetFailing() bool {
 	if x != nil {
 		return x.Failing
+	}
+	return false
+}
+
+func (x *ListDeliveriesRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListDeliveriesRequest) GetOldestFirst() bool {
+	if x != nil {
+		return x.OldestFirst
+	}
+	return false
+}
+
+func (x *ListDeliveriesRequest) GetConsistent() bool {
+	if x != nil {
+		return x.Consistent
 	}
 	return false
 }
@@ -551,7 +578,11 @@ type ListEndpointAttemptsRequest struct {
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,6,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the previous page.
-	PageToken     string `protobuf:"bytes,7,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,7,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Start after the attempt with this id, which need not exist. A `page_token` takes precedence.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List the oldest first.
+	OldestFirst   bool `protobuf:"varint,41,opt,name=oldest_first,json=oldestFirst,proto3" json:"oldest_first,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -633,6 +664,20 @@ func (x *ListEndpointAttemptsRequest) GetPageToken() string {
 		return x.PageToken
 	}
 	return ""
+}
+
+func (x *ListEndpointAttemptsRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListEndpointAttemptsRequest) GetOldestFirst() bool {
+	if x != nil {
+		return x.OldestFirst
+	}
+	return false
 }
 
 // ListEndpointAttemptsResponse is one page.
@@ -835,7 +880,13 @@ type ListEventsRequest struct {
 	// How many to return: 50 by default, 1,000 at most.
 	PageSize int32 `protobuf:"varint,10,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the previous page.
-	PageToken     string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Start after the event with this id, which need not exist. A `page_token` takes precedence.
+	StartAfter string `protobuf:"bytes,40,opt,name=start_after,json=startAfter,proto3" json:"start_after,omitempty"`
+	// List the oldest first.
+	OldestFirst bool `protobuf:"varint,41,opt,name=oldest_first,json=oldestFirst,proto3" json:"oldest_first,omitempty"`
+	// First wait until the history has everything that was stored before the call.
+	Consistent    bool `protobuf:"varint,42,opt,name=consistent,proto3" json:"consistent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -945,6 +996,27 @@ func (x *ListEventsRequest) GetPageToken() string {
 		return x.PageToken
 	}
 	return ""
+}
+
+func (x *ListEventsRequest) GetStartAfter() string {
+	if x != nil {
+		return x.StartAfter
+	}
+	return ""
+}
+
+func (x *ListEventsRequest) GetOldestFirst() bool {
+	if x != nil {
+		return x.OldestFirst
+	}
+	return false
+}
+
+func (x *ListEventsRequest) GetConsistent() bool {
+	if x != nil {
+		return x.Consistent
+	}
+	return false
 }
 
 // ListEventsResponse is one page.
@@ -1468,6 +1540,161 @@ func (x *GetEndpointStatsRequest) GetStep() *durationpb.Duration {
 	return nil
 }
 
+// GetEndpointCountsRequest identifies an endpoint and a time range.
+type GetEndpointCountsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// Attempts started, and deliveries created, at this time or later.
+	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
+	// Attempts started, and deliveries created, before this time.
+	Until         *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetEndpointCountsRequest) Reset() {
+	*x = GetEndpointCountsRequest{}
+	mi := &file_ringback_v1_query_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetEndpointCountsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetEndpointCountsRequest) ProtoMessage() {}
+
+func (x *GetEndpointCountsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetEndpointCountsRequest.ProtoReflect.Descriptor instead.
+func (*GetEndpointCountsRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *GetEndpointCountsRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *GetEndpointCountsRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *GetEndpointCountsRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *GetEndpointCountsRequest) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+// EndpointCounts holds the numbers of an endpoint's attempts and unsent deliveries.
+type EndpointCounts struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The attempts that succeeded.
+	SucceededAttempts int64 `protobuf:"varint,1,opt,name=succeeded_attempts,json=succeededAttempts,proto3" json:"succeeded_attempts,omitempty"`
+	// The attempts that failed.
+	FailedAttempts int64 `protobuf:"varint,2,opt,name=failed_attempts,json=failedAttempts,proto3" json:"failed_attempts,omitempty"`
+	// The pending deliveries that have had no attempt.
+	WaitingDeliveries int64 `protobuf:"varint,3,opt,name=waiting_deliveries,json=waitingDeliveries,proto3" json:"waiting_deliveries,omitempty"`
+	// The pending deliveries that have had a failed attempt.
+	RetryingDeliveries int64 `protobuf:"varint,4,opt,name=retrying_deliveries,json=retryingDeliveries,proto3" json:"retrying_deliveries,omitempty"`
+	// The cancelled deliveries.
+	CancelledDeliveries int64 `protobuf:"varint,5,opt,name=cancelled_deliveries,json=cancelledDeliveries,proto3" json:"cancelled_deliveries,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
+}
+
+func (x *EndpointCounts) Reset() {
+	*x = EndpointCounts{}
+	mi := &file_ringback_v1_query_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndpointCounts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndpointCounts) ProtoMessage() {}
+
+func (x *EndpointCounts) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_query_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndpointCounts.ProtoReflect.Descriptor instead.
+func (*EndpointCounts) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *EndpointCounts) GetSucceededAttempts() int64 {
+	if x != nil {
+		return x.SucceededAttempts
+	}
+	return 0
+}
+
+func (x *EndpointCounts) GetFailedAttempts() int64 {
+	if x != nil {
+		return x.FailedAttempts
+	}
+	return 0
+}
+
+func (x *EndpointCounts) GetWaitingDeliveries() int64 {
+	if x != nil {
+		return x.WaitingDeliveries
+	}
+	return 0
+}
+
+func (x *EndpointCounts) GetRetryingDeliveries() int64 {
+	if x != nil {
+		return x.RetryingDeliveries
+	}
+	return 0
+}
+
+func (x *EndpointCounts) GetCancelledDeliveries() int64 {
+	if x != nil {
+		return x.CancelledDeliveries
+	}
+	return 0
+}
+
 // GetTenantStatsRequest identifies a tenant.
 type GetTenantStatsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1483,7 +1710,7 @@ type GetTenantStatsRequest struct {
 
 func (x *GetTenantStatsRequest) Reset() {
 	*x = GetTenantStatsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[18]
+	mi := &file_ringback_v1_query_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1495,7 +1722,7 @@ func (x *GetTenantStatsRequest) String() string {
 func (*GetTenantStatsRequest) ProtoMessage() {}
 
 func (x *GetTenantStatsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[18]
+	mi := &file_ringback_v1_query_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1508,7 +1735,7 @@ func (x *GetTenantStatsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTenantStatsRequest.ProtoReflect.Descriptor instead.
 func (*GetTenantStatsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{18}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *GetTenantStatsRequest) GetTenantId() string {
@@ -1557,7 +1784,7 @@ type Stats struct {
 
 func (x *Stats) Reset() {
 	*x = Stats{}
-	mi := &file_ringback_v1_query_proto_msgTypes[19]
+	mi := &file_ringback_v1_query_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1796,7 @@ func (x *Stats) String() string {
 func (*Stats) ProtoMessage() {}
 
 func (x *Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[19]
+	mi := &file_ringback_v1_query_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1809,7 @@ func (x *Stats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stats.ProtoReflect.Descriptor instead.
 func (*Stats) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{19}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Stats) GetBacklog() int64 {
@@ -1660,7 +1887,7 @@ type StatsBucket struct {
 
 func (x *StatsBucket) Reset() {
 	*x = StatsBucket{}
-	mi := &file_ringback_v1_query_proto_msgTypes[20]
+	mi := &file_ringback_v1_query_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1672,7 +1899,7 @@ func (x *StatsBucket) String() string {
 func (*StatsBucket) ProtoMessage() {}
 
 func (x *StatsBucket) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[20]
+	mi := &file_ringback_v1_query_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1685,7 +1912,7 @@ func (x *StatsBucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatsBucket.ProtoReflect.Descriptor instead.
 func (*StatsBucket) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{20}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *StatsBucket) GetStart() *timestamppb.Timestamp {
@@ -1740,7 +1967,7 @@ type ListTenantStatsRequest struct {
 
 func (x *ListTenantStatsRequest) Reset() {
 	*x = ListTenantStatsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[21]
+	mi := &file_ringback_v1_query_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1752,7 +1979,7 @@ func (x *ListTenantStatsRequest) String() string {
 func (*ListTenantStatsRequest) ProtoMessage() {}
 
 func (x *ListTenantStatsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[21]
+	mi := &file_ringback_v1_query_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1765,7 +1992,7 @@ func (x *ListTenantStatsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantStatsRequest.ProtoReflect.Descriptor instead.
 func (*ListTenantStatsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{21}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListTenantStatsRequest) GetSearch() string {
@@ -1809,7 +2036,7 @@ type ListTenantStatsResponse struct {
 
 func (x *ListTenantStatsResponse) Reset() {
 	*x = ListTenantStatsResponse{}
-	mi := &file_ringback_v1_query_proto_msgTypes[22]
+	mi := &file_ringback_v1_query_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +2048,7 @@ func (x *ListTenantStatsResponse) String() string {
 func (*ListTenantStatsResponse) ProtoMessage() {}
 
 func (x *ListTenantStatsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[22]
+	mi := &file_ringback_v1_query_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +2061,7 @@ func (x *ListTenantStatsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantStatsResponse.ProtoReflect.Descriptor instead.
 func (*ListTenantStatsResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{22}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ListTenantStatsResponse) GetTenants() []*TenantStats {
@@ -1874,7 +2101,7 @@ type TenantStats struct {
 
 func (x *TenantStats) Reset() {
 	*x = TenantStats{}
-	mi := &file_ringback_v1_query_proto_msgTypes[23]
+	mi := &file_ringback_v1_query_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1886,7 +2113,7 @@ func (x *TenantStats) String() string {
 func (*TenantStats) ProtoMessage() {}
 
 func (x *TenantStats) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[23]
+	mi := &file_ringback_v1_query_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1899,7 +2126,7 @@ func (x *TenantStats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantStats.ProtoReflect.Descriptor instead.
 func (*TenantStats) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{23}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *TenantStats) GetTenantId() string {
@@ -1964,7 +2191,7 @@ type WatchAttemptsRequest struct {
 
 func (x *WatchAttemptsRequest) Reset() {
 	*x = WatchAttemptsRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[24]
+	mi := &file_ringback_v1_query_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1976,7 +2203,7 @@ func (x *WatchAttemptsRequest) String() string {
 func (*WatchAttemptsRequest) ProtoMessage() {}
 
 func (x *WatchAttemptsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[24]
+	mi := &file_ringback_v1_query_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1989,7 +2216,7 @@ func (x *WatchAttemptsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchAttemptsRequest.ProtoReflect.Descriptor instead.
 func (*WatchAttemptsRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{24}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *WatchAttemptsRequest) GetTenantId() string {
@@ -2019,7 +2246,7 @@ type WatchAttemptsResponse struct {
 
 func (x *WatchAttemptsResponse) Reset() {
 	*x = WatchAttemptsResponse{}
-	mi := &file_ringback_v1_query_proto_msgTypes[25]
+	mi := &file_ringback_v1_query_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2031,7 +2258,7 @@ func (x *WatchAttemptsResponse) String() string {
 func (*WatchAttemptsResponse) ProtoMessage() {}
 
 func (x *WatchAttemptsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[25]
+	mi := &file_ringback_v1_query_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2044,7 +2271,7 @@ func (x *WatchAttemptsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchAttemptsResponse.ProtoReflect.Descriptor instead.
 func (*WatchAttemptsResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{25}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *WatchAttemptsResponse) GetDelivery() *Delivery {
@@ -2070,7 +2297,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_ringback_v1_query_proto_msgTypes[26]
+	mi := &file_ringback_v1_query_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2082,7 +2309,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[26]
+	mi := &file_ringback_v1_query_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2095,7 +2322,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{26}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{28}
 }
 
 // Status is the health of the installation.
@@ -2127,7 +2354,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_ringback_v1_query_proto_msgTypes[27]
+	mi := &file_ringback_v1_query_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2139,7 +2366,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[27]
+	mi := &file_ringback_v1_query_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2152,7 +2379,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{27}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Status) GetVersion() string {
@@ -2240,7 +2467,7 @@ type TenantStorage struct {
 
 func (x *TenantStorage) Reset() {
 	*x = TenantStorage{}
-	mi := &file_ringback_v1_query_proto_msgTypes[28]
+	mi := &file_ringback_v1_query_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2252,7 +2479,7 @@ func (x *TenantStorage) String() string {
 func (*TenantStorage) ProtoMessage() {}
 
 func (x *TenantStorage) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_query_proto_msgTypes[28]
+	mi := &file_ringback_v1_query_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2265,7 +2492,7 @@ func (x *TenantStorage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantStorage.ProtoReflect.Descriptor instead.
 func (*TenantStorage) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_query_proto_rawDescGZIP(), []int{28}
+	return file_ringback_v1_query_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *TenantStorage) GetTenantId() string {
@@ -2293,7 +2520,7 @@ var File_ringback_v1_query_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_query_proto_rawDesc = "" +
 	"\n" +
-	"\x17ringback/v1/query.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\x90\x03\n" +
+	"\x17ringback/v1/query.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\xf4\x03\n" +
 	"\x15ListDeliveriesRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12!\n" +
 	"\fendpoint_ids\x18\x02 \x03(\tR\vendpointIds\x12\x19\n" +
@@ -2307,7 +2534,13 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\n" +
 	"page_token\x18\n" +
 	" \x01(\tR\tpageToken\x12\x18\n" +
-	"\afailing\x18\v \x01(\bR\afailing\"w\n" +
+	"\afailing\x18\v \x01(\bR\afailing\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12!\n" +
+	"\foldest_first\x18) \x01(\bR\voldestFirst\x12\x1e\n" +
+	"\n" +
+	"consistent\x18* \x01(\bR\n" +
+	"consistent\"w\n" +
 	"\x16ListDeliveriesResponse\x125\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x15.ringback.v1.DeliveryR\n" +
@@ -2324,7 +2557,7 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\"p\n" +
 	"\x14ListAttemptsResponse\x120\n" +
 	"\battempts\x18\x01 \x03(\v2\x14.ringback.v1.AttemptR\battempts\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x99\x02\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xdd\x02\n" +
 	"\x1bListEndpointAttemptsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12!\n" +
@@ -2333,7 +2566,10 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\x05until\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1b\n" +
 	"\tpage_size\x18\x06 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\a \x01(\tR\tpageTokenB\f\n" +
+	"page_token\x18\a \x01(\tR\tpageToken\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12!\n" +
+	"\foldest_first\x18) \x01(\bR\voldestFirstB\f\n" +
 	"\n" +
 	"_succeeded\"x\n" +
 	"\x1cListEndpointAttemptsResponse\x120\n" +
@@ -2348,7 +2584,7 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\x04body\x18\x03 \x01(\fR\x04body\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x8d\x03\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf1\x03\n" +
 	"\x11ListEventsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x1c\n" +
@@ -2362,7 +2598,13 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\tpage_size\x18\n" +
 	" \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\v \x01(\tR\tpageToken\"h\n" +
+	"page_token\x18\v \x01(\tR\tpageToken\x12\x1f\n" +
+	"\vstart_after\x18( \x01(\tR\n" +
+	"startAfter\x12!\n" +
+	"\foldest_first\x18) \x01(\bR\voldestFirst\x12\x1e\n" +
+	"\n" +
+	"consistent\x18* \x01(\bR\n" +
+	"consistent\"h\n" +
 	"\x12ListEventsResponse\x12*\n" +
 	"\x06events\x18\x01 \x03(\v2\x12.ringback.v1.EventR\x06events\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"~\n" +
@@ -2398,7 +2640,18 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x121\n" +
 	"\x06window\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x06window\x12-\n" +
-	"\x04step\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x04step\"\x96\x01\n" +
+	"\x04step\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x04step\"\xa9\x01\n" +
+	"\x18GetEndpointCountsRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12.\n" +
+	"\x04from\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x120\n" +
+	"\x05until\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\xfb\x01\n" +
+	"\x0eEndpointCounts\x12-\n" +
+	"\x12succeeded_attempts\x18\x01 \x01(\x03R\x11succeededAttempts\x12'\n" +
+	"\x0ffailed_attempts\x18\x02 \x01(\x03R\x0efailedAttempts\x12-\n" +
+	"\x12waiting_deliveries\x18\x03 \x01(\x03R\x11waitingDeliveries\x12/\n" +
+	"\x13retrying_deliveries\x18\x04 \x01(\x03R\x12retryingDeliveries\x121\n" +
+	"\x14cancelled_deliveries\x18\x05 \x01(\x03R\x13cancelledDeliveries\"\x96\x01\n" +
 	"\x15GetTenantStatsRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x121\n" +
 	"\x06window\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x06window\x12-\n" +
@@ -2475,7 +2728,7 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\x18TENANT_ORDER_UNSPECIFIED\x10\x00\x12\x1d\n" +
 	"\x19TENANT_ORDER_FAILURE_RATE\x10\x01\x12\x18\n" +
 	"\x14TENANT_ORDER_BACKLOG\x10\x02\x12\x1d\n" +
-	"\x19TENANT_ORDER_STORED_BYTES\x10\x032\x83\t\n" +
+	"\x19TENANT_ORDER_STORED_BYTES\x10\x032\xdc\t\n" +
 	"\fQueryService\x12Y\n" +
 	"\x0eListDeliveries\x12\".ringback.v1.ListDeliveriesRequest\x1a#.ringback.v1.ListDeliveriesResponse\x12E\n" +
 	"\vGetDelivery\x12\x1f.ringback.v1.GetDeliveryRequest\x1a\x15.ringback.v1.Delivery\x12S\n" +
@@ -2488,7 +2741,8 @@ const file_ringback_v1_query_proto_rawDesc = "" +
 	"\bGetEvent\x12\x1c.ringback.v1.GetEventRequest\x1a\x12.ringback.v1.Event\x12I\n" +
 	"\n" +
 	"GetPayload\x12\x1e.ringback.v1.GetPayloadRequest\x1a\x19.ringback.v1.PayloadChunk0\x01\x12L\n" +
-	"\x10GetEndpointStats\x12$.ringback.v1.GetEndpointStatsRequest\x1a\x12.ringback.v1.Stats\x12H\n" +
+	"\x10GetEndpointStats\x12$.ringback.v1.GetEndpointStatsRequest\x1a\x12.ringback.v1.Stats\x12W\n" +
+	"\x11GetEndpointCounts\x12%.ringback.v1.GetEndpointCountsRequest\x1a\x1b.ringback.v1.EndpointCounts\x12H\n" +
 	"\x0eGetTenantStats\x12\".ringback.v1.GetTenantStatsRequest\x1a\x12.ringback.v1.Stats\x12\\\n" +
 	"\x0fListTenantStats\x12#.ringback.v1.ListTenantStatsRequest\x1a$.ringback.v1.ListTenantStatsResponse\x12X\n" +
 	"\rWatchAttempts\x12!.ringback.v1.WatchAttemptsRequest\x1a\".ringback.v1.WatchAttemptsResponse0\x01\x12?\n" +
@@ -2507,7 +2761,7 @@ func file_ringback_v1_query_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_v1_query_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_ringback_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_ringback_v1_query_proto_goTypes = []any{
 	(MatchKind)(0),                       // 0: ringback.v1.MatchKind
 	(TenantOrder)(0),                     // 1: ringback.v1.TenantOrder
@@ -2529,88 +2783,94 @@ var file_ringback_v1_query_proto_goTypes = []any{
 	(*GetPayloadRequest)(nil),            // 17: ringback.v1.GetPayloadRequest
 	(*PayloadChunk)(nil),                 // 18: ringback.v1.PayloadChunk
 	(*GetEndpointStatsRequest)(nil),      // 19: ringback.v1.GetEndpointStatsRequest
-	(*GetTenantStatsRequest)(nil),        // 20: ringback.v1.GetTenantStatsRequest
-	(*Stats)(nil),                        // 21: ringback.v1.Stats
-	(*StatsBucket)(nil),                  // 22: ringback.v1.StatsBucket
-	(*ListTenantStatsRequest)(nil),       // 23: ringback.v1.ListTenantStatsRequest
-	(*ListTenantStatsResponse)(nil),      // 24: ringback.v1.ListTenantStatsResponse
-	(*TenantStats)(nil),                  // 25: ringback.v1.TenantStats
-	(*WatchAttemptsRequest)(nil),         // 26: ringback.v1.WatchAttemptsRequest
-	(*WatchAttemptsResponse)(nil),        // 27: ringback.v1.WatchAttemptsResponse
-	(*GetStatusRequest)(nil),             // 28: ringback.v1.GetStatusRequest
-	(*Status)(nil),                       // 29: ringback.v1.Status
-	(*TenantStorage)(nil),                // 30: ringback.v1.TenantStorage
-	nil,                                  // 31: ringback.v1.RequestPreview.HeadersEntry
-	(DeliveryState)(0),                   // 32: ringback.v1.DeliveryState
-	(*timestamppb.Timestamp)(nil),        // 33: google.protobuf.Timestamp
-	(*Delivery)(nil),                     // 34: ringback.v1.Delivery
-	(*Attempt)(nil),                      // 35: ringback.v1.Attempt
-	(*Event)(nil),                        // 36: ringback.v1.Event
-	(*durationpb.Duration)(nil),          // 37: google.protobuf.Duration
+	(*GetEndpointCountsRequest)(nil),     // 20: ringback.v1.GetEndpointCountsRequest
+	(*EndpointCounts)(nil),               // 21: ringback.v1.EndpointCounts
+	(*GetTenantStatsRequest)(nil),        // 22: ringback.v1.GetTenantStatsRequest
+	(*Stats)(nil),                        // 23: ringback.v1.Stats
+	(*StatsBucket)(nil),                  // 24: ringback.v1.StatsBucket
+	(*ListTenantStatsRequest)(nil),       // 25: ringback.v1.ListTenantStatsRequest
+	(*ListTenantStatsResponse)(nil),      // 26: ringback.v1.ListTenantStatsResponse
+	(*TenantStats)(nil),                  // 27: ringback.v1.TenantStats
+	(*WatchAttemptsRequest)(nil),         // 28: ringback.v1.WatchAttemptsRequest
+	(*WatchAttemptsResponse)(nil),        // 29: ringback.v1.WatchAttemptsResponse
+	(*GetStatusRequest)(nil),             // 30: ringback.v1.GetStatusRequest
+	(*Status)(nil),                       // 31: ringback.v1.Status
+	(*TenantStorage)(nil),                // 32: ringback.v1.TenantStorage
+	nil,                                  // 33: ringback.v1.RequestPreview.HeadersEntry
+	(DeliveryState)(0),                   // 34: ringback.v1.DeliveryState
+	(*timestamppb.Timestamp)(nil),        // 35: google.protobuf.Timestamp
+	(*Delivery)(nil),                     // 36: ringback.v1.Delivery
+	(*Attempt)(nil),                      // 37: ringback.v1.Attempt
+	(*Event)(nil),                        // 38: ringback.v1.Event
+	(*durationpb.Duration)(nil),          // 39: google.protobuf.Duration
 }
 var file_ringback_v1_query_proto_depIdxs = []int32{
-	32, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	33, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	33, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	34, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
-	35, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
-	33, // 5: ringback.v1.ListEndpointAttemptsRequest.from:type_name -> google.protobuf.Timestamp
-	33, // 6: ringback.v1.ListEndpointAttemptsRequest.until:type_name -> google.protobuf.Timestamp
-	35, // 7: ringback.v1.ListEndpointAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
-	31, // 8: ringback.v1.RequestPreview.headers:type_name -> ringback.v1.RequestPreview.HeadersEntry
-	33, // 9: ringback.v1.ListEventsRequest.from:type_name -> google.protobuf.Timestamp
-	33, // 10: ringback.v1.ListEventsRequest.until:type_name -> google.protobuf.Timestamp
-	36, // 11: ringback.v1.ListEventsResponse.events:type_name -> ringback.v1.Event
+	34, // 0: ringback.v1.ListDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	35, // 1: ringback.v1.ListDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	35, // 2: ringback.v1.ListDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	36, // 3: ringback.v1.ListDeliveriesResponse.deliveries:type_name -> ringback.v1.Delivery
+	37, // 4: ringback.v1.ListAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
+	35, // 5: ringback.v1.ListEndpointAttemptsRequest.from:type_name -> google.protobuf.Timestamp
+	35, // 6: ringback.v1.ListEndpointAttemptsRequest.until:type_name -> google.protobuf.Timestamp
+	37, // 7: ringback.v1.ListEndpointAttemptsResponse.attempts:type_name -> ringback.v1.Attempt
+	33, // 8: ringback.v1.RequestPreview.headers:type_name -> ringback.v1.RequestPreview.HeadersEntry
+	35, // 9: ringback.v1.ListEventsRequest.from:type_name -> google.protobuf.Timestamp
+	35, // 10: ringback.v1.ListEventsRequest.until:type_name -> google.protobuf.Timestamp
+	38, // 11: ringback.v1.ListEventsResponse.events:type_name -> ringback.v1.Event
 	15, // 12: ringback.v1.ExplainEventResponse.matches:type_name -> ringback.v1.EndpointMatch
 	0,  // 13: ringback.v1.EndpointMatch.kind:type_name -> ringback.v1.MatchKind
-	37, // 14: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
-	37, // 15: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
-	37, // 16: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
-	37, // 17: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
-	37, // 18: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
-	37, // 19: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
-	22, // 20: ringback.v1.Stats.buckets:type_name -> ringback.v1.StatsBucket
-	33, // 21: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
-	37, // 22: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
-	37, // 23: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
-	1,  // 24: ringback.v1.ListTenantStatsRequest.order_by:type_name -> ringback.v1.TenantOrder
-	25, // 25: ringback.v1.ListTenantStatsResponse.tenants:type_name -> ringback.v1.TenantStats
-	34, // 26: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
-	35, // 27: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
-	30, // 28: ringback.v1.Status.largest_tenants:type_name -> ringback.v1.TenantStorage
-	2,  // 29: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
-	4,  // 30: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
-	5,  // 31: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
-	7,  // 32: ringback.v1.QueryService.ListEndpointAttempts:input_type -> ringback.v1.ListEndpointAttemptsRequest
-	9,  // 33: ringback.v1.QueryService.PreviewRequest:input_type -> ringback.v1.PreviewRequestRequest
-	11, // 34: ringback.v1.QueryService.ListEvents:input_type -> ringback.v1.ListEventsRequest
-	13, // 35: ringback.v1.QueryService.ExplainEvent:input_type -> ringback.v1.ExplainEventRequest
-	16, // 36: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
-	17, // 37: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
-	19, // 38: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
-	20, // 39: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
-	23, // 40: ringback.v1.QueryService.ListTenantStats:input_type -> ringback.v1.ListTenantStatsRequest
-	26, // 41: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
-	28, // 42: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
-	3,  // 43: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
-	34, // 44: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
-	6,  // 45: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
-	8,  // 46: ringback.v1.QueryService.ListEndpointAttempts:output_type -> ringback.v1.ListEndpointAttemptsResponse
-	10, // 47: ringback.v1.QueryService.PreviewRequest:output_type -> ringback.v1.RequestPreview
-	12, // 48: ringback.v1.QueryService.ListEvents:output_type -> ringback.v1.ListEventsResponse
-	14, // 49: ringback.v1.QueryService.ExplainEvent:output_type -> ringback.v1.ExplainEventResponse
-	36, // 50: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
-	18, // 51: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
-	21, // 52: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
-	21, // 53: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
-	24, // 54: ringback.v1.QueryService.ListTenantStats:output_type -> ringback.v1.ListTenantStatsResponse
-	27, // 55: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
-	29, // 56: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
-	43, // [43:57] is the sub-list for method output_type
-	29, // [29:43] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	39, // 14: ringback.v1.GetEndpointStatsRequest.window:type_name -> google.protobuf.Duration
+	39, // 15: ringback.v1.GetEndpointStatsRequest.step:type_name -> google.protobuf.Duration
+	35, // 16: ringback.v1.GetEndpointCountsRequest.from:type_name -> google.protobuf.Timestamp
+	35, // 17: ringback.v1.GetEndpointCountsRequest.until:type_name -> google.protobuf.Timestamp
+	39, // 18: ringback.v1.GetTenantStatsRequest.window:type_name -> google.protobuf.Duration
+	39, // 19: ringback.v1.GetTenantStatsRequest.step:type_name -> google.protobuf.Duration
+	39, // 20: ringback.v1.Stats.backlog_age:type_name -> google.protobuf.Duration
+	39, // 21: ringback.v1.Stats.mean_latency:type_name -> google.protobuf.Duration
+	24, // 22: ringback.v1.Stats.buckets:type_name -> ringback.v1.StatsBucket
+	35, // 23: ringback.v1.StatsBucket.start:type_name -> google.protobuf.Timestamp
+	39, // 24: ringback.v1.StatsBucket.mean_latency:type_name -> google.protobuf.Duration
+	39, // 25: ringback.v1.StatsBucket.max_latency:type_name -> google.protobuf.Duration
+	1,  // 26: ringback.v1.ListTenantStatsRequest.order_by:type_name -> ringback.v1.TenantOrder
+	27, // 27: ringback.v1.ListTenantStatsResponse.tenants:type_name -> ringback.v1.TenantStats
+	36, // 28: ringback.v1.WatchAttemptsResponse.delivery:type_name -> ringback.v1.Delivery
+	37, // 29: ringback.v1.WatchAttemptsResponse.attempt:type_name -> ringback.v1.Attempt
+	32, // 30: ringback.v1.Status.largest_tenants:type_name -> ringback.v1.TenantStorage
+	2,  // 31: ringback.v1.QueryService.ListDeliveries:input_type -> ringback.v1.ListDeliveriesRequest
+	4,  // 32: ringback.v1.QueryService.GetDelivery:input_type -> ringback.v1.GetDeliveryRequest
+	5,  // 33: ringback.v1.QueryService.ListAttempts:input_type -> ringback.v1.ListAttemptsRequest
+	7,  // 34: ringback.v1.QueryService.ListEndpointAttempts:input_type -> ringback.v1.ListEndpointAttemptsRequest
+	9,  // 35: ringback.v1.QueryService.PreviewRequest:input_type -> ringback.v1.PreviewRequestRequest
+	11, // 36: ringback.v1.QueryService.ListEvents:input_type -> ringback.v1.ListEventsRequest
+	13, // 37: ringback.v1.QueryService.ExplainEvent:input_type -> ringback.v1.ExplainEventRequest
+	16, // 38: ringback.v1.QueryService.GetEvent:input_type -> ringback.v1.GetEventRequest
+	17, // 39: ringback.v1.QueryService.GetPayload:input_type -> ringback.v1.GetPayloadRequest
+	19, // 40: ringback.v1.QueryService.GetEndpointStats:input_type -> ringback.v1.GetEndpointStatsRequest
+	20, // 41: ringback.v1.QueryService.GetEndpointCounts:input_type -> ringback.v1.GetEndpointCountsRequest
+	22, // 42: ringback.v1.QueryService.GetTenantStats:input_type -> ringback.v1.GetTenantStatsRequest
+	25, // 43: ringback.v1.QueryService.ListTenantStats:input_type -> ringback.v1.ListTenantStatsRequest
+	28, // 44: ringback.v1.QueryService.WatchAttempts:input_type -> ringback.v1.WatchAttemptsRequest
+	30, // 45: ringback.v1.QueryService.GetStatus:input_type -> ringback.v1.GetStatusRequest
+	3,  // 46: ringback.v1.QueryService.ListDeliveries:output_type -> ringback.v1.ListDeliveriesResponse
+	36, // 47: ringback.v1.QueryService.GetDelivery:output_type -> ringback.v1.Delivery
+	6,  // 48: ringback.v1.QueryService.ListAttempts:output_type -> ringback.v1.ListAttemptsResponse
+	8,  // 49: ringback.v1.QueryService.ListEndpointAttempts:output_type -> ringback.v1.ListEndpointAttemptsResponse
+	10, // 50: ringback.v1.QueryService.PreviewRequest:output_type -> ringback.v1.RequestPreview
+	12, // 51: ringback.v1.QueryService.ListEvents:output_type -> ringback.v1.ListEventsResponse
+	14, // 52: ringback.v1.QueryService.ExplainEvent:output_type -> ringback.v1.ExplainEventResponse
+	38, // 53: ringback.v1.QueryService.GetEvent:output_type -> ringback.v1.Event
+	18, // 54: ringback.v1.QueryService.GetPayload:output_type -> ringback.v1.PayloadChunk
+	23, // 55: ringback.v1.QueryService.GetEndpointStats:output_type -> ringback.v1.Stats
+	21, // 56: ringback.v1.QueryService.GetEndpointCounts:output_type -> ringback.v1.EndpointCounts
+	23, // 57: ringback.v1.QueryService.GetTenantStats:output_type -> ringback.v1.Stats
+	26, // 58: ringback.v1.QueryService.ListTenantStats:output_type -> ringback.v1.ListTenantStatsResponse
+	29, // 59: ringback.v1.QueryService.WatchAttempts:output_type -> ringback.v1.WatchAttemptsResponse
+	31, // 60: ringback.v1.QueryService.GetStatus:output_type -> ringback.v1.Status
+	46, // [46:61] is the sub-list for method output_type
+	31, // [31:46] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_query_proto_init() }
@@ -2627,7 +2887,7 @@ func file_ringback_v1_query_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_query_proto_rawDesc), len(file_ringback_v1_query_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   30,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -29,6 +29,7 @@ const (
 	QueryService_GetEvent_FullMethodName             = "/ringback.v1.QueryService/GetEvent"
 	QueryService_GetPayload_FullMethodName           = "/ringback.v1.QueryService/GetPayload"
 	QueryService_GetEndpointStats_FullMethodName     = "/ringback.v1.QueryService/GetEndpointStats"
+	QueryService_GetEndpointCounts_FullMethodName    = "/ringback.v1.QueryService/GetEndpointCounts"
 	QueryService_GetTenantStats_FullMethodName       = "/ringback.v1.QueryService/GetTenantStats"
 	QueryService_ListTenantStats_FullMethodName      = "/ringback.v1.QueryService/ListTenantStats"
 	QueryService_WatchAttempts_FullMethodName        = "/ringback.v1.QueryService/WatchAttempts"
@@ -61,6 +62,8 @@ type QueryServiceClient interface {
 	GetPayload(ctx context.Context, in *GetPayloadRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PayloadChunk], error)
 	// GetEndpointStats reports an endpoint's backlog, success rate and latency. Needs `read`.
 	GetEndpointStats(ctx context.Context, in *GetEndpointStatsRequest, opts ...grpc.CallOption) (*Stats, error)
+	// GetEndpointCounts counts an endpoint's attempts and unsent deliveries in an exact time range. Needs `read`.
+	GetEndpointCounts(ctx context.Context, in *GetEndpointCountsRequest, opts ...grpc.CallOption) (*EndpointCounts, error)
 	// GetTenantStats reports the same for all of a tenant's endpoints together. Needs `read`.
 	GetTenantStats(ctx context.Context, in *GetTenantStatsRequest, opts ...grpc.CallOption) (*Stats, error)
 	// ListTenantStats lists the tenants with their backlog, failure rate and storage, worst first. Needs the admin key.
@@ -188,6 +191,16 @@ func (c *queryServiceClient) GetEndpointStats(ctx context.Context, in *GetEndpoi
 	return out, nil
 }
 
+func (c *queryServiceClient) GetEndpointCounts(ctx context.Context, in *GetEndpointCountsRequest, opts ...grpc.CallOption) (*EndpointCounts, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EndpointCounts)
+	err := c.cc.Invoke(ctx, QueryService_GetEndpointCounts_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *queryServiceClient) GetTenantStats(ctx context.Context, in *GetTenantStatsRequest, opts ...grpc.CallOption) (*Stats, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Stats)
@@ -263,6 +276,8 @@ type QueryServiceServer interface {
 	GetPayload(*GetPayloadRequest, grpc.ServerStreamingServer[PayloadChunk]) error
 	// GetEndpointStats reports an endpoint's backlog, success rate and latency. Needs `read`.
 	GetEndpointStats(context.Context, *GetEndpointStatsRequest) (*Stats, error)
+	// GetEndpointCounts counts an endpoint's attempts and unsent deliveries in an exact time range. Needs `read`.
+	GetEndpointCounts(context.Context, *GetEndpointCountsRequest) (*EndpointCounts, error)
 	// GetTenantStats reports the same for all of a tenant's endpoints together. Needs `read`.
 	GetTenantStats(context.Context, *GetTenantStatsRequest) (*Stats, error)
 	// ListTenantStats lists the tenants with their backlog, failure rate and storage, worst first. Needs the admin key.
@@ -310,6 +325,9 @@ func (UnimplementedQueryServiceServer) GetPayload(*GetPayloadRequest, grpc.Serve
 }
 func (UnimplementedQueryServiceServer) GetEndpointStats(context.Context, *GetEndpointStatsRequest) (*Stats, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetEndpointStats not implemented")
+}
+func (UnimplementedQueryServiceServer) GetEndpointCounts(context.Context, *GetEndpointCountsRequest) (*EndpointCounts, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetEndpointCounts not implemented")
 }
 func (UnimplementedQueryServiceServer) GetTenantStats(context.Context, *GetTenantStatsRequest) (*Stats, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetTenantStats not implemented")
@@ -517,6 +535,24 @@ func _QueryService_GetEndpointStats_Handler(srv interface{}, ctx context.Context
 	return interceptor(ctx, in, info, handler)
 }
 
+func _QueryService_GetEndpointCounts_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetEndpointCountsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(QueryServiceServer).GetEndpointCounts(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: QueryService_GetEndpointCounts_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(QueryServiceServer).GetEndpointCounts(ctx, req.(*GetEndpointCountsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _QueryService_GetTenantStats_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetTenantStatsRequest)
 	if err := dec(in); err != nil {
@@ -624,6 +660,10 @@ var QueryService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetEndpointStats",
 			Handler:    _QueryService_GetEndpointStats_Handler,
+		},
+		{
+			MethodName: "GetEndpointCounts",
+			Handler:    _QueryService_GetEndpointCounts_Handler,
 		},
 		{
 			MethodName: "GetTenantStats",

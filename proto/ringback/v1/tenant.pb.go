@@ -100,7 +100,16 @@ type Tenant struct {
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// The number of bytes that it may have stored, as `Stats.stored_bytes` counts them. 0 leaves it to the fair-share
 	// rule, which rejects the events of the largest tenants first as the storage fills.
-	StorageQuota  int64 `protobuf:"varint,5,opt,name=storage_quota,json=storageQuota,proto3" json:"storage_quota,omitempty"`
+	StorageQuota int64 `protobuf:"varint,5,opt,name=storage_quota,json=storageQuota,proto3" json:"storage_quota,omitempty"`
+	// A second name, of up to 256 bytes, that can be changed or cleared. It is unique among the tenants' ids and
+	// aliases. LookupTenant finds a tenant by it.
+	Alias string `protobuf:"bytes,40,opt,name=alias,proto3" json:"alias,omitempty"`
+	// Names and values for the producer's own use, up to 4 KiB in all. The tenant's own keys can read them.
+	Metadata map[string]string `protobuf:"bytes,41,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Names and values that tools keep for themselves, up to 4 KiB in all. The Svix-compatible API uses `svix/…`.
+	Annotations map[string]string `protobuf:"bytes,42,rep,name=annotations,proto3" json:"annotations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Output only. When it was last changed, if it has been.
+	UpdatedAt     *timestamppb.Timestamp `protobuf:"bytes,43,opt,name=updated_at,json=updatedAt,proto3" json:"updated_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -168,6 +177,34 @@ func (x *Tenant) GetStorageQuota() int64 {
 		return x.StorageQuota
 	}
 	return 0
+}
+
+func (x *Tenant) GetAlias() string {
+	if x != nil {
+		return x.Alias
+	}
+	return ""
+}
+
+func (x *Tenant) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *Tenant) GetAnnotations() map[string]string {
+	if x != nil {
+		return x.Annotations
+	}
+	return nil
+}
+
+func (x *Tenant) GetUpdatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.UpdatedAt
+	}
+	return nil
 }
 
 // A Key lets a caller act within one tenant. A key of the tenant `-` is installation-wide: its scopes apply to every
@@ -366,14 +403,25 @@ var File_ringback_v1_tenant_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_tenant_proto_rawDesc = "" +
 	"\n" +
-	"\x18ringback/v1/tenant.proto\x12\vringback.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb1\x01\n" +
+	"\x18ringback/v1/tenant.proto\x12\vringback.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x86\x04\n" +
 	"\x06Tenant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12#\n" +
 	"\rpublish_quota\x18\x03 \x01(\x01R\fpublishQuota\x129\n" +
 	"\n" +
 	"created_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12#\n" +
-	"\rstorage_quota\x18\x05 \x01(\x03R\fstorageQuota\"\xf6\x01\n" +
+	"\rstorage_quota\x18\x05 \x01(\x03R\fstorageQuota\x12\x14\n" +
+	"\x05alias\x18( \x01(\tR\x05alias\x12=\n" +
+	"\bmetadata\x18) \x03(\v2!.ringback.v1.Tenant.MetadataEntryR\bmetadata\x12F\n" +
+	"\vannotations\x18* \x03(\v2$.ringback.v1.Tenant.AnnotationsEntryR\vannotations\x129\n" +
+	"\n" +
+	"updated_at\x18+ \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAt\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a>\n" +
+	"\x10AnnotationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf6\x01\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x16\n" +
@@ -413,24 +461,29 @@ func file_ringback_v1_tenant_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_v1_tenant_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_v1_tenant_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_ringback_v1_tenant_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_ringback_v1_tenant_proto_goTypes = []any{
 	(Scope)(0),                    // 0: ringback.v1.Scope
 	(*Tenant)(nil),                // 1: ringback.v1.Tenant
 	(*Key)(nil),                   // 2: ringback.v1.Key
 	(*Change)(nil),                // 3: ringback.v1.Change
-	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
+	nil,                           // 4: ringback.v1.Tenant.MetadataEntry
+	nil,                           // 5: ringback.v1.Tenant.AnnotationsEntry
+	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
 }
 var file_ringback_v1_tenant_proto_depIdxs = []int32{
-	4, // 0: ringback.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
-	0, // 1: ringback.v1.Key.scopes:type_name -> ringback.v1.Scope
-	4, // 2: ringback.v1.Key.created_at:type_name -> google.protobuf.Timestamp
-	4, // 3: ringback.v1.Change.time:type_name -> google.protobuf.Timestamp
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	6, // 0: ringback.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
+	4, // 1: ringback.v1.Tenant.metadata:type_name -> ringback.v1.Tenant.MetadataEntry
+	5, // 2: ringback.v1.Tenant.annotations:type_name -> ringback.v1.Tenant.AnnotationsEntry
+	6, // 3: ringback.v1.Tenant.updated_at:type_name -> google.protobuf.Timestamp
+	0, // 4: ringback.v1.Key.scopes:type_name -> ringback.v1.Scope
+	6, // 5: ringback.v1.Key.created_at:type_name -> google.protobuf.Timestamp
+	6, // 6: ringback.v1.Change.time:type_name -> google.protobuf.Timestamp
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_tenant_proto_init() }
@@ -444,7 +497,7 @@ func file_ringback_v1_tenant_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_tenant_proto_rawDesc), len(file_ringback_v1_tenant_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   3,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

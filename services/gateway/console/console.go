@@ -72,6 +72,7 @@ func New(config Config) http.Handler {
 		"POST /console/sign-out":         c.signOut,
 		"GET /console/tenants":           c.listTenants,
 		"POST /console/tenants":          c.createTenant,
+		"POST /console/tenant/metadata":  c.saveTenantMetadata,
 		"GET /console/endpoints":         c.listEndpoints,
 		"GET /console/endpoints/new":     c.newEndpoint,
 		"POST /console/endpoints/new":    c.createEndpoint,

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/api/paging"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -118,17 +119,24 @@ func (c *console) catalogue(req *pageRequest) ([]*pb.EventType, error) {
 }
 
 func (c *console) pauseEndpoint(req *pageRequest) error {
-	_, err := c.admin.PauseEndpoint(req.ctx, &pb.PauseEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+	endpoint, err := c.admin.PauseEndpoint(req.ctx, &pb.PauseEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
 	if err != nil {
 		return err
+	}
+	if !describe.HoldsDeliveries(endpoint) {
+		return req.redirect(c.endpointLink(req, "done", "stopped"))
 	}
 	return req.redirect(c.endpointLink(req, "done", "paused"))
 }
 
 func (c *console) resumeEndpoint(req *pageRequest) error {
-	_, err := c.admin.ResumeEndpoint(req.ctx, &pb.ResumeEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+	request := &pb.ResumeEndpointRequest{TenantId: req.Tenant, Id: req.param("id")}
+	endpoint, err := c.admin.ResumeEndpoint(req.ctx, request)
 	if err != nil {
 		return err
+	}
+	if !describe.HoldsDeliveries(endpoint) {
+		return req.redirect(c.endpointLink(req, "done", "restarted"))
 	}
 	return req.redirect(c.endpointLink(req, "done", "resumed"))
 }

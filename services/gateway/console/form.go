@@ -23,6 +23,7 @@ type endpointForm struct {
 	ID, URL, Description, Profile           string
 	EventTypes                              []string // None means all.
 	Subjects, Filter, Headers               string
+	Metadata                                metadataForm
 	Auth, Token, Username, Password         string
 	Timeout, RetryDelays, MaxInFlight, Rate string
 	Ordered, RawBody                        bool
@@ -44,6 +45,7 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 		Password:    e.GetAuth().GetBasic().GetPassword(),
 		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(),
 		RawBody: e.GetRawBody(), Signature: fillSignatureForm(e.GetSignature()),
+		Metadata: fillMetadataForm(e.GetMetadata()),
 	}
 	if pair := e.GetClientCertificate(); pair != nil {
 		f.Certificate, f.PrivateKey, f.HadCertificate = pair.GetCertificate(), pair.GetPrivateKey(), true
@@ -80,6 +82,7 @@ func readEndpointForm(values url.Values) endpointForm {
 	return endpointForm{
 		ID: get("id"), URL: get("url"), Description: strings.ReplaceAll(get("description"), "\r\n", "\n"),
 		Profile:    get("profile"),
+		Metadata:   readMetadataForm(values),
 		EventTypes: slices.Concat(values["event_types"], lines(get("other_types"))),
 		Subjects:   get("subjects"), Filter: get("filter"), Headers: get("headers"),
 		Auth: get("auth"), Token: get("token"), Username: get("username"), Password: values.Get("password"),
@@ -96,6 +99,9 @@ func (f endpointForm) fields() []string {
 	fields := []string{
 		"url", "description", "profile", "event_types", "subjects", "filter", "headers", "raw_body",
 		"policy.timeout", "policy.retry_delays", "policy.max_in_flight", "policy.rate_per_second", "policy.ordered",
+	}
+	if f.Metadata.changed() {
+		fields = append(fields, "metadata")
 	}
 	if f.Auth != keepAuth {
 		fields = append(fields, "auth")
@@ -145,6 +151,10 @@ func (f endpointForm) endpoint() (*pb.Endpoint, error) {
 	}
 	var err error
 	e.Signature, err = f.Signature.signature()
+	if err != nil {
+		return nil, err
+	}
+	e.Metadata, err = f.Metadata.entries()
 	if err != nil {
 		return nil, err
 	}

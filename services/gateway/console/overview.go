@@ -22,6 +22,7 @@ type overviewPage struct {
 	MoreUnhealthy bool
 	Activity      *activity // Nil while the history is unavailable.
 	Recent        []*pb.Delivery
+	Metadata      *metadataForm // That of the tenant. Only the operator sees it.
 }
 
 // endpointHealth is an endpoint together with the evidence that it needs attention, if any.
@@ -66,6 +67,10 @@ func (c *console) overview(req *pageRequest) error {
 				return err
 			})
 		}
+		return err
+	})
+	calls.Go(func() (err error) {
+		page.Metadata, err = c.tenantMetadata(req)
 		return err
 	})
 	if req.Caller.GetAdmin() {

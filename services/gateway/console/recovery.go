@@ -3,8 +3,11 @@ package console
 import (
 	"context"
 	"net/http"
+	"slices"
 	"time"
 
+	"github.com/ringback-dev/ringback/internal/api/describe"
+	"github.com/ringback-dev/ringback/internal/delivery"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -24,17 +27,24 @@ type recoveryPage struct {
 	Progress *pb.Recovery // Set once the recovery has been started.
 }
 
-// recoveryRequest selects the deliveries of the request's endpoint, or else of its tenant.
-func recoveryRequest(req *pageRequest) *pb.RecoverDeliveriesRequest {
+// recoveryRequest selects the deliveries of the request's endpoint, or else of its tenant. For an endpoint that cancels
+// its deliveries while it is paused, it selects the cancelled ones too.
+func (c *console) recoveryRequest(ctx context.Context, req *pageRequest) *pb.RecoverDeliveriesRequest {
 	request := &pb.RecoverDeliveriesRequest{TenantId: req.Tenant}
-	if endpoint := req.param("id"); endpoint != "" {
-		request.EndpointIds = []string{endpoint}
+	endpointID := req.param("id")
+	if endpointID == "" {
+		return request
+	}
+	request.EndpointIds = []string{endpointID}
+	endpoint, err := c.admin.GetEndpoint(ctx, &pb.GetEndpointRequest{TenantId: req.Tenant, Id: endpointID})
+	if err == nil && !describe.HoldsDeliveries(endpoint) { // RecoverDeliveries reports an unknown endpoint.
+		request.States = []pb.DeliveryState{delivery.Pending, delivery.Shelved, delivery.Expired, delivery.Cancelled}
 	}
 	return request
 }
 
 func (c *console) countRecoverable(ctx context.Context, req *pageRequest) (*recoveryForm, error) {
-	request := recoveryRequest(req)
+	request := c.recoveryRequest(ctx, req)
 	request.DryRun = true
 	counts, err := c.ingest.RecoverDeliveries(ctx, request)
 	return &recoveryForm{
@@ -50,6 +60,12 @@ func (c *console) missedDeliveries(req *pageRequest, endpoint *pb.Endpoint) *rec
 	failed, err := c.query.ListDeliveries(ctx, &pb.ListDeliveriesRequest{
 		TenantId: req.Tenant, EndpointIds: []string{endpoint.GetId()}, Failing: true, PageSize: 1,
 	})
+	if err == nil && len(failed.GetDeliveries()) == 0 && !describe.HoldsDeliveries(endpoint) {
+		failed, err = c.query.ListDeliveries(ctx, &pb.ListDeliveriesRequest{
+			TenantId: req.Tenant, EndpointIds: []string{endpoint.GetId()}, PageSize: 1,
+			States: []pb.DeliveryState{delivery.Cancelled},
+		})
+	}
 	if err != nil || len(failed.GetDeliveries()) == 0 {
 		return nil
 	}
@@ -75,15 +91,25 @@ func (c *console) showRecovery(req *pageRequest) (err error) {
 }
 
 func (c *console) startRecovery(req *pageRequest) error {
-	recovery, err := c.ingest.RecoverDeliveries(req.ctx, recoveryRequest(req))
+	resume := func() error {
+		if req.r.PostFormValue("resume") == "" {
+			return nil
+		}
+		_, err := c.admin.ResumeEndpoint(req.ctx, &pb.ResumeEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
+		return err
+	}
+	request := c.recoveryRequest(req.ctx, req)
+	if slices.Contains(request.GetStates(), delivery.Cancelled) { // A paused endpoint would cancel them again.
+		if err := resume(); err != nil {
+			return err
+		}
+	}
+	recovery, err := c.ingest.RecoverDeliveries(req.ctx, request)
 	if err != nil {
 		return err
 	}
-	if req.r.PostFormValue("resume") != "" {
-		_, err := c.admin.ResumeEndpoint(req.ctx, &pb.ResumeEndpointRequest{TenantId: req.Tenant, Id: req.param("id")})
-		if err != nil {
-			return err
-		}
+	if err := resume(); err != nil {
+		return err
 	}
 	return req.redirect(c.link("recover", "tenant", req.Tenant, "id", req.param("id"), "recovery", recovery.GetId()))
 }
