@@ -1,5 +1,5 @@
-// Package gateway serves all inbound HTTP: the REST API, the Crossref- and ORCID-compatible routes, retrieve URLs (from
-// which receivers download payloads) and the web console. Package app runs it.
+// Package gateway serves all inbound HTTP: the REST API, the Svix-, Crossref- and ORCID-compatible routes, retrieve
+// URLs (from which receivers download payloads) and the web console. Package app runs it.
 //
 // The gateway has no state. It translates each request into gRPC calls to the ingest and query services and forwards
 // the caller's credentials, which those services check. It protects itself with limits on body size (input.go),
@@ -20,6 +20,7 @@ import (
 	"github.com/ringback-dev/ringback/proto/openapi"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/services/gateway/console"
+	"github.com/ringback-dev/ringback/services/gateway/svix"
 )
 
 // Config holds the gateway's dependencies and settings.
@@ -37,6 +38,7 @@ func New(config Config) http.Handler {
 	hooks, callbacks := pb.NewHookServiceClient(ingest), pb.NewCallbackServiceClient(query)
 	routes := &router{
 		rest:     withBodyBudget(newREST(ingest, query)),
+		svix:     withBodyBudget(newSvix(ingest, query, config.Logger)),
 		crossref: withBodyBudget(crossrefRoutes{hooks, callbacks}),
 		retrieve: retrieveRoute{callbacks},
 		token:    tokenRoute{hooks},
@@ -52,7 +54,7 @@ func New(config Config) http.Handler {
 // router picks the handler for a request. http.ServeMux cannot be used, because it cleans paths and the ORCID routes
 // have a URL inside their path.
 type router struct {
-	rest, crossref, retrieve, token, orcid, console http.Handler
+	rest, svix, crossref, retrieve, token, orcid, console http.Handler
 }
 
 func (rt *router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -66,6 +68,8 @@ func (rt *router) find(r *http.Request) http.Handler {
 		return http.HandlerFunc(serveOpenAPI)
 	case strings.HasPrefix(path, "/v1/"):
 		return rt.rest
+	case svix.Handles(path):
+		return rt.svix
 	case strings.HasPrefix(path, crossrefPrefix):
 		return rt.crossref
 	case strings.HasPrefix(path, "/notification/retrieve/"), strings.HasPrefix(path, "/retrieve/"):

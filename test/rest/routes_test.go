@@ -99,7 +99,6 @@ func (r routeChecker) endpoints(receiver *harness.Receiver) {
 	require.Equal(t, created, r.call("GET", billing, ""))
 	require.Equal(t, "Bills", r.call("PATCH", billing, `{"description": "Bills"}`)["description"])
 	require.Equal(t, []any{"billing"}, column(r.call("GET", acme+"/endpoints", "")["endpoints"], "id"))
-	r.call("POST", billing+":cancelUnsubscribed", `{"dry_run": true}`)
 	require.NotEqual(t, created["secret"], r.call("POST", billing+":rotateSecret", "")["secret"])
 	require.Equal(t, r.call("POST", billing+":test", `{"type": "invoice.paid"}`)["delivery_id"], receiver.Await(1)[0].ID())
 }

@@ -36,6 +36,7 @@ func TestOneSystem(t *testing.T) {
 		"access/every RPC":                 testEveryRPC,
 		"access/every REST route":          testEveryRESTRoute,
 		"access/Crossref and ORCID routes": testEveryOtherRoute,
+		"access/Svix's routes":             testEverySvixRoute,
 		"access/the console's routes":      testEveryConsoleRoute,
 		"access/ids of another tenant":     testForeignIDs,
 		"access/page tokens":               testForeignPageTokens,
