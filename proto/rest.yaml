@@ -25,6 +25,12 @@ http:
     - selector: ringback.v1.IngestService.CancelUnsubscribed
       post: /v1/tenants/{tenant_id}/endpoints/{id}:cancelUnsubscribed
       body: "*"
+    - selector: ringback.v1.IngestService.PollDeliveries
+      post: /v1/tenants/{tenant_id}/endpoints/{id}:poll
+      body: "*"
+    - selector: ringback.v1.IngestService.AckDeliveries
+      post: /v1/tenants/{tenant_id}/endpoints/{id}:ack
+      body: "*"
     - selector: ringback.v1.IngestService.RecoverDeliveries
       post: /v1/tenants/{tenant_id}/deliveries:recover
       body: "*"
@@ -81,6 +87,9 @@ http:
       body: "*"
     - selector: ringback.v1.AdminService.RotateSecret
       post: /v1/tenants/{tenant_id}/endpoints/{id}:rotateSecret
+      body: "*"
+    - selector: ringback.v1.AdminService.TestTransform
+      post: /v1/tenants/{tenant_id}/endpoints/{id}:testTransform
       body: "*"
     - selector: ringback.v1.AdminService.TestEndpoint
       post: /v1/tenants/{tenant_id}/endpoints/{id}:test

@@ -49,6 +49,7 @@ func (b *Broker) EraseTenant(ctx context.Context, tenant id.UID) error {
 		b.Attempts.PurgeSubject(ctx, AttemptsPrefix+uid),
 		b.Retries.PurgeSubject(ctx, WaitingPrefix+uid+".*"),
 		b.Lanes.PurgeSubject(ctx, LanesPrefix+"*."+uid+".*"),
+		b.Lanes.PurgeSubject(ctx, KeyedLanesPrefix+"*."+uid+".>"),
 		b.Batches.PurgeSubject(ctx, WaitingBatchesPrefix+uid+".>"),
 		b.Batches.PurgeSubject(ctx, QueuedBatchesPrefix+"*."+uid+".>"),
 		b.State.PurgeSubject(ctx, StatePrefix+"*."+uid+".*"),

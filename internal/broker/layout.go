@@ -55,8 +55,9 @@ func (b *Broker) layout() map[**Stream]jetstream.StreamConfig {
 			Duplicates: max(2*time.Minute, 2*c.AckWait), AllowMsgSchedules: true, AllowRollup: true,
 		},
 		&b.Lanes: {
-			Name: "RINGBACK_LANES", Subjects: []string{LanesPrefix + ">"}, Retention: jetstream.WorkQueuePolicy,
-			Duplicates: max(time.Minute, 2*c.AckWait), AllowAtomicPublish: true, AllowRollup: true,
+			Name: "RINGBACK_LANES", Subjects: []string{LanesPrefix + ">", KeyedLanesPrefix + ">"},
+			Retention: jetstream.WorkQueuePolicy, Duplicates: max(time.Minute, 2*c.AckWait),
+			AllowAtomicPublish: true, AllowRollup: true, AllowMsgTTL: true,
 		},
 		&b.Batches: {
 			Name: "RINGBACK_BATCHES", Subjects: []string{BatchesPrefix + ">"}, Retention: jetstream.WorkQueuePolicy,

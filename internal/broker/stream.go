@@ -140,9 +140,18 @@ func (s *Stream) PurgeSubject(ctx context.Context, filter string) error {
 	return ClassifyError(s.Purge(ctx, jetstream.WithPurgeSubject(filter)))
 }
 
+// Delete removes the message at seq. It returns nil if the message is already gone.
+func (s *Stream) Delete(ctx context.Context, seq uint64) error {
+	return s.ignoreIfGone(ctx, seq, s.DeleteMsg(ctx, seq))
+}
+
 // SecureDelete removes the message at seq and overwrites it on disk. It returns nil if the message is already gone.
 func (s *Stream) SecureDelete(ctx context.Context, seq uint64) error {
-	err := s.SecureDeleteMsg(ctx, seq)
+	return s.ignoreIfGone(ctx, seq, s.SecureDeleteMsg(ctx, seq))
+}
+
+// ignoreIfGone returns the error of a deletion, unless the message no longer exists.
+func (s *Stream) ignoreIfGone(ctx context.Context, seq uint64, err error) error {
 	if err != nil {
 		if _, getErr := s.GetMsg(ctx, seq); errors.Is(getErr, jetstream.ErrMsgNotFound) {
 			return nil

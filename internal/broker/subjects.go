@@ -20,6 +20,9 @@ const (
 	CursorSubject  = "ringback.lanes.cursor"
 	OrderedSuffix  = ".ordered"
 
+	// KeyedLanesPrefix is for the queues in LANES that have one more token, and that dispatchers do not list.
+	KeyedLanesPrefix = "ringback.keyed." // kind, tenant, endpoint, and the key of a subject or the id of a delivery
+
 	// The last token of a batch's subject is the number of deliveries in it, so they can be counted without reading.
 	BatchesPrefix        = "ringback.batches."
 	WaitingBatchesPrefix = BatchesPrefix + "waiting." // tenant, a random name, size

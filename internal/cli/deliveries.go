@@ -155,7 +155,9 @@ func (c *client) printAttempt(a *pb.Attempt) {
 	c.out.Linef("%s  %s  %s %s", output.Bold(fmt.Sprintf("%3d", a.GetNumber())),
 		describe.Time(a.GetStartedAt().AsTime()), outcome(a),
 		output.Dim("("+describe.ApproxDuration(a.GetDuration().AsDuration())+trigger+")"))
-	c.out.Linef("     %s", output.Dim("POST "+a.GetUrl()))
+	if a.GetUrl() != "" {
+		c.out.Linef("     %s", output.Dim("POST "+a.GetUrl()))
+	}
 	if message := a.GetError().GetMessage(); message != "" {
 		c.out.Linef("     %s", message)
 	}

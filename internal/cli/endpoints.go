@@ -21,7 +21,7 @@ func endpointsCommand() *cobra.Command {
 	return parentCommand("endpoints", "Say where events go, and how",
 		createEndpoint(), listEndpoints(), showEndpoint(), updateEndpoint(), deleteEndpoint(),
 		pauseEndpoint(), resumeEndpoint(), testEndpoint(), listEndpointAttempts(), showSecret(), rotateSecret(),
-		cancelUnsubscribed(), countAttempts())
+		cancelUnsubscribed(), countAttempts(), testTransform(), pollEndpoint(), ackDeliveries())
 }
 
 func listEndpoints() *cobra.Command {
@@ -46,7 +46,7 @@ func listEndpoints() *cobra.Command {
 				return output.Row{
 					output.Plain(e.GetTenantId()), output.Plain(e.GetId()), output.State(describe.Health(e)),
 					output.Plain(describe.Enum(e.GetProfile())),
-					output.Plain(strings.Join(e.GetEventTypes(), ",")), output.Plain(e.GetUrl()),
+					output.Plain(strings.Join(e.GetEventTypes(), ",")), output.Plain(describe.Destination(e)),
 				}
 			},
 			Empty: empty,
@@ -70,7 +70,7 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Tenant", e.GetTenantId())
 		details.Add(output.Row{output.Dim("State"), output.State(describe.Health(e))})
 		details.AddField("", describe.Diagnosis(e, time.Now()))
-		details.AddField("URL", e.GetUrl())
+		details.AddField("URL", describe.Destination(e))
 		details.AddField("Description", e.GetDescription())
 		addMetadataFields(details, e.GetMetadata())
 		details.AddField("Profile", describe.Enum(e.GetProfile()))
@@ -81,6 +81,7 @@ func showEndpoint() *cobra.Command {
 		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
 		details.AddField("Filter", e.GetFilter())
 		details.AddField("Last filter error", c.lastFilterError(ctx, e))
+		details.AddField("Transform", strings.Join(strings.Fields(e.GetTransform()), " "))
 		details.AddField("Raw body", yesOrEmpty(e.GetRawBody()))
 		details.AddField("Broadcasts", yesOrEmpty(e.GetBroadcasts()))
 		details.AddField("Retrieval auth", yesOrEmpty(e.GetRetrievalAuth()))
@@ -91,9 +92,11 @@ func showEndpoint() *cobra.Command {
 			details.AddField("Header", name+": "+e.GetHeaders()[name])
 		}
 		details.AddField("Public key", e.GetPublicKey())
-		details.AddField("Timeout", describe.Duration(e.GetEffectivePolicy().GetTimeout().AsDuration()))
-		details.AddField("Retries", describe.Retries(e.GetEffectivePolicy()))
-		details.AddField("Pace", describe.Limits(e.GetEffectivePolicy()))
+		if policy := e.GetEffectivePolicy(); !e.GetPolling() {
+			details.AddField("Timeout", describe.Duration(policy.GetTimeout().AsDuration()))
+			details.AddField("Retries", describe.Retries(policy))
+			details.AddField("Pace", describe.Limits(policy))
+		}
 		details.AddField("Created", output.Timestamp(e.GetCreatedAt()))
 		details.Flush()
 		return nil
@@ -167,11 +170,12 @@ func testEndpoint() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if *noWait {
+		test := &pb.Delivery{TenantId: tenant, Id: sent.GetDeliveryId(), EndpointId: args[0]}
+		e := c.endpointOf(ctx, test)
+		if *noWait || e.GetPolling() {
 			return c.printResult(sent, "Published a test, as delivery %s.", output.Bold(sent.GetDeliveryId()))
 		}
-		test := &pb.Delivery{TenantId: tenant, Id: sent.GetDeliveryId(), EndpointId: args[0]}
-		if e := c.endpointOf(ctx, test); e != nil && e.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
+		if e != nil && e.GetState() != pb.EndpointState_ENDPOINT_STATE_ACTIVE {
 			return advisedError{
 				errors.New("no attempt yet: the endpoint is " + describe.Enum(e.GetState())),
 				"The test goes out after `ringback endpoints resume`.",

@@ -40,6 +40,8 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f.headers("header", "headers",
 		"a request header, as \"Name: value\"; repeat it for more. They replace all that there are")
 	f.toggle("raw-body", "raw_body", "send the published bytes without the envelope")
+	addTransformFlag(f, "a CEL `expression` that makes the request's body and headers")
+	f.toggle("polling", "polling", "have no URL; the receiver fetches its deliveries")
 	f.toggle("retrieval-auth", "retrieval_auth", "retrieve URLs need one of the tenant's keys too")
 	f.toggle("broadcasts", "broadcasts", "receive broadcasts with their payloads")
 	f.text("timeout", "policy.timeout", "the `duration` that one attempt may take")
@@ -53,6 +55,10 @@ func newEndpointFlags(cmd *cobra.Command) endpointFlags {
 	f.text("max-in-flight", "policy.max_in_flight", "the greatest `number` of requests at once")
 	f.text("rate-per-second", "policy.rate_per_second", "the greatest `number` of requests in a second")
 	f.toggle("ordered", "policy.ordered", "one request at a time, in the order of acceptance")
+	f.text("order-by", "policy.order_by", "with --ordered: endpoint, or subject to keep only each subject in order")
+	f.choices("order-by", pb.OrderBy(0))
+	f.text("batch-max-events", "policy.batch.max_events", "send up to this `number` of events in one request")
+	f.text("batch-max-wait", "policy.batch.max_wait", "the longest `duration` that an event waits for its batch")
 	file := cmd.Flags().StringP("file", "f", "",
 		"a YAML or JSON `file` with any of an endpoint's fields, OAuth2 too")
 	return endpointFlags{f, file}
@@ -137,6 +143,10 @@ func createEndpoint() *cobra.Command {
 			return err
 		}
 		c.printWarnings(e.GetWarnings())
+		if e.GetPolling() {
+			return c.printResult(e, "Created endpoint %s for %s. Receive its events with `ringback listen --poll %s`.",
+				output.Bold(e.GetId()), tenant, e.GetId())
+		}
 		if key := verifyingKey(e); key != "" {
 			return c.printResult(e, "Created endpoint %s for %s. The receiver verifies signatures with:\n\n  %s",
 				output.Bold(e.GetId()), tenant, key)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -46,6 +48,9 @@ func showEvent() *cobra.Command {
 		details.AddField("Tenant", e.GetTenantId())
 		details.AddField("Type", markTest(e.GetType(), e.GetTest()))
 		details.AddField("Subjects", strings.Join(e.GetSubjects(), ", "))
+		for _, name := range slices.Sorted(maps.Keys(e.GetHeaders())) {
+			details.AddField("Header", name+": "+e.GetHeaders()[name])
+		}
 		details.AddField("Reference", e.GetReference())
 		details.AddField("Source id", e.GetSourceId())
 		details.AddField("Occurred", output.Timestamp(e.GetOccurredAt()))

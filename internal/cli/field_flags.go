@@ -165,6 +165,9 @@ func (f *fieldFlags) mask(others ...string) (*fieldmaskpb.FieldMask, error) {
 			path == "signature.header") {
 			path = path[:strings.LastIndexByte(path, '.')] // Clearing these also clears their password or key.
 		}
+		if path == "policy.batch.max_events" && (isEmpty || f.cmd.Flag(field.flag).Value.String() == "0") {
+			path = "policy.batch"
+		}
 		paths[path] = true
 	}
 	if len(paths) == 0 {

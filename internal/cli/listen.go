@@ -23,8 +23,12 @@ import (
 func listenCommand() *cobra.Command {
 	cmd := command("listen", "Run a local receiver that prints and checks what arrives",
 		"ringback listen --secret @secret.txt",
-		"ringback listen --fail 2 --status 503 --delay 3s")
-	cmd.Long = cmd.Short + ".\n\nRingback delivers to this machine only if it was started with --allow-net 127.0.0.0/8."
+		"ringback listen --fail 2 --status 503 --delay 3s",
+		"ringback listen --poll laptop --forward http://localhost:3000/webhooks")
+	cmd.Long = cmd.Short + `.
+
+Ringback delivers to this machine only if it was started with --allow-net 127.0.0.0/8. To receive from
+any installation, without a tunnel, give --poll with an endpoint that was created with --polling.`
 	var config listen.Config
 	flags := cmd.Flags()
 	flags.SortFlags = false
@@ -32,15 +36,44 @@ func listenCommand() *cobra.Command {
 	f := newFieldFlags(cmd)
 	f.text("profile", "profile", "the profile to check against; by default each request's own headers tell")
 	f.choices("profile", pb.Profile(0))
-	f.secret("secret", "secret", "verify signatures with this whsec_ secret or whpk_ key")
+	f.secret("secret", "secret", "verify signatures with this whsec_ secret or whpk_ key; with --poll, sign with it")
 	f.secret("bearer", "auth.bearer", "require this bearer `token`")
 	flags.IntVar(&config.Status, "status", 0, "respond with this HTTP `code`: always, or as often as --fail says")
 	flags.IntVar(&config.Fail, "fail", 0, "fail this `number` of requests first, with --status or else 500")
 	delay := flags.String("delay", "0s", "wait for this `duration` before each response")
 	headers := flags.Bool("headers", false, "print every header")
-	asJSON := flags.Bool("json", false, "print JSON, for scripts")
+	poll := flags.String("poll", "", "fetch the events of this polling `endpoint`, instead of listening")
+	forward := flags.String("forward", "", "with --poll: send each event, signed, to this `URL`")
+	lease := flags.String("lease", "30s", "with --poll: an event that fails comes again after this `duration`")
 
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+	clientCommand(cmd, inTenant(func(ctx context.Context, c *client, tenant string, _ []string) (err error) {
+		p := &pollListener{client: c, tenant: tenant, endpoint: *poll, quiet: *forward == ""}
+		p.lease, err = lenient.Duration(*lease)
+		if err != nil || p.lease <= 0 {
+			return usagef("--lease must be a duration such as 30s")
+		}
+		p.forwarder.Timeout = p.lease
+		p.forwarder.Secret, err = p.chooseSecret(ctx, config.Key)
+		if err != nil {
+			return err
+		}
+		if p.quiet {
+			config.Key = p.forwarder.Secret.Reveal()
+			err = p.forwardToReceiver(ctx, config)
+		} else {
+			p.forwarder.URL, err = forwardURL(*forward)
+		}
+		if err != nil {
+			return err
+		}
+		return p.run(ctx)
+	}))
+	runPolling := cmd.RunE
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if *forward != "" && *poll == "" {
+			return usagef("--forward needs --poll ENDPOINT, which says whose events to forward")
+		}
 		if err := normalizeAddrs(flags, appconfig.ListenAddr, "addr"); err != nil {
 			return usageError{err}
 		}
@@ -59,11 +92,14 @@ func listenCommand() *cobra.Command {
 		}
 		out := output.NewPrinter(cmd.OutOrStdout())
 		config.Report = func(arrival listen.Arrival) {
-			if *asJSON {
+			if asJSON, _ := flags.GetBool("json"); asJSON {
 				_ = out.JSON(arrival) // The receiver keeps serving even if standard output is closed.
 			} else {
 				printArrival(out, arrival, *headers)
 			}
+		}
+		if *poll != "" {
+			return runPolling(cmd, args)
 		}
 		receiver, err := listen.New(config)
 		if err != nil {

@@ -42,6 +42,7 @@ event of TYPE or, without a TYPE, a whole event: {"type": "invoice.paid", "body"
 	f.text("reference", "reference", "the customer's own id, to find the deliveries by")
 	f.text("source-id", "source_id", "your own id")
 	f.list("subjects", "subjects", "what the event is about")
+	f.headers("header", "headers", "a request header for this event, as \"Name: value\"; repeat it for more")
 	f.list("endpoint", "endpoint_ids", "deliver to these endpoints alone, whatever their filters")
 	f.text("idempotency-key", "idempotency_key",
 		"makes the command safe to repeat; with --lines each line adds its number")

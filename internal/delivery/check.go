@@ -15,6 +15,9 @@ const (
 	maxMaxInFlight = 10_000
 	minRate        = 0.001
 	maxRate        = 1e6
+	maxBatchEvents = 1000
+	// maxBatchWait is short because a batch is collected in memory, and keeps its messages unacknowledged meanwhile.
+	maxBatchWait = time.Minute
 )
 
 // Check returns an API error if a field is out of range, or if the retry plan could outlast the event's retention.
@@ -40,6 +43,14 @@ func (p Policy) Check(retention Retention) error {
 		return apierr.Invalid("policy.rate_per_second", "must be 0, for no limit, or from 0.001 to 1000000")
 	case p.Ordered && p.CoalesceWindow > 0:
 		return apierr.Invalid("policy.ordered", `an ordered endpoint cannot coalesce: set coalesce_window to "0s"`)
+	case p.BySubject && !p.Ordered:
+		return apierr.Invalid("policy.order_by", "applies only to an ordered endpoint: set policy.ordered as well")
+	case p.Batch.MaxEvents < 0 || p.Batch.MaxEvents > maxBatchEvents:
+		return apierr.Invalid("policy.batch.max_events", "must be from 1 to 1000")
+	case p.Batch.MaxWait < 0 || p.Batch.MaxWait > maxBatchWait:
+		return apierr.Invalid("policy.batch.max_wait", "must be from 0 to 60s")
+	case p.ExpireAfter > 0 && p.CoalesceWindow+p.Batch.MaxWait >= p.ExpireAfter:
+		return apierr.Invalid("policy.batch.max_wait", "must end before expire_after, or deliveries would expire unsent")
 	}
 	for _, delay := range p.RetryDelays {
 		if delay < minDelay {

@@ -11,6 +11,7 @@
 package delivery
 
 import (
+	"cmp"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -31,7 +32,26 @@ type Policy struct {
 	MaxInFlight     int
 	RatePerSecond   float64
 	Ordered         bool
+	// BySubject means that only events with the same first subject stay in order. It needs Ordered.
+	BySubject bool
+	Batch     Batch
 }
+
+// Batch holds the limits on the deliveries that share a request. The zero value means that none do.
+type Batch struct {
+	MaxEvents int
+	MaxWait   time.Duration
+}
+
+// Enabled reports whether deliveries are sent in batches.
+func (b Batch) Enabled() bool { return b.MaxEvents != 0 }
+
+const (
+	defaultBatchEvents = 100
+	defaultBatchWait   = time.Second
+	// MaxBatchBytes limits the body of a batched request, unless it holds only one event.
+	MaxBatchBytes = 1 << 20
+)
 
 // DefaultMaxInFlight is the default MaxInFlight of every profile.
 const DefaultMaxInFlight = 32
@@ -74,6 +94,13 @@ func (p Policy) With(set *pb.Policy) Policy {
 	if set.Ordered != nil {
 		p.Ordered = set.GetOrdered()
 	}
+	p.BySubject = set.GetOrderBy() == pb.OrderBy_ORDER_BY_SUBJECT
+	if batch := set.GetBatch(); batch.GetMaxEvents() != 0 || batch.GetMaxWait() != nil {
+		p.Batch = Batch{cmp.Or(int(batch.GetMaxEvents()), defaultBatchEvents), defaultBatchWait}
+		if batch.GetMaxWait() != nil {
+			p.Batch.MaxWait = batch.GetMaxWait().AsDuration()
+		}
+	}
 	return p
 }
 
@@ -93,12 +120,18 @@ func (p Policy) Proto() *pb.Policy {
 	for _, delay := range p.RetryDelays {
 		out.RetryDelays = append(out.RetryDelays, durationpb.New(delay))
 	}
+	if p.BySubject {
+		out.OrderBy = pb.OrderBy_ORDER_BY_SUBJECT.Enum()
+	}
+	if p.Batch.Enabled() {
+		out.Batch = &pb.BatchPolicy{MaxEvents: int32(p.Batch.MaxEvents), MaxWait: durationpb.New(p.Batch.MaxWait)}
+	}
 	return out
 }
 
 // Concurrency returns the maximum number of requests that may be in flight at once.
 func (p Policy) Concurrency() int {
-	if p.Ordered {
+	if p.Ordered && !p.BySubject {
 		return 1
 	}
 	return p.MaxInFlight

@@ -30,7 +30,7 @@ func (g *Guard) CheckEndpoint(e *pb.Endpoint, needsHTTPS bool) error {
 		return err
 	}
 	e.Url = to.String()
-	if err := checkHeaders(e.GetHeaders()); err != nil {
+	if err := CheckHeaders(e.GetHeaders()); err != nil {
 		return err
 	}
 	if err := g.checkAuth(e.GetAuth()); err != nil {
@@ -71,7 +71,8 @@ func (g *Guard) checkURL(field, s string, needsHTTPS bool) (parsedURL, error) {
 	return to, nil
 }
 
-func checkHeaders(headers map[string]string) error {
+// CheckHeaders returns an API error unless the headers are valid, within the limits, and not those of the transport.
+func CheckHeaders(headers map[string]string) error {
 	if len(headers) > maxHeaders {
 		return apierr.TooLarge("headers", "32 headers")
 	}

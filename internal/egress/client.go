@@ -136,9 +136,10 @@ func (c *Client) send(ctx context.Context, to *Target, request profile.Request, 
 // post sends the request on an idle connection if there is one, and otherwise on a new one. It resends the request only
 // if the receiver had closed the idle connection before the request arrived.
 func (c *Client) post(ctx context.Context, to *Target, request profile.Request, deadline time.Time) (Response, error) {
+	head := headFor(to.head, request)
 	if idle := c.idle.take(to.route); idle != nil {
 		ackedBefore := bytesAcked(idle.socket)
-		response, err := idle.exchange(ctx, to.head, request, deadline)
+		response, err := idle.exchange(ctx, head, request, deadline)
 		unread := err != nil && idle.closedBeforeRequest(err, ackedBefore, deadline)
 		c.idle.put(to.route, idle)
 		if !unread {
@@ -150,7 +151,7 @@ func (c *Client) post(ctx context.Context, to *Target, request profile.Request, 
 		return Response{}, err
 	}
 	defer c.idle.put(to.route, fresh)
-	return fresh.exchange(ctx, to.head, request, deadline)
+	return fresh.exchange(ctx, head, request, deadline)
 }
 
 func (c *Client) connect(ctx context.Context, to *Target, deadline time.Time) (*conn, error) {

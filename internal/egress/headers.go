@@ -51,7 +51,7 @@ func Preview(e *pb.Endpoint, request profile.Request) (*pb.RequestPreview, error
 		return nil, err
 	}
 	headers := map[string]string{"Content-Length": strconv.Itoa(len(request.Body))}
-	_, lines, _ := strings.Cut(head(e, to), "\r\n")
+	_, lines, _ := strings.Cut(headFor(head(e, to), request), "\r\n")
 	for line := range strings.Lines(lines) {
 		name, value, _ := strings.Cut(strings.TrimSuffix(line, "\r\n"), ": ")
 		headers[name] = value

@@ -13,11 +13,7 @@ import (
 // signing secret unchanged.
 func Mask(e *pb.Endpoint) {
 	e.Url = MaskURL(e.GetUrl())
-	for name := range e.GetHeaders() {
-		if carriesCredential(name) {
-			e.Headers[name] = secret.Mask
-		}
-	}
+	e.Headers = MaskHeaders(e.GetHeaders())
 	if _, value := authSecret(e.GetAuth()); value != nil {
 		*value = secret.Mask
 	}
@@ -27,6 +23,17 @@ func Mask(e *pb.Endpoint) {
 	if signature := e.GetSignature(); signature != nil {
 		signature.Secret = secret.Mask
 	}
+}
+
+// MaskHeaders returns a copy of the headers in which the values that are probably credentials are secret.Mask.
+func MaskHeaders(headers map[string]string) map[string]string {
+	masked := maps.Clone(headers)
+	for name := range masked {
+		if carriesCredential(name) {
+			masked[name] = secret.Mask
+		}
+	}
+	return masked
 }
 
 // MaskURL returns a URL with its password, or else its user name, replaced with secret.Mask.

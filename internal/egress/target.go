@@ -57,7 +57,7 @@ func (c *Client) Target(e *pb.Endpoint, needsHTTPS bool) *Target {
 func (t *Target) Host() string { return t.host }
 
 func (c *Client) addCredentials(t *Target, e *pb.Endpoint) (err error) {
-	if err := checkHeaders(e.GetHeaders()); err != nil {
+	if err := CheckHeaders(e.GetHeaders()); err != nil {
 		return err
 	}
 	if pair := clientCertOf(e); pair != nil {

@@ -13,6 +13,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/eventlog"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
+	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -36,6 +38,7 @@ func newStoredEvent(given *pb.Event, now time.Time) (*storedpb.Event, error) {
 		CheckText("reference", given.GetReference(), maxReference),
 		CheckText("source_id", given.GetSourceId(), maxReference),
 		CheckText("idempotency_key", given.GetIdempotencyKey(), MaxName),
+		checkHeaders(given.GetHeaders()),
 		subjectsErr, occurredErr, deliverErr,
 	); err != nil {
 		return nil, err
@@ -49,12 +52,21 @@ func newStoredEvent(given *pb.Event, now time.Time) (*storedpb.Event, error) {
 	event := &storedpb.Event{
 		Type: given.GetType(), Body: given.GetBody(), ContentType: given.GetContentType(), Subjects: subjects,
 		Reference: given.GetReference(), SourceId: given.GetSourceId(), IdempotencyKey: given.GetIdempotencyKey(),
-		OccurredAt: cmp.Or(occurredAt, now.Truncate(time.Millisecond).UnixNano()),
+		OccurredAt: cmp.Or(occurredAt, now.Truncate(time.Millisecond).UnixNano()), Headers: given.GetHeaders(),
 	}
 	if deliverAt > now.UnixNano() {
 		event.DeliverAt = deliverAt
 	}
 	return event, nil
+}
+
+// checkHeaders validates an event's headers like those of an endpoint with the default profile.
+func checkHeaders(headers map[string]string) error {
+	if len(headers) == 0 {
+		return nil
+	}
+	standard, _ := profile.For(pb.Profile_PROFILE_STANDARD)
+	return cmp.Or(egress.CheckHeaders(headers), standard.Check(&pb.Endpoint{Headers: headers}))
 }
 
 // Nanos validates the timestamp in a request field and returns it in Unix nanoseconds, or 0 if it is nil.

@@ -13,7 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
-	"github.com/ringback-dev/ringback/internal/filter"
+	"github.com/ringback-dev/ringback/internal/expr"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -40,7 +40,9 @@ type Endpoint struct {
 
 	stored   *storedpb.Endpoint
 	revision uint64
-	filter   func() (*filter.Filter, error) // Compiles the filter on first use. Nil if there is no filter.
+	// filter and transform compile their expressions on first use. Each is nil if the endpoint has no such expression.
+	filter    func() (*expr.Filter, error)
+	transform func() (*expr.Transform, error)
 }
 
 // Inactive reports whether the endpoint is paused, disabled or unreadable, so that its deliveries must wait.
@@ -103,7 +105,7 @@ func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision ui
 	spec := value.GetEndpoint()
 	e := &Endpoint{
 		Spec: spec, UID: id.UID(value.GetUid()), Tenant: tenant, Profile: r.Profile(spec.GetProfile()),
-		stored: value, revision: revision, filter: r.lazyFilter(spec.GetFilter()),
+		stored: value, revision: revision, filter: r.lazyFilter(spec.GetFilter()), transform: r.lazyTransform(spec),
 	}
 	if e.Profile == nil {
 		return nil, apierr.Invalid("profile", "there is no profile number %d", spec.GetProfile())
@@ -113,11 +115,11 @@ func (r *Registry) endpoint(tenant id.UID, value *storedpb.Endpoint, revision ui
 }
 
 // lazyFilter returns a function that compiles a filter on first use, or nil if source is empty.
-func (r *Registry) lazyFilter(source string) func() (*filter.Filter, error) {
+func (r *Registry) lazyFilter(source string) func() (*expr.Filter, error) {
 	if source == "" {
 		return nil
 	}
-	return sync.OnceValues(func() (*filter.Filter, error) { return r.CompileFilter(source) })
+	return sync.OnceValues(func() (*expr.Filter, error) { return r.CompileFilter(source) })
 }
 
 // Endpoint returns the tenant's endpoint with the given id, or nil.

@@ -3,7 +3,7 @@ package registry
 import (
 	"slices"
 
-	"github.com/ringback-dev/ringback/internal/filter"
+	"github.com/ringback-dev/ringback/internal/expr"
 	"github.com/ringback-dev/ringback/internal/id"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
@@ -12,12 +12,12 @@ import (
 type Explainer struct {
 	owner id.UID
 	event Match
-	body  *filter.Body
+	body  *expr.Body
 }
 
 // NewExplainer returns an Explainer for an event of the tenant owner or, if that is id.System, for a broadcast.
 func NewExplainer(owner id.UID, event Match) Explainer {
-	return Explainer{owner, event, filter.NewBody(event.JSON)}
+	return Explainer{owner, event, expr.NewBody(event.JSON)}
 }
 
 // Subscription returns the first part of the endpoint's subscription that excludes the event, or MATCHED if none does.

@@ -3,7 +3,7 @@ package registry
 import (
 	"slices"
 
-	"github.com/ringback-dev/ringback/internal/filter"
+	"github.com/ringback-dev/ringback/internal/expr"
 	"github.com/ringback-dev/ringback/internal/id"
 )
 
@@ -28,17 +28,30 @@ func (r *Registry) Match(tenant id.UID, event Match) []*Endpoint {
 
 // MatchWithErrors is like Match, and also returns the endpoints that were left out because their filter failed.
 func (r *Registry) MatchWithErrors(tenant id.UID, event Match) (matched []*Endpoint, failed []FilterError) {
-	r.mu.RLock()
-	found := r.endpoints.candidates(tenant, event.Type, event.Subjects)
-	r.mu.RUnlock()
+	return applyFilters(r.candidates(tenant, event), tenant, event)
+}
 
-	var body *filter.Body
+// MatchAmong is like Match, but considers only the endpoints for which eligible returns true.
+func (r *Registry) MatchAmong(tenant id.UID, event Match, eligible func(*Endpoint) bool) []*Endpoint {
+	found := slices.DeleteFunc(r.candidates(tenant, event), func(e *Endpoint) bool { return !eligible(e) })
+	matched, _ := applyFilters(found, tenant, event)
+	return matched
+}
+
+func (r *Registry) candidates(tenant id.UID, event Match) []*Endpoint {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.endpoints.candidates(tenant, event.Type, event.Subjects)
+}
+
+func applyFilters(found []*Endpoint, tenant id.UID, event Match) (matched []*Endpoint, failed []FilterError) {
+	var body *expr.Body
 	matched = slices.DeleteFunc(found, func(e *Endpoint) bool {
 		if e.filter == nil {
 			return false
 		}
 		if body == nil {
-			body = filter.NewBody(event.JSON)
+			body = expr.NewBody(event.JSON)
 		}
 		passes, err := e.passes(tenant, event, body)
 		if err != nil {
@@ -50,10 +63,10 @@ func (r *Registry) MatchWithErrors(tenant id.UID, event Match) (matched []*Endpo
 }
 
 // passes reports whether the endpoint's filter, which must exist, is true for an event of owner.
-func (e *Endpoint) passes(owner id.UID, event Match, body *filter.Body) (bool, error) {
-	if owner == id.System && !e.Spec.GetBroadcasts() {
+func (e *Endpoint) passes(owner id.UID, event Match, body *expr.Body) (bool, error) {
+	if !e.MayRead(owner) {
 		// This endpoint may not see the body, and the result of its filter would reveal something about it.
-		body = filter.NewBody(nil)
+		body = expr.NewBody(nil)
 	}
 	compiled, err := e.filter()
 	if err != nil {
@@ -63,6 +76,6 @@ func (e *Endpoint) passes(owner id.UID, event Match, body *filter.Body) (bool, e
 }
 
 // CompileFilter compiles an endpoint's filter. It returns an API error if the filter is invalid.
-func (r *Registry) CompileFilter(source string) (*filter.Filter, error) {
-	return r.filters.Compile(source)
+func (r *Registry) CompileFilter(source string) (*expr.Filter, error) {
+	return r.expressions.Filter(source)
 }

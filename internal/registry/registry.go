@@ -23,7 +23,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/kv"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
-	"github.com/ringback-dev/ringback/internal/filter"
+	"github.com/ringback-dev/ringback/internal/expr"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -59,11 +59,11 @@ type Config struct {
 
 // A Registry is this process's cache of the registry table. Callers must not modify the values that it returns.
 type Registry struct {
-	config   Config
-	table    *kv.Bucket
-	profiles map[pb.Profile]*profile.Profile
-	filters  *filter.Compiler
-	stop     func()
+	config      Config
+	table       *kv.Bucket
+	profiles    map[pb.Profile]*profile.Profile
+	expressions *expr.Compiler
+	stop        func()
 	// placeholder stands for any endpoint of which nothing is known. See EndpointOfDelivery.
 	placeholder *Endpoint
 
@@ -117,7 +117,7 @@ func newCache() cache {
 func Open(ctx context.Context, config Config) (*Registry, error) {
 	r := &Registry{
 		config: config, table: kv.Registry(config.Broker), profiles: map[pb.Profile]*profile.Profile{},
-		filters: filter.NewCompiler(), syncGroup: syncGroup{lock: make(chan struct{}, 1)}, cache: newCache(),
+		expressions: expr.NewCompiler(), syncGroup: syncGroup{lock: make(chan struct{}, 1)}, cache: newCache(),
 	}
 	r.newGenerations.Flush = r.storeGenerations
 	for _, p := range profile.All() {

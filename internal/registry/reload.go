@@ -75,7 +75,7 @@ func (r *Registry) load(ctx context.Context) (*kv.Watcher, error) {
 	l := &loader{
 		current: r, watcher: r.table.Watch(), rewritten: map[string]bool{},
 		fresh: &Registry{
-			config: r.config, table: r.table, profiles: r.profiles, filters: r.filters, cache: newCache(),
+			config: r.config, table: r.table, profiles: r.profiles, expressions: r.expressions, cache: newCache(),
 		},
 	}
 	l.fresh.incarnation = state.Incarnation

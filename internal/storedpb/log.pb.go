@@ -249,7 +249,9 @@ type Event struct {
 	// The endpoints whose filter failed to evaluate. On a tombstone they have no messages.
 	FilterErrors []*FilterError `protobuf:"bytes,21,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
 	// The publisher named the targets, so subscriptions and filters were not applied.
-	Addressed     bool `protobuf:"varint,22,opt,name=addressed,proto3" json:"addressed,omitempty"`
+	Addressed bool `protobuf:"varint,22,opt,name=addressed,proto3" json:"addressed,omitempty"`
+	// As given by the publisher. A tombstone has none.
+	Headers       map[string]string `protobuf:"bytes,23,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -436,6 +438,13 @@ func (x *Event) GetAddressed() bool {
 		return x.Addressed
 	}
 	return false
+}
+
+func (x *Event) GetHeaders() map[string]string {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
 }
 
 // A Target is one endpoint that an event reaches.
@@ -752,6 +761,13 @@ type Ticket struct {
 	ManualRevision uint64 `protobuf:"varint,17,opt,name=manual_revision,json=manualRevision,proto3" json:"manual_revision,omitempty"`
 	// The retry plan that `attempts` counts in: 0 for the original one, or the generation that a recovery started.
 	Plan uint64 `protobuf:"varint,18,opt,name=plan,proto3" json:"plan,omitempty"`
+	// On an ordered delivery or a wake-up: a hash of the endpoint's uid and the event's first subject, or 0 if it has
+	// not been computed yet.
+	SubjectKey uint64 `protobuf:"fixed64,19,opt,name=subject_key,json=subjectKey,proto3" json:"subject_key,omitempty"`
+	// The entry is not the delivery itself, but tells a dispatcher to look at the queue of the delivery's subject.
+	WakeUp bool `protobuf:"varint,20,opt,name=wake_up,json=wakeUp,proto3" json:"wake_up,omitempty"`
+	// In the saved progress of an ordered lane: the deliveries that last failed in one batch with this one.
+	Followers []*Ticket `protobuf:"bytes,21,rep,name=followers,proto3" json:"followers,omitempty"`
 	// As `inactive` in Target.
 	Inactive      bool `protobuf:"varint,40,opt,name=inactive,proto3" json:"inactive,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -914,11 +930,105 @@ func (x *Ticket) GetPlan() uint64 {
 	return 0
 }
 
+func (x *Ticket) GetSubjectKey() uint64 {
+	if x != nil {
+		return x.SubjectKey
+	}
+	return 0
+}
+
+func (x *Ticket) GetWakeUp() bool {
+	if x != nil {
+		return x.WakeUp
+	}
+	return false
+}
+
+func (x *Ticket) GetFollowers() []*Ticket {
+	if x != nil {
+		return x.Followers
+	}
+	return nil
+}
+
 func (x *Ticket) GetInactive() bool {
 	if x != nil {
 		return x.Inactive
 	}
 	return false
+}
+
+// A SubjectLock is a value of STATE that lets one dispatcher at a time work on the queue of a subject.
+type SubjectLock struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The fingerprint of the wake-up that holds the lock, or 0 if it is free.
+	Holder uint64 `protobuf:"fixed64,1,opt,name=holder,proto3" json:"holder,omitempty"`
+	// When the holder took or last renewed the lock.
+	TakenAt int64 `protobuf:"varint,2,opt,name=taken_at,json=takenAt,proto3" json:"taken_at,omitempty"`
+	// The deliveries at the front of the queue that wait for their due time, with their attempts so far.
+	Waiting []*Ticket `protobuf:"bytes,3,rep,name=waiting,proto3" json:"waiting,omitempty"`
+	// The time for which a wake-up has been scheduled on behalf of the first of them, or 0.
+	WakeAt        int64 `protobuf:"varint,4,opt,name=wake_at,json=wakeAt,proto3" json:"wake_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SubjectLock) Reset() {
+	*x = SubjectLock{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SubjectLock) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SubjectLock) ProtoMessage() {}
+
+func (x *SubjectLock) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SubjectLock.ProtoReflect.Descriptor instead.
+func (*SubjectLock) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *SubjectLock) GetHolder() uint64 {
+	if x != nil {
+		return x.Holder
+	}
+	return 0
+}
+
+func (x *SubjectLock) GetTakenAt() int64 {
+	if x != nil {
+		return x.TakenAt
+	}
+	return 0
+}
+
+func (x *SubjectLock) GetWaiting() []*Ticket {
+	if x != nil {
+		return x.Waiting
+	}
+	return nil
+}
+
+func (x *SubjectLock) GetWakeAt() int64 {
+	if x != nil {
+		return x.WakeAt
+	}
+	return 0
 }
 
 // A Batch is one message of BATCHES: deliveries that wait for the same time or in the same lane.
@@ -932,7 +1042,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -944,7 +1054,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[6]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -957,7 +1067,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{6}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Batch) GetDeliveries() []*Ticket {
@@ -978,7 +1088,7 @@ type ManualAttempt struct {
 
 func (x *ManualAttempt) Reset() {
 	*x = ManualAttempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -990,7 +1100,7 @@ func (x *ManualAttempt) String() string {
 func (*ManualAttempt) ProtoMessage() {}
 
 func (x *ManualAttempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1003,7 +1113,7 @@ func (x *ManualAttempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ManualAttempt.ProtoReflect.Descriptor instead.
 func (*ManualAttempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ManualAttempt) GetId() uint64 {
@@ -1026,7 +1136,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1038,7 +1148,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1051,7 +1161,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Lease) GetHolder() uint64 {
@@ -1081,7 +1191,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1093,7 +1203,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1106,7 +1216,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Records) GetRecords() []*Record {
@@ -1148,7 +1258,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1160,7 +1270,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1173,7 +1283,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Record) GetDelivery() []byte {
@@ -1259,7 +1369,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1271,7 +1381,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1284,7 +1394,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{11}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Attempt) GetEndpointId() string {
@@ -1366,7 +1476,7 @@ type Window struct {
 
 func (x *Window) Reset() {
 	*x = Window{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1378,7 +1488,7 @@ func (x *Window) String() string {
 func (*Window) ProtoMessage() {}
 
 func (x *Window) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1391,7 +1501,7 @@ func (x *Window) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Window.ProtoReflect.Descriptor instead.
 func (*Window) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{12}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Window) GetCarrier() *Ticket {
@@ -1431,7 +1541,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1443,7 +1553,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1456,7 +1566,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{13}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Cursor) GetSeq() uint64 {
@@ -1490,7 +1600,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x05event\x18\x02 \x01(\v2\x19.ringback.stored.v1.EventH\x00R\x05event\x12A\n" +
 	"\vreplay_page\x18\x03 \x01(\v2\x1e.ringback.stored.v1.ReplayPageH\x00R\n" +
 	"replayPageB\x06\n" +
-	"\x04kind\"\xac\x05\n" +
+	"\x04kind\"\xaa\x06\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
@@ -1517,7 +1627,11 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\n" +
 	"erased_seq\x18\x14 \x01(\x04R\terasedSeq\x12D\n" +
 	"\rfilter_errors\x18\x15 \x03(\v2\x1f.ringback.stored.v1.FilterErrorR\ffilterErrors\x12\x1c\n" +
-	"\taddressed\x18\x16 \x01(\bR\taddressed\"\xa9\x01\n" +
+	"\taddressed\x18\x16 \x01(\bR\taddressed\x12@\n" +
+	"\aheaders\x18\x17 \x03(\v2&.ringback.stored.v1.Event.HeadersEntryR\aheaders\x1a:\n" +
+	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xa9\x01\n" +
 	"\x06Target\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\rR\x05index\x12\x1f\n" +
 	"\vendpoint_id\x18\x02 \x01(\tR\n" +
@@ -1544,7 +1658,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\vendpoint_id\x18\x06 \x01(\tR\n" +
 	"endpointId\x12\x14\n" +
 	"\x05tests\x18\a \x03(\bR\x05tests\x12\x1c\n" +
-	"\toriginals\x18\b \x03(\fR\toriginals\"\xa1\x04\n" +
+	"\toriginals\x18\b \x03(\fR\toriginals\"\x95\x05\n" +
 	"\x06Ticket\x12\x1a\n" +
 	"\bdelivery\x18\x01 \x01(\fR\bdelivery\x12\x16\n" +
 	"\x06tenant\x18\x02 \x01(\x06R\x06tenant\x12\x1a\n" +
@@ -1567,8 +1681,17 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"generation\x12\x1b\n" +
 	"\tmanual_id\x18\x10 \x01(\x06R\bmanualId\x12'\n" +
 	"\x0fmanual_revision\x18\x11 \x01(\x04R\x0emanualRevision\x12\x12\n" +
-	"\x04plan\x18\x12 \x01(\x04R\x04plan\x12\x1a\n" +
-	"\binactive\x18( \x01(\bR\binactive\"C\n" +
+	"\x04plan\x18\x12 \x01(\x04R\x04plan\x12\x1f\n" +
+	"\vsubject_key\x18\x13 \x01(\x06R\n" +
+	"subjectKey\x12\x17\n" +
+	"\awake_up\x18\x14 \x01(\bR\x06wakeUp\x128\n" +
+	"\tfollowers\x18\x15 \x03(\v2\x1a.ringback.stored.v1.TicketR\tfollowers\x12\x1a\n" +
+	"\binactive\x18( \x01(\bR\binactive\"\x8f\x01\n" +
+	"\vSubjectLock\x12\x16\n" +
+	"\x06holder\x18\x01 \x01(\x06R\x06holder\x12\x19\n" +
+	"\btaken_at\x18\x02 \x01(\x03R\atakenAt\x124\n" +
+	"\awaiting\x18\x03 \x03(\v2\x1a.ringback.stored.v1.TicketR\awaiting\x12\x17\n" +
+	"\awake_at\x18\x04 \x01(\x03R\x06wakeAt\"C\n" +
 	"\x05Batch\x12:\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\n" +
@@ -1639,7 +1762,7 @@ func file_ringback_stored_v1_log_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_log_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(Reason)(0),             // 0: ringback.stored.v1.Reason
 	(*Entry)(nil),           // 1: ringback.stored.v1.Entry
@@ -1648,41 +1771,46 @@ var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(*FilterError)(nil),     // 4: ringback.stored.v1.FilterError
 	(*ReplayPage)(nil),      // 5: ringback.stored.v1.ReplayPage
 	(*Ticket)(nil),          // 6: ringback.stored.v1.Ticket
-	(*Batch)(nil),           // 7: ringback.stored.v1.Batch
-	(*ManualAttempt)(nil),   // 8: ringback.stored.v1.ManualAttempt
-	(*Lease)(nil),           // 9: ringback.stored.v1.Lease
-	(*Records)(nil),         // 10: ringback.stored.v1.Records
-	(*Record)(nil),          // 11: ringback.stored.v1.Record
-	(*Attempt)(nil),         // 12: ringback.stored.v1.Attempt
-	(*Window)(nil),          // 13: ringback.stored.v1.Window
-	(*Cursor)(nil),          // 14: ringback.stored.v1.Cursor
-	nil,                     // 15: ringback.stored.v1.Attempt.ResponseHeadersEntry
-	(v1.Trigger)(0),         // 16: ringback.v1.Trigger
-	(v1.DeliveryState)(0),   // 17: ringback.v1.DeliveryState
-	(*v1.AttemptError)(nil), // 18: ringback.v1.AttemptError
+	(*SubjectLock)(nil),     // 7: ringback.stored.v1.SubjectLock
+	(*Batch)(nil),           // 8: ringback.stored.v1.Batch
+	(*ManualAttempt)(nil),   // 9: ringback.stored.v1.ManualAttempt
+	(*Lease)(nil),           // 10: ringback.stored.v1.Lease
+	(*Records)(nil),         // 11: ringback.stored.v1.Records
+	(*Record)(nil),          // 12: ringback.stored.v1.Record
+	(*Attempt)(nil),         // 13: ringback.stored.v1.Attempt
+	(*Window)(nil),          // 14: ringback.stored.v1.Window
+	(*Cursor)(nil),          // 15: ringback.stored.v1.Cursor
+	nil,                     // 16: ringback.stored.v1.Event.HeadersEntry
+	nil,                     // 17: ringback.stored.v1.Attempt.ResponseHeadersEntry
+	(v1.Trigger)(0),         // 18: ringback.v1.Trigger
+	(v1.DeliveryState)(0),   // 19: ringback.v1.DeliveryState
+	(*v1.AttemptError)(nil), // 20: ringback.v1.AttemptError
 }
 var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	2,  // 0: ringback.stored.v1.Entry.event:type_name -> ringback.stored.v1.Event
 	5,  // 1: ringback.stored.v1.Entry.replay_page:type_name -> ringback.stored.v1.ReplayPage
 	3,  // 2: ringback.stored.v1.Event.targets:type_name -> ringback.stored.v1.Target
 	4,  // 3: ringback.stored.v1.Event.filter_errors:type_name -> ringback.stored.v1.FilterError
-	6,  // 4: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
-	16, // 5: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
-	6,  // 6: ringback.stored.v1.Batch.deliveries:type_name -> ringback.stored.v1.Ticket
-	11, // 7: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
-	17, // 8: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
-	12, // 9: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
-	0,  // 10: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
-	18, // 11: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
-	16, // 12: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
-	15, // 13: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
-	6,  // 14: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
-	6,  // 15: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	16, // 4: ringback.stored.v1.Event.headers:type_name -> ringback.stored.v1.Event.HeadersEntry
+	6,  // 5: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
+	18, // 6: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
+	6,  // 7: ringback.stored.v1.Ticket.followers:type_name -> ringback.stored.v1.Ticket
+	6,  // 8: ringback.stored.v1.SubjectLock.waiting:type_name -> ringback.stored.v1.Ticket
+	6,  // 9: ringback.stored.v1.Batch.deliveries:type_name -> ringback.stored.v1.Ticket
+	12, // 10: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
+	19, // 11: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
+	13, // 12: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
+	0,  // 13: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
+	20, // 14: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
+	18, // 15: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
+	17, // 16: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
+	6,  // 17: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
+	6,  // 18: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_log_proto_init() }
@@ -1700,7 +1828,7 @@ func file_ringback_stored_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_log_proto_rawDesc), len(file_ringback_stored_v1_log_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

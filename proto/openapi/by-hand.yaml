@@ -29,6 +29,9 @@ document:
     - basic: []
 
   definitions:
+    PolledEvent:
+      properties:
+        data: {type: null, format: null} # Any JSON value.
     PayloadChunk: null
     Error:
       type: object
@@ -53,6 +56,7 @@ document:
           - {name: tenant_id, in: path, required: true, type: string, description: "The tenant, or `-` to broadcast."}
           - {name: type, in: query, required: true, type: string, description: "What happened, such as `submission.preserved`."}
           - {name: subjects, in: query, type: array, items: {type: string}, collectionFormat: multi, description: What the event is about.}
+          - {name: header, in: query, type: array, items: {type: string}, collectionFormat: multi, description: "A request header for this event, as `Name:value`."}
           - {name: reference, in: query, type: string, description: The customer's own id.}
           - {name: source_id, in: query, type: string, description: The producer's own id.}
           - {name: occurred_at, in: query, type: string, format: date-time, description: When it happened. Now by default.}

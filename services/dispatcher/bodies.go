@@ -20,7 +20,7 @@ const smallBody = 8 << 10
 type bodyPool struct {
 	mu         sync.Mutex
 	free       int64
-	bodies     map[id.ID]*sharedBody // By event.
+	bodies     map[id.ID]*sharedBody // By key.
 	byEndpoint map[id.UID]int64
 	byTenant   map[id.UID]int64
 	released   chan struct{} // Closed and replaced whenever bytes become free.
@@ -28,7 +28,7 @@ type bodyPool struct {
 
 // sharedBody is a payload in the pool. It counts against the endpoint and the tenant that first needed it.
 type sharedBody struct {
-	event            id.ID
+	key              id.ID // The event or, for a delivery's copy of the payload in a batch, the delivery.
 	tenant, endpoint id.UID
 	size             int64
 	users            int // Guarded by bodyPool.mu.
@@ -54,11 +54,11 @@ func newBodyPool(limit int64) *bodyPool {
 	}
 }
 
-// acquire returns the pool's entry for the job's event, and creates it if there is room. It returns nil if there is
-// still no room when ctx ends. The caller must release the entry.
-func (p *bodyPool) acquire(ctx context.Context, j *job, size int64) *sharedBody {
+// acquire returns the pool's entry for a key, and creates it on behalf of j if there is room. It returns nil if there
+// is still no room when ctx ends. The caller must release the entry.
+func (p *bodyPool) acquire(ctx context.Context, j *job, key id.ID, size int64) *sharedBody {
 	for {
-		body, released := p.tryAcquire(j, size)
+		body, released := p.tryAcquire(j, key, size)
 		if body != nil {
 			return body
 		}
@@ -70,18 +70,18 @@ func (p *bodyPool) acquire(ctx context.Context, j *job, size int64) *sharedBody 
 	}
 }
 
-func (p *bodyPool) tryAcquire(j *job, size int64) (body *sharedBody, released <-chan struct{}) {
+func (p *bodyPool) tryAcquire(j *job, key id.ID, size int64) (body *sharedBody, released <-chan struct{}) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	body = p.bodies[j.eventID()]
+	body = p.bodies[key]
 	if body == nil {
 		left := p.free - size
 		fits := left >= p.byEndpoint[j.endpoint()] && 3*left >= p.byTenant[j.tenant()]
 		if !fits && len(p.bodies) > 0 {
 			return nil, p.released
 		}
-		body = &sharedBody{event: j.eventID(), tenant: j.tenant(), endpoint: j.endpoint(), size: size}
-		p.bodies[body.event] = body
+		body = &sharedBody{key: key, tenant: j.tenant(), endpoint: j.endpoint(), size: size}
+		p.bodies[key] = body
 		p.free -= size
 		p.byEndpoint[body.endpoint] += size
 		p.byTenant[body.tenant] += size
@@ -97,7 +97,7 @@ func (p *bodyPool) release(body *sharedBody) {
 	if body.users > 0 {
 		return
 	}
-	delete(p.bodies, body.event)
+	delete(p.bodies, body.key)
 	p.free += body.size
 	subtract(p.byEndpoint, body.endpoint, body.size)
 	subtract(p.byTenant, body.tenant, body.size)

@@ -21,7 +21,8 @@ func TestBodyPoolSharesBodiesAndLeavesRoomForOthers(t *testing.T) {
 	// fill acquires bodies until the pool is full for the jobs that next returns.
 	fill := func(next func() *job) (bodies []*sharedBody) {
 		for {
-			body, _ := pool.tryAcquire(next(), size)
+			j := next()
+			body, _ := pool.tryAcquire(j, j.eventID(), size)
 			if body == nil {
 				return bodies
 			}
@@ -35,8 +36,7 @@ func TestBodyPoolSharesBodiesAndLeavesRoomForOthers(t *testing.T) {
 	ofOther := fill(func() *job { return newJob(2, 2) })
 	require.Len(t, ofOther, 2)
 
-	sameEvent := &job{queued: &storedpb.QueuedDelivery{Tenant: 1, Endpoint: 1, Event: ofEndpoint[0].event.Bytes()}}
-	shared, _ := pool.tryAcquire(sameEvent, size)
+	shared, _ := pool.tryAcquire(newJob(1, 1), ofEndpoint[0].key, size)
 	require.Same(t, ofEndpoint[0], shared)
 
 	for _, body := range slices.Concat(ofEndpoint, ofTenant, ofOther, []*sharedBody{shared}) {

@@ -14,6 +14,12 @@ type action int
 const (
 	// actionSend makes an attempt as soon as a slot is free.
 	actionSend action = iota
+	// actionOffer moves the delivery to the lane from which its endpoint polls.
+	actionOffer
+	// actionSortBySubject moves the delivery from its endpoint's ordered lane to the queue of its subject.
+	actionSortBySubject
+	// actionYield leaves the delivery in the queue of its subject, and has a wake-up wait in the endpoint's lane.
+	actionYield
 	// actionRedeliver naks the message without touching the delivery.
 	actionRedeliver
 	// actionDiscard acknowledges the message without recording anything.
@@ -26,7 +32,7 @@ const (
 	actionCoalesce
 	// actionSchedule has JetStream keep the delivery until it is due.
 	actionSchedule
-	// actionWaitInLane leaves the delivery at the head of its lane, and suspends that lane until a time.
+	// actionWaitInLane leaves the delivery at the head of its lane or its subject's queue, which then rests until a time.
 	actionWaitInLane
 	// actionEnqueue moves the delivery to its endpoint's lane, to wait there until the endpoint is active.
 	actionEnqueue
@@ -61,7 +67,10 @@ const (
 type facts struct {
 	now    time.Time
 	queued *storedpb.QueuedDelivery
-	origin origin
+	// origin is where the message came from. For a delivery in the queue of a subject, that message is a wake-up.
+	origin         origin
+	inSubjectQueue bool
+	inPollLane     bool
 
 	ackDeadlinePassed bool // Another dispatcher may have received the message.
 	tenantDeleted     bool
@@ -75,6 +84,8 @@ type facts struct {
 	endpointUnreadable bool // Even a manual attempt must wait.
 	endpointCancels    bool // Paused or disabled, with a profile that does not hold deliveries.
 	endpointCoalesces  bool
+	endpointPolls      bool
+	orderedBySubject   bool
 	superseded         bool // A newer delivery has replaced this one in its coalescing window.
 	deadline           time.Time
 }
@@ -104,6 +115,8 @@ func decide(f facts) decision {
 		return decision{action: actionCoalesce}
 	case !f.now.Before(f.deadline):
 		return decision{action: actionExpire}
+	case f.orderedBySubject && q.GetOrdered() && !f.inSubjectQueue && !held:
+		return decision{action: actionSortBySubject}
 	case due.After(f.now) && q.GetOrdered():
 		// An ordered delivery cannot leave its lane to wait, because the deliveries behind it would overtake it.
 		return decision{action: actionWaitInLane, until: earlier(due, f.deadline)}
@@ -113,10 +126,14 @@ func decide(f facts) decision {
 		return decision{action: actionJoinWindow}
 	case held && f.endpointCancels:
 		return decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_INACTIVE}
-	case held && f.origin == fromOwnLane:
+	case held && f.inSubjectQueue:
+		return decision{action: actionYield}
+	case held && f.origin == fromOwnLane, f.endpointPolls && f.inPollLane:
 		return decision{action: actionWaitInLane, until: f.deadline}
 	case held:
 		return decision{action: actionEnqueue}
+	case f.endpointPolls:
+		return decision{action: actionOffer}
 	}
 	return decision{action: actionSend}
 }

@@ -27,6 +27,9 @@ func TestDecide(t *testing.T) {
 	overdue := func(f *facts) { f.deadline = now }
 	cancels := func(f *facts) { f.endpointPaused, f.endpointCancels = true, true }
 	inactive := decision{action: actionCancel, reason: storedpb.Reason_REASON_ENDPOINT_INACTIVE}
+	polls := func(f *facts) { f.endpointPolls = true }
+	bySubject := func(f *facts) { f.orderedBySubject = true }
+	inSubject := func(f *facts) { f.inSubjectQueue = true }
 	from := func(o origin) func(*facts) { return func(f *facts) { f.origin = o } }
 	type given []func(*facts)
 
@@ -35,6 +38,30 @@ func TestDecide(t *testing.T) {
 		want  decision
 	}{
 		"a new delivery is sent": {nil, send},
+
+		"a polling endpoint's delivery is offered": {given{polls}, decision{action: actionOffer}},
+		"it is offered only when it is due":        {given{polls, notDue}, decision{action: actionSchedule}},
+		"it is not offered twice": {
+			given{polls, from(fromOwnLane), func(f *facts) { f.inPollLane = true }},
+			decision{action: actionWaitInLane, until: deadline},
+		},
+		"an offer is sent once the endpoint has a URL": {
+			given{from(fromOwnLane), func(f *facts) { f.inPollLane = true }}, send,
+		},
+		"a delivery is sorted by subject before it waits": {
+			given{ordered, bySubject, notDue}, decision{action: actionSortBySubject},
+		},
+		"nothing is sorted for a paused endpoint": {
+			given{ordered, bySubject, paused}, decision{action: actionWaitInLane, until: deadline},
+		},
+		"the head of a subject is sent": {given{ordered, bySubject, inSubject}, send},
+		"the head of a subject waits in place": {
+			given{ordered, bySubject, inSubject, notDue}, decision{action: actionWaitInLane, until: soon},
+		},
+		"the head of a subject yields to a pause": {
+			given{ordered, bySubject, inSubject, paused}, decision{action: actionYield},
+		},
+
 		"a message past its ack deadline is left to others": {
 			given{overdue, func(f *facts) { f.ackDeadlinePassed = true }}, decision{action: actionRedeliver},
 		},

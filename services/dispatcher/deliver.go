@@ -33,17 +33,16 @@ func (d *Dispatcher) deliver(j *job) error {
 	if hadExpiryTimer {
 		j.queued.Alarmed = false
 	}
-	if err := d.Registry.WaitForRevision(d.workCtx, j.queued.GetRevision()); err != nil {
-		return fmt.Errorf("wait for the registry: %w", err)
+	if err := d.catchUpWithRegistry(j); err != nil {
+		return err
 	}
-	if j.queued.GetOrdered() && j.queued.GetTrigger() == pb.Trigger_TRIGGER_RECOVERY {
-		// The entry that this one replaced may have been delivered a moment ago, by another dispatcher.
-		if err := d.retryBroker(j, d.Registry.Sync); err != nil {
-			return fmt.Errorf("synchronise the registry: %w", err)
+	if j.queued.GetWakeUp() {
+		return d.wakeSubject(j)
+	}
+	if j.queued.GetOrdered() && j.subject == nil {
+		if err := d.restoreLaneProgress(j); err != nil {
+			return err
 		}
-	}
-	if err := d.restoreOrderedProgress(j); err != nil {
-		return fmt.Errorf("read the progress of an ordered delivery: %w", err)
 	}
 	for {
 		endpoint := d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint())
@@ -61,6 +60,20 @@ func (d *Dispatcher) deliver(j *job) error {
 	return nil
 }
 
+// catchUpWithRegistry waits until this dispatcher has seen every change that the delivery depends on.
+func (d *Dispatcher) catchUpWithRegistry(j *job) error {
+	if err := d.Registry.WaitForRevision(d.workCtx, j.queued.GetRevision()); err != nil {
+		return fmt.Errorf("wait for the registry: %w", err)
+	}
+	if j.queued.GetOrdered() && j.queued.GetTrigger() == pb.Trigger_TRIGGER_RECOVERY {
+		// The entry that this one replaced may have been delivered a moment ago, by another dispatcher.
+		if err := d.retryBroker(j, d.Registry.Sync); err != nil {
+			return fmt.Errorf("synchronise the registry: %w", err)
+		}
+	}
+	return nil
+}
+
 // step makes one decision and carries it out. It returns false if the delivery needs another decision, because it has
 // waited for a slot in the meantime. endpoint is nil if the endpoint has been deleted.
 func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err error) {
@@ -74,7 +87,16 @@ func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err e
 
 	switch next := decide(f); next.action {
 	case actionSend:
+		if endpoint.Policy.Batch.Enabled() {
+			return d.sendInBatch(j, endpoint)
+		}
 		return d.sendWhenAllowed(j, endpoint)
+	case actionOffer:
+		err = d.offer(j, endpoint)
+	case actionSortBySubject:
+		err = d.sortBySubject(j)
+	case actionYield:
+		err = errStaysInQueue
 	case actionRedeliver:
 		err = errRedeliver
 	case actionDiscard:
@@ -87,6 +109,9 @@ func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err e
 	case actionSchedule:
 		err = d.scheduleJob(j)
 	case actionWaitInLane:
+		if j.subject != nil {
+			return true, j.subject.waitUntil(next.until)
+		}
 		err = d.suspendLane(j, endpoint, next.until)
 	case actionEnqueue:
 		err = d.enqueuePaused(j, f.deadline)
@@ -101,7 +126,9 @@ func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err e
 // gatherFacts returns the facts that are known without I/O.
 func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 	f := facts{
-		now: time.Now(), queued: j.queued, origin: j.origin(),
+		now: j.now(), queued: j.queued, origin: j.origin(),
+		inSubjectQueue:    j.subject != nil,
+		inPollLane:        j.lane != nil && j.lane.Kind == queue.KindPoll,
 		ackDeadlinePassed: j.message.AckDeadlinePassed(),
 		tenantDeleted:     d.Registry.IsDeleted(j.tenant()),
 		obsolete:          d.isObsolete(j),
@@ -114,6 +141,8 @@ func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 		f.endpointUnreadable = endpoint.Unreadable
 		f.endpointCancels = endpoint.CancelsDeliveries()
 		f.endpointCoalesces = endpoint.Policy.CoalesceWindow > 0
+		f.endpointPolls = endpoint.Spec.GetPolling()
+		f.orderedBySubject = endpoint.Policy.BySubject
 		f.deadline = d.deadline(j, endpoint)
 	}
 	return f
@@ -137,41 +166,61 @@ func (j *job) origin() origin {
 
 // sendWhenAllowed waits briefly for a slot and makes the attempt. Its results are those of step.
 func (d *Dispatcher) sendWhenAllowed(j *job, endpoint *registry.Endpoint) (done bool, err error) {
-	target := d.target(endpoint)
-	timeout := d.slotTimeout(j, target.Host())
-	slot, bottleneck := d.Limiter.Acquire(d.fetchCtx, limiter.Request{
-		Tenant: j.tenant(), Endpoint: j.endpoint(), Host: target.Host(),
-		MaxInFlight: endpoint.Policy.Concurrency(), Rate: endpoint.Policy.RatePerSecond, HostCap: d.HostCap,
-	}, timeout)
+	host := d.target(endpoint).Host()
+	timeout := d.slotTimeout(j, host)
+	slot, bottleneck := d.acquireSlot(endpoint, host, timeout)
 	if slot == nil {
-		return d.overflow(j, target.Host(), bottleneck)
+		return d.overflow(j, host, bottleneck)
 	}
 	defer slot.Close()
-	// Anything may have changed during the wait for the slot.
-	if d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) != endpoint ||
-		decide(d.gatherFacts(j, endpoint)).action != actionSend {
+	if !d.canSend(j, endpoint) { // Anything may have changed during the wait for the slot.
 		return false, nil
 	}
-	content, release, err := d.loadContent(j, endpoint, timeout)
+	message, release, err := d.loadMessage(j, endpoint, timeout)
 	defer release()
+	if unsendable, ok := errors.AsType[unsendableError](err); ok {
+		j.dispatched()
+		return true, d.storeUnsendable(j, endpoint, unsendable)
+	}
 	if errors.Is(err, errNoRoom) {
-		return d.overflow(j, target.Host(), limiter.EndpointBusy)
+		return d.waitForRoom(j, host, timeout)
 	}
 	if err != nil {
 		return true, err
 	}
 	j.dispatched()
-	result, err := d.attempt(j, endpoint, target, slot, content)
-	release()
-	if result == nil {
+	claimed, err := d.claim(j, endpoint)
+	if !claimed || err != nil {
 		return true, err
 	}
-	return true, d.storeOutcome(j, endpoint, *result)
+	result := d.attempt(endpoint, message, slot, j)
+	release()
+	return true, d.storeOutcome(endpoint, result, j)
+}
+
+func (d *Dispatcher) acquireSlot(
+	endpoint *registry.Endpoint, host string, timeout time.Duration,
+) (*limiter.Slot, limiter.Bottleneck) {
+	return d.Limiter.Acquire(d.fetchCtx, limiter.Request{
+		Tenant: endpoint.Tenant, Endpoint: endpoint.UID, Host: host,
+		MaxInFlight: endpoint.Policy.Concurrency(), Rate: endpoint.Policy.RatePerSecond, HostCap: d.HostCap,
+	}, timeout)
+}
+
+// canSend reports whether the delivery is still to be sent now, with these settings of its endpoint.
+func (d *Dispatcher) canSend(j *job, endpoint *registry.Endpoint) bool {
+	current := d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint())
+	return current != nil && versionOf(current) == versionOf(endpoint) &&
+		decide(d.gatherFacts(j, current)).action == actionSend
 }
 
 // overflow deals with a delivery that could not be sent in time. Its results are those of step.
 func (d *Dispatcher) overflow(j *job, host string, bottleneck limiter.Bottleneck) (done bool, err error) {
-	switch decideOverflow(j.origin(), bottleneck, d.fetchCtx.Err() != nil) {
+	next := decideOverflow(j.origin(), bottleneck, d.fetchCtx.Err() != nil)
+	if j.subject != nil && next != keepWaiting {
+		return true, errStaysInQueue // The delivery cannot move, so a new wake-up waits in the lane in its place.
+	}
+	switch next {
 	case moveToEndpointLane:
 		err = d.enqueue(j, queue.EndpointLane(j.queued))
 	case moveToHostLane:
@@ -194,6 +243,12 @@ func (d *Dispatcher) slotTimeout(j *job, host string) time.Duration {
 		return hostLaneSlotWaitTimeout
 	}
 	return laneSlotWaitTimeout
+}
+
+// isEventGone reports whether err says that an event can no longer be read.
+func isEventGone(err error) bool {
+	return errors.Is(err, broker.ErrTenantDeleted) || errors.Is(err, broker.ErrNotFound) ||
+		errors.Is(err, broker.ErrUnreadable)
 }
 
 // cancelIfEventIsGone ends the delivery if err says that its event can no longer be read. It returns any other error.

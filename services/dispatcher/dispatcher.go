@@ -13,6 +13,10 @@
 //  4. send.go makes the request. outcome.go stores the attempt's record and, if the attempt failed and the endpoint's
 //     policy allows another, handoff.go schedules the retry in JetStream. At its due time it comes back to step 1.
 //  5. The message is acknowledged last, so a crash at any point leads to a redelivery and loses nothing.
+//
+// An endpoint's options add stages to this path. Order by subject puts a queue for each subject before step 2
+// (subjects.go). A transform, or a batch (batch.go), changes the request of step 4. For a polling endpoint, offer.go
+// replaces steps 3 and 4.
 package dispatcher
 
 import (
@@ -79,6 +83,7 @@ type Dispatcher struct {
 	targets       *lru.Cache[endpointVersion, *egress.Target]
 	events        eventReader
 	bodies        *bodyPool
+	batches       batchSet
 	jitter        jitterSource
 	stalled       stalledCalls
 	healthUpdates sync.Map // The set of healthUpdate values that are being written to the registry.
@@ -96,7 +101,7 @@ func New(config Config) *Dispatcher {
 	return &Dispatcher{
 		Config: config, inFlight: queue.NewInFlightTracker(config.Queues), lanes: laneSet{open: map[queue.Lane]*lane{}},
 		events: eventReader{log: config.Log, reads: map[uint64]*eventRead{}}, bodies: newBodyPool(config.MaxBodyBytes),
-		targets: targets, metrics: newMetrics(config.Metrics),
+		batches: batchSet{open: map[endpointVersion]*batch{}}, targets: targets, metrics: newMetrics(config.Metrics),
 	}
 }
 

@@ -74,10 +74,10 @@ func (d *Dispatcher) startJobs(template job, beforeStart func()) {
 	var remaining atomic.Int32
 	var incomplete atomic.Bool
 	remaining.Store(int32(len(content.Deliveries)))
-	for _, queued := range content.Deliveries {
+	for i, queued := range content.Deliveries {
 		beforeStart()
 		j := template
-		j.queued, j.event, j.owner = queued, content.Event, content.Owner
+		j.queued, j.index, j.event, j.owner = queued, i, content.Event, content.Owner
 		j.dispatched = sync.OnceFunc(template.dispatched)
 		d.tasks.Go(func() {
 			defer j.dispatched()

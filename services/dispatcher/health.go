@@ -96,9 +96,9 @@ type healthUpdate struct {
 }
 
 // updateHealth stores the change in health that an outcome causes, if any. used is the endpoint as it was when the
-// request was sent. If several dispatchers see the same change, only the one whose write succeeds notifies the
-// operator. A change that fails to be stored is detected again at the next attempt.
-func (d *Dispatcher) updateHealth(used *registry.Endpoint, o outcome) {
+// request, for an event of eventType, was sent. If several dispatchers see the same change, only the one whose write
+// succeeds publishes it. A change that fails to be stored is detected again at the next attempt.
+func (d *Dispatcher) updateHealth(used *registry.Endpoint, o outcome, eventType string) {
 	endpoint := d.Registry.EndpointByUID(used.UID)
 	if endpoint == nil {
 		return
@@ -126,7 +126,7 @@ func (d *Dispatcher) updateHealth(used *registry.Endpoint, o outcome) {
 		return nil
 	})
 	if err == nil {
-		err = d.publishHealthChange(change, updated, o)
+		err = d.publishHealthChange(change, updated, o, eventType)
 	}
 	if err != nil && !errors.Is(err, registry.ErrUnchanged) && !apierr.Is(err, apierr.KindNotFound) {
 		d.Logger.Warn("cannot update an endpoint's health",

@@ -20,6 +20,8 @@ type job struct {
 	// queued is the delivery's queue entry. The job updates it, and stores it again if the delivery has to wait.
 	queued  *storedpb.QueuedDelivery
 	message *queue.Message
+	// index is the delivery's place among those of its message.
+	index int
 	// lane is the lane that the delivery came from, or nil if it came from a shared queue.
 	lane *lane
 	// fromSchedule means that the delivery came from the retry queue, so JetStream has already held it until it was due.
@@ -35,6 +37,23 @@ type job struct {
 	owner id.UID
 	// bodySize is the size of the payload, once it is known that the payload needs room in the body pool.
 	bodySize int64
+	// copySize is the room that reserveCopy did not find, or 0.
+	copySize int64
+
+	// These are set for an ordered delivery: its place in its queue, the progress of that queue and, if it is the queue
+	// of a subject, its lock.
+	position queue.Position
+	progress progress
+	subject  *subjectLock
+}
+
+// now returns the time that decisions about the job are based on.
+func (j *job) now() time.Time {
+	now := time.Now()
+	if j.subject != nil && j.subject.wokenAt.After(now) {
+		return j.subject.wokenAt
+	}
+	return now
 }
 
 func (j *job) id() id.ID        { return id.FromBytes(j.queued.GetDelivery()) }

@@ -2,7 +2,9 @@ package dispatcher
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/delivery"
@@ -18,12 +20,40 @@ type outcome struct {
 	verdict  delivery.Verdict
 	started  time.Time
 	duration time.Duration
+	// random decides the jitter of the retry. The deliveries of one batch share it, so that they are retried together.
+	random float64
 }
 
 func (o outcome) ended() time.Time { return o.started.Add(o.duration) }
 
-// storeOutcome stores an attempt's record and then, if the delivery is still pending, schedules its retry.
-func (d *Dispatcher) storeOutcome(j *job, endpoint *registry.Endpoint, o outcome) error {
+// storeOutcome stores an attempt's record and then, if the delivery is still pending, schedules its retry. Any further
+// jobs are the ordered deliveries that were sent in a batch with the first.
+func (d *Dispatcher) storeOutcome(endpoint *registry.Endpoint, o outcome, jobs ...*job) error {
+	pending, errs := make([]bool, len(jobs)), make([]error, len(jobs))
+	var followers sync.WaitGroup
+	for i := 1; i < len(jobs); i++ {
+		followers.Go(func() {
+			errs[i] = d.catchPanic(func() (err error) {
+				pending[i], err = d.recordAttempt(jobs[i], endpoint, o)
+				return err
+			})
+		})
+	}
+	pending[0], errs[0] = d.recordAttempt(jobs[0], endpoint, o)
+	followers.Wait()
+	switch err := errors.Join(errs...); {
+	case err != nil:
+		return err
+	case jobs[0].queued.GetOrdered():
+		return d.advanceQueue(endpoint, jobs, pending)
+	case pending[0]:
+		return d.scheduleJob(jobs[0])
+	}
+	return nil
+}
+
+// recordAttempt stores the record of one delivery's attempt, and reports whether the delivery needs a retry.
+func (d *Dispatcher) recordAttempt(j *job, endpoint *registry.Endpoint, o outcome) (pending bool, err error) {
 	record := &storedpb.Record{Time: o.started.UnixNano(), Attempt: &storedpb.Attempt{
 		EndpointId: endpoint.Spec.GetId(), Url: o.URL, Duration: int64(o.duration), Trigger: j.queued.GetTrigger(),
 		StatusCode: int32(o.Status), Error: o.Err, ResponseBody: o.Body,
@@ -32,20 +62,12 @@ func (d *Dispatcher) storeOutcome(j *job, endpoint *registry.Endpoint, o outcome
 		record.Attempt.ResponseHeaders = o.RecordedHeaders()
 	}
 	if err := d.planNextAttempt(j, endpoint, o, record); err != nil {
-		return err
+		return false, err
 	}
 	// The health is updated first, so that anyone who sees the record of a 410 also sees the endpoint disabled.
-	d.updateHealth(endpoint, o)
-	if err := d.storeRecord(j, endpoint, record); err != nil {
-		return err
-	}
-	switch {
-	case record.GetState() != delivery.Pending:
-		return nil
-	case j.queued.GetOrdered():
-		return d.retryAtHeadOfLane(j)
-	}
-	return d.scheduleJob(j)
+	d.updateHealth(endpoint, o, j.event.GetType())
+	err = d.storeRecord(j, endpoint, record)
+	return record.GetState() == delivery.Pending, err
 }
 
 // planNextAttempt applies the endpoint's policy to an outcome. It sets the delivery's new state in record and, if there
@@ -61,7 +83,7 @@ func (d *Dispatcher) planNextAttempt(j *job, endpoint *registry.Endpoint, o outc
 	result := delivery.Outcome{
 		Attempts: int(j.queued.GetAttempts()) + 1, Verdict: o.verdict,
 		Start: d.Registry.PlanStart(j.id(), j.queued.GetDeliverAt()),
-		At:    o.ended(), Deadline: d.deadline(j, endpoint), Random: d.jitter.next(time.Now()),
+		At:    o.ended(), Deadline: d.deadline(j, endpoint), Random: o.random,
 	}
 	if endpoint.Profile.HonoursRetryAfter {
 		result.RetryAfter, result.MaxRetryAfterFactor = o.RetryAfter, endpoint.Profile.MaxRetryAfterFactor
@@ -93,8 +115,28 @@ func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedp
 	if j.manual() {
 		return nil // A manual attempt that is never made does not change the delivery.
 	}
+	if j.queued.GetWakeUp() {
+		return nil // It only names a delivery.
+	}
 	record.Time = time.Now().UnixNano()
-	return d.storeRecord(j, endpoint, record)
+	if err := d.storeRecord(j, endpoint, record); err != nil {
+		return err
+	}
+	return d.clearOtherEntry(j, endpoint)
+}
+
+// clearOtherEntry is called when a delivery has ended by way of a second queue entry, such as a manual retry. Its first
+// entry may still be offered to pollers, or be blocking its subject until a distant retry.
+func (d *Dispatcher) clearOtherEntry(j *job, endpoint *registry.Endpoint) error {
+	switch {
+	case endpoint == nil:
+		return nil
+	case endpoint.Spec.GetPolling():
+		return d.retryBroker(j, func(ctx context.Context) error { return d.Queues.Withdraw(ctx, j.queued) })
+	case endpoint.Policy.BySubject && !j.queued.GetOrdered():
+		return d.wakeQueueOf(j)
+	}
+	return nil
 }
 
 func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
@@ -107,7 +149,10 @@ func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *st
 	switch state := record.GetState(); {
 	case state == delivery.Delivered && (j.manual() || d.isObsolete(j)):
 		// The delivery has another queue entry, which must not be sent now.
-		return d.retryBroker(j, func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) })
+		if err := d.retryBroker(j, func(ctx context.Context) error { return d.Registry.Cancel(ctx, j.id()) }); err != nil {
+			return fmt.Errorf("cancel the other queue entry: %w", err)
+		}
+		return d.clearOtherEntry(j, endpoint)
 	case (state == delivery.Shelved || state == delivery.Expired) && !d.Registry.IsCancelled(j.id()):
 		return d.publishDeliveryFailed(j, endpoint, record)
 	}

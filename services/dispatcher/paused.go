@@ -26,7 +26,10 @@ type suspension struct {
 // endpoint changes. A suspended lane costs neither CPU nor broker traffic.
 func (d *Dispatcher) suspendLane(j *job, endpoint *registry.Endpoint, until time.Time) error {
 	own := &suspension{until, func() bool {
-		return d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) == endpoint && !d.isObsolete(j) &&
+		if d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint()) != endpoint {
+			return false
+		}
+		return j.queued.GetWakeUp() || !d.isObsolete(j) &&
 			(j.manual() || !d.Registry.IsCancelled(j.id())) && !d.Registry.IsCancelled(j.eventID())
 	}}
 	// If several deliveries of one fetch suspend the lane, the earliest time applies.

@@ -13,6 +13,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
+	"github.com/ringback-dev/ringback/services/dispatcher/limiter"
 )
 
 // payloadTimeout limits one attempt to read a payload from the object store.
@@ -52,12 +53,12 @@ func (d *Dispatcher) loadContent(
 		}
 		j.bodySize = j.event.GetSize()
 	}
-	body, _ := d.bodies.tryAcquire(j, j.bodySize)
+	body, _ := d.bodies.tryAcquire(j, j.eventID(), j.bodySize)
 	if body == nil {
 		j.event = nil // It may contain the payload, which must not stay in memory during the wait.
 		ctx, cancel := context.WithTimeout(d.fetchCtx, timeout)
 		defer cancel()
-		body = d.bodies.acquire(ctx, j, j.bodySize)
+		body = d.bodies.acquire(ctx, j, j.eventID(), j.bodySize)
 	}
 	if body == nil {
 		return c, release, errNoRoom
@@ -68,6 +69,32 @@ func (d *Dispatcher) loadContent(
 	})
 	j.event, j.owner = body.content.event, body.content.owner
 	return body.content, sync.OnceFunc(func() { d.bodies.release(body) }), body.err
+}
+
+// reserveCopy reserves memory for a body that was made for this delivery alone, by a transform or for a batch. If there
+// is no room, it returns errNoRoom. The caller must then drop that body, and call waitForRoom.
+func (d *Dispatcher) reserveCopy(j *job, size int64) (release func(), err error) {
+	room, _ := d.bodies.tryAcquire(j, j.id(), size)
+	if room == nil {
+		j.copySize = size
+		return func() {}, errNoRoom
+	}
+	return sync.OnceFunc(func() { d.bodies.release(room) }), nil
+}
+
+// waitForRoom deals with a delivery for which the memory was full. Its results are those of step.
+func (d *Dispatcher) waitForRoom(j *job, host string, timeout time.Duration) (done bool, err error) {
+	if j.copySize > 0 {
+		ctx, cancel := context.WithTimeout(d.fetchCtx, timeout)
+		defer cancel()
+		room := d.bodies.acquire(ctx, j, j.id(), j.copySize)
+		j.copySize = 0
+		if room != nil {
+			d.bodies.release(room)
+			return false, nil
+		}
+	}
+	return d.overflow(j, host, limiter.EndpointBusy)
 }
 
 // readContent reads the payload of the job's event into the one buffer that all requests for the event will use.

@@ -50,6 +50,8 @@ func eventFromQuery(r *http.Request) (*pb.Event, error) {
 	}
 	for name := range query {
 		switch name {
+		case "headers":
+			return nil, apierr.Invalid(name, "give each one as header=Name:value")
 		case "body", "id", "size", "tenant_id", "tenantId", "created_at", "createdAt", "delivery_ids", "deliveryIds",
 			"erased_at", "erasedAt":
 			return nil, apierr.Invalid(name, "cannot be given as a query parameter: "+
@@ -57,6 +59,11 @@ func eventFromQuery(r *http.Request) (*pb.Event, error) {
 		}
 	}
 	event := new(pb.Event)
+	event.Headers, err = headersFromQuery(query["header"])
+	if err != nil {
+		return nil, err
+	}
+	delete(query, "header")
 	if err := lenient.Query(query, event); err != nil {
 		return nil, err
 	}
@@ -69,6 +76,25 @@ func eventFromQuery(r *http.Request) (*pb.Event, error) {
 		return nil, apierr.Invalid("idempotency_key", "differs from the Idempotency-Key header: give only one of the two")
 	}
 	return event, nil
+}
+
+func headersFromQuery(values []string) (map[string]string, error) {
+	if len(values) == 0 {
+		return nil, nil
+	}
+	headers := map[string]string{}
+	for _, header := range values {
+		name, value, hasColon := strings.Cut(header, ":")
+		name = strings.TrimSpace(name)
+		if _, repeated := headers[name]; repeated {
+			return nil, apierr.Invalid("header", "%.100q is given twice: keep one", name)
+		}
+		if !hasColon || !utf8.ValidString(header) {
+			return nil, apierr.Invalid("header", "write it as header=Name:value, in UTF-8")
+		}
+		headers[name] = strings.TrimSpace(value)
+	}
+	return headers, nil
 }
 
 func contentTypeOf(r *http.Request) (string, error) {

@@ -10,14 +10,34 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/api"
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
 // changeLogTimeout is how long recordChange keeps retrying.
 const changeLogTimeout = 15 * time.Second
+
+// announceChange publishes the operational event for a completed change to an endpoint. If that fails, it only logs.
+func (s *Service) announceChange(ctx context.Context, eventType string, endpoint *registry.Endpoint, fields []string) {
+	event := publish.Operational{
+		Type: eventType, Key: id.NewUID().String(), About: endpoint, Body: publish.Details{Fields: fields},
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), changeLogTimeout)
+	defer cancel()
+	err := s.Publisher.PublishOperational(ctx, event)
+	for apierr.Is(err, apierr.KindUnavailable) && broker.Sleep(ctx, 250*time.Millisecond) {
+		err = s.Publisher.PublishOperational(ctx, event)
+	}
+	if err != nil {
+		s.Logger.Warn("an operational event was not published", "type", eventType,
+			"tenant", endpoint.Spec.GetTenantId(), "endpoint", endpoint.Spec.GetId(), "error", err)
+	}
+}
 
 // recordChange adds a completed change to the change log. If the broker does not accept it in time, the change is
 // written to the process log instead.

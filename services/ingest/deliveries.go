@@ -94,10 +94,19 @@ func (s *Service) stopDelivery(ctx context.Context, row history.Delivery) error 
 	if err := s.Registry.Cancel(ctx, row.ID); err != nil {
 		return fmt.Errorf("store cancellation: %w", err)
 	}
-	// If this fails, the dispatcher drops the scheduled retry when it becomes due.
-	_ = s.Queues.Unschedule(ctx, &storedpb.QueuedDelivery{
-		Tenant: uint64(row.Tenant), Delivery: row.ID.Bytes(), Generation: s.Registry.GenerationOf(row.ID).Number,
-	})
+	// If one of these fails, the entry is dropped when its turn comes.
+	entry := &storedpb.QueuedDelivery{
+		Tenant: uint64(row.Tenant), Endpoint: uint64(row.Endpoint), Delivery: row.ID.Bytes(),
+		Generation: s.Registry.GenerationOf(row.ID).Number,
+	}
+	_ = s.Queues.Unschedule(ctx, entry)
+	switch endpoint := s.Registry.EndpointByUID(row.Endpoint); {
+	case endpoint == nil:
+	case endpoint.Spec.GetPolling():
+		_ = s.Queues.Withdraw(ctx, entry)
+	case endpoint.Policy.BySubject:
+		_ = s.wakeSubjectOfRow(ctx, row)
+	}
 	return nil
 }
 

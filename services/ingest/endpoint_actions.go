@@ -69,18 +69,29 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
 }
 
+// exampleBody returns the catalogue's example for an event type, or else a fixed message.
+func (s *Service) exampleBody(eventType string) ([]byte, error) {
+	entry := s.Registry.EventType(eventType)
+	if entry == nil || entry.GetExample() == nil {
+		return []byte(testBody), nil
+	}
+	body, err := entry.ExampleBody()
+	if err != nil {
+		return nil, fmt.Errorf("encode example body: %w", err)
+	}
+	return body, nil
+}
+
 // TestEndpoint implements pb.AdminServiceServer.
 func (s *Service) TestEndpoint(ctx context.Context, req *pb.TestEndpointRequest) (*pb.TestEndpointResponse, error) {
 	if _, err := s.endpoint(ctx, req.GetId()); err != nil {
 		return nil, err
 	}
-	event := &pb.Event{Type: cmp.Or(req.GetType(), testType), Body: []byte(testBody), EndpointIds: []string{req.GetId()}}
-	if entry := s.Registry.EventType(event.GetType()); entry != nil && entry.GetExample() != nil {
-		var err error
-		event.Body, err = entry.ExampleBody()
-		if err != nil {
-			return nil, fmt.Errorf("encode example body: %w", err)
-		}
+	event := &pb.Event{Type: cmp.Or(req.GetType(), testType), EndpointIds: []string{req.GetId()}}
+	var err error
+	event.Body, err = s.exampleBody(event.GetType())
+	if err != nil {
+		return nil, err
 	}
 	result := s.publish(ctx, true, event)[0]
 	if result.Err != nil {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,11 +16,13 @@ import (
 	"github.com/ringback-dev/ringback/internal/api"
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/delivery"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal/secret"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -63,6 +66,7 @@ func (s *Service) createEndpointInState(
 	created, err := s.Registry.CreateEndpointWithUID(ctx, tenant.UID, uid, spec)
 	if err == nil {
 		s.recordChange(ctx, "endpoint.created", tenant, spec.GetId())
+		s.announceChange(ctx, publish.EndpointCreated, created, nil)
 	}
 	return created, err
 }
@@ -200,6 +204,10 @@ func (s *Service) changeEndpoint(
 	}
 	if err == nil {
 		s.recordChange(ctx, action, auth.Tenant(ctx), endpointID, changed...)
+		s.announceChange(ctx, publish.EndpointUpdated, endpoint, changed)
+		if slices.Contains(changed, "polling") && !endpoint.Spec.GetPolling() {
+			s.Queues.AnnounceLane(queue.PollLane(endpoint.Tenant, endpoint.UID)) // The dispatchers send what is left.
+		}
 	}
 	return endpoint, err
 }
@@ -213,7 +221,11 @@ func (s *Service) deleteEndpoint(ctx context.Context, endpointID string) error {
 	deleted, err := s.Registry.DeleteEndpoint(ctx, auth.Tenant(ctx).UID, endpointID)
 	if err == nil {
 		s.recordChange(ctx, "endpoint.deleted", auth.Tenant(ctx), endpointID)
+		s.announceChange(ctx, publish.EndpointDeleted, deleted, nil)
 		s.cancelPending(ctx, deleted)
+		if deleted.Spec.GetPolling() {
+			s.Queues.AnnounceLane(queue.PollLane(deleted.Tenant, deleted.UID)) // The dispatchers empty it.
+		}
 	}
 	return err
 }

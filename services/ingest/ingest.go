@@ -5,6 +5,7 @@
 //     event.
 //   - Administration: tenants, keys, endpoints and event types are validated here and stored in the registry. Every
 //     change is recorded in the change log.
+//   - Polling: the deliveries of a polling endpoint are leased to its pollers, which then acknowledge them.
 //   - Jobs: replays, and the cancellation of a deleted endpoint's deliveries, run in the background. Their progress is
 //     stored in the broker, so any replica can continue them.
 //   - Reconciliation: one replica looks for pending deliveries that have lost their queue entry or have expired in it.
@@ -16,10 +17,12 @@ import (
 	"log/slog"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 
 	"github.com/ringback-dev/ringback/internal/api/auth"
@@ -79,6 +82,11 @@ type Service struct {
 	newRecovery chan struct{}
 	// requeueing is held from reading deliveries until their new queue entries are stored.
 	requeueing sync.Mutex
+
+	polls          pollCounter
+	transformTests *semaphore.Weighted
+	// stopping is set when the shutdown begins, so that the polls that are waiting return.
+	stopping atomic.Bool
 }
 
 // New returns a Service. Its background work starts when Run is called.
@@ -89,6 +97,8 @@ func New(ctx context.Context, config Config) *Service {
 		panics:      ops.NewPanicCounter(config.Metrics, "job"),
 		newJobs:     make(chan jobKey, 1024),
 		newRecovery: make(chan struct{}, 1),
+
+		transformTests: semaphore.NewWeighted(2),
 	}
 	s.reconciler = newReconciler(s)
 	s.measureStorage(ctx)
@@ -105,6 +115,7 @@ func (s *Service) Register(server grpc.ServiceRegistrar) {
 
 // Run runs the jobs and the periodic maintenance tasks until ctx is cancelled.
 func (s *Service) Run(ctx context.Context) error {
+	context.AfterFunc(ctx, func() { s.stopping.Store(true) })
 	var tasks sync.WaitGroup
 	tasks.Go(func() { s.runJobs(ctx) })
 	tasks.Go(func() { s.runLeaderTasks(ctx) })

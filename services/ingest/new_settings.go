@@ -15,11 +15,19 @@ func checkNewSettings(spec *pb.Endpoint, upgraded bool) error {
 		{"profile", spec.GetProfile() == pb.Profile_PROFILE_SVIX},
 		{"client_certificate", spec.GetClientCertificate() != nil},
 		{"signature", spec.GetSignature() != nil},
+		{"transform", spec.GetTransform() != ""},
+		{"polling", spec.GetPolling()},
+		{"policy.order_by", spec.GetPolicy().GetOrderBy() == pb.OrderBy_ORDER_BY_SUBJECT},
+		{"policy.batch", spec.GetPolicy().GetBatch() != nil},
 	} {
 		if setting.used && !upgraded {
-			return apierr.Precondition("%s: a service of an earlier release is still running, and does not support "+
-				"this setting: finish the upgrade first", setting.field)
+			return errNotUpgraded(setting.field)
 		}
 	}
 	return nil
+}
+
+func errNotUpgraded(field string) error {
+	return apierr.Precondition("%s: a service of an earlier release is still running, and does not support "+
+		"this setting: finish the upgrade first", field)
 }

@@ -98,6 +98,7 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 	}
 	tombstone := proto.CloneOf(event.Event)
 	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, time.Now().UnixNano(), event.Seq
+	tombstone.Headers = nil
 	for _, failed := range tombstone.GetFilterErrors() {
 		failed.Message = "" // It can quote the body.
 	}
@@ -105,6 +106,7 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 		return nil, fmt.Errorf("erase event: %w", err)
 	}
 	s.recordChange(ctx, "payload.erased", s.Registry.TenantByUID(event.Owner), eventID(tombstone))
+	s.clearErased(ctx, event.Owner, tombstone)
 	_ = s.History.CatchUp(ctx) // Let the caller see the cancellations. The erasure has succeeded even if this fails.
 	return &emptypb.Empty{}, nil
 }

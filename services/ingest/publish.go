@@ -94,6 +94,9 @@ func (s *Service) publishCall(ctx context.Context, call publish.Call, events ...
 		return slices.Repeat([]publish.Result{{Err: requireUpgrade("unique_reference", false)}}, len(events))
 	}
 	admit := func(event *storedpb.Event) error {
+		if len(event.GetHeaders()) > 0 && !s.Broker.Upgraded() {
+			return errNotUpgraded("headers")
+		}
 		if err := s.admission.chargeQuota(tenant); err != nil {
 			return err
 		}

@@ -14,10 +14,8 @@ import (
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/broker/queue"
 	"github.com/ringback-dev/ringback/internal/delivery"
-	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/id"
-	"github.com/ringback-dev/ringback/internal/registry"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -58,6 +56,8 @@ type reconciler struct {
 	// marks holds, for each scope with overdue deliveries, the end of the queues when those were first seen. Until the
 	// dispatchers have fetched that far, the deliveries are simply waiting in a backlog.
 	marks map[queue.Scope]queue.Mark
+	// woken holds when the queue of a subject was last woken on behalf of each delivery.
+	woken map[id.ID]time.Time
 
 	// Overdue deliveries are checked in the background, because a check may have to wait for requests in flight.
 	checks     sync.WaitGroup
@@ -67,7 +67,8 @@ type reconciler struct {
 
 func newReconciler(s *Service) *reconciler {
 	r := &reconciler{
-		Service: s, marks: map[queue.Scope]queue.Mark{}, checkSlots: semaphore.NewWeighted(maxConcurrentChecks),
+		Service: s, marks: map[queue.Scope]queue.Mark{}, woken: map[id.ID]time.Time{},
+		checkSlots: semaphore.NewWeighted(maxConcurrentChecks),
 		repaired: promauto.With(s.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "ringback_reconciled_total",
 			Help: "Deliveries that the reconciler queued again, by reason: lost (no queue entry) or expired.",
@@ -103,9 +104,10 @@ func (r *reconciler) pass(ctx context.Context) (time.Duration, error) {
 	if err != nil {
 		return interval, err
 	}
-	if found.count >= maxSuspects {
+	if found.count >= maxSuspects || len(found.asleep) == maxWakeUpsPerPass {
 		interval = minPassInterval
 	}
+	r.wakeSubjects(ctx, found.asleep)
 	for tenant, rows := range found.expired {
 		if err := r.expire(ctx, tenant, rows); err != nil {
 			return interval, fmt.Errorf("expire deliveries: %w", err)
@@ -131,6 +133,7 @@ type suspects struct {
 	expired map[id.UID][]history.Delivery // By tenant.
 	overdue map[queue.Scope][]history.Delivery
 	count   int
+	asleep  []history.Delivery // They are in the queues of subjects, which may have lost their wake-ups.
 }
 
 func (r *reconciler) scan(ctx context.Context) (suspects, error) {
@@ -159,7 +162,11 @@ func (r *reconciler) scan(ctx context.Context) (suspects, error) {
 			if err != nil {
 				return found, err
 			}
-			if occupied.mayHold(row) {
+			where := occupied.find(ctx, row)
+			if where == inSubjectQueue && r.needsWakeUp(row) && len(found.asleep) < maxWakeUpsPerPass {
+				found.asleep = append(found.asleep, row)
+			}
+			if where != inNoLane {
 				continue
 			}
 			untried := row.Attempts == 0 || row.Last.Trigger == pb.Trigger_TRIGGER_MANUAL
@@ -210,38 +217,10 @@ func (r *reconciler) needsExpiry(row history.Delivery) bool {
 		return false
 	}
 	grace := expiryGrace
-	if !endpoint.Inactive() {
+	if !endpoint.Inactive() && !endpoint.Spec.GetPolling() {
 		grace += endpoint.Policy.Timeout // An attempt that began just before the deadline may still succeed.
 	}
 	deadline := r.Registry.Deadline(endpoint, row.ID, row.Event, row.DeliverAt)
 	ended := time.Since(deadline) > grace || row.Plan != 0 && r.Registry.IsCancelled(row.Event)
 	return ended && r.Registry.GenerationOf(row.ID).Source != sourceExpired
-}
-
-// laneCheck tells whether a delivery may be waiting in a lane.
-type laneCheck struct {
-	registry *registry.Registry
-	occupied queue.Occupied
-	results  map[id.UID]bool // By endpoint.
-}
-
-func (r *reconciler) checkLanes(ctx context.Context) (*laneCheck, error) {
-	occupied, err := r.Queues.OccupiedLanes(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("list lanes: %w", err)
-	}
-	return &laneCheck{r.Registry, occupied, map[id.UID]bool{}}, nil
-}
-
-func (c *laneCheck) mayHold(row history.Delivery) bool {
-	result, known := c.results[row.Endpoint]
-	if !known {
-		host := ""
-		if endpoint := c.registry.EndpointByUID(row.Endpoint); endpoint != nil {
-			host = egress.HostOf(endpoint.Spec.GetUrl())
-		}
-		result = c.occupied.MayHold(row.Tenant, row.Endpoint, host)
-		c.results[row.Endpoint] = result
-	}
-	return result
 }

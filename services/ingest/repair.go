@@ -62,7 +62,8 @@ func (r *reconciler) requeueUnlessInLanes(ctx context.Context, tenant id.UID, ro
 	if err != nil {
 		return err
 	}
-	queued, err := r.requeue(ctx, tenant, slices.DeleteFunc(rows, lanes.mayHold), sourceLost)
+	rows = slices.DeleteFunc(rows, func(row history.Delivery) bool { return lanes.find(ctx, row) != inNoLane })
+	queued, err := r.requeue(ctx, tenant, rows, sourceLost)
 	if queued > 0 {
 		r.repaired.WithLabelValues("lost").Add(float64(queued))
 		r.Logger.Warn("queued pending deliveries again whose queue entries were lost",

@@ -37,6 +37,7 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 	if spec.GetSecret() == "" && wireProfile.Signs {
 		spec.Secret = profile.NewSecret(false).Reveal()
 	}
+	normaliseDeliveryOptions(spec, before)
 	if proto.Size(spec.GetPolicy()) == 0 {
 		spec.Policy = nil
 	}
@@ -52,10 +53,17 @@ func (s *Service) validateEndpoint(caller auth.Identity, spec, before *pb.Endpoi
 		spec.Signature = nil
 	}
 	egress.Unmask(spec, before)
+	policy := wireProfile.Policy.With(spec.GetPolicy())
+	var destinationErr error
+	if !spec.GetPolling() {
+		destinationErr = s.Addresses.CheckEndpoint(spec, wireProfile.NeedsHTTPS)
+	}
 	return cmp.Or(
-		s.Addresses.CheckEndpoint(spec, wireProfile.NeedsHTTPS),
+		checkDeliveryOptions(spec, wireProfile, policy),
+		destinationErr,
 		wireProfile.Check(spec),
-		wireProfile.Policy.With(spec.GetPolicy()).Check(s.retention()),
+		policy.Check(s.retention()),
+		s.checkTransform(spec),
 		s.validateSelectors(spec),
 		checkDescription(spec.GetDescription()),
 		checkAliasAndMetadata(spec, s.Broker.Upgraded()),

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
+	"github.com/ringback-dev/ringback/internal/egress"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -123,6 +124,9 @@ func (s *Service) eventProto(v view) *pb.Event {
 	}
 	if v.payloadReadable {
 		event.ContentType, event.Size, event.SourceId = v.GetContentType(), v.GetSize(), v.GetSourceId()
+		if event.GetErasedAt() == nil {
+			event.Headers = egress.MaskHeaders(v.GetHeaders())
+		}
 	}
 	if v.fullAccess {
 		event.IdempotencyKey = v.GetIdempotencyKey()

@@ -15,7 +15,8 @@ import (
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
-// PreviewRequest implements pb.QueryServiceServer. It builds the request as the dispatcher does.
+// PreviewRequest implements pb.QueryServiceServer. It builds the request as the dispatcher does. For an endpoint that
+// takes batches, that is a batch of one delivery.
 func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequest) (*pb.RequestPreview, error) {
 	row, err := s.config.History.Row(ctx, tenantOf(ctx), req.GetId())
 	if err != nil {
@@ -33,21 +34,24 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 	case endpoint.Unreadable:
 		return nil, apierr.Precondition(
 			"the endpoint's settings cannot be read by this release: finish the upgrade first")
-	case v.Owner == id.System && !endpoint.Spec.GetBroadcasts() && !endpoint.Profile.ReceivesBroadcasts:
-		return nil, apierr.Denied(
-			"the event is a broadcast, and the endpoint no longer has `broadcasts`: ask the operator to set it")
+	case endpoint.Spec.GetPolling():
+		return nil, apierr.Precondition("the endpoint polls, so no request is sent: read the event and its payload instead")
 	case s.config.Registry.ErasedAt(v.Event.Event) != 0:
 		return nil, errPayloadGone
 	}
 
-	now := time.Now()
+	message, err := endpoint.Message(row.ID, v.Event.Event, v.Owner)
+	if err != nil {
+		return nil, apierr.Denied(
+			"the event is a broadcast, and the endpoint no longer has `broadcasts`: ask the operator to set it")
+	}
 	grant := s.config.Registry.Grant(endpoint, row.ID, row.Event, v.Seq, row.DeliverAt)
 	token := s.config.Registry.RetrieveToken(grant)
-	message := profile.Message{
-		DeliveryID: id.Delivery.Format(row.ID), EndpointID: endpoint.Spec.GetId(), Event: v.Event.Event,
-		RawBody: endpoint.Spec.GetRawBody(), Secrets: endpoint.Secrets(now), Signature: endpoint.Spec.GetSignature(),
-		Now:      now,
-		Retrieve: func() (string, time.Time) { return registry.RetrieveURL(s.config.PublicURL, token), grant.ExpiresAt() },
+	if endpoint.HasTransform() {
+		token = secret.Mask // The transform could encode the token, which maskToken would then not find.
+	}
+	message.Retrieve = func() (string, time.Time) {
+		return registry.RetrieveURL(s.config.PublicURL, token), grant.ExpiresAt()
 	}
 	if endpoint.Profile.NeedsBody(message.Event, message.RawBody) {
 		message.Body, err = s.readPayload(ctx, v.Event, v.GetSize()) // No profile asks for a large upload.
@@ -55,7 +59,15 @@ func (s *Service) PreviewRequest(ctx context.Context, req *pb.PreviewRequestRequ
 			return nil, err
 		}
 	}
-	request, err := endpoint.Profile.Build(message)
+	if endpoint.Policy.Batch.Enabled() {
+		message.Headers = egress.MaskHeaders(message.Headers) // In a batch, they are a part of the body.
+		message = message.WithBatch([]profile.Element{profile.NewElement(message)})
+	}
+	message, err = endpoint.Transform(message, v.Owner)
+	if err != nil {
+		return nil, apierr.Precondition("no request can be sent: %v", err)
+	}
+	request, err := endpoint.Request(message, time.Now())
 	if err != nil {
 		return nil, apierr.Precondition("no request can be sent: %v", err)
 	}

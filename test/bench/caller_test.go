@@ -28,6 +28,7 @@ type load struct {
 	batch, fanOut        int
 	rest                 bool
 	subject              func(int) string
+	subjects             int // Spreads the events over this many subjects, in place of subject.
 	// maxPerSecond caps the events per second of run time, for cases where publishing is much faster than delivery.
 	maxPerSecond int
 	// long triples the duration of a run, for cases where waiting for the last responses would skew the result.
@@ -48,6 +49,9 @@ func (l load) event(n int, body []byte) *pb.Event {
 	event := &pb.Event{Type: typeName(n % l.types), Body: body, ContentType: "application/json"}
 	if l.subject != nil {
 		event.Subjects = []string{l.subject(n % l.types)}
+	}
+	if l.subjects > 0 {
+		event.Subjects = []string{"s" + strconv.Itoa(n%l.subjects)}
 	}
 	return event
 }

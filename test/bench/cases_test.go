@@ -36,6 +36,14 @@ func allCases() []benchCase {
 		{name: "fewhooks", prepare: hooks(100)},
 		{name: "manyhooks", prepare: hooks(max(100, scaled(100_000)))},
 
+		{name: "ordered", prepare: withPolicy(inOrder(pb.OrderBy_ORDER_BY_ENDPOINT), typical, 100, 1000)},
+		{name: "subjects", prepare: withPolicy(inOrder(pb.OrderBy_ORDER_BY_SUBJECT), typical, 4000, 1000)},
+		{name: "manysubjects", prepare: withPolicy(inOrder(pb.OrderBy_ORDER_BY_SUBJECT), ok, 1_000_000, 1_000_000),
+			once: true},
+		{name: "unbatched", prepare: withPolicy(&pb.Policy{}, typical, 3000, 0)},
+		{name: "batched", prepare: withPolicy(inBatches(), typical, 80_000, 0)},
+		{name: "polled", prepare: polled},
+
 		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newBaseline(b).measureLatencyAlone }},
 		{name: "paced", prepare: func(b *testing.B) func() sample {
 			return newUp(b).withTenant(ok, standardLoad()).measureLatencyAlone

@@ -20,6 +20,7 @@ import (
 // The path of a request selects the sink's response.
 const (
 	ok        = "/ok"
+	typical   = "/50ms"
 	slow      = "/slow"
 	verySlow  = "/very-slow"
 	hang      = "/hang"
@@ -84,6 +85,9 @@ func (s *sink) serve(conn net.Conn) {
 		if got.path == verySlow {
 			<-time.After(10 * slowResponse)
 		}
+		if got.path == typical {
+			<-time.After(50 * time.Millisecond)
+		}
 		if got.path == slow {
 			<-time.After(slowResponse)
 		}
@@ -97,11 +101,13 @@ type arrival struct {
 	path string
 	id   uint64 // 0 without a webhook-id.
 	due  int64
+	// members holds the hashes of the delivery ids in a batched request, in place of id.
+	members []uint64
 }
 
 func (s *sink) read(in *bufio.Reader) (arrival, error) {
 	var got arrival
-	length := 0
+	length, batched := 0, false
 	for {
 		line, err := in.ReadSlice('\n')
 		if err != nil {
@@ -117,8 +123,17 @@ func (s *sink) read(in *bufio.Reader) (arrival, error) {
 		case bytes.EqualFold(name, []byte("content-length:")):
 			length, _ = strconv.Atoi(string(value))
 		case bytes.EqualFold(name, []byte("webhook-id:")):
-			got.id = maphash.Bytes(s.seed, value)
+			got.id, batched = maphash.Bytes(s.seed, value), bytes.HasPrefix(value, []byte("bat_"))
 		}
+	}
+	if batched {
+		body := make([]byte, length)
+		_, err := io.ReadFull(in, body)
+		for _, element := range bytes.Split(body, []byte(`{"id":"`))[1:] {
+			id, _, _ := bytes.Cut(element, []byte(`"`))
+			got.members = append(got.members, maphash.Bytes(s.seed, id))
+		}
+		return got, err
 	}
 	head, _ := in.Peek(min(length, 200))
 	if _, rest, found := bytes.Cut(head, []byte(duePrefix)); found && len(rest) >= 19 {
@@ -130,6 +145,12 @@ func (s *sink) read(in *bufio.Reader) (arrival, error) {
 
 func (s *sink) respond(got arrival) string {
 	const end = "Content-Length: 0\r\n\r\n"
+	if len(got.members) > 0 {
+		for _, id := range got.members {
+			s.respond(arrival{path: ok, id: id})
+		}
+		return "HTTP/1.1 200 OK\r\n" + end
+	}
 	now := time.Now()
 	if until := time.Unix(s.postponedUntil.Load(), 0); got.path == postponed && now.Before(until) {
 		return "HTTP/1.1 429 Too Many Requests\r\nRetry-After: " + until.UTC().Format(http.TimeFormat) + "\r\n" + end

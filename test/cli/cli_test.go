@@ -16,6 +16,7 @@ func TestCommands(t *testing.T) {
 		findAndExplainEvents, failedAttemptsAndRequest, everyListHasCSV,
 		patternsAndFiltersMatch, endpointWarnings, cancelUnsubscribedTypes,
 		listFilters, listFetchesAllPages, showRetryCancel, replay, tail, status,
+		deliveryOptionFlags, deliveryOptionsInApply, pollAndAck, listenPollsAndForwards,
 		listenVerifies, listenDetectsProfiles, listenFailsAndIsSlow,
 		flagsKeepOtherCredentials, applyKeepsAClientCertificate, signatureFlagsAndApply, installationKeys,
 		passwordUpdateKeepsUser, invalidManifestPrunesNothing, linesWaitForTheQuota,

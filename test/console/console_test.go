@@ -45,6 +45,8 @@ func parallelSubtests(t *testing.T, s site) {
 		"both sides of an attempt":         bothSidesOfAnAttempt,
 		"tenants by name, worst first":     tenantsByName,
 		"warnings and unsubscribed types":  warningsAndUnsubscribedTypes,
+		"transform editor":                 transformEditor,
+		"delivery options":                 deliveryOptions,
 		"the catalogue":                    cataloguePage,
 		"follow live":                      followLive,
 		"phone, dark and keyboard":         phoneDarkAndKeyboard,

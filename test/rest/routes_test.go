@@ -34,6 +34,7 @@ func everyRoute(t *testing.T, sys *harness.System) {
 	r.eventTypes()
 	r.endpoints(receiver)
 	r.deliveries(receiver)
+	r.deliveryOptions()
 	r.payloads()
 	r.watch()
 	r.backup()
@@ -186,6 +187,17 @@ func (r routeChecker) backup() {
 	restore.Set("master-key", r.sys.MasterKey)
 	restore.Launch(r.t)
 	require.Zero(r.t, restore.Wait(r.t), restore.Log())
+}
+
+func (r routeChecker) deliveryOptions() {
+	const worker = acme + "/endpoints/worker"
+	require.Equal(r.t, "aGk=", r.call("POST", billing+":testTransform", `{"transform": "{'body': 'hi'}"}`)["body"])
+	r.call("POST", acme+"/endpoints", `{"id": "worker", "polling": true, "event_types": ["job"]}`)
+	r.call("POST", acme+"/events?type=job&header=X-Trace:7", `{"n": 1}`)
+	event := r.call("POST", worker+":poll", `{"wait": "50s"}`)["events"].([]any)[0].(object)
+	require.Equal(r.t, object{"n": 1.0}, event["data"])
+	require.Equal(r.t, 1.0, r.call("POST", worker+":ack", `{"ids": ["`+event["id"].(string)+`"]}`)["acknowledged"])
+	r.call("DELETE", worker, "")
 }
 
 func (r routeChecker) deletions() {

@@ -39,24 +39,25 @@ func rules() map[string]string {
 		admin: "CreateTenant GetTenant ListTenants UpdateTenant DeleteTenant CreateKey ListKeys DeleteKey " +
 			"DeleteResponse PutEventType DeleteEventType ListChanges DeletePayload GetStatus ListTenantStats CreateBackup",
 		"admin publish": "Publish PublishBatch UploadPayload",
-		managers: "ResendEvent " +
+		managers: "ResendEvent TestTransform " +
 			"RetryDelivery CancelDelivery ReplayDeliveries CreateEndpoint UpdateEndpoint " +
 			"DeleteEndpoint PauseEndpoint ResumeEndpoint RotateSecret TestEndpoint RecoverDeliveries CancelUnsubscribed",
 		readers: "GetReplay GetEndpoint ListEndpoints ListDeliveries GetDelivery ListAttempts GetEvent GetPayload " +
 			"GetEndpointStats GetTenantStats WatchAttempts ListEvents ExplainEvent PreviewRequest ListEndpointAttempts " +
 			"GetEndpointCounts GetRecovery",
-		"admin manage":   "CreateConsoleLink",
-		"session viewer": "DeleteSession",
-		"admin link":     "CreateSession",
+		managers + " poll": "PollDeliveries AckDeliveries",
+		"admin manage":     "CreateConsoleLink",
+		"session viewer":   "DeleteSession",
+		"admin link":       "CreateSession",
 		// These RPCs name no tenant, so another tenant's key is admitted too, and acts on its own tenant.
-		readers + " other":               "GetEventType ListEventTypes",
-		readers + " other publish hooks": "GetCaller LookupTenant",
-		managers + " other":              "BeginRequest FinishRequest",
-		"hooks manage other":             "SetNotifyEndpoint CreateCallback FindCallbacks",
-		"hooks manage other refresh":     "IssueToken",
-		"access":                         "RegisterHook UnregisterHook",
+		readers + " other":                    "GetEventType ListEventTypes",
+		readers + " other publish hooks poll": "GetCaller LookupTenant",
+		managers + " other":                   "BeginRequest FinishRequest",
+		"hooks manage other":                  "SetNotifyEndpoint CreateCallback FindCallbacks",
+		"hooks manage other refresh":          "IssueToken",
+		"access":                              "RegisterHook UnregisterHook",
 		// The token in the request authorizes this RPC.
-		readers + " other publish hooks link access refresh none wrong deleted": "RetrievePayload",
+		readers + " other publish hooks poll link access refresh none wrong deleted": "RetrievePayload",
 	} {
 		for rpc := range strings.FieldsSeq(rpcs) {
 			all[rpc] = who
@@ -73,7 +74,9 @@ func callers(t *testing.T, sys *harness.System, tenant *harness.Tenant) map[stri
 		"admin": sys.Admin, "none": sys.Client(""), "wrong": sys.Client(harness.Bearer("rbk_wrong")),
 		"deleted": clientOf(sys, deleted), "other": sys.Tenant(t).API,
 	}
-	for name, scope := range map[string]pb.Scope{"publish": publish, "read": read, "hooks": hooks, "manage": manage} {
+	for name, scope := range map[string]pb.Scope{
+		"publish": publish, "read": read, "hooks": hooks, "manage": manage, "poll": pb.Scope_SCOPE_POLL,
+	} {
 		all[name] = clientOf(sys, tenant.Key(scope))
 	}
 	tokens, err := all["hooks"].IssueToken(t.Context(), &pb.IssueTokenRequest{})

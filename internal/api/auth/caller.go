@@ -43,7 +43,7 @@ type Identity struct {
 func (i Identity) Can(scope pb.Scope) bool {
 	return i.Admin || slices.Contains(i.Scopes, scope) ||
 		slices.Contains(i.Scopes, pb.Scope_SCOPE_MANAGE) &&
-			(scope == pb.Scope_SCOPE_READ || scope == pb.Scope_SCOPE_HOOKS)
+			(scope == pb.Scope_SCOPE_READ || scope == pb.Scope_SCOPE_HOOKS || scope == pb.Scope_SCOPE_POLL)
 }
 
 // IsInstallationWide reports whether the caller is the admin or an installation-wide key, and so has no tenant.

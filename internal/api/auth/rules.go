@@ -27,6 +27,7 @@ func rules() map[string]rule {
 		publish = rule{allows: needs(pb.Scope_SCOPE_PUBLISH, "publish")}
 		read    = rule{allows: needs(pb.Scope_SCOPE_READ, "read")}
 		manage  = rule{allows: needs(pb.Scope_SCOPE_MANAGE, "manage")}
+		poll    = rule{allows: needs(pb.Scope_SCOPE_POLL, "poll")}
 		hooks   = rule{allows: hasHooks}
 		orcid   = rule{allows: hasOrcidToken}
 	)
@@ -47,6 +48,8 @@ func rules() map[string]rule {
 		pb.IngestService_RecoverDeliveries_FullMethodName:  manage.orAllTenants(),
 		pb.IngestService_GetRecovery_FullMethodName:        read.orAllTenants(),
 		pb.IngestService_GetReplay_FullMethodName:          read,
+		pb.IngestService_PollDeliveries_FullMethodName:     poll,
+		pb.IngestService_AckDeliveries_FullMethodName:      poll,
 		pb.IngestService_DeletePayload_FullMethodName:      admin.orAllTenants(),
 
 		pb.AdminService_CreateTenant_FullMethodName:      admin,
@@ -66,6 +69,7 @@ func rules() map[string]rule {
 		pb.AdminService_ResumeEndpoint_FullMethodName:    manage,
 		pb.AdminService_RotateSecret_FullMethodName:      manage,
 		pb.AdminService_TestEndpoint_FullMethodName:      manage,
+		pb.AdminService_TestTransform_FullMethodName:     manage,
 		pb.AdminService_PutEventType_FullMethodName:      admin,
 		pb.AdminService_GetEventType_FullMethodName:      read,
 		pb.AdminService_ListEventTypes_FullMethodName:    read,

@@ -19,9 +19,22 @@ func Outcome(attempt *pb.Attempt) string {
 	if code := int(attempt.GetStatusCode()); code != 0 {
 		return strings.TrimSpace(fmt.Sprintf("%d %s", code, http.StatusText(code)))
 	}
+	if attempt.GetSucceeded() {
+		return "Acknowledged" // Only a poller succeeds without a status.
+	}
+	if isLapsedLease(attempt) {
+		return "Not acknowledged"
+	}
 	outcome, _ := describeErrorKind(attempt.GetError().GetKind())
 	return outcome
 }
+
+func isLapsedLease(attempt *pb.Attempt) bool {
+	return attempt.GetUrl() == "" && attempt.GetError().GetMessage() == LapsedLease
+}
+
+// LapsedLease is the error message of an attempt in which a poller did not acknowledge the delivery.
+const LapsedLease = "the delivery was not acknowledged before its lease ended"
 
 // Cause explains why an attempt failed and what to check. It returns "" if the attempt did not fail.
 func Cause(attempt *pb.Attempt) string {
@@ -29,6 +42,8 @@ func Cause(attempt *pb.Attempt) string {
 		return ""
 	}
 	switch code := attempt.GetStatusCode(); {
+	case isLapsedLease(attempt):
+		return "A poller fetched the event, but did not acknowledge it in time. Check the poller, or use a longer lease."
 	case code == 0:
 		_, cause := describeErrorKind(attempt.GetError().GetKind())
 		return cause
@@ -103,7 +118,7 @@ func describeErrorKind(kind pb.ErrorKind) (outcome, cause string) {
 	case pb.ErrorKind_ERROR_KIND_PROXY:
 		return "Proxy failed", "The sender's outgoing proxy failed, or refused this address. The operator can tell which."
 	case pb.ErrorKind_ERROR_KIND_PAYLOAD:
-		return "Not sent", "This event cannot be sent under the endpoint's profile."
+		return "Not sent", "No request could be made from this event. Check the endpoint's transform and its profile."
 	default:
 		return "No response", "The receiver did not respond."
 	}

@@ -94,8 +94,14 @@ func Retries(policy *pb.Policy) string {
 // Limits describes the concurrency, rate and coalescing settings of an effective policy.
 func Limits(policy *pb.Policy) string {
 	limits := fmt.Sprintf("Up to %d at once", policy.GetMaxInFlight())
-	if policy.GetOrdered() {
+	if policy.GetOrderBy() == pb.OrderBy_ORDER_BY_SUBJECT {
+		limits += ", each subject in order"
+	} else if policy.GetOrdered() {
 		limits = "One at a time, in order"
+	}
+	if batch := policy.GetBatch(); batch != nil {
+		limits += fmt.Sprintf("; batches of up to %d, after at most %s",
+			batch.GetMaxEvents(), Duration(batch.GetMaxWait().AsDuration()))
 	}
 	if rate := policy.GetRatePerSecond(); rate > 0 {
 		limits += fmt.Sprintf("; %g a second", rate)
@@ -114,4 +120,12 @@ func FilterError(event *pb.Event, endpointID string) string {
 		}
 	}
 	return ""
+}
+
+// Destination returns an endpoint's URL, or says that it has none.
+func Destination(e *pb.Endpoint) string {
+	if e.GetPolling() {
+		return "(polling)"
+	}
+	return e.GetUrl()
 }

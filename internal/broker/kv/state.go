@@ -65,7 +65,7 @@ func (v *Versioned[T]) save(ctx context.Context, header nats.Header) error {
 
 // Remove deletes the revision that was read, without leaving a delete marker.
 func (v *Versioned[T]) Remove(ctx context.Context) error {
-	return broker.ClassifyError(v.bucket.stream.DeleteMsg(ctx, v.revision))
+	return v.bucket.stream.Delete(ctx, v.revision)
 }
 
 // decode unmarshals an entry. An entry that cannot be decoded is set aside, and then treated as absent.
@@ -100,6 +100,14 @@ func (s *State) OrderedHead(
 	ctx context.Context, d *storedpb.QueuedDelivery,
 ) (*Versioned[*storedpb.QueuedDelivery], error) {
 	return load(ctx, s, "head", id.UID(d.GetTenant()), id.UID(d.GetEndpoint()).String(), &storedpb.QueuedDelivery{})
+}
+
+// SubjectLock reads the lock on the queue of d's subject.
+func (s *State) SubjectLock(
+	ctx context.Context, d *storedpb.QueuedDelivery,
+) (*Versioned[*storedpb.SubjectLock], error) {
+	name := id.UID(d.GetEndpoint()).String() + "-" + id.UID(d.GetSubjectKey()).String()
+	return load(ctx, s, "subject", id.UID(d.GetTenant()), name, &storedpb.SubjectLock{})
 }
 
 // ManualAttempt reads which manual retry of a delivery was last started.

@@ -39,6 +39,10 @@ const (
 	KindManual LaneKind = "manual"
 	// KindRetries lanes are the retry queues of the tenants that have many retries at once. They hold only batches.
 	KindRetries LaneKind = "retries"
+	// KindPoll lanes hold the deliveries that a polling endpoint has yet to acknowledge. See polls.go.
+	KindPoll LaneKind = "poll"
+	// kindSubject lanes are divided into one queue for each subject, and have no consumer. See subjects.go.
+	kindSubject LaneKind = "subject"
 )
 
 // allTenants takes the place of the tenant for batches that mix the retries of several tenants.
@@ -98,10 +102,17 @@ func (l Lane) name() string {
 	return string(l.Kind) + "." + l.tenant.String() + "." + l.target.String()
 }
 
+// keyed reports whether the subject of each message has one more token than the lane's: a delivery's id, or the key of
+// an event's subject.
+func (l Lane) keyed() bool { return l.Kind == KindPoll || l.Kind == kindSubject }
+
 // subject returns the lane's subject. The subject of a batch has one more token, its size.
 func (l Lane) subject() string {
-	if l.Batched {
+	switch {
+	case l.Batched:
 		return broker.QueuedBatchesPrefix + l.name()
+	case l.keyed():
+		return broker.KeyedLanesPrefix + l.name()
 	}
 	return broker.LanesPrefix + l.name()
 }
@@ -109,7 +120,7 @@ func (l Lane) subject() string {
 // parseLane is the inverse of Lane.subject.
 func parseLane(subject string) (Lane, bool) {
 	name, batched := strings.CutPrefix(subject, broker.QueuedBatchesPrefix)
-	name = strings.TrimPrefix(name, broker.LanesPrefix)
+	name = strings.TrimPrefix(strings.TrimPrefix(name, broker.LanesPrefix), broker.KeyedLanesPrefix)
 	kind, _, _ := strings.Cut(name, ".")
 	lane := Lane{LaneKind(kind), batched, broker.UIDInSubject(name, 1), broker.UIDInSubject(name, 2)}
 	return lane, lane.subject() == subject
@@ -123,15 +134,20 @@ func parseBatchLane(subject string) (Lane, bool) {
 // Enqueue adds d to the end of the front part of a lane, and returns its sequence in LANES. from is the message that d
 // came in, if any. It is safe to call again after a timeout: the message id prevents a second copy.
 func (q *Queues) Enqueue(ctx context.Context, lane Lane, d *storedpb.QueuedDelivery, from *Message) (uint64, error) {
-	subject, source := lane.Front().subject(), ""
+	subject := lane.Front().subject()
+	return put(ctx, q.broker.Lanes, subject, handOffHeader(subject, d, from), d)
+}
+
+// handOffHeader returns a message id that is the same whenever one message adds d to the subject.
+func handOffHeader(subject string, d *storedpb.QueuedDelivery, from *Message) nats.Header {
+	source := ""
 	if from != nil {
 		source = from.id.String()
 	}
 	if d.GetGeneration() != 0 {
 		source += "/" + strconv.FormatUint(d.GetGeneration(), 10)
 	}
-	msgID := broker.Digest(source, string(d.GetDelivery()), subject)
-	return put(ctx, q.broker.Lanes, subject, nats.Header{jetstream.MsgIDHeader: {msgID}}, d)
+	return nats.Header{jetstream.MsgIDHeader: {broker.Digest(source, string(d.GetDelivery()), subject)}}
 }
 
 // EnqueueInBatch adds d, which must be Batchable, to the back part of a lane. With onlyIfMany, it does so only if
@@ -226,6 +242,9 @@ func (q *Queues) laneConfig(lane Lane) (*broker.Stream, jetstream.ConsumerConfig
 	if lane.Kind == KindOrdered {
 		config.MaxAckPending = 1
 	}
+	if lane.keyed() {
+		config.FilterSubject += ".*"
+	}
 	if lane.Batched {
 		config.FilterSubject += ".*"
 		return q.broker.Batches, config
@@ -238,5 +257,8 @@ func (q *Queues) laneConfig(lane Lane) (*broker.Stream, jetstream.ConsumerConfig
 func (t *InFlightTracker) LaneConsumer(lane Lane) *Consumer {
 	stream, config := t.queues.laneConfig(lane)
 	config.InactiveThreshold = laneInactiveThreshold
+	if lane.Kind == KindPoll {
+		config.InactiveThreshold = pollInactiveThreshold
+	}
 	return &Consumer{tracker: t, stream: stream, config: config}
 }

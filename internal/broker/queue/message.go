@@ -54,6 +54,9 @@ func (m *Message) isBatch() bool { return m.id.stream == m.consumer.tracker.queu
 // MaybeRedelivered reports whether a dispatcher may have begun to process this message before, and then crashed.
 func (m *Message) MaybeRedelivered() bool { return m.maybeRedelivered }
 
+// Position returns the place in its lane of a message that came from the front part of one.
+func (m *Message) Position() Position { return Position{m.subject, m.id.seq} }
+
 // Fingerprint returns a number that is the same for every redelivery of the message.
 func (m *Message) Fingerprint() uint64 { return xxhash.Sum64String(m.id.String()) }
 

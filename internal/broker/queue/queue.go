@@ -7,6 +7,9 @@
 //   - A lane is a subject of LANES with a consumer of its own. It holds the deliveries that wait for one congested,
 //     paused or ordered endpoint, or for one congested host, so that they do not block the shared queues.
 //
+// An endpoint that is ordered by subject has a queue for each subject (subjects.go), and a polling endpoint has a lane
+// that ingest reads instead of the dispatchers (polls.go). Both are in LANES too.
+//
 // Under load, retries and the deliveries in lanes are stored in batches, in the BATCHES stream: see batches.go.
 //
 // The dispatcher fetches messages through a Consumer, and acknowledges each one after it has stored the outcome. Ingest
@@ -61,17 +64,22 @@ func deliveriesOf(tenant id.UID, seq uint64, entry *storedpb.Entry, ordered bool
 		trigger = pb.Trigger_TRIGGER_TEST
 	}
 	for _, target := range event.GetTargets() {
-		if target.GetOrdered() == ordered {
-			deliveries = append(deliveries, &storedpb.QueuedDelivery{
-				Delivery: id.FromBytes(event.GetId()).WithIndex(uint16(target.GetIndex())).Bytes(),
-				Tenant:   cmp.Or(target.GetTenant(), uint64(tenant)),
-				Endpoint: target.GetEndpoint(),
-				Event:    event.GetId(), EventSeq: seq,
-				Trigger: trigger, Ordered: ordered, Inactive: target.GetInactive(),
-				Due: event.GetDeliverAt(), DeliverAt: event.GetDeliverAt(),
-				Revision: entry.GetRevision(),
-			})
+		if target.GetOrdered() != ordered {
+			continue
 		}
+		d := &storedpb.QueuedDelivery{
+			Delivery: id.FromBytes(event.GetId()).WithIndex(uint16(target.GetIndex())).Bytes(),
+			Tenant:   cmp.Or(target.GetTenant(), uint64(tenant)),
+			Endpoint: target.GetEndpoint(),
+			Event:    event.GetId(), EventSeq: seq,
+			Trigger: trigger, Ordered: ordered, Inactive: target.GetInactive(),
+			Due: event.GetDeliverAt(), DeliverAt: event.GetDeliverAt(),
+			Revision: entry.GetRevision(),
+		}
+		if ordered {
+			d.SubjectKey = SubjectKey(d, event)
+		}
+		deliveries = append(deliveries, d)
 	}
 	return deliveries
 }

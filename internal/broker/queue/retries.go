@@ -27,6 +27,9 @@ func scheduleSubject(d *storedpb.QueuedDelivery) string {
 // expiryTimerSuffix keeps a timer that is set late from replacing a retry.
 const expiryTimerSuffix = "-alarm"
 
+// wakeUpSuffix keeps Unschedule from removing a wake-up, on which the other deliveries of the subject depend too.
+const wakeUpSuffix = "-wake"
+
 // addSchedule adds the headers that make JetStream publish a copy of a message on target at the due time.
 func addSchedule(header nats.Header, due int64, target string) {
 	header.Set("Nats-Schedule", "@at "+time.Unix(0, due).UTC().Format(time.RFC3339Nano))
@@ -66,12 +69,15 @@ func (q *Queues) scheduleSingle(ctx context.Context, d *storedpb.QueuedDelivery)
 	if d.GetGeneration() != 0 {
 		msgID += "/" + strconv.FormatUint(d.GetGeneration(), 10)
 	}
+	subject := scheduleSubject(d)
+	switch {
+	case storedpb.IsExpiryTimer(d):
+		subject += expiryTimerSuffix
+	case d.GetWakeUp():
+		subject, msgID = subject+wakeUpSuffix, fmt.Sprint(msgID, wakeUpSuffix, d.GetDue())
+	}
 	header := nats.Header{jetstream.MsgIDHeader: {msgID}}
 	addSchedule(header, d.GetDue(), broker.DueSubject)
-	subject := scheduleSubject(d)
-	if storedpb.IsExpiryTimer(d) {
-		subject += expiryTimerSuffix
-	}
 	_, err := put(ctx, q.broker.Retries, subject, header, d)
 	return err
 }

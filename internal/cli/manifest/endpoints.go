@@ -3,6 +3,7 @@ package manifest
 import (
 	"cmp"
 	"context"
+	"strings"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -98,6 +99,10 @@ func asSaved(want, have *pb.Endpoint) *pb.Endpoint {
 	e := proto.CloneOf(want)
 	e.Profile = cmp.Or(e.GetProfile(), pb.Profile_PROFILE_STANDARD)
 	e.Secret = cmp.Or(profile.CanonicalSecret(e.GetSecret()), have.GetSecret())
+	e.Filter, e.Transform = strings.TrimSpace(e.GetFilter()), strings.TrimSpace(e.GetTransform())
+	if batch := e.GetPolicy().GetBatch(); batch != nil && proto.Size(batch) == 0 {
+		e.Policy.Batch = nil
+	}
 	if len(e.GetEventTypes()) == 0 {
 		e.EventTypes = []string{"*"}
 	}

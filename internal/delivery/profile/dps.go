@@ -27,6 +27,7 @@ func dps() Profile {
 		},
 		NeedsHTTPS:        true,
 		Signs:             true,
+		SendsEnvelope:     true,
 		HonoursRetryAfter: true,
 		headerPrefix:      "webhook-",
 		needsBody:         sendsPayloadInline,

@@ -62,7 +62,12 @@ func NewEnvelope(event *storedpb.Event) (envelope, payload []byte) {
 
 // appendEnvelopeHead appends the part of the envelope that precedes the value of "data".
 func appendEnvelopeHead(out []byte, m Message) []byte {
-	out = appendString(append(out, `{"type":`...), m.Event.GetType())
+	return appendEnvelopeFields(append(out, '{'), m)
+}
+
+// appendEnvelopeFields is like appendEnvelopeHead, without the opening brace.
+func appendEnvelopeFields(out []byte, m Message) []byte {
+	out = appendString(append(out, `"type":`...), m.Event.GetType())
 	out = m.occurredAt().AppendFormat(append(out, `,"timestamp":"`...), timestampLayout)
 	return append(out, `","data":`...)
 }
@@ -74,6 +79,11 @@ func envelope(m Message) []byte {
 		return m.Envelope
 	}
 	out := appendEnvelopeHead(make([]byte, 0, len(m.Body)+len(m.Event.GetType())+80), m)
+	return append(appendData(out, m), '}')
+}
+
+// appendData appends the value of the envelope's "data": the published JSON, or a URL from which to fetch the payload.
+func appendData(out []byte, m Message) []byte {
 	switch {
 	case isJSONBody(m.Event) && len(m.Body) > 0:
 		out = append(out, m.Body...)
@@ -85,7 +95,7 @@ func envelope(m Message) []byte {
 		out = expires.UTC().AppendFormat(append(out, `,"expires_at":"`...), time.RFC3339)
 		out = append(out, `"}`...)
 	}
-	return append(out, '}')
+	return out
 }
 
 func appendString(out []byte, s string) []byte {

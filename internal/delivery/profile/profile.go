@@ -35,6 +35,7 @@ type Profile struct {
 
 	NeedsHTTPS         bool // Plain HTTP is allowed only to the ranges given with --allow-net.
 	Signs              bool // Its endpoints have a signing secret.
+	SendsEnvelope      bool // Its body is the standard envelope, which can also be batched or polled.
 	NeedsBearer        bool // Its endpoints must have a bearer token.
 	NeedsJSON          bool // It can send only events that have a JSON body.
 	HonoursRetryAfter  bool // The Retry-After header can lengthen a retry delay.
@@ -92,9 +93,11 @@ type Message struct {
 	Body       []byte // The payload. It is set only if NeedsBody returns true.
 	Envelope   []byte // The result of NewEnvelope, if the caller has it. Body then points into it.
 	RawBody    bool
-	Secrets    []secret.Text // The signing secret and, during a rotation, the previous ones.
-	Signature  *pb.Signature // The endpoint's additional signature, or nil.
-	Now        time.Time
+	// Headers are those of the event or of a transform. Build leaves it to the caller to add them.
+	Headers   map[string]string
+	Secrets   []secret.Text // The signing secret and, during a rotation, the previous ones.
+	Signature *pb.Signature // The endpoint's additional signature, or nil.
+	Now       time.Time
 	// Retrieve returns the URL from which the receiver can fetch the payload. It must return the same values on every
 	// attempt.
 	Retrieve func() (url string, expires time.Time)
@@ -156,9 +159,14 @@ func (p Profile) Check(e *pb.Endpoint) error {
 	return nil
 }
 
+// OwnsHeader reports whether only the profile may set the header with this name.
+func (p Profile) OwnsHeader(name string) bool {
+	return p.headerPrefix != "" && strings.HasPrefix(strings.ToLower(name), p.headerPrefix)
+}
+
 // checkHeaderName rejects the name of a header that only the profile may set.
 func (p Profile) checkHeaderName(field, name string) error {
-	if p.headerPrefix != "" && strings.HasPrefix(strings.ToLower(name), p.headerPrefix) {
+	if p.OwnsHeader(name) {
 		return apierr.Invalid(field,
 			"%.100q belongs to the %s profile, and cannot be set: remove it, or use another name", name, p.Name)
 	}

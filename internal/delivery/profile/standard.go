@@ -23,6 +23,7 @@ func standard() Profile {
 		},
 		NeedsHTTPS:        true,
 		Signs:             true,
+		SendsEnvelope:     true,
 		HonoursRetryAfter: true,
 		AutoDisables:      true,
 		headerPrefix:      "webhook-",

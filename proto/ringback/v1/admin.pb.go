@@ -1364,6 +1364,188 @@ func (x *TestEndpointResponse) GetDeliveryId() string {
 	return ""
 }
 
+// TestTransformRequest gives a transform and the event to try it on.
+type TestTransformRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// The expression. The endpoint's own by default.
+	Transform string `protobuf:"bytes,3,opt,name=transform,proto3" json:"transform,omitempty"`
+	// The event's type. `ringback.test` by default.
+	Type string `protobuf:"bytes,4,opt,name=type,proto3" json:"type,omitempty"`
+	// The event's body, as JSON. By default, the type's example from the catalogue.
+	Body []byte `protobuf:"bytes,5,opt,name=body,proto3" json:"body,omitempty"`
+	// The event's subjects.
+	Subjects []string `protobuf:"bytes,6,rep,name=subjects,proto3" json:"subjects,omitempty"`
+	// The event's reference.
+	Reference string `protobuf:"bytes,7,opt,name=reference,proto3" json:"reference,omitempty"`
+	// Use the real event of this delivery to the endpoint, instead of `type`, `body`, `subjects` and `reference`.
+	DeliveryId    string `protobuf:"bytes,8,opt,name=delivery_id,json=deliveryId,proto3" json:"delivery_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TestTransformRequest) Reset() {
+	*x = TestTransformRequest{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TestTransformRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TestTransformRequest) ProtoMessage() {}
+
+func (x *TestTransformRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TestTransformRequest.ProtoReflect.Descriptor instead.
+func (*TestTransformRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *TestTransformRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *TestTransformRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *TestTransformRequest) GetTransform() string {
+	if x != nil {
+		return x.Transform
+	}
+	return ""
+}
+
+func (x *TestTransformRequest) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *TestTransformRequest) GetBody() []byte {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *TestTransformRequest) GetSubjects() []string {
+	if x != nil {
+		return x.Subjects
+	}
+	return nil
+}
+
+func (x *TestTransformRequest) GetReference() string {
+	if x != nil {
+		return x.Reference
+	}
+	return ""
+}
+
+func (x *TestTransformRequest) GetDeliveryId() string {
+	if x != nil {
+		return x.DeliveryId
+	}
+	return ""
+}
+
+// TestTransformResponse holds either the result of a transform or its error.
+type TestTransformResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The body of the request.
+	Body []byte `protobuf:"bytes,1,opt,name=body,proto3" json:"body,omitempty"`
+	// Its content type.
+	ContentType string `protobuf:"bytes,2,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
+	// The headers that the transform sets.
+	Headers map[string]string `protobuf:"bytes,3,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Why the expression is invalid, or failed for this event. Empty if it succeeded.
+	Error         string `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TestTransformResponse) Reset() {
+	*x = TestTransformResponse{}
+	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TestTransformResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TestTransformResponse) ProtoMessage() {}
+
+func (x *TestTransformResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TestTransformResponse.ProtoReflect.Descriptor instead.
+func (*TestTransformResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *TestTransformResponse) GetBody() []byte {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *TestTransformResponse) GetContentType() string {
+	if x != nil {
+		return x.ContentType
+	}
+	return ""
+}
+
+func (x *TestTransformResponse) GetHeaders() map[string]string {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
+}
+
+func (x *TestTransformResponse) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
 // PutEventTypeRequest holds an entry of the catalogue.
 type PutEventTypeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1382,7 +1564,7 @@ type PutEventTypeRequest struct {
 
 func (x *PutEventTypeRequest) Reset() {
 	*x = PutEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	mi := &file_ringback_v1_admin_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1394,7 +1576,7 @@ func (x *PutEventTypeRequest) String() string {
 func (*PutEventTypeRequest) ProtoMessage() {}
 
 func (x *PutEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[22]
+	mi := &file_ringback_v1_admin_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1407,7 +1589,7 @@ func (x *PutEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*PutEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{22}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *PutEventTypeRequest) GetName() string {
@@ -1449,7 +1631,7 @@ type GetEventTypeRequest struct {
 
 func (x *GetEventTypeRequest) Reset() {
 	*x = GetEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	mi := &file_ringback_v1_admin_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1461,7 +1643,7 @@ func (x *GetEventTypeRequest) String() string {
 func (*GetEventTypeRequest) ProtoMessage() {}
 
 func (x *GetEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[23]
+	mi := &file_ringback_v1_admin_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1474,7 +1656,7 @@ func (x *GetEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*GetEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{23}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *GetEventTypeRequest) GetName() string {
@@ -1503,7 +1685,7 @@ type ListEventTypesRequest struct {
 
 func (x *ListEventTypesRequest) Reset() {
 	*x = ListEventTypesRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[24]
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1515,7 +1697,7 @@ func (x *ListEventTypesRequest) String() string {
 func (*ListEventTypesRequest) ProtoMessage() {}
 
 func (x *ListEventTypesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[24]
+	mi := &file_ringback_v1_admin_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1528,7 +1710,7 @@ func (x *ListEventTypesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEventTypesRequest.ProtoReflect.Descriptor instead.
 func (*ListEventTypesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{24}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ListEventTypesRequest) GetPageSize() int32 {
@@ -1579,7 +1761,7 @@ type ListEventTypesResponse struct {
 
 func (x *ListEventTypesResponse) Reset() {
 	*x = ListEventTypesResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[25]
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1591,7 +1773,7 @@ func (x *ListEventTypesResponse) String() string {
 func (*ListEventTypesResponse) ProtoMessage() {}
 
 func (x *ListEventTypesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[25]
+	mi := &file_ringback_v1_admin_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1604,7 +1786,7 @@ func (x *ListEventTypesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEventTypesResponse.ProtoReflect.Descriptor instead.
 func (*ListEventTypesResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{25}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ListEventTypesResponse) GetEventTypes() []*EventType {
@@ -1632,7 +1814,7 @@ type DeleteEventTypeRequest struct {
 
 func (x *DeleteEventTypeRequest) Reset() {
 	*x = DeleteEventTypeRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1644,7 +1826,7 @@ func (x *DeleteEventTypeRequest) String() string {
 func (*DeleteEventTypeRequest) ProtoMessage() {}
 
 func (x *DeleteEventTypeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[26]
+	mi := &file_ringback_v1_admin_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1657,7 +1839,7 @@ func (x *DeleteEventTypeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteEventTypeRequest.ProtoReflect.Descriptor instead.
 func (*DeleteEventTypeRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{26}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *DeleteEventTypeRequest) GetName() string {
@@ -1676,7 +1858,7 @@ type CreateBackupRequest struct {
 
 func (x *CreateBackupRequest) Reset() {
 	*x = CreateBackupRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1688,7 +1870,7 @@ func (x *CreateBackupRequest) String() string {
 func (*CreateBackupRequest) ProtoMessage() {}
 
 func (x *CreateBackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[27]
+	mi := &file_ringback_v1_admin_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1701,7 +1883,7 @@ func (x *CreateBackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateBackupRequest.ProtoReflect.Descriptor instead.
 func (*CreateBackupRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{27}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
 }
 
 // BackupChunk is a part of a backup file.
@@ -1717,7 +1899,7 @@ type BackupChunk struct {
 
 func (x *BackupChunk) Reset() {
 	*x = BackupChunk{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1729,7 +1911,7 @@ func (x *BackupChunk) String() string {
 func (*BackupChunk) ProtoMessage() {}
 
 func (x *BackupChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[28]
+	mi := &file_ringback_v1_admin_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1742,7 +1924,7 @@ func (x *BackupChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupChunk.ProtoReflect.Descriptor instead.
 func (*BackupChunk) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{28}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *BackupChunk) GetData() []byte {
@@ -1774,7 +1956,7 @@ type ListChangesRequest struct {
 
 func (x *ListChangesRequest) Reset() {
 	*x = ListChangesRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1786,7 +1968,7 @@ func (x *ListChangesRequest) String() string {
 func (*ListChangesRequest) ProtoMessage() {}
 
 func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[29]
+	mi := &file_ringback_v1_admin_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1799,7 +1981,7 @@ func (x *ListChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesRequest.ProtoReflect.Descriptor instead.
 func (*ListChangesRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{29}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ListChangesRequest) GetTenantId() string {
@@ -1836,7 +2018,7 @@ type ListChangesResponse struct {
 
 func (x *ListChangesResponse) Reset() {
 	*x = ListChangesResponse{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1848,7 +2030,7 @@ func (x *ListChangesResponse) String() string {
 func (*ListChangesResponse) ProtoMessage() {}
 
 func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[30]
+	mi := &file_ringback_v1_admin_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1861,7 +2043,7 @@ func (x *ListChangesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListChangesResponse.ProtoReflect.Descriptor instead.
 func (*ListChangesResponse) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{30}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *ListChangesResponse) GetChanges() []*Change {
@@ -1898,7 +2080,7 @@ type CreateConsoleLinkRequest struct {
 
 func (x *CreateConsoleLinkRequest) Reset() {
 	*x = CreateConsoleLinkRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1910,7 +2092,7 @@ func (x *CreateConsoleLinkRequest) String() string {
 func (*CreateConsoleLinkRequest) ProtoMessage() {}
 
 func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[31]
+	mi := &file_ringback_v1_admin_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1923,7 +2105,7 @@ func (x *CreateConsoleLinkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateConsoleLinkRequest.ProtoReflect.Descriptor instead.
 func (*CreateConsoleLinkRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{31}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *CreateConsoleLinkRequest) GetTenantId() string {
@@ -1976,7 +2158,7 @@ type ConsoleLink struct {
 
 func (x *ConsoleLink) Reset() {
 	*x = ConsoleLink{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1988,7 +2170,7 @@ func (x *ConsoleLink) String() string {
 func (*ConsoleLink) ProtoMessage() {}
 
 func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[32]
+	mi := &file_ringback_v1_admin_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2001,7 +2183,7 @@ func (x *ConsoleLink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConsoleLink.ProtoReflect.Descriptor instead.
 func (*ConsoleLink) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{32}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *ConsoleLink) GetUrl() string {
@@ -2034,7 +2216,7 @@ type CreateSessionRequest struct {
 
 func (x *CreateSessionRequest) Reset() {
 	*x = CreateSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2046,7 +2228,7 @@ func (x *CreateSessionRequest) String() string {
 func (*CreateSessionRequest) ProtoMessage() {}
 
 func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[33]
+	mi := &file_ringback_v1_admin_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2059,7 +2241,7 @@ func (x *CreateSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSessionRequest.ProtoReflect.Descriptor instead.
 func (*CreateSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{33}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{35}
 }
 
 // A Session is a signed-in console session.
@@ -2075,7 +2257,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2087,7 +2269,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[34]
+	mi := &file_ringback_v1_admin_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2100,7 +2282,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{34}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Session) GetToken() string {
@@ -2126,7 +2308,7 @@ type DeleteSessionRequest struct {
 
 func (x *DeleteSessionRequest) Reset() {
 	*x = DeleteSessionRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[35]
+	mi := &file_ringback_v1_admin_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2138,7 +2320,7 @@ func (x *DeleteSessionRequest) String() string {
 func (*DeleteSessionRequest) ProtoMessage() {}
 
 func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[35]
+	mi := &file_ringback_v1_admin_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2151,7 +2333,7 @@ func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{35}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{37}
 }
 
 // GetCallerRequest is empty, because the call's credentials are the only input.
@@ -2163,7 +2345,7 @@ type GetCallerRequest struct {
 
 func (x *GetCallerRequest) Reset() {
 	*x = GetCallerRequest{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[36]
+	mi := &file_ringback_v1_admin_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2175,7 +2357,7 @@ func (x *GetCallerRequest) String() string {
 func (*GetCallerRequest) ProtoMessage() {}
 
 func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[36]
+	mi := &file_ringback_v1_admin_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2188,7 +2370,7 @@ func (x *GetCallerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetCallerRequest.ProtoReflect.Descriptor instead.
 func (*GetCallerRequest) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{36}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{38}
 }
 
 // Caller identifies who made a call.
@@ -2210,7 +2392,7 @@ type Caller struct {
 
 func (x *Caller) Reset() {
 	*x = Caller{}
-	mi := &file_ringback_v1_admin_proto_msgTypes[37]
+	mi := &file_ringback_v1_admin_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2222,7 +2404,7 @@ func (x *Caller) String() string {
 func (*Caller) ProtoMessage() {}
 
 func (x *Caller) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_v1_admin_proto_msgTypes[37]
+	mi := &file_ringback_v1_admin_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2235,7 +2417,7 @@ func (x *Caller) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Caller.ProtoReflect.Descriptor instead.
 func (*Caller) Descriptor() ([]byte, []int) {
-	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{37}
+	return file_ringback_v1_admin_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Caller) GetAdmin() bool {
@@ -2369,7 +2551,25 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x14TestEndpointResponse\x12\x19\n" +
 	"\bevent_id\x18\x01 \x01(\tR\aeventId\x12\x1f\n" +
 	"\vdelivery_id\x18\x02 \x01(\tR\n" +
-	"deliveryId\"\xbe\x01\n" +
+	"deliveryId\"\xe4\x01\n" +
+	"\x14TestTransformRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1c\n" +
+	"\ttransform\x18\x03 \x01(\tR\ttransform\x12\x12\n" +
+	"\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n" +
+	"\x04body\x18\x05 \x01(\fR\x04body\x12\x1a\n" +
+	"\bsubjects\x18\x06 \x03(\tR\bsubjects\x12\x1c\n" +
+	"\treference\x18\a \x01(\tR\treference\x12\x1f\n" +
+	"\vdelivery_id\x18\b \x01(\tR\n" +
+	"deliveryId\"\xeb\x01\n" +
+	"\x15TestTransformResponse\x12\x12\n" +
+	"\x04body\x18\x01 \x01(\fR\x04body\x12!\n" +
+	"\fcontent_type\x18\x02 \x01(\tR\vcontentType\x12I\n" +
+	"\aheaders\x18\x03 \x03(\v2/.ringback.v1.TestTransformResponse.HeadersEntryR\aheaders\x12\x14\n" +
+	"\x05error\x18\x04 \x01(\tR\x05error\x1a:\n" +
+	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbe\x01\n" +
 	"\x13PutEventTypeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x125\n" +
 	"\n" +
@@ -2433,7 +2633,7 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\x06scopes\x18\x03 \x03(\x0e2\x12.ringback.v1.ScopeR\x06scopes\x12\x1f\n" +
 	"\vtenant_name\x18\x04 \x01(\tR\n" +
 	"tenantName\x12\x15\n" +
-	"\x06key_id\x18\x05 \x01(\tR\x05keyId2\xd4\x10\n" +
+	"\x06key_id\x18\x05 \x01(\tR\x05keyId2\xac\x11\n" +
 	"\fAdminService\x12E\n" +
 	"\fCreateTenant\x12 .ringback.v1.CreateTenantRequest\x1a\x13.ringback.v1.Tenant\x12?\n" +
 	"\tGetTenant\x12\x1d.ringback.v1.GetTenantRequest\x1a\x13.ringback.v1.Tenant\x12E\n" +
@@ -2452,7 +2652,8 @@ const file_ringback_v1_admin_proto_rawDesc = "" +
 	"\rPauseEndpoint\x12!.ringback.v1.PauseEndpointRequest\x1a\x15.ringback.v1.Endpoint\x12K\n" +
 	"\x0eResumeEndpoint\x12\".ringback.v1.ResumeEndpointRequest\x1a\x15.ringback.v1.Endpoint\x12G\n" +
 	"\fRotateSecret\x12 .ringback.v1.RotateSecretRequest\x1a\x15.ringback.v1.Endpoint\x12S\n" +
-	"\fTestEndpoint\x12 .ringback.v1.TestEndpointRequest\x1a!.ringback.v1.TestEndpointResponse\x12H\n" +
+	"\fTestEndpoint\x12 .ringback.v1.TestEndpointRequest\x1a!.ringback.v1.TestEndpointResponse\x12V\n" +
+	"\rTestTransform\x12!.ringback.v1.TestTransformRequest\x1a\".ringback.v1.TestTransformResponse\x12H\n" +
 	"\fPutEventType\x12 .ringback.v1.PutEventTypeRequest\x1a\x16.ringback.v1.EventType\x12H\n" +
 	"\fGetEventType\x12 .ringback.v1.GetEventTypeRequest\x1a\x16.ringback.v1.EventType\x12Y\n" +
 	"\x0eListEventTypes\x12\".ringback.v1.ListEventTypesRequest\x1a#.ringback.v1.ListEventTypesResponse\x12N\n" +
@@ -2476,7 +2677,7 @@ func file_ringback_v1_admin_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_admin_proto_rawDescData
 }
 
-var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
+var file_ringback_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_ringback_v1_admin_proto_goTypes = []any{
 	(*CreateTenantRequest)(nil),      // 0: ringback.v1.CreateTenantRequest
 	(*GetTenantRequest)(nil),         // 1: ringback.v1.GetTenantRequest
@@ -2500,114 +2701,120 @@ var file_ringback_v1_admin_proto_goTypes = []any{
 	(*RotateSecretRequest)(nil),      // 19: ringback.v1.RotateSecretRequest
 	(*TestEndpointRequest)(nil),      // 20: ringback.v1.TestEndpointRequest
 	(*TestEndpointResponse)(nil),     // 21: ringback.v1.TestEndpointResponse
-	(*PutEventTypeRequest)(nil),      // 22: ringback.v1.PutEventTypeRequest
-	(*GetEventTypeRequest)(nil),      // 23: ringback.v1.GetEventTypeRequest
-	(*ListEventTypesRequest)(nil),    // 24: ringback.v1.ListEventTypesRequest
-	(*ListEventTypesResponse)(nil),   // 25: ringback.v1.ListEventTypesResponse
-	(*DeleteEventTypeRequest)(nil),   // 26: ringback.v1.DeleteEventTypeRequest
-	(*CreateBackupRequest)(nil),      // 27: ringback.v1.CreateBackupRequest
-	(*BackupChunk)(nil),              // 28: ringback.v1.BackupChunk
-	(*ListChangesRequest)(nil),       // 29: ringback.v1.ListChangesRequest
-	(*ListChangesResponse)(nil),      // 30: ringback.v1.ListChangesResponse
-	(*CreateConsoleLinkRequest)(nil), // 31: ringback.v1.CreateConsoleLinkRequest
-	(*ConsoleLink)(nil),              // 32: ringback.v1.ConsoleLink
-	(*CreateSessionRequest)(nil),     // 33: ringback.v1.CreateSessionRequest
-	(*Session)(nil),                  // 34: ringback.v1.Session
-	(*DeleteSessionRequest)(nil),     // 35: ringback.v1.DeleteSessionRequest
-	(*GetCallerRequest)(nil),         // 36: ringback.v1.GetCallerRequest
-	(*Caller)(nil),                   // 37: ringback.v1.Caller
-	(*Tenant)(nil),                   // 38: ringback.v1.Tenant
-	(*fieldmaskpb.FieldMask)(nil),    // 39: google.protobuf.FieldMask
-	(*Key)(nil),                      // 40: ringback.v1.Key
-	(*Endpoint)(nil),                 // 41: ringback.v1.Endpoint
-	(*durationpb.Duration)(nil),      // 42: google.protobuf.Duration
-	(*EventType)(nil),                // 43: ringback.v1.EventType
-	(*Change)(nil),                   // 44: ringback.v1.Change
-	(*timestamppb.Timestamp)(nil),    // 45: google.protobuf.Timestamp
-	(Scope)(0),                       // 46: ringback.v1.Scope
-	(*emptypb.Empty)(nil),            // 47: google.protobuf.Empty
+	(*TestTransformRequest)(nil),     // 22: ringback.v1.TestTransformRequest
+	(*TestTransformResponse)(nil),    // 23: ringback.v1.TestTransformResponse
+	(*PutEventTypeRequest)(nil),      // 24: ringback.v1.PutEventTypeRequest
+	(*GetEventTypeRequest)(nil),      // 25: ringback.v1.GetEventTypeRequest
+	(*ListEventTypesRequest)(nil),    // 26: ringback.v1.ListEventTypesRequest
+	(*ListEventTypesResponse)(nil),   // 27: ringback.v1.ListEventTypesResponse
+	(*DeleteEventTypeRequest)(nil),   // 28: ringback.v1.DeleteEventTypeRequest
+	(*CreateBackupRequest)(nil),      // 29: ringback.v1.CreateBackupRequest
+	(*BackupChunk)(nil),              // 30: ringback.v1.BackupChunk
+	(*ListChangesRequest)(nil),       // 31: ringback.v1.ListChangesRequest
+	(*ListChangesResponse)(nil),      // 32: ringback.v1.ListChangesResponse
+	(*CreateConsoleLinkRequest)(nil), // 33: ringback.v1.CreateConsoleLinkRequest
+	(*ConsoleLink)(nil),              // 34: ringback.v1.ConsoleLink
+	(*CreateSessionRequest)(nil),     // 35: ringback.v1.CreateSessionRequest
+	(*Session)(nil),                  // 36: ringback.v1.Session
+	(*DeleteSessionRequest)(nil),     // 37: ringback.v1.DeleteSessionRequest
+	(*GetCallerRequest)(nil),         // 38: ringback.v1.GetCallerRequest
+	(*Caller)(nil),                   // 39: ringback.v1.Caller
+	nil,                              // 40: ringback.v1.TestTransformResponse.HeadersEntry
+	(*Tenant)(nil),                   // 41: ringback.v1.Tenant
+	(*fieldmaskpb.FieldMask)(nil),    // 42: google.protobuf.FieldMask
+	(*Key)(nil),                      // 43: ringback.v1.Key
+	(*Endpoint)(nil),                 // 44: ringback.v1.Endpoint
+	(*durationpb.Duration)(nil),      // 45: google.protobuf.Duration
+	(*EventType)(nil),                // 46: ringback.v1.EventType
+	(*Change)(nil),                   // 47: ringback.v1.Change
+	(*timestamppb.Timestamp)(nil),    // 48: google.protobuf.Timestamp
+	(Scope)(0),                       // 49: ringback.v1.Scope
+	(*emptypb.Empty)(nil),            // 50: google.protobuf.Empty
 }
 var file_ringback_v1_admin_proto_depIdxs = []int32{
-	38, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	38, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
-	38, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
-	39, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
-	40, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
-	40, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
-	41, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	41, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
-	41, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
-	39, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
-	42, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
-	43, // 11: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
-	39, // 12: ringback.v1.PutEventTypeRequest.update_mask:type_name -> google.protobuf.FieldMask
-	43, // 13: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
-	44, // 14: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
-	42, // 15: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
-	45, // 16: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
-	45, // 17: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
-	46, // 18: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
-	0,  // 19: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
-	1,  // 20: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
-	2,  // 21: ringback.v1.AdminService.LookupTenant:input_type -> ringback.v1.LookupTenantRequest
-	3,  // 22: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
-	5,  // 23: ringback.v1.AdminService.UpdateTenant:input_type -> ringback.v1.UpdateTenantRequest
-	6,  // 24: ringback.v1.AdminService.DeleteTenant:input_type -> ringback.v1.DeleteTenantRequest
-	7,  // 25: ringback.v1.AdminService.CreateKey:input_type -> ringback.v1.CreateKeyRequest
-	8,  // 26: ringback.v1.AdminService.ListKeys:input_type -> ringback.v1.ListKeysRequest
-	10, // 27: ringback.v1.AdminService.DeleteKey:input_type -> ringback.v1.DeleteKeyRequest
-	11, // 28: ringback.v1.AdminService.CreateEndpoint:input_type -> ringback.v1.CreateEndpointRequest
-	12, // 29: ringback.v1.AdminService.GetEndpoint:input_type -> ringback.v1.GetEndpointRequest
-	13, // 30: ringback.v1.AdminService.ListEndpoints:input_type -> ringback.v1.ListEndpointsRequest
-	15, // 31: ringback.v1.AdminService.UpdateEndpoint:input_type -> ringback.v1.UpdateEndpointRequest
-	16, // 32: ringback.v1.AdminService.DeleteEndpoint:input_type -> ringback.v1.DeleteEndpointRequest
-	17, // 33: ringback.v1.AdminService.PauseEndpoint:input_type -> ringback.v1.PauseEndpointRequest
-	18, // 34: ringback.v1.AdminService.ResumeEndpoint:input_type -> ringback.v1.ResumeEndpointRequest
-	19, // 35: ringback.v1.AdminService.RotateSecret:input_type -> ringback.v1.RotateSecretRequest
-	20, // 36: ringback.v1.AdminService.TestEndpoint:input_type -> ringback.v1.TestEndpointRequest
-	22, // 37: ringback.v1.AdminService.PutEventType:input_type -> ringback.v1.PutEventTypeRequest
-	23, // 38: ringback.v1.AdminService.GetEventType:input_type -> ringback.v1.GetEventTypeRequest
-	24, // 39: ringback.v1.AdminService.ListEventTypes:input_type -> ringback.v1.ListEventTypesRequest
-	26, // 40: ringback.v1.AdminService.DeleteEventType:input_type -> ringback.v1.DeleteEventTypeRequest
-	29, // 41: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
-	27, // 42: ringback.v1.AdminService.CreateBackup:input_type -> ringback.v1.CreateBackupRequest
-	31, // 43: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
-	33, // 44: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
-	35, // 45: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
-	36, // 46: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
-	38, // 47: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
-	38, // 48: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
-	38, // 49: ringback.v1.AdminService.LookupTenant:output_type -> ringback.v1.Tenant
-	4,  // 50: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
-	38, // 51: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
-	47, // 52: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
-	40, // 53: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
-	9,  // 54: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
-	47, // 55: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
-	41, // 56: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
-	41, // 57: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
-	14, // 58: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
-	41, // 59: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
-	47, // 60: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
-	41, // 61: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
-	41, // 62: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
-	41, // 63: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
-	21, // 64: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
-	43, // 65: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
-	43, // 66: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
-	25, // 67: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
-	47, // 68: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
-	30, // 69: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
-	28, // 70: ringback.v1.AdminService.CreateBackup:output_type -> ringback.v1.BackupChunk
-	32, // 71: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
-	34, // 72: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
-	47, // 73: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
-	37, // 74: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
-	47, // [47:75] is the sub-list for method output_type
-	19, // [19:47] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	41, // 0: ringback.v1.CreateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	41, // 1: ringback.v1.ListTenantsResponse.tenants:type_name -> ringback.v1.Tenant
+	41, // 2: ringback.v1.UpdateTenantRequest.tenant:type_name -> ringback.v1.Tenant
+	42, // 3: ringback.v1.UpdateTenantRequest.update_mask:type_name -> google.protobuf.FieldMask
+	43, // 4: ringback.v1.CreateKeyRequest.key:type_name -> ringback.v1.Key
+	43, // 5: ringback.v1.ListKeysResponse.keys:type_name -> ringback.v1.Key
+	44, // 6: ringback.v1.CreateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	44, // 7: ringback.v1.ListEndpointsResponse.endpoints:type_name -> ringback.v1.Endpoint
+	44, // 8: ringback.v1.UpdateEndpointRequest.endpoint:type_name -> ringback.v1.Endpoint
+	42, // 9: ringback.v1.UpdateEndpointRequest.update_mask:type_name -> google.protobuf.FieldMask
+	45, // 10: ringback.v1.RotateSecretRequest.overlap:type_name -> google.protobuf.Duration
+	40, // 11: ringback.v1.TestTransformResponse.headers:type_name -> ringback.v1.TestTransformResponse.HeadersEntry
+	46, // 12: ringback.v1.PutEventTypeRequest.event_type:type_name -> ringback.v1.EventType
+	42, // 13: ringback.v1.PutEventTypeRequest.update_mask:type_name -> google.protobuf.FieldMask
+	46, // 14: ringback.v1.ListEventTypesResponse.event_types:type_name -> ringback.v1.EventType
+	47, // 15: ringback.v1.ListChangesResponse.changes:type_name -> ringback.v1.Change
+	45, // 16: ringback.v1.CreateConsoleLinkRequest.ttl:type_name -> google.protobuf.Duration
+	48, // 17: ringback.v1.ConsoleLink.expires_at:type_name -> google.protobuf.Timestamp
+	48, // 18: ringback.v1.Session.expires_at:type_name -> google.protobuf.Timestamp
+	49, // 19: ringback.v1.Caller.scopes:type_name -> ringback.v1.Scope
+	0,  // 20: ringback.v1.AdminService.CreateTenant:input_type -> ringback.v1.CreateTenantRequest
+	1,  // 21: ringback.v1.AdminService.GetTenant:input_type -> ringback.v1.GetTenantRequest
+	2,  // 22: ringback.v1.AdminService.LookupTenant:input_type -> ringback.v1.LookupTenantRequest
+	3,  // 23: ringback.v1.AdminService.ListTenants:input_type -> ringback.v1.ListTenantsRequest
+	5,  // 24: ringback.v1.AdminService.UpdateTenant:input_type -> ringback.v1.UpdateTenantRequest
+	6,  // 25: ringback.v1.AdminService.DeleteTenant:input_type -> ringback.v1.DeleteTenantRequest
+	7,  // 26: ringback.v1.AdminService.CreateKey:input_type -> ringback.v1.CreateKeyRequest
+	8,  // 27: ringback.v1.AdminService.ListKeys:input_type -> ringback.v1.ListKeysRequest
+	10, // 28: ringback.v1.AdminService.DeleteKey:input_type -> ringback.v1.DeleteKeyRequest
+	11, // 29: ringback.v1.AdminService.CreateEndpoint:input_type -> ringback.v1.CreateEndpointRequest
+	12, // 30: ringback.v1.AdminService.GetEndpoint:input_type -> ringback.v1.GetEndpointRequest
+	13, // 31: ringback.v1.AdminService.ListEndpoints:input_type -> ringback.v1.ListEndpointsRequest
+	15, // 32: ringback.v1.AdminService.UpdateEndpoint:input_type -> ringback.v1.UpdateEndpointRequest
+	16, // 33: ringback.v1.AdminService.DeleteEndpoint:input_type -> ringback.v1.DeleteEndpointRequest
+	17, // 34: ringback.v1.AdminService.PauseEndpoint:input_type -> ringback.v1.PauseEndpointRequest
+	18, // 35: ringback.v1.AdminService.ResumeEndpoint:input_type -> ringback.v1.ResumeEndpointRequest
+	19, // 36: ringback.v1.AdminService.RotateSecret:input_type -> ringback.v1.RotateSecretRequest
+	20, // 37: ringback.v1.AdminService.TestEndpoint:input_type -> ringback.v1.TestEndpointRequest
+	22, // 38: ringback.v1.AdminService.TestTransform:input_type -> ringback.v1.TestTransformRequest
+	24, // 39: ringback.v1.AdminService.PutEventType:input_type -> ringback.v1.PutEventTypeRequest
+	25, // 40: ringback.v1.AdminService.GetEventType:input_type -> ringback.v1.GetEventTypeRequest
+	26, // 41: ringback.v1.AdminService.ListEventTypes:input_type -> ringback.v1.ListEventTypesRequest
+	28, // 42: ringback.v1.AdminService.DeleteEventType:input_type -> ringback.v1.DeleteEventTypeRequest
+	31, // 43: ringback.v1.AdminService.ListChanges:input_type -> ringback.v1.ListChangesRequest
+	29, // 44: ringback.v1.AdminService.CreateBackup:input_type -> ringback.v1.CreateBackupRequest
+	33, // 45: ringback.v1.AdminService.CreateConsoleLink:input_type -> ringback.v1.CreateConsoleLinkRequest
+	35, // 46: ringback.v1.AdminService.CreateSession:input_type -> ringback.v1.CreateSessionRequest
+	37, // 47: ringback.v1.AdminService.DeleteSession:input_type -> ringback.v1.DeleteSessionRequest
+	38, // 48: ringback.v1.AdminService.GetCaller:input_type -> ringback.v1.GetCallerRequest
+	41, // 49: ringback.v1.AdminService.CreateTenant:output_type -> ringback.v1.Tenant
+	41, // 50: ringback.v1.AdminService.GetTenant:output_type -> ringback.v1.Tenant
+	41, // 51: ringback.v1.AdminService.LookupTenant:output_type -> ringback.v1.Tenant
+	4,  // 52: ringback.v1.AdminService.ListTenants:output_type -> ringback.v1.ListTenantsResponse
+	41, // 53: ringback.v1.AdminService.UpdateTenant:output_type -> ringback.v1.Tenant
+	50, // 54: ringback.v1.AdminService.DeleteTenant:output_type -> google.protobuf.Empty
+	43, // 55: ringback.v1.AdminService.CreateKey:output_type -> ringback.v1.Key
+	9,  // 56: ringback.v1.AdminService.ListKeys:output_type -> ringback.v1.ListKeysResponse
+	50, // 57: ringback.v1.AdminService.DeleteKey:output_type -> google.protobuf.Empty
+	44, // 58: ringback.v1.AdminService.CreateEndpoint:output_type -> ringback.v1.Endpoint
+	44, // 59: ringback.v1.AdminService.GetEndpoint:output_type -> ringback.v1.Endpoint
+	14, // 60: ringback.v1.AdminService.ListEndpoints:output_type -> ringback.v1.ListEndpointsResponse
+	44, // 61: ringback.v1.AdminService.UpdateEndpoint:output_type -> ringback.v1.Endpoint
+	50, // 62: ringback.v1.AdminService.DeleteEndpoint:output_type -> google.protobuf.Empty
+	44, // 63: ringback.v1.AdminService.PauseEndpoint:output_type -> ringback.v1.Endpoint
+	44, // 64: ringback.v1.AdminService.ResumeEndpoint:output_type -> ringback.v1.Endpoint
+	44, // 65: ringback.v1.AdminService.RotateSecret:output_type -> ringback.v1.Endpoint
+	21, // 66: ringback.v1.AdminService.TestEndpoint:output_type -> ringback.v1.TestEndpointResponse
+	23, // 67: ringback.v1.AdminService.TestTransform:output_type -> ringback.v1.TestTransformResponse
+	46, // 68: ringback.v1.AdminService.PutEventType:output_type -> ringback.v1.EventType
+	46, // 69: ringback.v1.AdminService.GetEventType:output_type -> ringback.v1.EventType
+	27, // 70: ringback.v1.AdminService.ListEventTypes:output_type -> ringback.v1.ListEventTypesResponse
+	50, // 71: ringback.v1.AdminService.DeleteEventType:output_type -> google.protobuf.Empty
+	32, // 72: ringback.v1.AdminService.ListChanges:output_type -> ringback.v1.ListChangesResponse
+	30, // 73: ringback.v1.AdminService.CreateBackup:output_type -> ringback.v1.BackupChunk
+	34, // 74: ringback.v1.AdminService.CreateConsoleLink:output_type -> ringback.v1.ConsoleLink
+	36, // 75: ringback.v1.AdminService.CreateSession:output_type -> ringback.v1.Session
+	50, // 76: ringback.v1.AdminService.DeleteSession:output_type -> google.protobuf.Empty
+	39, // 77: ringback.v1.AdminService.GetCaller:output_type -> ringback.v1.Caller
+	49, // [49:78] is the sub-list for method output_type
+	20, // [20:49] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_admin_proto_init() }
@@ -2624,7 +2831,7 @@ func file_ringback_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_admin_proto_rawDesc), len(file_ringback_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   38,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -38,6 +38,7 @@ const (
 	AdminService_ResumeEndpoint_FullMethodName    = "/ringback.v1.AdminService/ResumeEndpoint"
 	AdminService_RotateSecret_FullMethodName      = "/ringback.v1.AdminService/RotateSecret"
 	AdminService_TestEndpoint_FullMethodName      = "/ringback.v1.AdminService/TestEndpoint"
+	AdminService_TestTransform_FullMethodName     = "/ringback.v1.AdminService/TestTransform"
 	AdminService_PutEventType_FullMethodName      = "/ringback.v1.AdminService/PutEventType"
 	AdminService_GetEventType_FullMethodName      = "/ringback.v1.AdminService/GetEventType"
 	AdminService_ListEventTypes_FullMethodName    = "/ringback.v1.AdminService/ListEventTypes"
@@ -93,6 +94,9 @@ type AdminServiceClient interface {
 	RotateSecret(ctx context.Context, in *RotateSecretRequest, opts ...grpc.CallOption) (*Endpoint, error)
 	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(ctx context.Context, in *TestEndpointRequest, opts ...grpc.CallOption) (*TestEndpointResponse, error)
+	// TestTransform evaluates a transform for an endpoint, and returns the result or the error. It saves nothing and
+	// sends nothing. Needs `manage`.
+	TestTransform(ctx context.Context, in *TestTransformRequest, opts ...grpc.CallOption) (*TestTransformResponse, error)
 	// PutEventType creates or replaces an entry of the catalogue. Needs the admin key.
 	PutEventType(ctx context.Context, in *PutEventTypeRequest, opts ...grpc.CallOption) (*EventType, error)
 	// GetEventType reads an entry of the catalogue. Needs `read`.
@@ -303,6 +307,16 @@ func (c *adminServiceClient) TestEndpoint(ctx context.Context, in *TestEndpointR
 	return out, nil
 }
 
+func (c *adminServiceClient) TestTransform(ctx context.Context, in *TestTransformRequest, opts ...grpc.CallOption) (*TestTransformResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(TestTransformResponse)
+	err := c.cc.Invoke(ctx, AdminService_TestTransform_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *adminServiceClient) PutEventType(ctx context.Context, in *PutEventTypeRequest, opts ...grpc.CallOption) (*EventType, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(EventType)
@@ -455,6 +469,9 @@ type AdminServiceServer interface {
 	RotateSecret(context.Context, *RotateSecretRequest) (*Endpoint, error)
 	// TestEndpoint publishes a test event to only this endpoint. Needs `manage`.
 	TestEndpoint(context.Context, *TestEndpointRequest) (*TestEndpointResponse, error)
+	// TestTransform evaluates a transform for an endpoint, and returns the result or the error. It saves nothing and
+	// sends nothing. Needs `manage`.
+	TestTransform(context.Context, *TestTransformRequest) (*TestTransformResponse, error)
 	// PutEventType creates or replaces an entry of the catalogue. Needs the admin key.
 	PutEventType(context.Context, *PutEventTypeRequest) (*EventType, error)
 	// GetEventType reads an entry of the catalogue. Needs `read`.
@@ -538,6 +555,9 @@ func (UnimplementedAdminServiceServer) RotateSecret(context.Context, *RotateSecr
 }
 func (UnimplementedAdminServiceServer) TestEndpoint(context.Context, *TestEndpointRequest) (*TestEndpointResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method TestEndpoint not implemented")
+}
+func (UnimplementedAdminServiceServer) TestTransform(context.Context, *TestTransformRequest) (*TestTransformResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method TestTransform not implemented")
 }
 func (UnimplementedAdminServiceServer) PutEventType(context.Context, *PutEventTypeRequest) (*EventType, error) {
 	return nil, status.Error(codes.Unimplemented, "method PutEventType not implemented")
@@ -914,6 +934,24 @@ func _AdminService_TestEndpoint_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AdminService_TestTransform_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TestTransformRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServiceServer).TestTransform(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AdminService_TestTransform_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServiceServer).TestTransform(ctx, req.(*TestTransformRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _AdminService_PutEventType_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(PutEventTypeRequest)
 	if err := dec(in); err != nil {
@@ -1165,6 +1203,10 @@ var AdminService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "TestEndpoint",
 			Handler:    _AdminService_TestEndpoint_Handler,
+		},
+		{
+			MethodName: "TestTransform",
+			Handler:    _AdminService_TestTransform_Handler,
 		},
 		{
 			MethodName: "PutEventType",

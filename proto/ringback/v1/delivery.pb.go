@@ -184,7 +184,7 @@ const (
 	ErrorKind_ERROR_KIND_AUTH ErrorKind = 7
 	// The egress proxy failed, or rejected the request.
 	ErrorKind_ERROR_KIND_PROXY ErrorKind = 8
-	// The event cannot be sent under the endpoint's profile.
+	// The event cannot be sent under the endpoint's profile, or the endpoint's transform failed.
 	ErrorKind_ERROR_KIND_PAYLOAD ErrorKind = 9
 )
 

@@ -259,6 +259,59 @@ func (SignatureEncoding) EnumDescriptor() ([]byte, []int) {
 	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{3}
 }
 
+// OrderBy says which events of an ordered endpoint must stay in order.
+type OrderBy int32
+
+const (
+	// Treated as ENDPOINT.
+	OrderBy_ORDER_BY_UNSPECIFIED OrderBy = 0
+	// All of them. One request is sent at a time.
+	OrderBy_ORDER_BY_ENDPOINT OrderBy = 1
+	// Those with the same first subject. Events with different subjects are sent in parallel.
+	OrderBy_ORDER_BY_SUBJECT OrderBy = 2
+)
+
+// Enum value maps for OrderBy.
+var (
+	OrderBy_name = map[int32]string{
+		0: "ORDER_BY_UNSPECIFIED",
+		1: "ORDER_BY_ENDPOINT",
+		2: "ORDER_BY_SUBJECT",
+	}
+	OrderBy_value = map[string]int32{
+		"ORDER_BY_UNSPECIFIED": 0,
+		"ORDER_BY_ENDPOINT":    1,
+		"ORDER_BY_SUBJECT":     2,
+	}
+)
+
+func (x OrderBy) Enum() *OrderBy {
+	p := new(OrderBy)
+	*p = x
+	return p
+}
+
+func (x OrderBy) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (OrderBy) Descriptor() protoreflect.EnumDescriptor {
+	return file_ringback_v1_endpoint_proto_enumTypes[4].Descriptor()
+}
+
+func (OrderBy) Type() protoreflect.EnumType {
+	return &file_ringback_v1_endpoint_proto_enumTypes[4]
+}
+
+func (x OrderBy) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use OrderBy.Descriptor instead.
+func (OrderBy) EnumDescriptor() ([]byte, []int) {
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{4}
+}
+
 // An Endpoint is a URL, with the events that it wants and the way to send them.
 //
 // Credentials are read back as `********`. Sending that mask in an update keeps the stored value.
@@ -314,6 +367,11 @@ type Endpoint struct {
 	Warnings []string `protobuf:"bytes,24,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// An additional signature, for a receiver that already verifies another scheme. The profile's own is still sent.
 	Signature *Signature `protobuf:"bytes,27,opt,name=signature,proto3" json:"signature,omitempty"`
+	// A CEL expression over `type`, `subjects`, `body`, `id`, `reference` and `timestamp`. It returns a map with `body`,
+	// and optionally `headers` and `content_type`. The result replaces the envelope, and is what gets signed.
+	Transform string `protobuf:"bytes,30,opt,name=transform,proto3" json:"transform,omitempty"`
+	// The customer fetches the deliveries with PollDeliveries. Such an endpoint has no URL.
+	Polling bool `protobuf:"varint,31,opt,name=polling,proto3" json:"polling,omitempty"`
 	// A second name, of up to 256 bytes, that can be changed or cleared. It is unique among the ids and aliases of
 	// the tenant's endpoints. GetEndpoint finds an endpoint by it.
 	Alias string `protobuf:"bytes,40,opt,name=alias,proto3" json:"alias,omitempty"`
@@ -528,6 +586,20 @@ func (x *Endpoint) GetSignature() *Signature {
 		return x.Signature
 	}
 	return nil
+}
+
+func (x *Endpoint) GetTransform() string {
+	if x != nil {
+		return x.Transform
+	}
+	return ""
+}
+
+func (x *Endpoint) GetPolling() bool {
+	if x != nil {
+		return x.Polling
+	}
+	return false
 }
 
 func (x *Endpoint) GetAlias() string {
@@ -999,7 +1071,11 @@ type Policy struct {
 	// The maximum number of requests a second, across all dispatchers. 0 means no limit.
 	RatePerSecond *float64 `protobuf:"fixed64,9,opt,name=rate_per_second,json=ratePerSecond,proto3,oneof" json:"rate_per_second,omitempty"`
 	// Send one request at a time, in the order in which the events were accepted.
-	Ordered       *bool `protobuf:"varint,10,opt,name=ordered,proto3,oneof" json:"ordered,omitempty"`
+	Ordered *bool `protobuf:"varint,10,opt,name=ordered,proto3,oneof" json:"ordered,omitempty"`
+	// With `ordered`: which events must stay in order. ENDPOINT by default.
+	OrderBy *OrderBy `protobuf:"varint,11,opt,name=order_by,json=orderBy,proto3,enum=ringback.v1.OrderBy,oneof" json:"order_by,omitempty"`
+	// Send several deliveries in one request.
+	Batch         *BatchPolicy `protobuf:"bytes,12,opt,name=batch,proto3" json:"batch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1104,12 +1180,81 @@ func (x *Policy) GetOrdered() bool {
 	return false
 }
 
+func (x *Policy) GetOrderBy() OrderBy {
+	if x != nil && x.OrderBy != nil {
+		return *x.OrderBy
+	}
+	return OrderBy_ORDER_BY_UNSPECIFIED
+}
+
+func (x *Policy) GetBatch() *BatchPolicy {
+	if x != nil {
+		return x.Batch
+	}
+	return nil
+}
+
+// A BatchPolicy says how many deliveries share a request. The body is `{"events": [...]}`, and at most 1 MiB unless
+// one event alone is larger.
+type BatchPolicy struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The maximum number of deliveries in one request, up to 1,000. 100 by default.
+	MaxEvents int32 `protobuf:"varint,1,opt,name=max_events,json=maxEvents,proto3" json:"max_events,omitempty"`
+	// How long a delivery waits for others to join it, up to 60 seconds. 1 second by default.
+	MaxWait       *durationpb.Duration `protobuf:"bytes,2,opt,name=max_wait,json=maxWait,proto3" json:"max_wait,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BatchPolicy) Reset() {
+	*x = BatchPolicy{}
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BatchPolicy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BatchPolicy) ProtoMessage() {}
+
+func (x *BatchPolicy) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_endpoint_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BatchPolicy.ProtoReflect.Descriptor instead.
+func (*BatchPolicy) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_endpoint_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *BatchPolicy) GetMaxEvents() int32 {
+	if x != nil {
+		return x.MaxEvents
+	}
+	return 0
+}
+
+func (x *BatchPolicy) GetMaxWait() *durationpb.Duration {
+	if x != nil {
+		return x.MaxWait
+	}
+	return nil
+}
+
 var File_ringback_v1_endpoint_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\n" +
-	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe8\n" +
-	"\n" +
+	"\x1aringback/v1/endpoint.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa0\v\n" +
 	"\bEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -1142,7 +1287,9 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\rfailing_since\x18\x16 \x01(\v2\x1a.google.protobuf.TimestampR\ffailingSince\x12M\n" +
 	"\x12client_certificate\x18\x17 \x01(\v2\x1e.ringback.v1.ClientCertificateR\x11clientCertificate\x12\x1a\n" +
 	"\bwarnings\x18\x18 \x03(\tR\bwarnings\x124\n" +
-	"\tsignature\x18\x1b \x01(\v2\x16.ringback.v1.SignatureR\tsignature\x12\x14\n" +
+	"\tsignature\x18\x1b \x01(\v2\x16.ringback.v1.SignatureR\tsignature\x12\x1c\n" +
+	"\ttransform\x18\x1e \x01(\tR\ttransform\x12\x18\n" +
+	"\apolling\x18\x1f \x01(\bR\apolling\x12\x14\n" +
 	"\x05alias\x18( \x01(\tR\x05alias\x12?\n" +
 	"\bmetadata\x18) \x03(\v2#.ringback.v1.Endpoint.MetadataEntryR\bmetadata\x12H\n" +
 	"\vannotations\x18* \x03(\v2&.ringback.v1.Endpoint.AnnotationsEntryR\vannotations\x1a:\n" +
@@ -1182,7 +1329,7 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\x05value\x18\x05 \x01(\tR\x05value\x12)\n" +
 	"\x10timestamp_header\x18\x06 \x01(\tR\x0ftimestampHeader\x12\x1b\n" +
 	"\tid_header\x18\a \x01(\tR\bidHeader\x12\x16\n" +
-	"\x06secret\x18\b \x01(\tR\x06secret\"\xcc\x04\n" +
+	"\x06secret\x18\b \x01(\tR\x06secret\"\xbf\x05\n" +
 	"\x06Policy\x123\n" +
 	"\atimeout\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\atimeout\x12<\n" +
 	"\fretry_delays\x18\x02 \x03(\v2\x19.google.protobuf.DurationR\vretryDelays\x12/\n" +
@@ -1194,14 +1341,21 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\rmax_in_flight\x18\b \x01(\x05H\x03R\vmaxInFlight\x88\x01\x01\x12+\n" +
 	"\x0frate_per_second\x18\t \x01(\x01H\x04R\rratePerSecond\x88\x01\x01\x12\x1d\n" +
 	"\aordered\x18\n" +
-	" \x01(\bH\x05R\aordered\x88\x01\x01B\x14\n" +
+	" \x01(\bH\x05R\aordered\x88\x01\x01\x124\n" +
+	"\border_by\x18\v \x01(\x0e2\x14.ringback.v1.OrderByH\x06R\aorderBy\x88\x01\x01\x12.\n" +
+	"\x05batch\x18\f \x01(\v2\x18.ringback.v1.BatchPolicyR\x05batchB\x14\n" +
 	"\x12_repeat_last_delayB\x0f\n" +
 	"\r_max_attemptsB\t\n" +
 	"\a_jitterB\x10\n" +
 	"\x0e_max_in_flightB\x12\n" +
 	"\x10_rate_per_secondB\n" +
 	"\n" +
-	"\b_ordered*\x98\x01\n" +
+	"\b_orderedB\v\n" +
+	"\t_order_by\"b\n" +
+	"\vBatchPolicy\x12\x1d\n" +
+	"\n" +
+	"max_events\x18\x01 \x01(\x05R\tmaxEvents\x124\n" +
+	"\bmax_wait\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\amaxWait*\x98\x01\n" +
 	"\aProfile\x12\x17\n" +
 	"\x13PROFILE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10PROFILE_STANDARD\x10\x01\x12\x0f\n" +
@@ -1223,7 +1377,11 @@ const file_ringback_v1_endpoint_proto_rawDesc = "" +
 	"\x11SignatureEncoding\x12\"\n" +
 	"\x1eSIGNATURE_ENCODING_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16SIGNATURE_ENCODING_HEX\x10\x01\x12\x1d\n" +
-	"\x19SIGNATURE_ENCODING_BASE64\x10\x02B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\x19SIGNATURE_ENCODING_BASE64\x10\x02*P\n" +
+	"\aOrderBy\x12\x18\n" +
+	"\x14ORDER_BY_UNSPECIFIED\x10\x00\x12\x15\n" +
+	"\x11ORDER_BY_ENDPOINT\x10\x01\x12\x14\n" +
+	"\x10ORDER_BY_SUBJECT\x10\x02B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_endpoint_proto_rawDescOnce sync.Once
@@ -1237,54 +1395,59 @@ func file_ringback_v1_endpoint_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_endpoint_proto_rawDescData
 }
 
-var file_ringback_v1_endpoint_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_ringback_v1_endpoint_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
+var file_ringback_v1_endpoint_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_ringback_v1_endpoint_proto_goTypes = []any{
 	(Profile)(0),                  // 0: ringback.v1.Profile
 	(EndpointState)(0),            // 1: ringback.v1.EndpointState
 	(SignatureAlgorithm)(0),       // 2: ringback.v1.SignatureAlgorithm
 	(SignatureEncoding)(0),        // 3: ringback.v1.SignatureEncoding
-	(*Endpoint)(nil),              // 4: ringback.v1.Endpoint
-	(*Auth)(nil),                  // 5: ringback.v1.Auth
-	(*BasicAuth)(nil),             // 6: ringback.v1.BasicAuth
-	(*OAuth2)(nil),                // 7: ringback.v1.OAuth2
-	(*ClientCertificate)(nil),     // 8: ringback.v1.ClientCertificate
-	(*Signature)(nil),             // 9: ringback.v1.Signature
-	(*Policy)(nil),                // 10: ringback.v1.Policy
-	nil,                           // 11: ringback.v1.Endpoint.HeadersEntry
-	nil,                           // 12: ringback.v1.Endpoint.MetadataEntry
-	nil,                           // 13: ringback.v1.Endpoint.AnnotationsEntry
-	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 15: google.protobuf.Duration
+	(OrderBy)(0),                  // 4: ringback.v1.OrderBy
+	(*Endpoint)(nil),              // 5: ringback.v1.Endpoint
+	(*Auth)(nil),                  // 6: ringback.v1.Auth
+	(*BasicAuth)(nil),             // 7: ringback.v1.BasicAuth
+	(*OAuth2)(nil),                // 8: ringback.v1.OAuth2
+	(*ClientCertificate)(nil),     // 9: ringback.v1.ClientCertificate
+	(*Signature)(nil),             // 10: ringback.v1.Signature
+	(*Policy)(nil),                // 11: ringback.v1.Policy
+	(*BatchPolicy)(nil),           // 12: ringback.v1.BatchPolicy
+	nil,                           // 13: ringback.v1.Endpoint.HeadersEntry
+	nil,                           // 14: ringback.v1.Endpoint.MetadataEntry
+	nil,                           // 15: ringback.v1.Endpoint.AnnotationsEntry
+	(*timestamppb.Timestamp)(nil), // 16: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 17: google.protobuf.Duration
 }
 var file_ringback_v1_endpoint_proto_depIdxs = []int32{
 	0,  // 0: ringback.v1.Endpoint.profile:type_name -> ringback.v1.Profile
-	11, // 1: ringback.v1.Endpoint.headers:type_name -> ringback.v1.Endpoint.HeadersEntry
-	5,  // 2: ringback.v1.Endpoint.auth:type_name -> ringback.v1.Auth
+	13, // 1: ringback.v1.Endpoint.headers:type_name -> ringback.v1.Endpoint.HeadersEntry
+	6,  // 2: ringback.v1.Endpoint.auth:type_name -> ringback.v1.Auth
 	1,  // 3: ringback.v1.Endpoint.state:type_name -> ringback.v1.EndpointState
-	10, // 4: ringback.v1.Endpoint.policy:type_name -> ringback.v1.Policy
-	10, // 5: ringback.v1.Endpoint.effective_policy:type_name -> ringback.v1.Policy
-	14, // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
-	14, // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
-	14, // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
-	8,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
-	9,  // 10: ringback.v1.Endpoint.signature:type_name -> ringback.v1.Signature
-	12, // 11: ringback.v1.Endpoint.metadata:type_name -> ringback.v1.Endpoint.MetadataEntry
-	13, // 12: ringback.v1.Endpoint.annotations:type_name -> ringback.v1.Endpoint.AnnotationsEntry
-	6,  // 13: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
-	7,  // 14: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
-	8,  // 15: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
+	11, // 4: ringback.v1.Endpoint.policy:type_name -> ringback.v1.Policy
+	11, // 5: ringback.v1.Endpoint.effective_policy:type_name -> ringback.v1.Policy
+	16, // 6: ringback.v1.Endpoint.created_at:type_name -> google.protobuf.Timestamp
+	16, // 7: ringback.v1.Endpoint.updated_at:type_name -> google.protobuf.Timestamp
+	16, // 8: ringback.v1.Endpoint.failing_since:type_name -> google.protobuf.Timestamp
+	9,  // 9: ringback.v1.Endpoint.client_certificate:type_name -> ringback.v1.ClientCertificate
+	10, // 10: ringback.v1.Endpoint.signature:type_name -> ringback.v1.Signature
+	14, // 11: ringback.v1.Endpoint.metadata:type_name -> ringback.v1.Endpoint.MetadataEntry
+	15, // 12: ringback.v1.Endpoint.annotations:type_name -> ringback.v1.Endpoint.AnnotationsEntry
+	7,  // 13: ringback.v1.Auth.basic:type_name -> ringback.v1.BasicAuth
+	8,  // 14: ringback.v1.Auth.oauth2:type_name -> ringback.v1.OAuth2
+	9,  // 15: ringback.v1.Auth.mtls:type_name -> ringback.v1.ClientCertificate
 	2,  // 16: ringback.v1.Signature.algorithm:type_name -> ringback.v1.SignatureAlgorithm
 	3,  // 17: ringback.v1.Signature.encoding:type_name -> ringback.v1.SignatureEncoding
-	15, // 18: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
-	15, // 19: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
-	15, // 20: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
-	15, // 21: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
-	22, // [22:22] is the sub-list for method output_type
-	22, // [22:22] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	17, // 18: ringback.v1.Policy.timeout:type_name -> google.protobuf.Duration
+	17, // 19: ringback.v1.Policy.retry_delays:type_name -> google.protobuf.Duration
+	17, // 20: ringback.v1.Policy.expire_after:type_name -> google.protobuf.Duration
+	17, // 21: ringback.v1.Policy.coalesce_window:type_name -> google.protobuf.Duration
+	4,  // 22: ringback.v1.Policy.order_by:type_name -> ringback.v1.OrderBy
+	12, // 23: ringback.v1.Policy.batch:type_name -> ringback.v1.BatchPolicy
+	17, // 24: ringback.v1.BatchPolicy.max_wait:type_name -> google.protobuf.Duration
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_endpoint_proto_init() }
@@ -1304,8 +1467,8 @@ func file_ringback_v1_endpoint_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_endpoint_proto_rawDesc), len(file_ringback_v1_endpoint_proto_rawDesc)),
-			NumEnums:      4,
-			NumMessages:   10,
+			NumEnums:      5,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

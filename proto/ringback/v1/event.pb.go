@@ -64,6 +64,9 @@ type Event struct {
 	Test bool `protobuf:"varint,18,opt,name=test,proto3" json:"test,omitempty"`
 	// Output only. The endpoints that did not get the event because their filter failed to evaluate.
 	FilterErrors []*FilterError `protobuf:"bytes,19,rep,name=filter_errors,json=filterErrors,proto3" json:"filter_errors,omitempty"`
+	// More request headers for this event. They never replace an endpoint's credentials or signatures. The values of
+	// those that carry credentials are masked when read.
+	Headers map[string]string `protobuf:"bytes,20,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// Input only. Reject the event with ALREADY_EXISTS if its `reference` is that of an event which the tenant still has.
 	// The `idempotency_key` then identifies a repeated call only among the calls with this reference.
 	UniqueReference bool `protobuf:"varint,40,opt,name=unique_reference,json=uniqueReference,proto3" json:"unique_reference,omitempty"`
@@ -230,6 +233,13 @@ func (x *Event) GetTest() bool {
 func (x *Event) GetFilterErrors() []*FilterError {
 	if x != nil {
 		return x.FilterErrors
+	}
+	return nil
+}
+
+func (x *Event) GetHeaders() map[string]string {
+	if x != nil {
+		return x.Headers
 	}
 	return nil
 }
@@ -436,7 +446,7 @@ var File_ringback_v1_event_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe2\x05\n" +
+	"\x17ringback/v1/event.proto\x12\vringback.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd9\x06\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
@@ -461,8 +471,12 @@ const file_ringback_v1_event_proto_rawDesc = "" +
 	"\x04size\x18\x10 \x01(\x03R\x04size\x127\n" +
 	"\terased_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\berasedAt\x12\x12\n" +
 	"\x04test\x18\x12 \x01(\bR\x04test\x12=\n" +
-	"\rfilter_errors\x18\x13 \x03(\v2\x18.ringback.v1.FilterErrorR\ffilterErrors\x12)\n" +
-	"\x10unique_reference\x18( \x01(\bR\x0funiqueReference\"e\n" +
+	"\rfilter_errors\x18\x13 \x03(\v2\x18.ringback.v1.FilterErrorR\ffilterErrors\x129\n" +
+	"\aheaders\x18\x14 \x03(\v2\x1f.ringback.v1.Event.HeadersEntryR\aheaders\x12)\n" +
+	"\x10unique_reference\x18( \x01(\bR\x0funiqueReference\x1a:\n" +
+	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"e\n" +
 	"\vFilterError\x12\x1f\n" +
 	"\vendpoint_id\x18\x01 \x01(\tR\n" +
 	"endpointId\x12\x18\n" +
@@ -497,31 +511,33 @@ func file_ringback_v1_event_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_event_proto_rawDescData
 }
 
-var file_ringback_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_ringback_v1_event_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_ringback_v1_event_proto_goTypes = []any{
 	(*Event)(nil),                 // 0: ringback.v1.Event
 	(*FilterError)(nil),           // 1: ringback.v1.FilterError
 	(*EventType)(nil),             // 2: ringback.v1.EventType
-	(*timestamppb.Timestamp)(nil), // 3: google.protobuf.Timestamp
-	(*structpb.Struct)(nil),       // 4: google.protobuf.Struct
-	(*structpb.Value)(nil),        // 5: google.protobuf.Value
+	nil,                           // 3: ringback.v1.Event.HeadersEntry
+	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
+	(*structpb.Struct)(nil),       // 5: google.protobuf.Struct
+	(*structpb.Value)(nil),        // 6: google.protobuf.Value
 }
 var file_ringback_v1_event_proto_depIdxs = []int32{
-	3,  // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
-	3,  // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
-	3,  // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
-	3,  // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
+	4,  // 0: ringback.v1.Event.occurred_at:type_name -> google.protobuf.Timestamp
+	4,  // 1: ringback.v1.Event.deliver_at:type_name -> google.protobuf.Timestamp
+	4,  // 2: ringback.v1.Event.created_at:type_name -> google.protobuf.Timestamp
+	4,  // 3: ringback.v1.Event.erased_at:type_name -> google.protobuf.Timestamp
 	1,  // 4: ringback.v1.Event.filter_errors:type_name -> ringback.v1.FilterError
-	4,  // 5: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
-	5,  // 6: ringback.v1.EventType.example:type_name -> google.protobuf.Value
-	4,  // 7: ringback.v1.EventType.schema_versions:type_name -> google.protobuf.Struct
-	3,  // 8: ringback.v1.EventType.created_at:type_name -> google.protobuf.Timestamp
-	3,  // 9: ringback.v1.EventType.updated_at:type_name -> google.protobuf.Timestamp
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	3,  // 5: ringback.v1.Event.headers:type_name -> ringback.v1.Event.HeadersEntry
+	5,  // 6: ringback.v1.EventType.schema:type_name -> google.protobuf.Struct
+	6,  // 7: ringback.v1.EventType.example:type_name -> google.protobuf.Value
+	5,  // 8: ringback.v1.EventType.schema_versions:type_name -> google.protobuf.Struct
+	4,  // 9: ringback.v1.EventType.created_at:type_name -> google.protobuf.Timestamp
+	4,  // 10: ringback.v1.EventType.updated_at:type_name -> google.protobuf.Timestamp
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_event_proto_init() }
@@ -535,7 +551,7 @@ func file_ringback_v1_event_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_event_proto_rawDesc), len(file_ringback_v1_event_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

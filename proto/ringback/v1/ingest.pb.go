@@ -9,6 +9,7 @@ package ringbackv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	emptypb "google.golang.org/protobuf/types/known/emptypb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
@@ -1532,11 +1533,332 @@ func (x *DeleteResponseRequest) GetAttemptId() string {
 	return ""
 }
 
+// PollDeliveriesRequest asks for the deliveries that are waiting for a polling endpoint.
+type PollDeliveriesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// The maximum number of events to return, up to 1,000. 100 by default. A response also holds at most 4 MiB.
+	MaxEvents int32 `protobuf:"varint,3,opt,name=max_events,json=maxEvents,proto3" json:"max_events,omitempty"`
+	// How long to wait if there is no event. By default the call does not wait, and it never waits over 55 seconds.
+	Wait *durationpb.Duration `protobuf:"bytes,4,opt,name=wait,proto3" json:"wait,omitempty"`
+	// How long the events are hidden from other calls, up to 1 hour. 30 seconds by default.
+	Lease         *durationpb.Duration `protobuf:"bytes,5,opt,name=lease,proto3" json:"lease,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PollDeliveriesRequest) Reset() {
+	*x = PollDeliveriesRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PollDeliveriesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PollDeliveriesRequest) ProtoMessage() {}
+
+func (x *PollDeliveriesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PollDeliveriesRequest.ProtoReflect.Descriptor instead.
+func (*PollDeliveriesRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *PollDeliveriesRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *PollDeliveriesRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *PollDeliveriesRequest) GetMaxEvents() int32 {
+	if x != nil {
+		return x.MaxEvents
+	}
+	return 0
+}
+
+func (x *PollDeliveriesRequest) GetWait() *durationpb.Duration {
+	if x != nil {
+		return x.Wait
+	}
+	return nil
+}
+
+func (x *PollDeliveriesRequest) GetLease() *durationpb.Duration {
+	if x != nil {
+		return x.Lease
+	}
+	return nil
+}
+
+// PollDeliveriesResponse holds the leased deliveries.
+type PollDeliveriesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty if none arrived in time.
+	Events        []*PolledEvent `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PollDeliveriesResponse) Reset() {
+	*x = PollDeliveriesResponse{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PollDeliveriesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PollDeliveriesResponse) ProtoMessage() {}
+
+func (x *PollDeliveriesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PollDeliveriesResponse.ProtoReflect.Descriptor instead.
+func (*PollDeliveriesResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *PollDeliveriesResponse) GetEvents() []*PolledEvent {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+// A PolledEvent is a delivery, in the form that it has in a batched request.
+type PolledEvent struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The delivery's id, which is the same each time that it is returned. Pass it to AckDeliveries.
+	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// The event's type.
+	Type string `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
+	// When the event happened.
+	Timestamp *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=timestamp,proto3" json:"timestamp,omitempty"`
+	// The published JSON, byte for byte. For any other payload it is a JSON object with `retrieve_url` and `expires_at`.
+	// Over REST, this is the JSON itself and not base64.
+	Data []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	// The event's `headers`. Over REST, the field is left out if there are none.
+	Headers       map[string]string `protobuf:"bytes,5,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolledEvent) Reset() {
+	*x = PolledEvent{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolledEvent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolledEvent) ProtoMessage() {}
+
+func (x *PolledEvent) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolledEvent.ProtoReflect.Descriptor instead.
+func (*PolledEvent) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *PolledEvent) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *PolledEvent) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *PolledEvent) GetTimestamp() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Timestamp
+	}
+	return nil
+}
+
+func (x *PolledEvent) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *PolledEvent) GetHeaders() map[string]string {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
+}
+
+// AckDeliveriesRequest names the deliveries that have been processed.
+type AckDeliveriesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The tenant.
+	TenantId string `protobuf:"bytes,1,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// The endpoint.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// Up to 1,000 deliveries. If one of them does not belong to the endpoint, none is acknowledged.
+	Ids           []string `protobuf:"bytes,3,rep,name=ids,proto3" json:"ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AckDeliveriesRequest) Reset() {
+	*x = AckDeliveriesRequest{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AckDeliveriesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AckDeliveriesRequest) ProtoMessage() {}
+
+func (x *AckDeliveriesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AckDeliveriesRequest.ProtoReflect.Descriptor instead.
+func (*AckDeliveriesRequest) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *AckDeliveriesRequest) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *AckDeliveriesRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *AckDeliveriesRequest) GetIds() []string {
+	if x != nil {
+		return x.Ids
+	}
+	return nil
+}
+
+// AckDeliveriesResponse says what the call changed.
+type AckDeliveriesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many deliveries became DELIVERED. The others had already ended.
+	Acknowledged  int32 `protobuf:"varint,1,opt,name=acknowledged,proto3" json:"acknowledged,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AckDeliveriesResponse) Reset() {
+	*x = AckDeliveriesResponse{}
+	mi := &file_ringback_v1_ingest_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AckDeliveriesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AckDeliveriesResponse) ProtoMessage() {}
+
+func (x *AckDeliveriesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_v1_ingest_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AckDeliveriesResponse.ProtoReflect.Descriptor instead.
+func (*AckDeliveriesResponse) Descriptor() ([]byte, []int) {
+	return file_ringback_v1_ingest_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *AckDeliveriesResponse) GetAcknowledged() int32 {
+	if x != nil {
+		return x.Acknowledged
+	}
+	return 0
+}
+
 var File_ringback_v1_ingest_proto protoreflect.FileDescriptor
 
 const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\n" +
-	"\x18ringback/v1/ingest.proto\x12\vringback.v1\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\xbf\x01\n" +
+	"\x18ringback/v1/ingest.proto\x12\vringback.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aringback/v1/delivery.proto\x1a\x17ringback/v1/event.proto\"\xbf\x01\n" +
 	"\x0ePublishRequest\x12\x1b\n" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12(\n" +
 	"\x05event\x18\x02 \x01(\v2\x12.ringback.v1.EventR\x05event\x126\n" +
@@ -1645,7 +1967,31 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1d\n" +
 	"\n" +
-	"attempt_id\x18\x03 \x01(\tR\tattemptId2\x99\b\n" +
+	"attempt_id\x18\x03 \x01(\tR\tattemptId\"\xc3\x01\n" +
+	"\x15PollDeliveriesRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1d\n" +
+	"\n" +
+	"max_events\x18\x03 \x01(\x05R\tmaxEvents\x12-\n" +
+	"\x04wait\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12/\n" +
+	"\x05lease\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x05lease\"J\n" +
+	"\x16PollDeliveriesResponse\x120\n" +
+	"\x06events\x18\x01 \x03(\v2\x18.ringback.v1.PolledEventR\x06events\"\xfc\x01\n" +
+	"\vPolledEvent\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04type\x18\x02 \x01(\tR\x04type\x128\n" +
+	"\ttimestamp\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x12\n" +
+	"\x04data\x18\x04 \x01(\fR\x04data\x12?\n" +
+	"\aheaders\x18\x05 \x03(\v2%.ringback.v1.PolledEvent.HeadersEntryR\aheaders\x1a:\n" +
+	"\fHeadersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"U\n" +
+	"\x14AckDeliveriesRequest\x12\x1b\n" +
+	"\ttenant_id\x18\x01 \x01(\tR\btenantId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x10\n" +
+	"\x03ids\x18\x03 \x03(\tR\x03ids\";\n" +
+	"\x15AckDeliveriesResponse\x12\"\n" +
+	"\facknowledged\x18\x01 \x01(\x05R\facknowledged2\xcc\t\n" +
 	"\rIngestService\x12D\n" +
 	"\aPublish\x12\x1b.ringback.v1.PublishRequest\x1a\x1c.ringback.v1.PublishResponse\x12S\n" +
 	"\fPublishBatch\x12 .ringback.v1.PublishBatchRequest\x1a!.ringback.v1.PublishBatchResponse\x12X\n" +
@@ -1657,7 +2003,9 @@ const file_ringback_v1_ingest_proto_rawDesc = "" +
 	"\x11RecoverDeliveries\x12%.ringback.v1.RecoverDeliveriesRequest\x1a\x15.ringback.v1.Recovery\x12E\n" +
 	"\vGetRecovery\x12\x1f.ringback.v1.GetRecoveryRequest\x1a\x15.ringback.v1.Recovery\x12M\n" +
 	"\x10ReplayDeliveries\x12$.ringback.v1.ReplayDeliveriesRequest\x1a\x13.ringback.v1.Replay\x12?\n" +
-	"\tGetReplay\x12\x1d.ringback.v1.GetReplayRequest\x1a\x13.ringback.v1.Replay\x12J\n" +
+	"\tGetReplay\x12\x1d.ringback.v1.GetReplayRequest\x1a\x13.ringback.v1.Replay\x12Y\n" +
+	"\x0ePollDeliveries\x12\".ringback.v1.PollDeliveriesRequest\x1a#.ringback.v1.PollDeliveriesResponse\x12V\n" +
+	"\rAckDeliveries\x12!.ringback.v1.AckDeliveriesRequest\x1a\".ringback.v1.AckDeliveriesResponse\x12J\n" +
 	"\rDeletePayload\x12!.ringback.v1.DeletePayloadRequest\x1a\x16.google.protobuf.Empty\x12L\n" +
 	"\x0eDeleteResponse\x12\".ringback.v1.DeleteResponseRequest\x1a\x16.google.protobuf.EmptyB?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
@@ -1673,7 +2021,7 @@ func file_ringback_v1_ingest_proto_rawDescGZIP() []byte {
 	return file_ringback_v1_ingest_proto_rawDescData
 }
 
-var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_ringback_v1_ingest_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_ringback_v1_ingest_proto_goTypes = []any{
 	(*PublishRequest)(nil),             // 0: ringback.v1.PublishRequest
 	(*PublishResponse)(nil),            // 1: ringback.v1.PublishResponse
@@ -1697,62 +2045,78 @@ var file_ringback_v1_ingest_proto_goTypes = []any{
 	(*Recovery)(nil),                   // 19: ringback.v1.Recovery
 	(*DeletePayloadRequest)(nil),       // 20: ringback.v1.DeletePayloadRequest
 	(*DeleteResponseRequest)(nil),      // 21: ringback.v1.DeleteResponseRequest
-	(*Event)(nil),                      // 22: ringback.v1.Event
-	(*timestamppb.Timestamp)(nil),      // 23: google.protobuf.Timestamp
-	(DeliveryState)(0),                 // 24: ringback.v1.DeliveryState
-	(*Delivery)(nil),                   // 25: ringback.v1.Delivery
-	(*emptypb.Empty)(nil),              // 26: google.protobuf.Empty
+	(*PollDeliveriesRequest)(nil),      // 22: ringback.v1.PollDeliveriesRequest
+	(*PollDeliveriesResponse)(nil),     // 23: ringback.v1.PollDeliveriesResponse
+	(*PolledEvent)(nil),                // 24: ringback.v1.PolledEvent
+	(*AckDeliveriesRequest)(nil),       // 25: ringback.v1.AckDeliveriesRequest
+	(*AckDeliveriesResponse)(nil),      // 26: ringback.v1.AckDeliveriesResponse
+	nil,                                // 27: ringback.v1.PolledEvent.HeadersEntry
+	(*Event)(nil),                      // 28: ringback.v1.Event
+	(*timestamppb.Timestamp)(nil),      // 29: google.protobuf.Timestamp
+	(DeliveryState)(0),                 // 30: ringback.v1.DeliveryState
+	(*durationpb.Duration)(nil),        // 31: google.protobuf.Duration
+	(*Delivery)(nil),                   // 32: ringback.v1.Delivery
+	(*emptypb.Empty)(nil),              // 33: google.protobuf.Empty
 }
 var file_ringback_v1_ingest_proto_depIdxs = []int32{
-	22, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
-	22, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
+	28, // 0: ringback.v1.PublishRequest.event:type_name -> ringback.v1.Event
+	28, // 1: ringback.v1.PublishBatchRequest.events:type_name -> ringback.v1.Event
 	4,  // 2: ringback.v1.PublishBatchResponse.results:type_name -> ringback.v1.PublishResult
 	5,  // 3: ringback.v1.PublishResult.error:type_name -> ringback.v1.PublishError
-	23, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	23, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	24, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	23, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
-	23, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
-	24, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
-	23, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
-	23, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
-	23, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
-	24, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
-	23, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
-	23, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
-	24, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
-	23, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
-	0,  // 18: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
-	2,  // 19: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
-	6,  // 20: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
-	8,  // 21: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
-	9,  // 22: ringback.v1.IngestService.ResendEvent:input_type -> ringback.v1.ResendEventRequest
-	11, // 23: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
-	12, // 24: ringback.v1.IngestService.CancelUnsubscribed:input_type -> ringback.v1.CancelUnsubscribedRequest
-	17, // 25: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
-	18, // 26: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
-	14, // 27: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
-	15, // 28: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
-	20, // 29: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
-	21, // 30: ringback.v1.IngestService.DeleteResponse:input_type -> ringback.v1.DeleteResponseRequest
-	1,  // 31: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
-	3,  // 32: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
-	7,  // 33: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
-	25, // 34: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
-	10, // 35: ringback.v1.IngestService.ResendEvent:output_type -> ringback.v1.ResendEventResponse
-	25, // 36: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
-	13, // 37: ringback.v1.IngestService.CancelUnsubscribed:output_type -> ringback.v1.CancelUnsubscribedResponse
-	19, // 38: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
-	19, // 39: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
-	16, // 40: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
-	16, // 41: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
-	26, // 42: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
-	26, // 43: ringback.v1.IngestService.DeleteResponse:output_type -> google.protobuf.Empty
-	31, // [31:44] is the sub-list for method output_type
-	18, // [18:31] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	29, // 4: ringback.v1.ReplayDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	29, // 5: ringback.v1.ReplayDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	30, // 6: ringback.v1.ReplayDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	29, // 7: ringback.v1.Replay.from:type_name -> google.protobuf.Timestamp
+	29, // 8: ringback.v1.Replay.until:type_name -> google.protobuf.Timestamp
+	30, // 9: ringback.v1.Replay.states:type_name -> ringback.v1.DeliveryState
+	29, // 10: ringback.v1.Replay.created_at:type_name -> google.protobuf.Timestamp
+	29, // 11: ringback.v1.RecoverDeliveriesRequest.from:type_name -> google.protobuf.Timestamp
+	29, // 12: ringback.v1.RecoverDeliveriesRequest.until:type_name -> google.protobuf.Timestamp
+	30, // 13: ringback.v1.RecoverDeliveriesRequest.states:type_name -> ringback.v1.DeliveryState
+	29, // 14: ringback.v1.Recovery.from:type_name -> google.protobuf.Timestamp
+	29, // 15: ringback.v1.Recovery.until:type_name -> google.protobuf.Timestamp
+	30, // 16: ringback.v1.Recovery.states:type_name -> ringback.v1.DeliveryState
+	29, // 17: ringback.v1.Recovery.created_at:type_name -> google.protobuf.Timestamp
+	31, // 18: ringback.v1.PollDeliveriesRequest.wait:type_name -> google.protobuf.Duration
+	31, // 19: ringback.v1.PollDeliveriesRequest.lease:type_name -> google.protobuf.Duration
+	24, // 20: ringback.v1.PollDeliveriesResponse.events:type_name -> ringback.v1.PolledEvent
+	29, // 21: ringback.v1.PolledEvent.timestamp:type_name -> google.protobuf.Timestamp
+	27, // 22: ringback.v1.PolledEvent.headers:type_name -> ringback.v1.PolledEvent.HeadersEntry
+	0,  // 23: ringback.v1.IngestService.Publish:input_type -> ringback.v1.PublishRequest
+	2,  // 24: ringback.v1.IngestService.PublishBatch:input_type -> ringback.v1.PublishBatchRequest
+	6,  // 25: ringback.v1.IngestService.UploadPayload:input_type -> ringback.v1.UploadPayloadRequest
+	8,  // 26: ringback.v1.IngestService.RetryDelivery:input_type -> ringback.v1.RetryDeliveryRequest
+	9,  // 27: ringback.v1.IngestService.ResendEvent:input_type -> ringback.v1.ResendEventRequest
+	11, // 28: ringback.v1.IngestService.CancelDelivery:input_type -> ringback.v1.CancelDeliveryRequest
+	12, // 29: ringback.v1.IngestService.CancelUnsubscribed:input_type -> ringback.v1.CancelUnsubscribedRequest
+	17, // 30: ringback.v1.IngestService.RecoverDeliveries:input_type -> ringback.v1.RecoverDeliveriesRequest
+	18, // 31: ringback.v1.IngestService.GetRecovery:input_type -> ringback.v1.GetRecoveryRequest
+	14, // 32: ringback.v1.IngestService.ReplayDeliveries:input_type -> ringback.v1.ReplayDeliveriesRequest
+	15, // 33: ringback.v1.IngestService.GetReplay:input_type -> ringback.v1.GetReplayRequest
+	22, // 34: ringback.v1.IngestService.PollDeliveries:input_type -> ringback.v1.PollDeliveriesRequest
+	25, // 35: ringback.v1.IngestService.AckDeliveries:input_type -> ringback.v1.AckDeliveriesRequest
+	20, // 36: ringback.v1.IngestService.DeletePayload:input_type -> ringback.v1.DeletePayloadRequest
+	21, // 37: ringback.v1.IngestService.DeleteResponse:input_type -> ringback.v1.DeleteResponseRequest
+	1,  // 38: ringback.v1.IngestService.Publish:output_type -> ringback.v1.PublishResponse
+	3,  // 39: ringback.v1.IngestService.PublishBatch:output_type -> ringback.v1.PublishBatchResponse
+	7,  // 40: ringback.v1.IngestService.UploadPayload:output_type -> ringback.v1.UploadPayloadResponse
+	32, // 41: ringback.v1.IngestService.RetryDelivery:output_type -> ringback.v1.Delivery
+	10, // 42: ringback.v1.IngestService.ResendEvent:output_type -> ringback.v1.ResendEventResponse
+	32, // 43: ringback.v1.IngestService.CancelDelivery:output_type -> ringback.v1.Delivery
+	13, // 44: ringback.v1.IngestService.CancelUnsubscribed:output_type -> ringback.v1.CancelUnsubscribedResponse
+	19, // 45: ringback.v1.IngestService.RecoverDeliveries:output_type -> ringback.v1.Recovery
+	19, // 46: ringback.v1.IngestService.GetRecovery:output_type -> ringback.v1.Recovery
+	16, // 47: ringback.v1.IngestService.ReplayDeliveries:output_type -> ringback.v1.Replay
+	16, // 48: ringback.v1.IngestService.GetReplay:output_type -> ringback.v1.Replay
+	23, // 49: ringback.v1.IngestService.PollDeliveries:output_type -> ringback.v1.PollDeliveriesResponse
+	26, // 50: ringback.v1.IngestService.AckDeliveries:output_type -> ringback.v1.AckDeliveriesResponse
+	33, // 51: ringback.v1.IngestService.DeletePayload:output_type -> google.protobuf.Empty
+	33, // 52: ringback.v1.IngestService.DeleteResponse:output_type -> google.protobuf.Empty
+	38, // [38:53] is the sub-list for method output_type
+	23, // [23:38] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_ringback_v1_ingest_proto_init() }
@@ -1768,7 +2132,7 @@ func file_ringback_v1_ingest_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_v1_ingest_proto_rawDesc), len(file_ringback_v1_ingest_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   22,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -31,6 +31,8 @@ const (
 	IngestService_GetRecovery_FullMethodName        = "/ringback.v1.IngestService/GetRecovery"
 	IngestService_ReplayDeliveries_FullMethodName   = "/ringback.v1.IngestService/ReplayDeliveries"
 	IngestService_GetReplay_FullMethodName          = "/ringback.v1.IngestService/GetReplay"
+	IngestService_PollDeliveries_FullMethodName     = "/ringback.v1.IngestService/PollDeliveries"
+	IngestService_AckDeliveries_FullMethodName      = "/ringback.v1.IngestService/AckDeliveries"
 	IngestService_DeletePayload_FullMethodName      = "/ringback.v1.IngestService/DeletePayload"
 	IngestService_DeleteResponse_FullMethodName     = "/ringback.v1.IngestService/DeleteResponse"
 )
@@ -68,6 +70,11 @@ type IngestServiceClient interface {
 	ReplayDeliveries(ctx context.Context, in *ReplayDeliveriesRequest, opts ...grpc.CallOption) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(ctx context.Context, in *GetReplayRequest, opts ...grpc.CallOption) (*Replay, error)
+	// PollDeliveries waits for deliveries to a polling endpoint, and leases them to the caller. Those that are not
+	// acknowledged before the lease ends are returned again. Needs `poll`.
+	PollDeliveries(ctx context.Context, in *PollDeliveriesRequest, opts ...grpc.CallOption) (*PollDeliveriesResponse, error)
+	// AckDeliveries marks deliveries to a polling endpoint as delivered. It is safe to repeat. Needs `poll`.
+	AckDeliveries(ctx context.Context, in *AckDeliveriesRequest, opts ...grpc.CallOption) (*AckDeliveriesResponse, error)
 	// DeletePayload erases an event's payload and cancels what is pending. The history stays. Needs the admin key.
 	DeletePayload(ctx context.Context, in *DeletePayloadRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 	// DeleteResponse erases the body and headers of an attempt's response. The attempt stays. Needs the admin key.
@@ -195,6 +202,26 @@ func (c *ingestServiceClient) GetReplay(ctx context.Context, in *GetReplayReques
 	return out, nil
 }
 
+func (c *ingestServiceClient) PollDeliveries(ctx context.Context, in *PollDeliveriesRequest, opts ...grpc.CallOption) (*PollDeliveriesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PollDeliveriesResponse)
+	err := c.cc.Invoke(ctx, IngestService_PollDeliveries_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ingestServiceClient) AckDeliveries(ctx context.Context, in *AckDeliveriesRequest, opts ...grpc.CallOption) (*AckDeliveriesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AckDeliveriesResponse)
+	err := c.cc.Invoke(ctx, IngestService_AckDeliveries_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *ingestServiceClient) DeletePayload(ctx context.Context, in *DeletePayloadRequest, opts ...grpc.CallOption) (*emptypb.Empty, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(emptypb.Empty)
@@ -248,6 +275,11 @@ type IngestServiceServer interface {
 	ReplayDeliveries(context.Context, *ReplayDeliveriesRequest) (*Replay, error)
 	// GetReplay reports a replay's progress. Needs `read`.
 	GetReplay(context.Context, *GetReplayRequest) (*Replay, error)
+	// PollDeliveries waits for deliveries to a polling endpoint, and leases them to the caller. Those that are not
+	// acknowledged before the lease ends are returned again. Needs `poll`.
+	PollDeliveries(context.Context, *PollDeliveriesRequest) (*PollDeliveriesResponse, error)
+	// AckDeliveries marks deliveries to a polling endpoint as delivered. It is safe to repeat. Needs `poll`.
+	AckDeliveries(context.Context, *AckDeliveriesRequest) (*AckDeliveriesResponse, error)
 	// DeletePayload erases an event's payload and cancels what is pending. The history stays. Needs the admin key.
 	DeletePayload(context.Context, *DeletePayloadRequest) (*emptypb.Empty, error)
 	// DeleteResponse erases the body and headers of an attempt's response. The attempt stays. Needs the admin key.
@@ -294,6 +326,12 @@ func (UnimplementedIngestServiceServer) ReplayDeliveries(context.Context, *Repla
 }
 func (UnimplementedIngestServiceServer) GetReplay(context.Context, *GetReplayRequest) (*Replay, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetReplay not implemented")
+}
+func (UnimplementedIngestServiceServer) PollDeliveries(context.Context, *PollDeliveriesRequest) (*PollDeliveriesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PollDeliveries not implemented")
+}
+func (UnimplementedIngestServiceServer) AckDeliveries(context.Context, *AckDeliveriesRequest) (*AckDeliveriesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AckDeliveries not implemented")
 }
 func (UnimplementedIngestServiceServer) DeletePayload(context.Context, *DeletePayloadRequest) (*emptypb.Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method DeletePayload not implemented")
@@ -509,6 +547,42 @@ func _IngestService_GetReplay_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _IngestService_PollDeliveries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PollDeliveriesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).PollDeliveries(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_PollDeliveries_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).PollDeliveries(ctx, req.(*PollDeliveriesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _IngestService_AckDeliveries_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AckDeliveriesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(IngestServiceServer).AckDeliveries(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: IngestService_AckDeliveries_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(IngestServiceServer).AckDeliveries(ctx, req.(*AckDeliveriesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _IngestService_DeletePayload_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(DeletePayloadRequest)
 	if err := dec(in); err != nil {
@@ -591,6 +665,14 @@ var IngestService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetReplay",
 			Handler:    _IngestService_GetReplay_Handler,
+		},
+		{
+			MethodName: "PollDeliveries",
+			Handler:    _IngestService_PollDeliveries_Handler,
+		},
+		{
+			MethodName: "AckDeliveries",
+			Handler:    _IngestService_AckDeliveries_Handler,
 		},
 		{
 			MethodName: "DeletePayload",

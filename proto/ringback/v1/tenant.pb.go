@@ -34,10 +34,12 @@ const (
 	Scope_SCOPE_READ Scope = 2
 	// Use the Crossref and ORCID routes.
 	Scope_SCOPE_HOOKS Scope = 3
-	// All of `read` and `hooks`; change endpoints and see their signing secrets; test, retry, cancel and replay.
+	// All of `read`, `hooks` and `poll`; change endpoints and see their signing secrets; test, retry, cancel and replay.
 	Scope_SCOPE_MANAGE Scope = 4
 	// Everything that the admin key may do. Only an installation-wide key can have it.
 	Scope_SCOPE_ADMIN Scope = 5
+	// Poll and acknowledge the deliveries of polling endpoints.
+	Scope_SCOPE_POLL Scope = 6
 )
 
 // Enum value maps for Scope.
@@ -49,6 +51,7 @@ var (
 		3: "SCOPE_HOOKS",
 		4: "SCOPE_MANAGE",
 		5: "SCOPE_ADMIN",
+		6: "SCOPE_POLL",
 	}
 	Scope_value = map[string]int32{
 		"SCOPE_UNSPECIFIED": 0,
@@ -57,6 +60,7 @@ var (
 		"SCOPE_HOOKS":       3,
 		"SCOPE_MANAGE":      4,
 		"SCOPE_ADMIN":       5,
+		"SCOPE_POLL":        6,
 	}
 )
 
@@ -438,7 +442,7 @@ const file_ringback_v1_tenant_proto_rawDesc = "" +
 	"\ttenant_id\x18\x04 \x01(\tR\btenantId\x12\x1f\n" +
 	"\vresource_id\x18\x05 \x01(\tR\n" +
 	"resourceId\x12\x16\n" +
-	"\x06fields\x18\x06 \x03(\tR\x06fields*u\n" +
+	"\x06fields\x18\x06 \x03(\tR\x06fields*\x85\x01\n" +
 	"\x05Scope\x12\x15\n" +
 	"\x11SCOPE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rSCOPE_PUBLISH\x10\x01\x12\x0e\n" +
@@ -446,7 +450,9 @@ const file_ringback_v1_tenant_proto_rawDesc = "" +
 	"SCOPE_READ\x10\x02\x12\x0f\n" +
 	"\vSCOPE_HOOKS\x10\x03\x12\x10\n" +
 	"\fSCOPE_MANAGE\x10\x04\x12\x0f\n" +
-	"\vSCOPE_ADMIN\x10\x05B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
+	"\vSCOPE_ADMIN\x10\x05\x12\x0e\n" +
+	"\n" +
+	"SCOPE_POLL\x10\x06B?Z=github.com/ringback-dev/ringback/proto/ringback/v1;ringbackv1b\x06proto3"
 
 var (
 	file_ringback_v1_tenant_proto_rawDescOnce sync.Once

@@ -98,6 +98,8 @@ func New(config Config) http.Handler {
 		"GET /console/catalogue":         c.showCatalogue,
 		"GET /console/payload":           c.downloadPayload,
 
+		"GET /console/endpoint/transform":            c.editTransform,
+		"POST /console/endpoint/transform":           c.submitTransform,
 		"POST /console/endpoint/cancel-unsubscribed": c.cancelUnsubscribed,
 
 		"/": c.notFound,

@@ -30,6 +30,7 @@ type endpointForm struct {
 	Certificate, PrivateKey                 string
 	HadCertificate                          bool // The endpoint had a client certificate when the form was opened.
 	Signature                               signatureForm
+	Options                                 optionsForm
 }
 
 // keepAuth is the Auth value that leaves the credentials unchanged. It is used for the methods that the form has no
@@ -44,7 +45,7 @@ func fillEndpointForm(e *pb.Endpoint) endpointForm {
 		Token: e.GetAuth().GetBearer(), Username: e.GetAuth().GetBasic().GetUsername(),
 		Password:    e.GetAuth().GetBasic().GetPassword(),
 		RetryDelays: describe.Delays(policy.GetRetryDelays()), Ordered: e.GetEffectivePolicy().GetOrdered(),
-		RawBody: e.GetRawBody(), Signature: fillSignatureForm(e.GetSignature()),
+		RawBody: e.GetRawBody(), Signature: fillSignatureForm(e.GetSignature()), Options: fillOptionsForm(e),
 		Metadata: fillMetadataForm(e.GetMetadata()),
 	}
 	if pair := e.GetClientCertificate(); pair != nil {
@@ -91,6 +92,7 @@ func readEndpointForm(values url.Values) endpointForm {
 		Ordered: values.Has("ordered"), RawBody: values.Has("raw_body"),
 		Certificate: strings.ReplaceAll(values.Get("certificate"), "\r\n", "\n"), PrivateKey: get("private_key"),
 		HadCertificate: values.Has("had_certificate"), Signature: readSignatureForm(values),
+		Options: readOptionsForm(values),
 	}
 }
 
@@ -99,6 +101,7 @@ func (f endpointForm) fields() []string {
 	fields := []string{
 		"url", "description", "profile", "event_types", "subjects", "filter", "headers", "raw_body",
 		"policy.timeout", "policy.retry_delays", "policy.max_in_flight", "policy.rate_per_second", "policy.ordered",
+		"polling", "policy.order_by", "policy.batch",
 	}
 	if f.Metadata.changed() {
 		fields = append(fields, "metadata")
@@ -159,7 +162,10 @@ func (f endpointForm) endpoint() (*pb.Endpoint, error) {
 		return nil, err
 	}
 	e.Policy, err = f.policy()
-	return e, err
+	if err != nil {
+		return nil, err
+	}
+	return e, f.Options.apply(e)
 }
 
 func (f endpointForm) policy() (*pb.Policy, error) {

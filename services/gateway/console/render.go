@@ -69,6 +69,7 @@ func (c *console) functions() template.FuncMap {
 		"auth":        describe.Auth,
 		"retries":     describe.Retries,
 		"limits":      describe.Limits,
+		"destination": describe.Destination,
 		"diagnosis":   func(e *pb.Endpoint) string { return describe.Diagnosis(e, time.Now()) },
 		"span":        func(d *durationpb.Duration) string { return describe.ApproxDuration(d.AsDuration()) },
 		"relative":    func(t *timestamppb.Timestamp) string { return describe.Relative(t.AsTime(), time.Now()) },

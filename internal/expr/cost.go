@@ -1,4 +1,4 @@
-package filter
+package expr
 
 import (
 	"cel.dev/cel-go/common/ast"
@@ -45,6 +45,8 @@ type costModel struct {
 func (m costModel) CallCost(function, _ string, args []ref.Val, _ ref.Val) *uint64 {
 	units := 0
 	switch {
+	case isExtension(function):
+		units = m.extensionCost(function, args)
 	case len(args) == 1:
 		units = textLength(args[0]) / bytesReadPerUnit
 	case len(args) != 2 || function == inSet:
@@ -70,6 +72,9 @@ func (m costModel) CallCost(function, _ string, args []ref.Val, _ ref.Val) *uint
 
 // equalityCost returns an upper bound on the cost of comparing two values, or some number over the limit.
 func (m costModel) equalityCost(a, b ref.Val) int {
+	if _, isOptional := a.(*types.Optional); isOptional {
+		return readCost(a, m.limit)
+	}
 	x, aHasSize := a.(traits.Sizer)
 	y, bHasSize := b.(traits.Sizer)
 	switch {
@@ -87,6 +92,9 @@ func (m costModel) equalityCost(a, b ref.Val) int {
 // readCost returns the cost of reading all of a value. It stops counting once that exceeds limit.
 func readCost(value ref.Val, limit int) int {
 	units := 1 + textLength(value)/bytesReadPerUnit
+	if optional, ok := value.(*types.Optional); ok && optional.HasValue() {
+		return units + readCost(optional.GetValue(), limit-units)
+	}
 	container, ok := value.(traits.Iterable)
 	if !ok {
 		return units
@@ -122,13 +130,11 @@ func chargeForKeys(tree *ast.AST) {
 			return
 		}
 		nextID++
-		inner := factory.NewUnspecifiedExpr(nextID)
-		inner.SetKindCase(key)
-		key.SetKindCase(factory.NewCall(key.ID(), overloads.TypeConvertDyn, inner))
+		wrapInDyn(factory, key, nextID)
 	}
 	ast.PostOrderVisit(tree.Expr(), ast.NewExprVisitor(func(e ast.Expr) {
 		switch call := e.AsCall(); call.FunctionName() {
-		case operators.Index:
+		case operators.Index, operators.OptIndex:
 			wrap(call.Args()[1])
 		case operators.In:
 			wrap(call.Args()[0])
@@ -137,6 +143,13 @@ func chargeForKeys(tree *ast.AST) {
 			wrap(entry.AsMapEntry().Key())
 		}
 	}))
+}
+
+// wrapInDyn replaces e with dyn(e). innerID must be an unused id.
+func wrapInDyn(factory ast.ExprFactory, e ast.Expr, innerID int64) {
+	inner := factory.NewUnspecifiedExpr(innerID)
+	inner.SetKindCase(e)
+	e.SetKindCase(factory.NewCall(e.ID(), overloads.TypeConvertDyn, inner))
 }
 
 // chargeInAdvance is a decorator that replaces the calls for which one use can take far longer than the limit allows.
@@ -159,7 +172,7 @@ func chargeInAdvance(node interpreter.InterpretableV2) (interpreter.Interpretabl
 		}
 		return newPrepaidCall(call, isIn), nil
 	case overloads.Matches:
-		if !isConstant { // CEL's optimiser compiles a constant expression once, and maxLength limits its size.
+		if !isConstant { // CEL's optimiser compiles a constant expression once, and the source's length limits it.
 			return newPrepaidCall(call, matches), nil
 		}
 	}

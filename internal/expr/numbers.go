@@ -1,4 +1,4 @@
-package filter
+package expr
 
 import (
 	"math"
@@ -71,7 +71,7 @@ func mayBeJSON(e ast.Expr, known map[int64]bool) bool {
 		return e.Kind() == ast.IdentKind || e.Kind() == ast.SelectKind
 	}
 	switch call := e.AsCall(); call.FunctionName() {
-	case operators.Index:
+	case operators.Index, "orValue", "value":
 		return true
 	case operators.Add, operators.Subtract, operators.Multiply, operators.Divide, operators.Modulo, operators.Negate,
 		operators.Conditional, overloads.TypeConvertDyn:
@@ -81,7 +81,7 @@ func mayBeJSON(e ast.Expr, known map[int64]bool) bool {
 	}
 }
 
-// An operator is one use of +, -, *, / or % in a filter.
+// An operator is one use of +, -, *, / or % in an expression.
 type operator struct {
 	name string
 	// onJSON is set if an operand can come from the body. A large integer in the body is held as an int to keep it exact,
@@ -174,7 +174,7 @@ func negate(value ref.Val) ref.Val {
 	switch value := value.(type) {
 	case types.Double:
 		return -value
-	case types.Int, types.Uint:
+	case types.Int, types.Uint, bigNumber:
 		return operator{name: operators.Subtract}.apply(types.IntZero, value)
 	case types.Duration:
 		return value.Negate()
@@ -187,6 +187,9 @@ func negate(value ref.Val) ref.Val {
 func toString(value ref.Val) ref.Val {
 	if x, ok := value.(types.Double); ok && math.Abs(float64(x)) >= 1e-6 && math.Abs(float64(x)) < 1e21 {
 		return types.String(strconv.FormatFloat(float64(x), 'f', -1, 64))
+	}
+	if n, ok := value.(bigNumber); ok {
+		return types.String(n.digits)
 	}
 	if value == types.NullValue {
 		return types.NewErr("no such overload: string(null)")
@@ -221,6 +224,8 @@ func asFloat(value ref.Val) (float64, bool) {
 		return float64(value), true
 	case types.Uint:
 		return float64(value), true
+	case bigNumber:
+		return float64(value.Double), true
 	default:
 		return 0, false
 	}

@@ -1,4 +1,4 @@
-package filter_test
+package expr_test
 
 import (
 	"fmt"
@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/ringback-dev/ringback/internal/filter"
+	"github.com/ringback-dev/ringback/internal/expr"
 	"github.com/ringback-dev/ringback/internal/publish"
 )
 
@@ -62,9 +62,9 @@ func trueOfNumbers() []string {
 
 func eval(t *testing.T, source, body string) (bool, error) {
 	t.Helper()
-	compiled, err := filter.NewCompiler().Compile(source)
+	compiled, err := expr.NewCompiler().Filter(source)
 	require.NoError(t, err, source)
-	return compiled.Eval("t", []string{"s"}, filter.NewBody([]byte(body)))
+	return compiled.Eval("t", []string{"s"}, expr.NewBody([]byte(body)))
 }
 
 func TestNumbersMixFreely(t *testing.T) {
@@ -107,7 +107,7 @@ func TestEvaluationErrors(t *testing.T) {
 
 func TestTypeErrorsAreRejected(t *testing.T) {
 	t.Parallel()
-	compiler := filter.NewCompiler()
+	compiler := expr.NewCompiler()
 	for source, message := range map[string]string{
 		`type + 1.5 == 2`:  "no matching overload",
 		`type == 1`:        "no matching overload",
@@ -115,7 +115,7 @@ func TestTypeErrorsAreRejected(t *testing.T) {
 		`string() == ""`:   "no matching overload",
 		`amount > 1.5`:     "at column 1: undeclared reference to 'amount'",
 	} {
-		_, err := compiler.Compile(source)
+		_, err := compiler.Filter(source)
 		assert.ErrorContains(t, err, message, source)
 	}
 }
@@ -173,19 +173,19 @@ func FuzzFilter(f *testing.F) {
 		f.Add(source, numbers, int64(i)<<(2*i)+1, int64(7-i))
 	}
 	f.Add(`body.all(a, body.all(b, a == b))`, list(400, "1", "1"), int64(-1<<63), int64(-1))
-	compiler := filter.NewCompiler()
+	compiler := expr.NewCompiler()
 	operations := map[string]func(z, x, y *big.Int) *big.Int{
 		"+": (*big.Int).Add, "-": (*big.Int).Sub, "*": (*big.Int).Mul, "%": (*big.Int).Rem, "/": (*big.Int).Quo,
 	}
-	checks := map[string]*filter.Filter{}
+	checks := map[string]*expr.Filter{}
 	for symbol := range operations {
-		compiled, err := compiler.Compile("body[0] " + symbol + " body[1] == body[2]")
+		compiled, err := compiler.Filter("body[0] " + symbol + " body[1] == body[2]")
 		require.NoError(f, err)
 		checks[symbol] = compiled
 	}
 	f.Fuzz(func(t *testing.T, source, body string, a, b int64) {
-		if compiled, err := compiler.Compile(source); err == nil {
-			_, err = compiled.Eval("t", []string{"s"}, filter.NewBody([]byte(body)))
+		if compiled, err := compiler.Filter(source); err == nil {
+			_, err = compiled.Eval("t", []string{"s"}, expr.NewBody([]byte(body)))
 			// CEL recovers from a panic and returns it with this prefix.
 			require.False(t, err != nil && strings.HasPrefix(err.Error(), "internal error"), "%v", err)
 		}
@@ -194,7 +194,7 @@ func FuzzFilter(f *testing.F) {
 				continue
 			}
 			document := fmt.Sprintf("[%d,%d,%d]", a, b, operation(new(big.Int), big.NewInt(a), big.NewInt(b)))
-			passes, err := checks[symbol].Eval("t", nil, filter.NewBody([]byte(document)))
+			passes, err := checks[symbol].Eval("t", nil, expr.NewBody([]byte(document)))
 			require.NoError(t, err)
 			require.True(t, passes, "%s on %s", symbol, document)
 		}
