@@ -47,6 +47,7 @@ func listenDetectsProfiles(t *testing.T, sys *harness.System) {
 			&pb.Endpoint{Id: "dps", Profile: pb.Profile_PROFILE_DPS},
 			[]string{"/dps  standard", "? the signature is not verified: give --secret"},
 		},
+		{&pb.Endpoint{Id: "svix", Profile: pb.Profile_PROFILE_SVIX}, []string{"/svix  svix", "svix-id: msg_"}},
 		{
 			&pb.Endpoint{Id: "crossref", Profile: pb.Profile_PROFILE_CROSSREF},
 			[]string{"/crossref  crossref", "crossref-retrieve-url:", "✓ the headers are complete"},

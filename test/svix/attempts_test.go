@@ -1,12 +1,14 @@
 package svix
 
 import (
+	"net/http"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 	svix "github.com/svix/svix-webhooks/go"
 	"github.com/svix/svix-webhooks/go/models"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
@@ -140,4 +142,20 @@ func recoverFailures(t *testing.T, sys *harness.System) {
 	a.awaitStatus(failed, models.MESSAGESTATUS_SUCCESS)
 	require.Equal(t, failed, receiver.Await(3)[2].Header.Get("svix-id"))
 	require.Equal(t, 3, receiver.Count())
+}
+
+func retryDelays(t *testing.T, sys *harness.System) {
+	firstDelay := func(policy *pb.Policy, respond http.HandlerFunc) time.Duration {
+		a := newApp(t, sys)
+		endpoint := a.endpoint(models.EndpointIn{Url: harness.NewReceiver(t, respond).URL})
+		a.native().Update(endpoint, &pb.Endpoint{Policy: policy})
+		message := a.send(models.MessageIn{})
+		next := a.awaitStatus(message, models.MESSAGESTATUS_SENDING).NextAttempt
+		attempt := a.awaitAttempts(message, 1)[0]
+		ended := attempt.Timestamp.Add(time.Duration(attempt.ResponseDurationMs) * time.Millisecond)
+		return next.Sub(ended).Round(time.Second)
+	}
+	require.Equal(t, time.Minute, firstDelay(&pb.Policy{Timeout: durationpb.New(50 * time.Millisecond)}, harness.Hang()))
+	require.Equal(t, 2*time.Hour,
+		firstDelay(harness.Retries(time.Hour, 9*time.Hour), harness.Status(429, "Retry-After", "18000")))
 }

@@ -24,7 +24,7 @@ func TestSvix(t *testing.T) {
 			applications, uidsNeverShadowIDs, applicationInTheBody, eventTypes,
 			endpoints, nativeSettingsStay, secrets, headers, examples,
 			messages, rawAndLargePayloads, channelsAndTypes, eventIDsAreUnique,
-			attempts, resendToAnUnmatchedEndpoint, disabledEndpoints, recoverFailures,
+			attempts, resendToAnUnmatchedEndpoint, disabledEndpoints, recoverFailures, retryDelays,
 			pagingInBothDirections, messageFilters, repeatedRequests, repeatedMessages,
 			portalTokens, readOnlyAndExpiringTokens, featureFlags, errorFormats, otherRoutes,
 			javaScriptClients,

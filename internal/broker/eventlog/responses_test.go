@@ -42,3 +42,21 @@ func TestConcurrentErasuresLeaveOneCopyOfTheRecords(t *testing.T) {
 	require.NoError(t, err)
 	require.EqualValues(t, 1, info.State.Msgs)
 }
+
+func TestErasingTheOldestResponseIsNotReportedAsAPurge(t *testing.T) {
+	t.Parallel()
+	b := brokertest.Start(t)
+	log, delivery := brokertest.Log(t, b), id.ID{1}
+	record := &storedpb.Record{Delivery: delivery.Bytes(), Attempt: &storedpb.Attempt{ResponseBody: []byte("private")}}
+	require.NoError(t, log.Record(t.Context(), tenant, record))
+	_, err := b.Attempts.Verify(t.Context())
+	require.NoError(t, err)
+
+	require.NoError(t, log.EraseResponse(t.Context(), 1, 0, delivery))
+	state, err := b.Attempts.Verify(t.Context())
+	require.NoError(t, err)
+	require.EqualValues(t, 2, state.FirstSeq)
+	losses, err := b.RecentLosses(t.Context())
+	require.NoError(t, err)
+	require.Empty(t, losses)
+}
