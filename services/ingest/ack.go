@@ -121,9 +121,16 @@ func (s *Service) findAck(ctx context.Context, endpoint *registry.Endpoint, a *a
 	if apierr.Is(err, apierr.KindNotFound) || err == nil && row.Endpoint != endpoint.UID {
 		return apierr.NotFound("ids: this endpoint's delivery", name)
 	}
-	if err == nil && row.State() == delivery.Expired { // It expired during its lease, but the poller did get it.
+	if err == nil && row.State() != delivery.Delivered { // The history may not show an earlier acknowledgement yet.
+		if err := s.History.CatchUp(ctx); err != nil {
+			return err
+		}
+		row, err = s.History.Row(ctx, endpoint.Tenant, name)
+	}
+	// During its lease, the delivery may have expired, or its entry may have been lost or replaced. It still counts.
+	if state := row.State(); err == nil && (state == delivery.Expired || state == delivery.Pending) {
 		late := &storedpb.QueuedDelivery{Delivery: a.id.Bytes(), Trigger: pb.Trigger_TRIGGER_PUBLISH}
-		a.record = s.polledRecord(endpoint, late, delivery.Delivered)
+		a.record, a.replaced = s.polledRecord(endpoint, late, delivery.Delivered), state == delivery.Pending
 	}
 	return err
 }

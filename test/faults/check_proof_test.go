@@ -33,9 +33,25 @@ func validEvidence() evidence {
 	add("expired", dead, 1, false, false, false)
 	add("replaced", coalescing, 1)
 	add("latest", coalescing, 2, true)
+	add("subject 2", bySubject, 2, true)
+	add("subject 1", bySubject, 1, true)
+	add("subject 1 again", bySubject, 1+subjectCount, true)
+	add("first of a batch", orderedBatches, 1, true)
+	add("second of a batch", orderedBatches, 2, true)
+	e.requests[len(e.requests)-1].follows = true
 	e.history["expired"].state = harness.Expired
 	e.history["replaced"].state, e.history["replaced"].coalescedInto = harness.Coalesced, "latest"
 	return e
+}
+
+// swapWithPrevious makes a delivery's request arrive one place earlier.
+func swapWithPrevious(delivery string) func(*evidence) {
+	return func(e *evidence) {
+		i := slices.IndexFunc(e.requests, func(r request) bool { return r.delivery == delivery })
+		a, b := &e.requests[i-1], &e.requests[i]
+		*a, *b = *b, *a
+		a.follows, b.follows = b.follows, a.follows
+	}
 }
 
 func repeatPlain(e *evidence) {
@@ -52,6 +68,8 @@ func TestCheckerCanFail(t *testing.T) {
 		"lost: plain of steady-1 is not in the history": func(e *evidence) { delete(e.history, "plain") },
 		"lost: plain is delivered, but":                 func(e *evidence) { e.requests = e.requests[1:] },
 		"lost: plain to steady is":                      func(e *evidence) { e.history["plain"].state = harness.Cancelled },
+		"out of order: by-subject-5":                    swapWithPrevious("subject 1 again"),
+		"out of order: ordered-batches-2":               swapWithPrevious("second of a batch"),
 		"lost: expired expired after 2": func(e *evidence) {
 			e.history["expired"].responses = e.history["expired"].responses[:2]
 		},

@@ -38,6 +38,7 @@ type request struct {
 	at                 time.Time
 	accepted           bool
 	responseBody       string
+	follows            bool // It came in one batch with the request before it.
 }
 
 type entry struct {
@@ -192,21 +193,32 @@ func killedWith(kills []time.Time, r request) (time.Time, bool) {
 	return time.Time{}, false
 }
 
-// checkOrder requires that no event is sent to an ordered endpoint before the one ahead of it has been accepted there.
+// checkOrder requires that no event is sent to an ordered endpoint before the one ahead of it has been accepted there,
+// unless that one directly precedes it in the same batch. For bySubject, that applies within each subject.
 func (f *findings) checkOrder(e evidence) {
-	accepted := map[string]int{}
-	for _, r := range e.requests {
-		if r.endpoint != ordered {
+	type sequence struct {
+		producer string
+		subject  int
+	}
+	accepted := map[sequence]int{}
+	for i, r := range e.requests {
+		of, n := sequence{producer: r.body.Producer}, r.body.N
+		switch r.endpoint {
+		case bySubject:
+			of.subject, n = n%subjectCount, (n+subjectCount-1)/subjectCount
+		case ordered, orderedBatches:
+		default:
 			continue
 		}
-		switch last := accepted[r.body.Producer]; {
-		case r.body.N > last+1:
+		last := accepted[of]
+		switch {
+		case r.follows && e.requests[i-1].body.N >= n, n > last+1 && (!r.follows || e.requests[i-1].body.N != n-1):
 			f.add("out of order: %s came at %s, when only %d had been accepted", r.body.key(), clock(r.at), last)
-		case r.body.N < last:
+		case n < last:
 			f.lateOrder++
 		}
 		if r.accepted {
-			accepted[r.body.Producer] = max(accepted[r.body.Producer], r.body.N)
+			accepted[of] = max(last, n)
 		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -59,6 +60,9 @@ func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
 			tenant.Endpoint(endpoint)
 		}
 		c.tenants = append(c.tenants, tenant)
+		var poller sync.WaitGroup
+		poller.Go(func() { c.receiver.poll(t.Context(), tenant) })
+		t.Cleanup(poller.Wait)
 	}
 	c.producers = newProducers(c.System, c.tenants)
 	return c

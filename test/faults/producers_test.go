@@ -59,15 +59,18 @@ type producers struct {
 }
 
 func newProducers(sys *harness.System, tenants []*harness.Tenant) *producers {
-	mix := []string{steady, flaky, steady, "fan", steady, coalescing, steady, narrow, steady, dead, steady}
+	mix := []string{steady, flaky, steady, "fan", steady, coalescing, steady, narrow, batched, dead, polled}
 	ps := &producers{}
 	for i, tenant := range tenants {
 		ps.all = append(ps.all,
 			&producer{name: fmt.Sprint("single", i), tenant: tenant, types: mix, share: 0.15, batch: 1, call: publish},
-			&producer{name: fmt.Sprint("batch", i), tenant: tenant, types: mix, share: 0.25, batch: 8, call: publishBatch},
-			&producer{name: fmt.Sprint("rest", i), tenant: tenant, types: mix, share: 0.07, batch: 1, call: post(sys.URL)},
-			&producer{name: fmt.Sprint("ordered", i), tenant: tenant, types: []string{ordered},
-				share: 0.03, batch: 1, call: publish})
+			&producer{name: fmt.Sprint("batch", i), tenant: tenant, types: mix, share: 0.19, batch: 8, call: publishBatch},
+			&producer{name: fmt.Sprint("rest", i), tenant: tenant, types: mix, share: 0.07, batch: 1, call: post(sys.URL)})
+		for _, endpoint := range []string{ordered, bySubject, orderedBatches} {
+			ps.all = append(ps.all, &producer{
+				name: fmt.Sprint(endpoint, i), tenant: tenant, types: []string{endpoint}, share: 0.03, batch: 1, call: publish,
+			})
+		}
 	}
 	return ps
 }
@@ -115,7 +118,11 @@ func (ps *producers) produce(ctx context.Context, p *producer) error {
 			return err
 		}
 		bodies = append(bodies, b)
-		events = append(events, &pb.Event{Type: p.types[p.made%len(p.types)], Body: data, IdempotencyKey: b.key()})
+		event := &pb.Event{Type: p.types[p.made%len(p.types)], Body: data, IdempotencyKey: b.key()}
+		if event.GetType() == bySubject {
+			event.Subjects = []string{fmt.Sprint(p.made % subjectCount)}
+		}
+		events = append(events, event)
 	}
 
 	for calls, giveUp := 1, time.Now().Add(2*harness.WaitTimeout); ; calls++ {

@@ -25,7 +25,15 @@ const (
 	dead       = "dead"       // Always fails.
 	ordered    = "ordered"    // Fails some deliveries once, which holds up the rest.
 	coalescing = "coalescing" // Receives only the last of a run of events.
+
+	bySubject      = "by-subject"      // Is like ordered, but for each of several subjects.
+	batched        = "batched"         // Takes batches, and fails some of them.
+	orderedBatches = "ordered-batches" // Does so in order.
+	polled         = "polled"          // Has a poller, which lets some leases end.
 )
+
+// subjectCount is how many subjects the events for bySubject use, in rotation.
+const subjectCount = 4
 
 // deadAttempts is the number of attempts in the dead endpoint's retry plan.
 const deadAttempts = 3
@@ -34,7 +42,7 @@ const deadAttempts = 3
 // also subscribe to "fan".
 func endpoints(url string) []*pb.Endpoint {
 	var all []*pb.Endpoint
-	for _, id := range []string{steady, flaky, narrow, dead, ordered, coalescing} {
+	for _, id := range []string{steady, flaky, narrow, dead, ordered, coalescing, bySubject, batched, orderedBatches} {
 		e := &pb.Endpoint{
 			Id: id, Url: url + "/" + id, EventTypes: []string{id}, RawBody: true,
 			Policy: harness.Retries(slices.Repeat([]time.Duration{300 * time.Millisecond}, 50)...),
@@ -48,13 +56,18 @@ func endpoints(url string) []*pb.Endpoint {
 			e.Policy.Ordered = new(true)
 		case coalescing:
 			e.Policy.CoalesceWindow = durationpb.New(time.Second)
+		case bySubject:
+			e.Policy.Ordered, e.Policy.OrderBy = new(true), pb.OrderBy_ORDER_BY_SUBJECT.Enum()
+		case batched, orderedBatches:
+			e.Policy.Batch = &pb.BatchPolicy{MaxEvents: 5, MaxWait: durationpb.New(700 * time.Millisecond)}
+			e.Policy.Ordered, e.RawBody = new(id == orderedBatches), false
 		}
 		if slices.Contains(reaches("fan"), id) {
 			e.EventTypes = append(e.EventTypes, "fan")
 		}
 		all = append(all, e)
 	}
-	return all
+	return append(all, &pb.Endpoint{Id: polled, EventTypes: []string{polled}, Polling: true})
 }
 
 // reaches returns the endpoints that an event of the given type must reach.
@@ -86,31 +99,69 @@ func newReceiver(t *testing.T) *receiver {
 }
 
 func (r *receiver) ServeHTTP(w http.ResponseWriter, in *http.Request) {
-	got := request{delivery: in.Header.Get("Webhook-Id"), endpoint: strings.TrimPrefix(in.URL.Path, "/")}
-	if err := json.NewDecoder(in.Body).Decode(&got.body); err != nil {
+	endpoint := strings.TrimPrefix(in.URL.Path, "/")
+	got, err := readRequests(in, endpoint)
+	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-
-	r.mu.Lock()
-	failsOnce := got.endpoint == flaky || got.endpoint == ordered && got.body.N%10 == 0
-	got.accepted = got.endpoint != dead && (!failsOnce || r.seen[got.delivery])
-	got.at, got.responseBody = time.Now(), strconv.Itoa(len(r.requests))
-	r.requests, r.seen[got.delivery] = append(r.requests, got), true
-	if got.body.Made.After(r.latest) {
-		r.latest = got.body.Made
-	}
-	r.mu.Unlock()
-
-	if got.endpoint == narrow {
+	accepted, responseBody := r.add(got...)
+	if endpoint == narrow {
 		<-time.After(20 * time.Millisecond)
 	}
 	r.pause.RLock()
 	defer r.pause.RUnlock()
-	if !got.accepted {
+	if !accepted {
 		w.WriteHeader(http.StatusInternalServerError)
 	}
-	_, _ = w.Write([]byte(got.responseBody))
+	_, _ = w.Write([]byte(responseBody))
+}
+
+// readRequests returns one request for each delivery in an HTTP request.
+func readRequests(in *http.Request, endpoint string) (got []request, err error) {
+	if endpoint != batched && endpoint != orderedBatches {
+		got = []request{{delivery: in.Header.Get("Webhook-Id"), endpoint: endpoint}}
+		return got, json.NewDecoder(in.Body).Decode(&got[0].body)
+	}
+	var batch struct {
+		Events []struct {
+			ID   string
+			Data body
+		}
+	}
+	err = json.NewDecoder(in.Body).Decode(&batch)
+	for _, element := range batch.Events {
+		got = append(got, request{delivery: element.ID, endpoint: endpoint, body: element.Data})
+	}
+	return got, err
+}
+
+// add records requests that arrived together, and decides on their common response. A poller has no response body.
+func (r *receiver) add(together ...request) (accepted bool, responseBody string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	accepted = !slices.ContainsFunc(together, func(got request) bool {
+		return got.endpoint == dead || failsOnce(got) && !r.seen[got.delivery]
+	})
+	if together[0].endpoint != polled {
+		responseBody = strconv.Itoa(len(r.requests))
+	}
+	for i, got := range together {
+		got.at, got.accepted, got.responseBody, got.follows = time.Now(), accepted, responseBody, i > 0
+		r.requests, r.seen[got.delivery] = append(r.requests, got), true
+		if got.body.Made.After(r.latest) {
+			r.latest = got.body.Made
+		}
+	}
+	return accepted, responseBody
+}
+
+func failsOnce(got request) bool {
+	switch got.endpoint {
+	case ordered, bySubject, batched, orderedBatches, polled:
+		return got.body.N%10 == 0
+	}
+	return got.endpoint == flaky
 }
 
 // newest returns the creation time of the most recent event that has arrived.
