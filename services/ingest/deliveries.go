@@ -105,7 +105,9 @@ func (s *Service) stopDelivery(ctx context.Context, row history.Delivery) error 
 	case endpoint.Spec.GetPolling():
 		_ = s.Queues.Withdraw(ctx, entry)
 	case endpoint.Policy.BySubject:
-		_ = s.wakeSubjectOfRow(ctx, row)
+		if d, err := s.entryInSubject(ctx, row); err == nil {
+			_ = s.wakeSubject(ctx, d)
+		}
 	}
 	return nil
 }

@@ -104,7 +104,7 @@ func (r *reconciler) pass(ctx context.Context) (time.Duration, error) {
 	if err != nil {
 		return interval, err
 	}
-	if found.count >= maxSuspects || len(found.asleep) == maxWakeUpsPerPass {
+	if found.count >= maxSuspects || len(found.asleep.scheduled) == maxWakeUpsPerPass {
 		interval = minPassInterval
 	}
 	r.wakeSubjects(ctx, found.asleep)
@@ -133,7 +133,7 @@ type suspects struct {
 	expired map[id.UID][]history.Delivery // By tenant.
 	overdue map[queue.Scope][]history.Delivery
 	count   int
-	asleep  []history.Delivery // They are in the queues of subjects, which may have lost their wake-ups.
+	asleep  sleepers
 }
 
 func (r *reconciler) scan(ctx context.Context) (suspects, error) {
@@ -163,8 +163,8 @@ func (r *reconciler) scan(ctx context.Context) (suspects, error) {
 				return found, err
 			}
 			where := occupied.find(ctx, row)
-			if where == inSubjectQueue && r.needsWakeUp(row) && len(found.asleep) < maxWakeUpsPerPass {
-				found.asleep = append(found.asleep, row)
+			if _, recent := r.woken[row.ID]; where == inSubjectQueue && !recent {
+				found.asleep.add(row)
 			}
 			if where != inNoLane {
 				continue

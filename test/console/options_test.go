@@ -22,7 +22,7 @@ func transformEditor(t *testing.T, s site) {
 	b.awaitText("[role=alert]", "no such key: titel")
 	b.fill("transform", `{"body": {"text": body.title}, "headers": {"X-Type": type}}`)
 	b.follow("Preview")
-	b.awaitText("#preview", "A real event", "X-Type")
+	b.awaitText("#preview", "X-Type", "A real event")
 	b.screenshot("transform")
 
 	b.eval(`() => { document.querySelector("[name=event]").value = "type:" }`)

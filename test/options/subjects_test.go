@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -172,11 +173,11 @@ func TestSubjectsStayInOrderAcrossDispatchersAndCrashes(t *testing.T) {
 	require.LessOrEqual(t, state.CachedInfo().State.Consumers, 2, "a subject needs no consumer")
 }
 
-func TestSubjectIsWokenAfterItsRetryWasLost(t *testing.T) {
+func TestSubjectsAreWokenAfterTheirWakeUpsWereLost(t *testing.T) {
 	t.Parallel()
 	sys := harness.Separate(t, harness.Set("takeover-after", "2s"))
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
-	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: bySubject(harness.Retries(5 * time.Second))})
+	tenant.Endpoint(&pb.Endpoint{Id: "e", Url: receiver.URL, Policy: bySubject(harness.Retries(5 * time.Second))})
 	subjects := []string{"a", "a", "a"}
 	ids := sendAbout(t, tenant, subjects...)
 	tenant.AwaitAttempts(ids[0], 1)
@@ -189,4 +190,17 @@ func TestSubjectIsWokenAfterItsRetryWasLost(t *testing.T) {
 	tenant.AwaitCount(harness.Delivered, len(ids))
 	requireOrder(t, subjects, ids, requestIDs(receiver))
 	require.Equal(t, 4, receiver.Count())
+
+	// The wake-up of a first attempt waits in the endpoint's lane, here behind a request that takes the only slot.
+	release := make(chan struct{})
+	receiver.SetResponses(harness.Hold(release, harness.Status(200)))
+	tenant.Update("e", &pb.Endpoint{Policy: &pb.Policy{MaxInFlight: new(int32(1))}})
+	more := sendAbout(t, tenant, roundRobin(30, 1)...)
+	receiver.Await(5)
+	lanes, err := harness.JetStream(t, sys.Brokers[0].Addr).Stream(t.Context(), "RINGBACK_LANES")
+	require.NoError(t, err)
+	require.NoError(t, lanes.Purge(t.Context(), jetstream.WithPurgeSubject("ringback.lanes.endpoint.>")))
+	close(release)
+	tenant.AwaitCount(harness.Delivered, len(ids)+len(more))
+	require.Equal(t, 4+len(more), receiver.Count())
 }
