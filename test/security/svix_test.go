@@ -38,7 +38,7 @@ func svixRule(method, path string) string {
 	case route == "POST /app/{app}/msg":
 		return "admin publish"
 	case route == "GET /app/{app}":
-		return readers + " publish hooks"
+		return readers + " publish hooks poll"
 	case strings.HasPrefix(route, "GET /event-type"):
 		return readers + " other"
 	case route == "GET /app", strings.HasSuffix(path, "/send-example"): // That needs both `read` and `publish`.
