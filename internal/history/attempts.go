@@ -19,9 +19,9 @@ func allAttempts(ctx context.Context, shard packed.Map, d *Delivery) ([]Attempt,
 
 func readAttempts(ctx context.Context, shard packed.Map, d *Delivery, from int64, limit int) ([]Attempt, error) {
 	switch {
-	case d.Attempts == 0:
+	case d.Attempts == 0, d.Attempts == 1 && d.Last.Time < from:
 		return nil, nil
-	case d.Attempts == 1 && from == 0:
+	case d.Attempts == 1:
 		return []Attempt{d.Last}, nil
 	}
 	span := attempts.id(d.ID).span()

@@ -154,7 +154,7 @@ func (c *change) applyRecords(ctx context.Context, rows map[id.ID]*row, records 
 	// Look up only the attempts that could be duplicates. One that is newer than the last stored attempt cannot be.
 	var maybeStored []string
 	for _, rec := range records {
-		if r := rows[rec.delivery]; rec.attempted && r.Attempts > 0 && rec.attempt.Time <= r.Last.Time {
+		if r := rows[rec.delivery]; rec.attempted && r.Attempts > 1 && rec.attempt.Time <= r.Last.Time {
 			maybeStored = append(maybeStored, attempts.id(r.ID).time(rec.attempt.Time).String())
 		}
 	}
@@ -162,18 +162,30 @@ func (c *change) applyRecords(ctx context.Context, rows map[id.ID]*row, records 
 	if err != nil {
 		return fmt.Errorf("look up stored attempts: %w", err)
 	}
+	store := func(delivery id.ID, attempt Attempt) {
+		k := attempts.id(delivery).time(attempt.Time).String()
+		seen[k] = attempt.encode(make(encoder, 0, 24))
+		c.tx.Put(k, seen[k])
+	}
 	for _, rec := range records {
 		r := rows[rec.delivery]
 		if r.Tenant != rec.tenant {
 			continue
 		}
 		r.applyOutcome(rec.outcome)
-		if k := attempts.id(r.ID).time(rec.attempt.Time).String(); rec.attempted && seen[k] == nil {
-			seen[k] = rec.attempt.encode(make(encoder, 0, 24))
-			c.tx.Put(k, seen[k])
-			r.count(rec.attempt)
-			c.addAttempt(&r.Delivery, rec.attempt)
+		isLast := r.Attempts > 0 && rec.attempt.Time == r.Last.Time
+		if !rec.attempted || isLast || seen[attempts.id(r.ID).time(rec.attempt.Time).String()] != nil {
+			continue
 		}
+		// Most deliveries have one attempt, which is stored only in the row. It moves to the table with the second.
+		if r.Attempts == 1 {
+			store(r.ID, r.Last)
+		}
+		if r.Attempts > 0 {
+			store(r.ID, rec.attempt)
+		}
+		r.count(rec.attempt)
+		c.addAttempt(&r.Delivery, rec.attempt)
 	}
 	return nil
 }

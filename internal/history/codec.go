@@ -76,7 +76,15 @@ func (d *Delivery) encode() []byte {
 	e = e.id(d.ReplayOf, id.ID{}).bool(d.Test).bool(d.Broadcast)
 	e = e.int(int64(d.state)).int(d.at).int(d.next).int(int64(d.Reason)).id(d.CoalescedInto, id.ID{})
 	e = e.int(int64(d.Plan))
-	return d.Last.encode(e.int(int64(d.Attempts)).int(d.Last.Time))
+	return d.Last.encode(e.int(int64(d.Attempts)).int(d.Last.Time - d.timeBase()))
+}
+
+// timeBase returns the time relative to which the start of the last attempt is stored, to make the number short.
+func (d *Delivery) timeBase() int64 {
+	if d.Attempts == 0 {
+		return 0
+	}
+	return d.ID.Time().UnixNano()
 }
 
 func decodeDelivery(delivery id.ID, value []byte) (Delivery, error) {
@@ -93,6 +101,7 @@ func decodeDelivery(delivery id.ID, value []byte) (Delivery, error) {
 		Attempts: int(d.int()),
 		Last:     d.attempt(d.int()),
 	}
+	row.Last.Time += row.timeBase()
 	return row, d.err
 }
 

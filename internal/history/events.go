@@ -66,7 +66,7 @@ func (r eventRow) indexEntries(visit func(key, []byte)) {
 	for i, t := range r.terms {
 		var value []byte
 		if i > 0 {
-			value = fingerprint{eventType: uint16(r.terms[0].value)}.encode()
+			value = encodeTypeFingerprint(uint16(r.terms[0].value))
 		}
 		visit(t.prefix().uid(r.Owner).id(r.ID), value)
 		if t.common() {

@@ -15,7 +15,7 @@ import (
 // tenants of the shard, and endpoint 0 means all endpoints of the tenant.
 const (
 	deliveries  table = 'd' // delivery → Delivery
-	attempts    table = 'a' // delivery, time → Attempt
+	attempts    table = 'a' // delivery, time → Attempt, if the delivery has several. Its row holds the last one.
 	events      table = 'e' // event → eventRow
 	tenants     table = 'w' // tenant
 	eventsOf    table = 'o' // tenant, event
@@ -114,7 +114,15 @@ func (m fingerprint) encode() []byte {
 	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, m.endpoint), m.tenant)
 }
 
+// encodeTypeFingerprint encodes a fingerprint that has only a type, as that of an event does.
+func encodeTypeFingerprint(eventType uint16) []byte {
+	return binary.BigEndian.AppendUint16(nil, eventType)
+}
+
 func decodeFingerprint(b []byte) (fingerprint, bool) {
+	if len(b) == 2 {
+		return fingerprint{eventType: binary.BigEndian.Uint16(b)}, true
+	}
 	if len(b) != 6 {
 		return fingerprint{}, false
 	}
