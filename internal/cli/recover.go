@@ -59,8 +59,8 @@ func skippedNote(recovery *pb.Recovery) string {
 	if recovery.GetSkipped() == 0 {
 		return ""
 	}
-	return fmt.Sprintf(" Skipping %d that are scheduled for later, or whose payload or endpoint no longer exists.",
-		recovery.GetSkipped())
+	return fmt.Sprintf(" Skipping %d that are scheduled for later, that duplicate another delivery after a replay, "+
+		"or whose payload or endpoint no longer exists.", recovery.GetSkipped())
 }
 
 // heldNote names the recovery's endpoints that will not be sent to until they are resumed.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -108,8 +109,13 @@ func (s *Service) checkRecoveryEndpoints(ctx context.Context, tenant *registry.T
 	if err := s.Registry.Sync(ctx); err != nil {
 		return err
 	}
+	tenants := []*registry.Tenant{tenant}
+	if tenant.IsSystem() && len(endpointIDs) > 0 {
+		tenants = s.Registry.Tenants()
+	}
 	for _, endpointID := range endpointIDs {
-		if !tenant.IsSystem() && s.Registry.Endpoint(tenant.UID, endpointID) == nil {
+		owns := func(t *registry.Tenant) bool { return s.Registry.Endpoint(t.UID, endpointID) != nil }
+		if !slices.ContainsFunc(tenants, owns) {
 			return apierr.NotFound("endpoint", endpointID)
 		}
 	}
@@ -127,7 +133,7 @@ func (s *Service) dryRun(ctx context.Context, job *storedpb.RecoveryJob) error {
 		if err != nil {
 			return fmt.Errorf("list deliveries to recover: %w", err)
 		}
-		_, skipped, err := s.recoverable(ctx, rows)
+		_, skipped, err := s.recoverable(ctx, filter, rows)
 		if err != nil {
 			return err
 		}
@@ -162,8 +168,9 @@ type candidate struct {
 }
 
 // recoverable returns those of the rows that can be recovered, by tenant and in order, and the number of the others.
+// The rows were selected by filter.
 func (s *Service) recoverable(
-	ctx context.Context, rows []history.Delivery,
+	ctx context.Context, filter history.Filter, rows []history.Delivery,
 ) (byTenant map[id.UID][]candidate, skipped int64, err error) {
 	rowsByTenant, byTenant, now := map[id.UID][]history.Delivery{}, map[id.UID][]candidate{}, time.Now()
 	for _, row := range rows {
@@ -177,11 +184,15 @@ func (s *Service) recoverable(
 		if err := s.removeErased(ctx, locations); err != nil {
 			return nil, 0, fmt.Errorf("look for erased payloads: %w", err)
 		}
+		duplicate, err := s.duplicateRows(ctx, tenant, filter, rows)
+		if err != nil {
+			return nil, 0, fmt.Errorf("look for other deliveries of the events: %w", err)
+		}
 		for _, row := range rows {
 			endpoint := s.Registry.EndpointOfDelivery(tenant, row.Endpoint)
 			location, stored := locations[row.Event]
 			tooOld := now.Sub(row.Event.Time()) >= s.retention().Usable()
-			if endpoint == nil || !stored || tooOld || row.DeliverAt > now.UnixNano() {
+			if endpoint == nil || !stored || tooOld || row.DeliverAt > now.UnixNano() || duplicate[row.ID] {
 				skipped++
 				continue
 			}
@@ -189,6 +200,56 @@ func (s *Service) recoverable(
 		}
 	}
 	return byTenant, skipped, nil
+}
+
+// duplicateRows returns the rows that must not be recovered, because a replay has given their event a second delivery
+// to the same endpoint. Deliveries of one event have different ids, so the receiver could not drop the duplicates.
+// Pending rows are never included, since they will be sent in any case.
+func (s *Service) duplicateRows(
+	ctx context.Context, tenant id.UID, filter history.Filter, rows []history.Delivery,
+) (map[id.ID]bool, error) {
+	ended := slices.DeleteFunc(slices.Clone(rows), func(row history.Delivery) bool {
+		return row.State() == delivery.Pending
+	})
+	replayed, err := s.History.ReplayedEvents(ctx, tenant, ended)
+	if err != nil {
+		return nil, err
+	}
+	duplicate := map[id.ID]bool{}
+	for _, row := range ended {
+		if !replayed[row.Event] {
+			continue
+		}
+		siblings, err := s.History.Rows(ctx,
+			history.Filter{Tenant: tenant, Endpoint: row.Endpoint, Event: row.Event}, math.MaxInt32)
+		if err != nil {
+			return nil, err
+		}
+		duplicate[row.ID] = row.ID != chooseSibling(siblings, filter)
+	}
+	return duplicate, nil
+}
+
+// chooseSibling returns the one to recover among all deliveries of an event to an endpoint: the oldest that the filter
+// selects and that was created after the event last arrived. It returns the zero id if there is none, or if one of the
+// deliveries is pending.
+func chooseSibling(newestFirst []history.Delivery, filter history.Filter) id.ID {
+	var arrived int64
+	for _, d := range newestFirst {
+		switch state := d.State(); {
+		case state == delivery.Pending:
+			return id.ID{}
+		case state == delivery.Delivered:
+			arrived = max(arrived, d.Last.Time, d.ID.Time().UnixNano())
+		}
+	}
+	for _, d := range slices.Backward(newestFirst) {
+		created := d.ID.Time()
+		if slices.Contains(filter.States, d.State()) && !created.Before(filter.From) && created.UnixNano() > arrived {
+			return d.ID
+		}
+	}
+	return id.ID{}
 }
 
 // removeErased removes the events whose payload has been erased. It has to read the events for that, because an upload

@@ -36,7 +36,11 @@ type recoveryJob = kv.Versioned[*storedpb.RecoveryJob]
 // again.
 func (s *Service) runRecoveries(ctx context.Context) {
 	unfinished := map[jobKey]bool{}
+	incarnation := s.State.LastState().Incarnation
 	for seen := uint64(0); ctx.Err() == nil; {
+		if current := s.State.LastState().Incarnation; current != incarnation {
+			incarnation, seen = current, 0 // STATE has been recreated or restored, so its revisions start again.
+		}
 		for revision, value := range s.State.Recoveries(ctx, seen) {
 			seen = revision
 			if jobID, ok := id.Recovery.Parse(value.GetProgress().GetId()); ok && !value.GetProgress().GetDone() {
@@ -112,7 +116,7 @@ func (s *Service) countPage(ctx context.Context, job *recoveryJob, rows []histor
 		endpoint := s.Registry.EndpointByUID(row.Endpoint)
 		return row.State() != delivery.Pending || endpoint == nil || !endpoint.Policy.Ordered
 	})
-	byTenant, _, err := s.recoverable(ctx, waiting)
+	byTenant, _, err := s.recoverable(ctx, recoveryFilter(job.Value), waiting)
 	if err != nil || len(byTenant) == 0 {
 		return err
 	}
@@ -125,7 +129,7 @@ func (s *Service) countPage(ctx context.Context, job *recoveryJob, rows []histor
 
 // recoverPage is a step of the second phase.
 func (s *Service) recoverPage(ctx context.Context, job *recoveryJob, rows []history.Delivery) error {
-	byTenant, skipped, err := s.recoverable(ctx, rows)
+	byTenant, skipped, err := s.recoverable(ctx, recoveryFilter(job.Value), rows)
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ func TestControl(t *testing.T) {
 			testFilters, testBadFilters, testReplay, testReplaySkips, testOrderedReplay, testWatch, testStats,
 			testRepeatedReplay, testRecovery, testRecoveryFilters, testRecoverySkips, testRecoveryOfAPausedEndpoint,
 			testRecoveryGivesAFreshPlan, testRecoveryReplacesTheScheduledRetry, testOrderedRecovery,
-			testRecoveryDuringARequest, testRecoveryErrors,
+			testRecoveryDuringARequest, testRecoveryErrors, testRecoveryAfterReplays,
 			testTenantAliases, testEndpointAliases, testMetadataSurvivesOldClients, testListsInBothDirections,
 			testDeleteResponses,
 		)

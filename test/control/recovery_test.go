@@ -113,6 +113,36 @@ func testRecoverySkips(t *testing.T, sys *harness.System) {
 	require.Equal(t, 1, receiver.Count())
 }
 
+func testRecoveryAfterReplays(t *testing.T, sys *harness.System) {
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500))
+	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
+	replay := func(states ...pb.DeliveryState) {
+		started := beginReplay(t, tenant, endpoint, &pb.ReplayDeliveriesRequest{States: states})
+		awaitReplay(t, tenant, started, (*pb.Replay).GetDone)
+	}
+	original := tenant.AwaitState(tenant.Send(`"a"`), harness.Expired).GetId()
+	for round := 1; round <= 2; round++ {
+		replay()
+		tenant.AwaitCount(harness.Expired, 1+round)
+	}
+	receiver.SetResponses(harness.Status(200))
+
+	require.Equal(t, counts{matched: 3, skipped: 2}, runRecovery(t, tenant, &pb.RecoverDeliveriesRequest{DryRun: true}))
+	require.Equal(t, counts{matched: 3, queued: 1, skipped: 2}, runRecovery(t, tenant, &pb.RecoverDeliveriesRequest{}))
+	tenant.AwaitState(original, harness.Delivered)
+	require.Equal(t, counts{matched: 2, skipped: 2}, runRecovery(t, tenant, &pb.RecoverDeliveriesRequest{}),
+		"the event has arrived since the replays")
+
+	// A replay of an event that had already arrived was asked for on purpose, so it is recovered.
+	receiver.SetResponses(harness.Status(500))
+	replay(harness.Delivered)
+	again := tenant.AwaitCount(harness.Expired, 3)[0].GetId()
+	receiver.SetResponses(harness.Status(200))
+	require.Equal(t, counts{matched: 3, queued: 1, skipped: 2}, runRecovery(t, tenant, &pb.RecoverDeliveriesRequest{}))
+	tenant.AwaitState(again, harness.Delivered)
+	require.Equal(t, []string{original, again, again}, requestIDs(receiver.Requests()[3:]))
+}
+
 func testRecoveryOfAPausedEndpoint(t *testing.T, sys *harness.System) {
 	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
 	endpoint := tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: harness.Retries()})
@@ -224,6 +254,11 @@ func testRecoveryErrors(t *testing.T, sys *harness.System) {
 		recoverWith(&pb.RecoverDeliveriesRequest{TenantId: tenant.ID, From: timestamppb.New(time.Now().Add(time.Hour))}),
 		codes.InvalidArgument, "from")
 	harness.RequireCode(t, recoverWith(&pb.RecoverDeliveriesRequest{TenantId: "-"}), codes.PermissionDenied)
+
+	known := tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL}).GetId()
+	_, err := sys.Admin.RecoverDeliveries(t.Context(),
+		&pb.RecoverDeliveriesRequest{TenantId: "-", EndpointIds: []string{known, "typo"}, DryRun: true})
+	harness.RequireCode(t, err, codes.NotFound, "typo")
 }
 
 // Without audit, the recovery cannot get past its first step, so it is certain to be unfinished when ingest is killed.

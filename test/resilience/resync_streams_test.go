@@ -55,6 +55,34 @@ func awaitCursorCopy(t *testing.T, js jetstream.JetStream) {
 	}, "the cursor has not been copied")
 }
 
+// awaitFinishedRecovery starts a recovery in a new tenant, and waits until it is done.
+func awaitFinishedRecovery(t *testing.T, sys *harness.System) {
+	t.Helper()
+	tenant := sys.Tenant(t)
+	started, err := tenant.API.RecoverDeliveries(t.Context(), &pb.RecoverDeliveriesRequest{TenantId: tenant.ID})
+	require.NoError(t, err)
+	harness.Await(t, func() bool {
+		now, err := tenant.API.GetRecovery(t.Context(), &pb.GetRecoveryRequest{TenantId: tenant.ID, Id: started.GetId()})
+		return err == nil && now.GetDone()
+	}, "the recovery does not finish")
+}
+
+func TestRecoveriesRunAfterTheirBucketIsLost(t *testing.T) {
+	t.Parallel()
+	withOwnBroker(t, func(t *testing.T, sys *harness.System, broker *harness.Process) {
+		js := harness.JetStream(t, broker.Addr)
+		state, err := js.KeyValue(t.Context(), "RINGBACK_STATE")
+		require.NoError(t, err)
+		for range 200 { // The new bucket's revisions will stay below that of the first recovery.
+			_, err := state.Put(t.Context(), "filler", nil)
+			require.NoError(t, err)
+		}
+		awaitFinishedRecovery(t, sys)
+		deleteAndAwaitStreams(t, js, "KV_RINGBACK_STATE")
+		awaitFinishedRecovery(t, sys)
+	})
+}
+
 func TestStreamsAreLostWhileTheServicesRun(t *testing.T) {
 	t.Parallel()
 	withOwnBroker(t, func(t *testing.T, sys *harness.System, broker *harness.Process) {

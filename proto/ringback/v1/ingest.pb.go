@@ -1298,8 +1298,8 @@ type Recovery struct {
 	Matched int64 `protobuf:"varint,8,opt,name=matched,proto3" json:"matched,omitempty"`
 	// How many of them it has queued.
 	Queued int64 `protobuf:"varint,9,opt,name=queued,proto3" json:"queued,omitempty"`
-	// How many of them it left alone: their `deliver_at` is still ahead, their payload is erased or about to pass the
-	// retention, or their endpoint has been deleted. In a dry run, how many it would leave alone.
+	// How many of them it left alone, or in a dry run would: their `deliver_at` is still ahead, their payload is erased or
+	// about to pass the retention, their endpoint has been deleted, or another delivery takes their event to it.
 	Skipped int64 `protobuf:"varint,10,opt,name=skipped,proto3" json:"skipped,omitempty"`
 	// Every delivery has been queued or skipped, though not necessarily sent.
 	Done          bool `protobuf:"varint,11,opt,name=done,proto3" json:"done,omitempty"`
