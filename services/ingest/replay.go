@@ -34,6 +34,10 @@ func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveries
 	if err != nil {
 		return nil, err
 	}
+	// Without room, the job would wait for it, and the caller would not learn why.
+	if err := s.admission.storage.reserve(auth.Tenant(ctx), 0); err != nil {
+		return nil, err
+	}
 	return replay, s.createJob(ctx, endpoint, &storedpb.Job{Progress: replay})
 }
 

@@ -47,6 +47,10 @@ func TestOneTenantCannotLockTheOthersOut(t *testing.T) {
 			require.EqualValues(t, 500, attempt.GetStatusCode())
 			return len(attempt.GetResponseBody()) == 0
 		}, "response excerpts are still stored")
+		receiver.SetResponses(harness.Body(500, "", "X-Trace", strings.Repeat("x", 1024)))
+		harness.Await(t, func() bool {
+			return len(small.AwaitAttempts(small.Send(`{}`), 1)[0].GetResponseHeaders()) == 0
+		}, "the headers of a response without a body are still stored")
 
 		large.Pause(endpoint.GetId())
 		_, err := sys.Admin.DeleteTenant(t.Context(), &pb.DeleteTenantRequest{TenantId: large.ID})
@@ -121,5 +125,11 @@ func TestStorageQuota(t *testing.T) {
 		ingest.Restart(t)
 		harness.Eventually(t, func() error { return tryPublish(t, tenant, 1) })
 		harness.RequireCode(t, tryPublish(t, tenant, 2*size), codes.ResourceExhausted, "storage_quota")
+
+		endpoint := tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
+		apply(", storage_quota: 100KiB")
+		_, err = tenant.API.ReplayDeliveries(t.Context(),
+			&pb.ReplayDeliveriesRequest{TenantId: tenant.ID, Id: endpoint.GetId()})
+		harness.RequireCode(t, err, codes.ResourceExhausted, "storage_quota")
 	}, harness.Replicas(harness.Dispatcher, 1))
 }

@@ -31,11 +31,11 @@ type recordWrite struct {
 
 // Record appends records to ATTEMPTS, and returns once they are on disk. It is safe to call again after an error,
 // because the history ignores duplicate records. The records of a deleted tenant are dropped. While the storage
-// is nearly full, it clears the response excerpts in records, to leave the room for the records themselves.
+// is nearly full, it clears the response bodies and headers in records, to leave the room for the records themselves.
 func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*storedpb.Record) error {
 	for _, record := range records {
-		if size := len(record.GetAttempt().GetResponseBody()); size > 0 && !l.broker.ReserveExcerpt(size) {
-			record.Attempt.ResponseBody = nil
+		if size := excerptSize(record.GetAttempt()); size > 0 && !l.broker.ReserveExcerpt(size) {
+			record.Attempt.ResponseBody, record.Attempt.ResponseHeaders = nil, nil
 		}
 	}
 	write := &recordWrite{tenant, records, make(chan error, 1)}
@@ -46,6 +46,15 @@ func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*storedpb.Re
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// excerptSize returns the number of bytes that an attempt has copied from the response.
+func excerptSize(attempt *storedpb.Attempt) int {
+	size := len(attempt.GetResponseBody())
+	for name, value := range attempt.GetResponseHeaders() {
+		size += len(name) + len(value)
+	}
+	return size
 }
 
 // flushRecords stores each tenant's records in as few messages as possible, and reports the result to the callers.
