@@ -21,6 +21,7 @@ func testRetry(t *testing.T, sys *harness.System) {
 	tenant.AwaitState(id, harness.Expired)
 
 	retry(t, tenant, id)
+	tenant.AwaitAttempts(id, 2) // A second call while the first is waiting would add no request.
 	retry(t, tenant, id)
 	for _, attempt := range tenant.AwaitAttempts(id, 3)[1:] {
 		require.Equal(t, pb.Trigger_TRIGGER_MANUAL, attempt.GetTrigger())
