@@ -143,7 +143,8 @@ func (c *client) publishOne(ctx context.Context, tenant string, event *pb.Event)
 	case result.GetDuplicate():
 		c.out.Linef("Published before under this idempotency key, as %s.", output.Bold(result.GetId()))
 	case len(result.GetDeliveryIds()) == 0:
-		c.out.Linef("Published %s, but no endpoint asked for it. See `ringback endpoints list`.", output.Bold(result.GetId()))
+		c.out.Linef("Published %s, but no endpoint asked for it. `ringback events explain %s` says why.",
+			output.Bold(result.GetId()), result.GetId())
 	default:
 		c.out.Linef("Published %s to %s:", output.Bold(result.GetId()),
 			describe.Count(len(result.GetDeliveryIds()), "endpoint"))

@@ -88,7 +88,9 @@ func (r *reconciler) run(ctx context.Context) {
 		r.runTask(ctx, func(ctx context.Context) {
 			var err error
 			interval, err = r.pass(ctx)
-			if err != nil && ctx.Err() == nil && err.Error() != lastError {
+			if err == nil {
+				lastError = "" // If the same error comes back, it is logged again.
+			} else if ctx.Err() == nil && err.Error() != lastError {
 				lastError = err.Error()
 				r.Logger.Warn("cannot check the pending deliveries against the queues", "error", err)
 			}

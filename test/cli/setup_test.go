@@ -25,7 +25,7 @@ func tenantsAndKeys(t *testing.T, sys *harness.System) {
 	require.NotContains(t, listed, key.GetSecret())
 
 	holder := sh.with("RINGBACK_KEY=" + key.GetSecret())
-	has(t, holder.ok("publish", "ping", "{}"), "no endpoint asked for it")
+	has(t, holder.ok("publish", "ping", "{}"), "no endpoint asked for it. `ringback events explain evt_")
 	sh.ok("keys", "delete", key.GetId())
 	holder.fails(exitDenied, "publish", "ping", "{}")
 	has(t, sh.ok("changes"), "tenant.created", "key.created", "key.deleted")

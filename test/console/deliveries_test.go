@@ -28,8 +28,8 @@ func overview(t *testing.T, s site) {
 	tenant.SendMany("bad", 1)
 	harness.Await(t, func() bool {
 		stats, _ := tenant.API.GetTenantStats(t.Context(), &pb.GetTenantStatsRequest{TenantId: tenant.ID})
-		return stats.GetAttempts() == 4 && stats.GetBacklog() == 2 && getEndpoint(t, tenant,
-			"c-broken").GetFailingSince() != nil
+		return stats.GetAttempts() == 4 && stats.GetBacklog() == 2 && stats.GetStoredBytes() > 0 &&
+			getEndpoint(t, tenant, "c-broken").GetFailingSince() != nil
 	}, "the attempts are not on record")
 
 	b := s.visit(t, tenant)
@@ -37,7 +37,7 @@ func overview(t *testing.T, s site) {
 		"Activity")
 	require.NotContains(t, b.text("#attention"), "a-well")
 	b.follow("1 hour")
-	b.awaitText(".figures", "Delivered\n3", "75%", "Failed attempts\n1", "Backlog\n2")
+	b.awaitText(".figures", "Delivered\n3", "75%", "Failed attempts\n1", "Backlog\n2", "Stored\n", "B")
 	height := func(kind string) float64 {
 		return b.eval(`(kind) => [...document.querySelectorAll(".chart rect." + kind)]
 			.reduce((sum, bar) => sum + bar.getBBox().height, 0)`, kind).Num()

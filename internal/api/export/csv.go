@@ -54,7 +54,7 @@ func columns(message proto.Message) []string {
 	switch message.(type) {
 	case *pb.Delivery:
 		return strings.Fields(`id tenant_id endpoint_id event_id type reference state state_reason created_at attempt_count
-			next_attempt_at last_attempt.started_at last_attempt.status_code last_attempt.error.message test`)
+			next_attempt_at last_attempt.started_at last_attempt.status_code last_attempt.error.message test replay_of`)
 	case *pb.Attempt:
 		return strings.Fields(`delivery_id number started_at duration succeeded status_code error.kind error.message
 			trigger url`)
