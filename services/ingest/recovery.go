@@ -236,10 +236,10 @@ func (s *Service) duplicateRows(
 func chooseSibling(newestFirst []history.Delivery, filter history.Filter) id.ID {
 	var arrived int64
 	for _, d := range newestFirst {
-		switch state := d.State(); {
-		case state == delivery.Pending:
+		if d.State() == delivery.Pending {
 			return id.ID{}
-		case state == delivery.Delivered:
+		}
+		if d.State() == delivery.Delivered {
 			arrived = max(arrived, d.Last.Time, d.ID.Time().UnixNano())
 		}
 	}
