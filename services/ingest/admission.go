@@ -27,6 +27,7 @@ const maxPendingBytes = 64 << 20
 type admission struct {
 	pendingBytes atomic.Int64
 	storage      *storageLimiter
+	responses    responseBudgets
 
 	mu     sync.Mutex
 	quotas map[id.UID]*rate.Limiter

@@ -12,6 +12,7 @@ import (
 	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
+	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/seal"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
@@ -52,12 +53,24 @@ func (s *Service) BeginRequest(ctx context.Context, req *pb.BeginRequestRequest)
 				return &pb.BeginRequestResponse{Response: response}, err
 			}
 		}
+		// Refusing now keeps the gateway from running a request whose response could not be saved.
+		if err := s.admission.responses.checkRoom(budgetOwner(ctx), s.Broker.IdempotencyWindow()); err != nil {
+			return nil, err
+		}
 		saved.Value = &storedpb.SavedResponse{}
 		err = saved.SaveWithTTL(ctx, claimTTL)
 		if !errors.Is(err, broker.ErrConflict) {
 			return &pb.BeginRequestResponse{Claim: int64(saved.Revision())}, err
 		}
 	}
+}
+
+// budgetOwner returns the tenant whose budget the caller's saved responses count against, or nil for the operator.
+func budgetOwner(ctx context.Context) *registry.Tenant {
+	if caller := auth.Caller(ctx); !caller.IsInstallationWide() {
+		return caller.Tenant
+	}
+	return nil
 }
 
 func (s *Service) openResponse(ctx context.Context, name string, saved *storedpb.SavedResponse) ([]byte, error) {
@@ -88,6 +101,9 @@ func (s *Service) FinishRequest(ctx context.Context, req *pb.FinishRequestReques
 	}
 	if len(req.GetResponse()) == 0 {
 		return &emptypb.Empty{}, saved.Remove(ctx)
+	}
+	if refusal == nil {
+		refusal = s.admission.responses.charge(budgetOwner(ctx), s.Broker.IdempotencyWindow(), len(req.GetResponse()))
 	}
 	if refusal != nil {
 		_ = saved.Remove(ctx) // If this fails, the claim expires.

@@ -90,6 +90,31 @@ func TestSavedResponsesAreEncryptedAndExpireButEventIDsStayTaken(t *testing.T) {
 	require.Equal(t, metadata, must(a.Application.Get(t.Context(), a.id))(t).Metadata)
 }
 
+func TestOneTenantCannotFillTheStorageWithSavedResponses(t *testing.T) {
+	t.Parallel()
+	sys, ctx := harness.Up(t), t.Context()
+	a, other, in := newApp(t, sys), newApp(t, sys), models.EndpointIn{Url: harness.NewReceiver(t).URL}
+	token := func(of app) string { return of.portal(models.AppPortalAccessIn{}).Token }
+	portal, key := newClient(t, sys, token(a)), &svix.EndpointCreateOptions{IdempotencyKey: new("key")}
+	first := must(portal.Endpoint.Create(ctx, a.id, in, key))(t)
+
+	service := pb.NewIdempotencyServiceClient(sys.Client(harness.Bearer(token(a))).IngestConn)
+	var err error
+	for n := 0; err == nil; n++ {
+		require.Less(t, n, 140, "8 MiB hold only 128 responses")
+		var begun *pb.BeginRequestResponse
+		begun, err = service.BeginRequest(ctx, &pb.BeginRequestRequest{Key: []byte{byte(n)}})
+		if err == nil {
+			must(service.FinishRequest(ctx,
+				&pb.FinishRequestRequest{Key: []byte{byte(n)}, Claim: begun.GetClaim(), Response: make([]byte, 64<<10)}))(t)
+		}
+	}
+	require.ErrorContains(t, err, "limit of 8 MiB")
+	require.Equal(t, first, must(portal.Endpoint.Create(ctx, a.id, in, key))(t), "saved responses are still returned")
+	must(a.Endpoint.Create(ctx, a.id, in, nil))(t)
+	must(newClient(t, sys, token(other)).Endpoint.Create(ctx, other.id, in, nil))(t)
+}
+
 func requireNotStored(t *testing.T, dir string, texts ...string) {
 	t.Helper()
 	require.NoError(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
