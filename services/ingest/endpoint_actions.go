@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
+	"github.com/ringback-dev/ringback/internal/api/auth"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/publish"
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -69,10 +70,10 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 	return s.endpointResponse(ctx)(s.changeEndpoint(ctx, "endpoint.secret_rotated", req.GetId(), rotate))
 }
 
-// exampleBody returns the catalogue's example for an event type, or else a fixed message.
-func (s *Service) exampleBody(eventType string) ([]byte, error) {
+// exampleBody returns the catalogue's example for an event type that the caller may see, or else a fixed message.
+func (s *Service) exampleBody(ctx context.Context, eventType string) ([]byte, error) {
 	entry := s.Registry.EventType(eventType)
-	if entry == nil || entry.GetExample() == nil {
+	if entry == nil || entry.GetExample() == nil || !auth.Caller(ctx).MaySee(entry.EventType) {
 		return []byte(testBody), nil
 	}
 	body, err := entry.ExampleBody()
@@ -89,7 +90,7 @@ func (s *Service) TestEndpoint(ctx context.Context, req *pb.TestEndpointRequest)
 	}
 	event := &pb.Event{Type: cmp.Or(req.GetType(), testType), EndpointIds: []string{req.GetId()}}
 	var err error
-	event.Body, err = s.exampleBody(event.GetType())
+	event.Body, err = s.exampleBody(ctx, event.GetType())
 	if err != nil {
 		return nil, err
 	}

@@ -43,7 +43,7 @@ func (s *Service) TestTransform(ctx context.Context, req *pb.TestTransformReques
 	if req.GetDeliveryId() != "" {
 		message, owner, err = s.realMessage(ctx, endpoint, req.GetDeliveryId())
 	} else {
-		message, err = s.exampleMessage(endpoint, req)
+		message, err = s.exampleMessage(ctx, endpoint, req)
 	}
 	if err != nil {
 		return nil, err
@@ -99,11 +99,13 @@ func (s *Service) realMessage(
 }
 
 // exampleMessage returns the message for the event that a request describes.
-func (s *Service) exampleMessage(endpoint *registry.Endpoint, req *pb.TestTransformRequest) (profile.Message, error) {
+func (s *Service) exampleMessage(
+	ctx context.Context, endpoint *registry.Endpoint, req *pb.TestTransformRequest,
+) (profile.Message, error) {
 	eventType := cmp.Or(req.GetType(), testType)
 	body, err := lenient.Text(req.GetBody())
 	if err == nil && len(body) == 0 {
-		body, err = s.exampleBody(eventType)
+		body, err = s.exampleBody(ctx, eventType)
 	}
 	switch {
 	case err != nil, !json.Valid(body):

@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"github.com/svix/svix-webhooks/go/models"
 
+	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
@@ -61,8 +62,19 @@ func featureFlags(t *testing.T, sys *harness.System) {
 	created := must(a.EventType.Create(t.Context(), models.EventTypeIn{Name: name, FeatureFlag: new("beta")}, nil))(t)
 	require.Equal(t, []string{"beta"}, created.FeatureFlags)
 	require.Contains(t, typeNames(t, a.Svix, false), name)
+	const example = "an unreleased feature"
+	decoded(t, sys.Admin.REST(t, "PUT", "/v1/event-types/"+name, `{"example": {"about": "`+example+`"}}`), 200)
 	for flag, visible := range map[string]bool{"beta": true, "other": false} {
-		portal := newClient(t, sys, a.portal(models.AppPortalAccessIn{FeatureFlags: []string{flag}}).Token)
+		token, receiver := a.portal(models.AppPortalAccessIn{FeatureFlags: []string{flag}}).Token, harness.NewReceiver(t)
+		portal, native := newClient(t, sys, token), sys.Client(harness.Bearer(token))
+		endpoint := a.endpoint(models.EndpointIn{Url: receiver.URL})
+		must(native.TestEndpoint(t.Context(), &pb.TestEndpointRequest{TenantId: a.id, Id: endpoint, Type: name}))(t)
+		require.Equal(t, visible, strings.Contains(string(receiver.Await(1)[0].Body), example))
+		transformed := must(native.TestTransform(t.Context(), &pb.TestTransformRequest{
+			TenantId: a.id, Id: a.native().Endpoint(&pb.Endpoint{Url: receiver.URL}).GetId(),
+			Type: name, Transform: `{"body": body}`,
+		}))(t)
+		require.Equal(t, visible, strings.Contains(string(transformed.GetBody()), example))
 		require.Equal(t, visible, slices.Contains(typeNames(t, portal, false), name))
 		require.Equal(t, visible, statusOf(portal.EventType.Get(t.Context(), name)) == 0)
 	}
