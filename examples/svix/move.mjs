@@ -53,10 +53,10 @@ async function copyEndpoint(appId, endpoint) {
   const path = `/api/v1/app/${appId}/endpoint/${endpoint.id}`;
   const { key } = await svix("GET", `${path}/secret`);
   const secret = key.startsWith("whpk_") ? undefined : key;
-  // Only Ringback's own API lets the caller choose an id.
+  // Only Ringback's own API lets the caller choose an id. The endpoint has no filters yet, so it stays disabled until
+  // the last step has set them.
   const native = `/v1/tenants/${appId}/endpoints`;
-  await ringback("POST", native, { id: endpoint.id, url: endpoint.url, profile: "svix", secret });
-  await ringback("PUT", path, endpoint);
+  await ringback("POST", `${native}?paused=true`, { id: endpoint.id, url: endpoint.url, profile: "svix", secret });
   if (secret) {
     await ringback("PATCH", `${native}/${endpoint.id}`, { secret });
   } else {
@@ -65,18 +65,37 @@ async function copyEndpoint(appId, endpoint) {
   const { headers, sensitive } = await svix("GET", `${path}/headers`);
   await ringback("PATCH", `${path}/headers`, { headers });
   for (const name of sensitive) console.warn(`${path}: Svix does not reveal the header ${name}. Set it again.`);
+  await ringback("PUT", path, endpoint);
+}
+
+/** @param {Resource} app */
+async function copyApp(app) {
+  await ringback("POST", "/v1/tenants", { id: app.id });
+  await ringback("PUT", `/api/v1/app/${app.id}`, app);
+  for await (const endpoint of list(`/api/v1/app/${app.id}/endpoint`)) {
+    await copyEndpoint(app.id, endpoint).catch(reportFailure(`the endpoint ${endpoint.id} of ${app.id}`));
+  }
+  console.log(`Copied ${app.id}.`);
+}
+
+/**
+ * Returns a function that reports an error, so that one resource which is refused does not stop the others.
+ * @param {string} resource
+ * @returns {(error: Error) => void}
+ */
+function reportFailure(resource) {
+  return (error) => {
+    console.error(`Could not copy ${resource}: ${error.message}`);
+    process.exitCode = 1;
+  };
 }
 
 // An endpoint cannot subscribe to an archived type, so types are archived last.
 const archived = [];
 for await (const type of list("/api/v1/event-type", { include_archived: "true", with_content: "true" })) {
-  await ringback("PUT", `/api/v1/event-type/${type.name}`, { ...type, archived: false });
-  if (type.archived) archived.push(type.name);
+  await ringback("PUT", `/api/v1/event-type/${type.name}`, { ...type, archived: false }).then(() => {
+    if (type.archived) archived.push(type.name);
+  }, reportFailure(`the event type ${type.name}`));
 }
-for await (const app of list("/api/v1/app")) {
-  await ringback("POST", "/v1/tenants", { id: app.id });
-  await ringback("PUT", `/api/v1/app/${app.id}`, app);
-  for await (const endpoint of list(`/api/v1/app/${app.id}/endpoint`)) await copyEndpoint(app.id, endpoint);
-  console.log(`Copied ${app.id}.`);
-}
+for await (const app of list("/api/v1/app")) await copyApp(app).catch(reportFailure(`the application ${app.id}`));
 for (const name of archived) await ringback("DELETE", `/api/v1/event-type/${name}`);

@@ -6,10 +6,20 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+	svix "github.com/svix/svix-webhooks/go"
 	"github.com/svix/svix-webhooks/go/models"
 
 	"github.com/ringback-dev/ringback/test/harness"
 )
+
+func runMoveScript(t *testing.T, from, to *harness.System) ([]byte, error) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), "node", filepath.Join(harness.Root(t), "examples", "svix", "move.mjs"))
+	cmd.Env = []string{
+		"SVIX_SERVER_URL=" + from.URL, "SVIX_TOKEN=" + from.AdminKey, "RINGBACK_URL=" + to.URL, "ADMIN_KEY=" + to.AdminKey,
+	}
+	return cmd.CombinedOutput()
+}
 
 // A second Ringback stands in for the Svix server, since the script reads it only through Svix's API.
 func TestTheMoveScriptKeepsIDsAndSecrets(t *testing.T) {
@@ -26,11 +36,7 @@ func TestTheMoveScriptKeepsIDsAndSecrets(t *testing.T) {
 
 	for range 2 {
 		require.NoError(t, old.Endpoint.RotateSecret(ctx, old.id, endpoint, models.EndpointSecretRotateIn{}, nil))
-		cmd := exec.CommandContext(ctx, "node", filepath.Join(harness.Root(t), "examples", "svix", "move.mjs"))
-		cmd.Env = []string{
-			"SVIX_SERVER_URL=" + from.URL, "SVIX_TOKEN=" + from.AdminKey, "RINGBACK_URL=" + to.URL, "ADMIN_KEY=" + to.AdminKey,
-		}
-		output, err := cmd.CombinedOutput()
+		output, err := runMoveScript(t, from, to)
 		require.NoError(t, err, "%s", output)
 		require.Contains(t, string(output), "does not reveal the header Authorization")
 	}
@@ -43,4 +49,16 @@ func TestTheMoveScriptKeepsIDsAndSecrets(t *testing.T) {
 	request := receiver.Await(1)[0]
 	require.NoError(t, verify(t, must(old.Endpoint.GetSecret(ctx, old.id, endpoint))(t).Key, request))
 	require.Equal(t, "7", request.Header.Get("X-Team"))
+
+	// An endpoint whose filter is refused must not receive everything, and must not keep the others from being copied.
+	expunged := old.eventType()
+	refused := old.endpoint(models.EndpointIn{Url: receiver.URL, FilterTypes: []string{expunged}})
+	require.NoError(t, old.EventType.Delete(ctx, expunged, &svix.EventTypeDeleteOptions{Expunge: new(true)}))
+	later := newApp(t, from)
+	output, err := runMoveScript(t, from, to)
+	require.Error(t, err, "%s", output)
+	require.Contains(t, string(output), "Could not copy the endpoint "+refused)
+	require.True(t, *must(moved.Endpoint.Get(ctx, old.id, refused))(t).Disabled)
+	must(moved.Application.Get(ctx, later.id))(t)
+	require.True(t, *must(moved.EventType.Get(ctx, eventType))(t).Archived)
 }
