@@ -22,6 +22,8 @@ const (
 	// within fastRound. Otherwise it halves, so the lane of a hanging endpoint is read one message at a time.
 	maxRoundSize = 128
 	fastRound    = 20 * time.Millisecond
+	// fastWakeUpRound replaces fastRound for wake-ups, which must also wait for the broker to store their locks.
+	fastWakeUpRound = time.Second
 	// maxIdleRounds is how many empty rounds, of a second each, make the dispatcher stop reading a lane.
 	maxIdleRounds = 3
 )
@@ -38,6 +40,7 @@ type lane struct {
 	queue.Lane
 	refilled   atomic.Bool // Messages were added since the last attempt to close the lane.
 	busy       atomic.Bool // The lane is believed to have messages.
+	hadWakeUp  atomic.Bool // The current round has a wake-up.
 	suspension atomic.Pointer[suspension]
 }
 
@@ -201,11 +204,15 @@ func (d *Dispatcher) consumeLane(l *lane) {
 		round.Wait()
 		suspended := l.suspension.Swap(nil)
 		l.busy.Store(fetched == size || suspended != nil)
+		fast := fastRound
+		if hadWakeUp := l.hadWakeUp.Swap(false); hadWakeUp {
+			fast = fastWakeUpRound
+		}
 		switch {
 		case suspended != nil:
 			d.waitOutSuspension(suspended)
 			size = 1
-		case fetched == size && time.Since(fetchedAt) < fastRound && l.Kind != queue.KindOrdered:
+		case fetched == size && time.Since(fetchedAt) < fast && l.Kind != queue.KindOrdered:
 			size = min(2*size, maxRoundSize)
 		default:
 			size = max(size/2, 1)

@@ -104,6 +104,9 @@ func (d *Dispatcher) wakeSubject(w *job) error {
 		// A message that may have been processed before cannot move, because it may hold the lock.
 		return d.enqueueWakeUp(w, w.queued)
 	}
+	if w.lane != nil {
+		w.lane.hadWakeUp.Store(true)
+	}
 	lock, err := d.lockSubject(w)
 	if lock == nil || err != nil {
 		return err
