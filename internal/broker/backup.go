@@ -82,14 +82,23 @@ func (s *Stream) backUp(ctx context.Context, file *backupfile.Writer, positions 
 		return s.writeNewer(ctx, file, ">", lastSeq, math.MaxUint64)
 	case b.Events:
 		return s.writeNewer(ctx, file, tombstonesPrefix+"*", lastSeq, math.MaxUint64)
-	case b.State: // Under load it may be written faster than it can be read, so the copy needs an end.
-		info, err := s.Info(ctx)
-		if err != nil {
-			return ClassifyError(err)
-		}
-		return s.writeNewer(ctx, file, ">", lastSeq, info.State.LastSeq)
+	case b.State:
+		return s.writeNewerUntilNow(ctx, file, ">", lastSeq)
+	case b.Lanes:
+		// It also lacks a delivery that moves from its ordered lane to the queue of its subject. The reconciler would
+		// queue that one again, but behind the later deliveries of its subject.
+		return s.writeNewerUntilNow(ctx, file, subjectQueuesFilter, lastSeq)
 	}
 	return nil
+}
+
+// writeNewerUntilNow is like writeNewer, for a stream that may be written faster than it can be read.
+func (s *Stream) writeNewerUntilNow(ctx context.Context, file *backupfile.Writer, filter string, after uint64) error {
+	info, err := s.Info(ctx)
+	if err != nil {
+		return ClassifyError(err)
+	}
+	return s.writeNewer(ctx, file, filter, after, info.State.LastSeq)
 }
 
 // writeNewer copies the messages that match filter and follow the sequence after, until it has reached the sequence

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/broker/backupfile"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -92,7 +93,10 @@ func (r *restorer) run(ctx context.Context) error {
 	if !errors.Is(r.err, io.EOF) {
 		return r.err
 	}
-	return r.dropStaleState(ctx)
+	if err := r.dropStaleState(ctx); err != nil {
+		return err
+	}
+	return r.releaseSubjectLocks(ctx)
 }
 
 // restoreStream applies the records up to the beginning of the next stream.
@@ -205,6 +209,35 @@ func (r *restorer) dropStaleState(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// releaseSubjectLocks frees the locks of subjects, and keeps the retry progress in them. STATE is copied after LANES,
+// so the backup may lack the wake-up that holds a lock. The wake-up that it does have would then be dropped.
+func (r *restorer) releaseSubjectLocks(ctx context.Context) error {
+	// Only the leader is asked, because the replicas of a stream that has just been restored may not answer yet.
+	state := &Stream{Name: r.layout()[&r.State].Name, broker: r.Broker}
+	for after := uint64(0); ; {
+		request := fmt.Sprintf(`{"seq":%d,"next_by_subj":%q}`, after+1, StatePrefix+SubjectLockKind+".>")
+		msg, err := state.getFromLeader(ctx, request)
+		if errors.Is(err, ErrNotFound) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("read the lock of a subject: %w", err)
+		}
+		after = msg.Seq
+		var lock storedpb.SubjectLock
+		if proto.Unmarshal(msg.Data, &lock) != nil || lock.GetHolder() == 0 {
+			continue // A dispatcher treats a damaged lock as absent.
+		}
+		data, err := proto.Marshal(&storedpb.SubjectLock{Waiting: lock.GetWaiting()})
+		if err == nil {
+			err = r.publish(ctx, &storedpb.BackupMessage{Subject: msg.Subject, Data: data})
+		}
+		if err != nil {
+			return fmt.Errorf("release the lock of a subject: %w", err)
+		}
+	}
 }
 
 func (r *restorer) undo(ctx context.Context) error {

@@ -49,6 +49,11 @@ const (
 	CursorCopyKey = "cursor"
 	// LeaseKind is the first token of the keys in STATE that hold leases.
 	LeaseKind = "lease"
+	// SubjectLockKind is the first token of the keys in STATE that hold the locks of subjects.
+	SubjectLockKind = "subject"
+	// SubjectLaneKind is the token after KeyedLanesPrefix in the queues of subjects.
+	SubjectLaneKind     = "subject"
+	subjectQueuesFilter = KeyedLanesPrefix + SubjectLaneKind + ".>"
 )
 
 // The subjects of core NATS messages, which are not stored.

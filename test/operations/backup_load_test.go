@@ -74,7 +74,11 @@ func backUpUnderLoad(t *testing.T, sys *harness.System, flags ...string) (func(*
 	retries := func() *pb.Policy { return harness.Retries(slices.Repeat([]time.Duration{2 * time.Second}, 100)...) }
 	ordered, coalescing := retries(), retries()
 	ordered.Ordered, coalescing.CoalesceWindow = new(true), durationpb.New(time.Second)
-	policies := map[string]*pb.Policy{"retried": retries(), "ordered": ordered, "held": nil, "coalescing": coalescing}
+	bySubject := retries()
+	bySubject.Ordered, bySubject.OrderBy = new(true), pb.OrderBy_ORDER_BY_SUBJECT.Enum()
+	policies := map[string]*pb.Policy{
+		"retried": retries(), "ordered": ordered, "subject": bySubject, "held": nil, "coalescing": coalescing,
+	}
 	for name, policy := range policies {
 		tenant.Endpoint(&pb.Endpoint{Id: name, Url: failing.URL, EventTypes: []string{name}, Policy: policy, RawBody: true})
 	}
@@ -85,7 +89,7 @@ func backUpUnderLoad(t *testing.T, sys *harness.System, flags ...string) (func(*
 	coalescedID := tenant.SendMany("coalescing", 3)[2]
 	burst := tenant.SendMany("retried", 100) // So many retries at once are stored in batches.
 
-	load := startLoad(t, tenant, "healthy", "retried", "ordered", "held")
+	load := startLoad(t, tenant, "healthy", "retried", "ordered", "subject", "held")
 	harness.Await(t, func() bool { return failing.Count() > len(burst) && load.least() >= 20 }, "there is no load")
 	accepted, file := load.snapshot(), filepath.Join(t.TempDir(), "backup")
 	run(t, sys, append([]string{"backup", file}, flags...)...)
@@ -99,7 +103,7 @@ func backUpUnderLoad(t *testing.T, sys *harness.System, flags ...string) (func(*
 		tenant.API = restored.Client(tenant.API.Credentials)
 		require.True(t, tenant.Publish(large).GetDuplicate())
 		tenant.Resume("held")
-		pending := slices.Concat(accepted["retried"], accepted["ordered"], accepted["held"], burst,
+		pending := slices.Concat(accepted["retried"], accepted["ordered"], accepted["subject"], accepted["held"], burst,
 			[]string{largeID, coalescedID})
 		for _, id := range slices.Concat(pending, accepted["healthy"]) {
 			tenant.AwaitState(id, harness.Delivered)
@@ -112,8 +116,10 @@ func backUpUnderLoad(t *testing.T, sys *harness.System, flags ...string) (func(*
 			require.True(t, request.ID() != largeID || bytes.Equal(large.GetBody(), request.Body), "the large body differs")
 		}
 		require.Subset(t, arrived, pending)
-		require.Equal(t, accepted["ordered"],
-			slices.DeleteFunc(arrived, func(id string) bool { return !slices.Contains(accepted["ordered"], id) }))
+		for _, name := range []string{"ordered", "subject"} {
+			isOther := func(id string) bool { return !slices.Contains(accepted[name], id) }
+			require.Equal(t, accepted[name], slices.DeleteFunc(slices.Clone(arrived), isOther), name)
+		}
 		requireDelivers(t, restored)
 		require.Zero(t, restored.Metric(t, "ringback_data_losses"))
 	}, file

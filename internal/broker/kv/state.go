@@ -107,7 +107,7 @@ func (s *State) SubjectLock(
 	ctx context.Context, d *storedpb.QueuedDelivery,
 ) (*Versioned[*storedpb.SubjectLock], error) {
 	name := id.UID(d.GetEndpoint()).String() + "-" + id.UID(d.GetSubjectKey()).String()
-	return load(ctx, s, "subject", id.UID(d.GetTenant()), name, &storedpb.SubjectLock{})
+	return load(ctx, s, broker.SubjectLockKind, id.UID(d.GetTenant()), name, &storedpb.SubjectLock{})
 }
 
 // ManualAttempt reads which manual retry of a delivery was last started.
