@@ -1,14 +1,19 @@
 package cli
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringback-dev/ringback/internal/api/describe"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/cli/output"
+	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 )
 
@@ -19,7 +24,11 @@ func addTransformFlag(f *fieldFlags, usage string) {
 			return text, nil
 		}
 		source, err := lenient.File(text[1:])
-		return string(source), err
+		if err == nil && len(bytes.TrimSpace(source)) == 0 { // An update would remove the endpoint's transform.
+			err = fmt.Errorf(`%s is empty: write an expression in it, or give --transform "" to have none`, text[1:])
+		}
+		// CEL ends a comment only at a line feed.
+		return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(source)), err
 	})
 }
 
@@ -77,7 +86,7 @@ func pollEndpoint() *cobra.Command {
 			return err
 		}
 		if c.json {
-			return c.out.JSON(polled)
+			return c.out.JSON(json.RawMessage(profile.PolledJSON(polled.GetEvents())))
 		}
 		for _, event := range polled.GetEvents() {
 			c.out.Linef("%s  %s  %s", output.Bold(event.GetId()), event.GetType(), output.Timestamp(event.GetTimestamp()))

@@ -149,6 +149,9 @@ func (c *extensionCall) Exec(frame *interpreter.ExecutionFrame) ref.Val {
 	if tracker := frame.CostTracker(); tracker != nil {
 		tracker.EvalVarArgs(frame, c.ID(), c.call, args, nil)
 	}
+	if c.call.Function() == "format" && len(args) == 2 {
+		args[0], args[1] = spellOutBigIntegers(args[0], args[1])
+	}
 	switch b := c.binding; {
 	case b.OperandTrait != 0 && !args[0].Type().HasTrait(b.OperandTrait):
 	case len(args) == 1 && b.Unary != nil:

@@ -30,6 +30,9 @@ func transformValues() map[string]string {
 
 		`string(body.huge)`: `"123456789012345678901234567890"`,
 
+		`"%% %.1f %d %s %d".format([1.5, body.huge, body.huge, body.id])`: `"% 1.5 123456789012345678901234567890 ` +
+			`123456789012345678901234567890 9007199254740993"`,
+
 		`json.encode({"id": body.id})`:                                                        `"{\"id\":9007199254740993}"`,
 		`[body.huge > 5, body.huge == body.huge]`:                                             `[true,true]`,
 		`[body.cents, body.cents / 100, string(body.cents)]`:                                  `[1234567,12345.67,"1234567"]`,

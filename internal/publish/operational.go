@@ -30,6 +30,9 @@ const (
 	EndpointDeleted   = endpointPrefix + "deleted"
 )
 
+// IsAboutEndpoint reports whether an event type is one of the operational types that describe an endpoint.
+func IsAboutEndpoint(eventType string) bool { return strings.HasPrefix(eventType, endpointPrefix) }
+
 // Operational is an event about an endpoint or one of its deliveries.
 type Operational struct {
 	Type string
@@ -90,7 +93,7 @@ func (p *Publisher) PublishOperational(ctx context.Context, o Operational) error
 	default:
 		operatorErr = p.publishOnce(ctx, operator, event(tenant.GetId()))
 	}
-	if strings.HasPrefix(o.Type, endpointPrefix) && !strings.HasPrefix(o.CauseType, endpointPrefix) {
+	if IsAboutEndpoint(o.Type) && !IsAboutEndpoint(o.CauseType) {
 		tenantErr = p.publishToSubscribers(ctx, tenant, event(o.Body.EndpointID), func(e *registry.Endpoint) bool {
 			return e.UID != o.About.UID && slices.ContainsFunc(e.Spec.GetEventTypes(), func(pattern string) bool {
 				return strings.HasPrefix(pattern, endpointPrefix) && registry.CoversPattern([]string{pattern}, o.Type)

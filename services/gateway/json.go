@@ -25,7 +25,7 @@ const (
 // marshal encodes a message as one line of JSON, with proto field names and with default values included.
 func marshal(m proto.Message) ([]byte, error) {
 	if polled, ok := m.(*pb.PollDeliveriesResponse); ok {
-		return marshalPolled(polled), nil
+		return append(profile.PolledJSON(polled.GetEvents()), '\n'), nil
 	}
 	b, err := protojson.MarshalOptions{UseProtoNames: true, EmitDefaultValues: true}.Marshal(m)
 	if err != nil {
@@ -34,16 +34,6 @@ func marshal(m proto.Message) ([]byte, error) {
 	line := bytes.NewBuffer(make([]byte, 0, len(b)+1))
 	err = json.Compact(line, b) // protojson varies its spaces from build to build.
 	return append(line.Bytes(), '\n'), err
-}
-
-// marshalPolled encodes polled events like the elements of a batched request. protojson would encode each `data` in
-// base64.
-func marshalPolled(response *pb.PollDeliveriesResponse) []byte {
-	elements := make([]profile.Element, len(response.GetEvents()))
-	for i, event := range response.GetEvents() {
-		elements[i] = profile.NewElement(profile.PolledMessage(event))
-	}
-	return append(profile.Message{}.WithBatch(elements).Body, '\n')
 }
 
 func writeMessage(w http.ResponseWriter, m proto.Message) error {

@@ -106,6 +106,9 @@ func (x *explanation) explain(e *registry.Endpoint) *pb.EndpointMatch {
 		m = filterFailed(x.service.filterErrorMessage(x.view, x.failureByUID[e.UID]))
 	case e.Spec.GetCreatedAt().AsTime().After(accepted):
 		m = unmatched(pb.MatchKind_MATCH_KIND_CREATED_LATER, "It was created later than the event.")
+	case x.GetAddressed() && !x.GetTest() && publish.IsAboutEndpoint(x.GetType()):
+		m = unmatched(pb.MatchKind_MATCH_KIND_NOT_ADDRESSED, "The event was addressed to other endpoints. Ringback "+
+			"sends this type only to the matching endpoints that ask for it by name, and not to the one that it is about.")
 	case x.GetAddressed() || x.GetTest():
 		m = unmatched(pb.MatchKind_MATCH_KIND_NOT_ADDRESSED, "The event was addressed to other endpoints.")
 	default:

@@ -17,10 +17,12 @@ func deliveryOptionFlags(t *testing.T, sys *harness.System) {
 		"--batch-max-events", "50", "--batch-max-wait", "2s")
 	has(t, sh.ok("endpoints", "show", "e"), "each subject in order", "batches of up to 50, after at most 2s")
 	sh.ok("endpoints", "update", "e", "--batch-max-events", "0", "--ordered=false",
-		"--transform", "@"+harness.WriteFile(t, "t.cel", "// A comment.\r\n{'body': {'text': body.title}}\r\n"))
+		"--transform", "@"+harness.WriteFile(t, "t.cel", "// A comment.\r\n// Another.\r{'body': {'text': body.title}}\r\n"))
 	require.Nil(t, getEndpoint(t, tenant, "e").GetEffectivePolicy().GetBatch())
 
 	has(t, sh.ok("endpoints", "test-transform", "e", `{"title": "Hi"}`), "application/json", `{"text":"Hi"}`)
+	empty := "@" + harness.WriteFile(t, "empty.cel", "\n")
+	has(t, sh.run("endpoints", "update", "e", "--transform", empty).stderr, "empty.cel is empty")
 	has(t, sh.fails(1, "endpoints", "test-transform", "e", `{}`), "no such key: title")
 	sh.ok("publish", "a", `{"title": "Hello"}`, "--header", "X-Trace: 7")
 	request := receiver.Await(1)[0]
@@ -59,6 +61,9 @@ func pollAndAck(t *testing.T, sys *harness.System) {
 	has(t, sh.ok("endpoints", "ack", "e", id), "Acknowledged 1 event")
 	tenant.AwaitState(id, harness.Delivered)
 	has(t, sh.ok("deliveries", "show", id), "Acknowledged")
+
+	tenant.Send(`{"n": 9007199254740993}`)
+	has(t, sh.ok("endpoints", "poll", "e", "--wait", "50s", "--json"), `"data":{"n":9007199254740993}`)
 }
 
 func listenPollsAndForwards(t *testing.T, sys *harness.System) {

@@ -94,6 +94,12 @@ func tenantSubscribesToItsEndpoints(t *testing.T, sys *harness.System) {
 		"ringback.endpoint.deleted main", "ringback.endpoint.updated all",
 	}, notices(t, alerts))
 	require.Equal(t, []string{"a "}, notices(t, everything))
+
+	notice := tenant.Deliveries(&pb.ListDeliveriesRequest{EndpointIds: []string{"broken"}})[0].GetEventId()
+	explained, err := tenant.API.ExplainEvent(t.Context(), &pb.ExplainEventRequest{TenantId: tenant.ID, Id: notice})
+	require.NoError(t, err)
+	require.Equal(t, "all", explained.GetMatches()[1].GetEndpointId())
+	require.Contains(t, explained.GetMatches()[1].GetReason(), "ask for it by name")
 }
 
 func operatorAsksForChangesByName(t *testing.T, sys *harness.System) {

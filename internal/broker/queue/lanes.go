@@ -42,7 +42,7 @@ const (
 	// KindPoll lanes hold the deliveries that a polling endpoint has yet to acknowledge. See polls.go.
 	KindPoll LaneKind = "poll"
 	// kindSubject lanes are divided into one queue for each subject, and have no consumer. See subjects.go.
-	kindSubject LaneKind = "subject"
+	kindSubject LaneKind = broker.SubjectLaneKind
 )
 
 // allTenants takes the place of the tenant for batches that mix the retries of several tenants.
@@ -241,6 +241,9 @@ func (q *Queues) laneConfig(lane Lane) (*broker.Stream, jetstream.ConsumerConfig
 	config := q.consumerConfig(strings.ReplaceAll(lane.name(), ".", "-"), lane.subject())
 	if lane.Kind == KindOrdered {
 		config.MaxAckPending = 1
+	}
+	if lane.Kind == KindPoll {
+		config.MaxWaiting = maxWaitingPolls
 	}
 	if lane.keyed() {
 		config.FilterSubject += ".*"

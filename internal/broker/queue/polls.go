@@ -22,6 +22,8 @@ const (
 	MaxLease = time.Hour
 	// pollInactiveThreshold outlasts every lease, because the leases are lost with the consumer.
 	pollInactiveThreshold = MaxLease + laneInactiveThreshold
+	// maxWaitingPolls replaces JetStream's default of 512 waiting fetches, which is less than one ingest replica admits.
+	maxWaitingPolls = 100_000
 )
 
 // PollLane returns the lane of a polling endpoint. Dispatchers read it only when it is announced, which is meant for

@@ -45,6 +45,15 @@ func PolledMessage(event *pb.PolledEvent) Message {
 	}}
 }
 
+// PolledJSON encodes polled events like the body of a batched request. protojson would encode each `data` in base64.
+func PolledJSON(events []*pb.PolledEvent) []byte {
+	elements := make([]Element, len(events))
+	for i, event := range events {
+		elements[i] = NewElement(PolledMessage(event))
+	}
+	return Message{}.WithBatch(elements).Body
+}
+
 // WithBatch returns m with its delivery and its event replaced by a batch of deliveries.
 func (m Message) WithBatch(elements []Element) Message {
 	size := BatchOverhead
@@ -63,7 +72,7 @@ func (m Message) WithBatch(elements []Element) Message {
 // that signs.
 func (m Message) WithBody(body []byte, contentType string) Message {
 	m.Event = &storedpb.Event{Id: m.Event.GetId(), ContentType: contentType, Size: int64(len(body))}
-	m.Body, m.Envelope, m.RawBody = body, nil, true
+	m.Body, m.Envelope, m.RawBody, m.ownBody = body, nil, true, true
 	return m
 }
 

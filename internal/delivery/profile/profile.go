@@ -101,6 +101,8 @@ type Message struct {
 	// Retrieve returns the URL from which the receiver can fetch the payload. It must return the same values on every
 	// attempt.
 	Retrieve func() (url string, expires time.Time)
+
+	ownBody bool // Set by WithBody.
 }
 
 func (m Message) occurredAt() time.Time { return time.Unix(0, m.Event.GetOccurredAt()).UTC() }

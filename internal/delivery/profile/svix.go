@@ -59,7 +59,7 @@ func buildSvix(m Message) (Request, error) {
 		return Request{}, err
 	}
 	contentType := m.Event.GetContentType()
-	if contentType == "" || contentType == "application/octet-stream" {
+	if contentType == "" || contentType == "application/octet-stream" && !m.ownBody {
 		contentType = jsonType // Svix declares a raw payload as JSON, whatever it is.
 	}
 	return Request{Body: m.Body, Headers: []Header{

@@ -29,6 +29,13 @@ func TestSvixRefusesAPayloadOverItsLimit(t *testing.T) {
 	require.ErrorContains(t, err, "2 MiB")
 }
 
+func TestSvixKeepsTheContentTypeOfATransform(t *testing.T) {
+	published := message("application/octet-stream", "abc")
+	require.Contains(t, lines(build(t, "svix", published)), "Content-Type: application/json")
+	transformed := published.WithBody([]byte("abc"), "application/octet-stream")
+	require.Contains(t, lines(build(t, "svix", transformed)), "Content-Type: application/octet-stream")
+}
+
 func TestSvixLimitsRetryAfterAndWaitsAfterATimeout(t *testing.T) {
 	svix, now := named(t, "svix"), time.Date(2026, 3, 3, 8, 5, 9, 0, time.UTC)
 	firstDelay := func(retryAfter, minDelay time.Duration) time.Duration {
