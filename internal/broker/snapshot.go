@@ -27,6 +27,8 @@ const (
 	// if it spends five seconds on one block, and it may call fsync for each message. Its own blocks of 1 MiB can hold
 	// too many messages for that.
 	restoreBlockSize = 16 << 10
+	// subscriptionDelay is how long the servers of a cluster may take to learn of the subject that receives a snapshot.
+	subscriptionDelay = 4 * time.Second
 )
 
 // snapshotResponse holds the fields of the responses to the snapshot and restore requests.
@@ -151,8 +153,13 @@ func (b *Broker) beginRestore(ctx context.Context, stream *storedpb.BackupStream
 
 // sendSnapshot sends a snapshot to the subject that beginRestore returned, and waits until the stream is restored.
 func (b *Broker) sendSnapshot(ctx context.Context, subject string, snapshot io.Reader) error {
+	giveUp := time.Now().Add(subscriptionDelay)
 	send := writerFunc(func(chunk []byte) (int, error) {
 		_, err := b.snapshotRequest(ctx, subject, chunk)
+		// Nobody has received the chunk in this case, so it is safe to repeat.
+		for errors.Is(err, nats.ErrNoResponders) && time.Now().Before(giveUp) && Sleep(ctx, 10*time.Millisecond) {
+			_, err = b.snapshotRequest(ctx, subject, chunk)
+		}
 		return len(chunk), err
 	})
 	blocks := s2.NewWriter(send, s2.WriterBlockSize(restoreBlockSize), s2.WriterConcurrency(1))
