@@ -148,8 +148,13 @@ func requireKeyRejected(t *testing.T, tenant *harness.Tenant) {
 	t.Helper()
 	var ingestErr, queryErr error
 	harness.Await(t, func() bool {
-		_, ingestErr = tenant.API.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: tenant.ID})
-		_, queryErr = tenant.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: tenant.ID})
+		// A service that has rejected the key is not asked again, because it limits failed logins.
+		if ingestErr == nil {
+			_, ingestErr = tenant.API.ListEndpoints(t.Context(), &pb.ListEndpointsRequest{TenantId: tenant.ID})
+		}
+		if queryErr == nil {
+			_, queryErr = tenant.API.ListDeliveries(t.Context(), &pb.ListDeliveriesRequest{TenantId: tenant.ID})
+		}
 		return ingestErr != nil && queryErr != nil
 	}, "the key still works")
 	harness.RequireCode(t, ingestErr, codes.Unauthenticated)
