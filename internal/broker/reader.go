@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -120,6 +121,20 @@ func (s *Stream) checkPosition(ctx, incarnation context.Context, at readPosition
 func (s *Stream) consume(
 	ctx context.Context, filter string, at *readPosition, prefetch int, check func() error, out chan<- ReadMsg,
 ) error {
+	// Messages that were in transit when the connection broke are not sent again. The gap would show only with the next
+	// message, which may never come, so a reconnect ends this consumer.
+	reconnected := s.broker.Conn.StatusChanged(nats.CONNECTED)
+	defer s.broker.Conn.RemoveStatusListener(reconnected)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		select {
+		case <-reconnected:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+
 	consumer, err := s.CreateEphemeralConsumer(ctx, jetstream.ConsumerConfig{
 		FilterSubject: filter, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: at.seq + 1,
 		InactiveThreshold: 30 * time.Second,

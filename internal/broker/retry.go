@@ -11,6 +11,8 @@ const (
 	// outageLimit is how long calls wait for a stream that has become unavailable. It covers a reconnect, and the
 	// election that follows the loss of a server.
 	outageLimit = 20 * time.Second
+	// firstTryTimeout leaves room for several tries within outageLimit.
+	firstTryTimeout = time.Second
 	// minRetryWindow is the shortest duplicate window that is sure to outlast the retries of a write.
 	minRetryWindow = time.Minute
 )
@@ -27,6 +29,25 @@ func (s *Stream) Retry(ctx context.Context, operation func() error) (err error) 
 		return !apierr.Is(err, apierr.KindUnavailable) || s.broker.ctx.Err() != nil
 	})
 	return err
+}
+
+// RetryRequests is like Retry, for an operation whose requests have no timeout of their own. JetStream drops requests
+// while a leader changes, so each try gets a timeout, which doubles whenever it is reached.
+func (s *Stream) RetryRequests(ctx context.Context, operation func(context.Context) error) error {
+	if s.broker.config.Embedded != nil {
+		return operation(ctx)
+	}
+	timeout := firstTryTimeout
+	return s.Retry(ctx, func() error {
+		try, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		err := operation(try)
+		if err != nil && try.Err() != nil && ctx.Err() == nil {
+			timeout *= 2
+			return ClassifyError(try.Err())
+		}
+		return err
+	})
 }
 
 // CanRetryEvents reports whether Retry repeats operations, and EVENTS remembers a message id for as long as it does.

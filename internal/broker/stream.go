@@ -58,7 +58,9 @@ type StoredMsg struct {
 // Get returns the message at seq, or ErrNotFound. It first asks any replica. A replica may be behind, so only the
 // leader is trusted to say that the message does not exist.
 func (s *Stream) Get(ctx context.Context, seq uint64) (StoredMsg, error) {
-	if msg, err := s.GetMsg(ctx, seq); err == nil {
+	direct, cancel := context.WithTimeout(ctx, RequestTimeout) // A replica that is stopping may never respond.
+	defer cancel()
+	if msg, err := s.GetMsg(direct, seq); err == nil {
 		return StoredMsg{msg.Subject, msg.Sequence, msg.Data, msg.Time}, nil
 	}
 	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d}`, seq))

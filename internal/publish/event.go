@@ -126,7 +126,7 @@ func (p *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string,
 	}
 	event.Object, event.Uploaded = id.Payload.Format(uploaded), true
 	var object eventlog.Object
-	err := p.log.RetryPayloads(ctx, func() (err error) {
+	err := p.log.RetryPayloads(ctx, func(ctx context.Context) (err error) {
 		object, err = p.log.Object(ctx, tenant, event.GetObject())
 		return err
 	})

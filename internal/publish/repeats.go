@@ -34,7 +34,10 @@ func (p *Publisher) original(ctx context.Context, call Call, r *Result) (*stored
 	tenant, repeat, seq := call.Tenant.UID, r.Event, r.Seq
 	if repeat.GetObject() != "" && !repeat.GetUploaded() {
 		// No stored event refers to this copy of the body, so an erasure would not find it. Delete it now.
-		if err := p.log.DeleteObject(ctx, tenant, repeat.GetObject()); err != nil {
+		err := p.log.RetryPayloads(ctx, func(ctx context.Context) error {
+			return p.log.DeleteObject(ctx, tenant, repeat.GetObject())
+		})
+		if err != nil {
 			return nil, fmt.Errorf("delete duplicate body: %w", err)
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
@@ -14,9 +13,6 @@ import (
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
-
-// bodyTimeout limits one attempt to write a large body, so that a lost acknowledgement leaves time for another.
-const bodyTimeout = 10 * time.Second
 
 // store writes the events of the results that have no error, and completes those results. If the broker is briefly
 // unavailable, it writes the events that failed again. The broker recognizes those that it had stored after all.
@@ -81,7 +77,7 @@ func (p *Publisher) complete(ctx context.Context, call Call, r *Result, write *b
 	receipt, err := write.Wait(ctx)
 	if receipt.Duplicate && repeated {
 		var own bool
-		own, err = p.isStoredAt(ctx, r.Event, receipt.Seq)
+		own, err = p.isStoredAt(ctx, r, receipt.Seq)
 		receipt.Duplicate = !own
 	}
 	r.Seq, r.Duplicate, r.Err = receipt.Seq, receipt.Duplicate, err
@@ -94,10 +90,11 @@ func (p *Publisher) complete(ctx context.Context, call Call, r *Result, write *b
 	}
 }
 
-// isStoredAt reports whether the message at seq, which has the event's deduplication key, is this very event and not
-// another call's.
-func (p *Publisher) isStoredAt(ctx context.Context, event *storedpb.Event, seq uint64) (bool, error) {
-	if event.GetIdempotencyKey() == "" {
+// isStoredAt reports whether the message at seq, which has r's deduplication key, is r's own event and not another
+// call's.
+func (p *Publisher) isStoredAt(ctx context.Context, r *Result, seq uint64) (bool, error) {
+	event := r.Event
+	if event.GetIdempotencyKey() == "" && !r.uniqueReference {
 		return true, nil
 	}
 	first, err := p.log.Entry(ctx, seq)
@@ -115,21 +112,18 @@ func (p *Publisher) isStoredAt(ctx context.Context, event *storedpb.Event, seq u
 func (p *Publisher) storeBody(ctx context.Context, tenant id.UID, event *storedpb.Event) error {
 	name, body := id.Event.Format(id.FromBytes(event.GetId())), event.GetBody()
 	event.Object, event.Body = name, nil
-	var abandoned []string
-	return p.log.RetryPayloads(ctx, func() error {
-		if len(abandoned) > 0 {
+	failures, incomplete := 0, false
+	return p.log.RetryPayloads(ctx, func(ctx context.Context) error {
+		if incomplete {
 			// An erasure would not find what the failed attempt may have stored.
-			if err := p.log.DeleteObject(ctx, tenant, abandoned[len(abandoned)-1]); err != nil {
+			if err := p.log.DeleteObject(ctx, tenant, event.GetObject()); err != nil {
 				return fmt.Errorf("delete an incomplete body: %w", err)
 			}
-			event.Object = fmt.Sprintf("%s-%d", name, len(abandoned))
+			failures++
+			event.Object = fmt.Sprintf("%s-%d", name, failures)
 		}
-		attempt, cancel := context.WithTimeout(ctx, bodyTimeout<<min(len(abandoned), 2))
-		defer cancel()
-		_, err := p.log.PutObject(attempt, tenant, event.GetObject(), event.GetContentType(), bytes.NewReader(body))
-		if err != nil {
-			abandoned = append(abandoned, event.GetObject())
-		}
+		_, err := p.log.PutObject(ctx, tenant, event.GetObject(), event.GetContentType(), bytes.NewReader(body))
+		incomplete = err != nil
 		return err
 	})
 }

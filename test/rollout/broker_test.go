@@ -92,7 +92,22 @@ func TestALostAcknowledgementStoresTheEventOnce(t *testing.T) {
 	require.EqualValues(t, codes.Unavailable, batch.GetResults()[0].GetError().GetCode())
 }
 
-// A lossyProxy forwards connections to a broker, and can break one between a write and its acknowledgement.
+func TestAReaderGetsTheLastMessageThatWasLostInTransit(t *testing.T) {
+	t.Parallel()
+	sys := harness.Separate(t, harness.Unstarted())
+	proxy := newLossyProxy(t, sys.Brokers[0].Addr)
+	sys.Process(harness.Audit).Set("nats-url", proxy.addr)
+	sys.Start(t)
+	tenant := sys.Tenant(t)
+	tenant.Endpoint(&pb.Endpoint{Url: harness.NewReceiver(t).URL})
+	tenant.AwaitState(tenant.Send(`{}`), harness.Delivered)
+
+	proxy.loseMessageOn("ringback.attempts.")
+	tenant.AwaitState(tenant.Send(`{}`), harness.Delivered)
+	require.Nil(t, proxy.trigger.Load(), "no message was lost")
+}
+
+// A lossyProxy forwards connections to a broker, and can break one at a chosen message.
 type lossyProxy struct {
 	addr     string
 	trigger  atomic.Pointer[[]byte]
@@ -120,6 +135,9 @@ func newLossyProxy(t *testing.T, target string) *lossyProxy {
 // gets what the client had sent.
 func (p *lossyProxy) loseReplyTo(prefix string) { p.trigger.Store(new([]byte("PUB " + prefix))) }
 
+// loseMessageOn makes the proxy disconnect the next client that is sent a message on a subject with the prefix.
+func (p *lossyProxy) loseMessageOn(prefix string) { p.trigger.Store(new([]byte("MSG " + prefix))) }
+
 func (p *lossyProxy) relay(client net.Conn, target string) {
 	defer client.Close()
 	if p.refusing.Load() {
@@ -131,12 +149,17 @@ func (p *lossyProxy) relay(client net.Conn, target string) {
 	}
 	go func() {
 		defer server.Close()
-		_, _ = io.Copy(client, server)
+		p.copy(client, server, client)
 		_, _ = io.Copy(io.Discard, server)
 	}()
-	defer func() { _ = server.(*net.TCPConn).CloseWrite() }()
+	p.copy(server, client, client)
+	_ = server.(*net.TCPConn).CloseWrite() // The broker may have closed the connection already.
+}
+
+// copy forwards one direction of a connection, and closes the client's side when it sees the trigger.
+func (p *lossyProxy) copy(to, from, client net.Conn) {
 	for buffer := make([]byte, 1<<20); ; {
-		n, err := client.Read(buffer)
+		n, err := from.Read(buffer)
 		if err != nil {
 			return
 		}
@@ -144,7 +167,7 @@ func (p *lossyProxy) relay(client net.Conn, target string) {
 			p.trigger.Store(nil)
 			client.Close()
 		}
-		if _, err := server.Write(buffer[:n]); err != nil {
+		if _, err := to.Write(buffer[:n]); err != nil {
 			return
 		}
 	}

@@ -61,9 +61,10 @@ func (l *Log) PutObject(ctx context.Context, tenant id.UID, name, contentType st
 	return int64(info.Size), nil
 }
 
-// RetryPayloads calls operation, and repeats it during a short outage of the object store. See broker.Stream.Retry.
-func (l *Log) RetryPayloads(ctx context.Context, operation func() error) error {
-	return l.broker.Payloads.Retry(ctx, operation)
+// RetryPayloads calls operation, and repeats it during a short outage of the object store. See
+// broker.Stream.RetryRequests.
+func (l *Log) RetryPayloads(ctx context.Context, operation func(context.Context) error) error {
+	return l.broker.Payloads.RetryRequests(ctx, operation)
 }
 
 // fullReader fills the whole buffer on every read, because the object store turns each read into a message and an
