@@ -188,7 +188,7 @@ func (p *poll) take(ctx context.Context, polled *queue.Polled) error {
 		return fmt.Errorf("lease a delivery: %w", err)
 	}
 	p.events = append(p.events, event)
-	if polled.Repeated && !manual {
+	if recordsLapse(polled.EarlierFetches) && !manual {
 		lapsed := p.polledRecord(p.endpoint, d, delivery.Pending)
 		lapsed.NextAttemptAt = lapsed.GetTime()
 		lapsed.Attempt.Error = &pb.AttemptError{Kind: pb.ErrorKind_ERROR_KIND_TIMEOUT, Message: describe.LapsedLease}
@@ -196,6 +196,10 @@ func (p *poll) take(ctx context.Context, polled *queue.Polled) error {
 	}
 	return nil
 }
+
+// recordsLapse reports whether the nth lapsed lease of a delivery is recorded. After the first few, only the powers of
+// two are, so that an event which is never acknowledged does not fill the history.
+func recordsLapse(n uint64) bool { return n > 0 && (n <= 10 || n&(n-1) == 0) }
 
 // read returns a delivery as it is given to a poller. If it never can be, read returns the record that ends it.
 func (p *poll) read(

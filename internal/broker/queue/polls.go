@@ -90,9 +90,9 @@ func (q *Queues) Poller(ctx context.Context, tenant, endpoint id.UID) (*Poller, 
 // Polled is an entry that a Poller has fetched. Unless it is leased or removed, it comes again after the ack wait.
 type Polled struct {
 	Entry
-	// Repeated means that the entry has been fetched before.
-	Repeated bool
-	respond  func(ack string) error
+	// EarlierFetches is how often the entry has been fetched before.
+	EarlierFetches uint64
+	respond        func(ack string) error
 }
 
 // Next returns the next entry, or broker.ErrNotFound if there is none within the wait, which may be 0.
@@ -124,7 +124,7 @@ func (p *Poller) Next(ctx context.Context, wait time.Duration) (*Polled, error) 
 		respond := func(ack string) error {
 			return broker.ClassifyError(p.queues.broker.Conn.Publish(msg.Reply(), []byte(ack)))
 		}
-		return &Polled{Entry{at, d}, meta.NumDelivered > 1, respond}, nil
+		return &Polled{Entry{at, d}, meta.NumDelivered - 1, respond}, nil
 	}
 	if err := p.queues.broker.Lanes.SetAside(ctx, at.seq, msg.Data(), decodeErr); err != nil {
 		return nil, err
