@@ -21,7 +21,7 @@ require (
 	sigs.k8s.io/yaml v1.6.0
 )
 
-require github.com/svix/svix-webhooks v1.99.1 // indirect
+require github.com/svix/svix-webhooks v1.99.1
 
 require (
 	github.com/jackc/pgpassfile v1.0.0 // indirect

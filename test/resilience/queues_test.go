@@ -107,8 +107,12 @@ func TestLostQueueEntriesAreQueuedAgain(t *testing.T) {
 		for i, request := range ordered.Await(inOrder) {
 			require.Equal(t, orderedIDs[i], request.ID())
 		}
-		require.EqualValues(t, retries+held+inOrder, sys.Metric(t, "ringback_reconciled_total", `reason="lost"`))
-		require.Contains(t, sys.Log(), "queue entries were lost")
+		// The reconciler counts and logs the entries after it has stored them, so they can be delivered first.
+		counted := func() float64 { return sys.Metric(t, "ringback_reconciled_total", `reason="lost"`) }
+		harness.Await(t, func() bool {
+			return counted() >= retries+held+inOrder && strings.Contains(sys.Log(), "queue entries were lost")
+		}, "not all lost deliveries are counted and logged")
+		require.EqualValues(t, retries+held+inOrder, counted())
 	})
 }
 
