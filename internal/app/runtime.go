@@ -15,7 +15,7 @@ const (
 	// syncThreads is how many of the embedded broker's streams are commonly being written at once.
 	syncThreads = 3
 	// targetHeapGrowth is how many bytes the heap may grow between collections, within the GOGC bounds below.
-	targetHeapGrowth           = 80 << 20
+	targetHeapGrowth           = 48 << 20
 	minGCPercent, maxGCPercent = 30, 100
 )
 
@@ -34,10 +34,12 @@ func (p *process) tuneRuntime() {
 // paceCollector lowers GOGC as the live heap grows. The broker caches the last ten seconds of messages, and the default
 // GOGC would double that memory. The cache has no pointers, so collecting more often costs little.
 func paceCollector(ctx context.Context) error {
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	// GOGC applies to the stacks too, which are large when thousands of requests are in flight.
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
 	for current := maxGCPercent; broker.Sleep(ctx, 500*time.Millisecond); {
 		metrics.Read(live)
-		percent := int(min(max(100*targetHeapGrowth/(live[0].Value.Uint64()+1), minGCPercent), maxGCPercent))
+		size := live[0].Value.Uint64() + live[1].Value.Uint64()
+		percent := int(min(max(100*targetHeapGrowth/(size+1), minGCPercent), maxGCPercent))
 		if percent != current {
 			current = percent
 			debug.SetGCPercent(percent)
