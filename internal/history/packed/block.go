@@ -1,6 +1,9 @@
 package packed
 
-import "encoding/binary"
+import (
+	"cmp"
+	"encoding/binary"
+)
 
 const (
 	// blockSize is the target maximum size of a block. With its key, a block just fits a 2 KiB allocation in Redis.
@@ -86,17 +89,20 @@ func rewrite(block Block, edits []edit) ([]Block, error) {
 			whole.add(scratch, e.Value)
 		}
 	}
-	for ; more; more = old.next() {
+	if more {
+		// Each key is encoded relative to the one before it, so the rest of the block can be copied as it is.
 		whole.add(old.key, old.value)
+		whole.data = append(whole.data, old.data...)
 	}
 	if len(whole.data) <= blockSize {
 		return []Block{{block.Last, whole.data}}, old.err
 	}
 
 	split := builder{limit: len(whole.data) / (len(whole.data)/blockSize + 1)}
-	for all := (reader{data: whole.data}); all.next(); {
+	all := reader{data: whole.data}
+	for all.next() {
 		split.add(all.key, all.value)
 	}
 	split.close(block.Last)
-	return split.blocks, old.err
+	return split.blocks, cmp.Or(old.err, all.err)
 }
