@@ -40,6 +40,12 @@ func (d *Dispatcher) deliver(j *job) error {
 		return d.wakeSubject(j)
 	}
 	if j.queued.GetOrdered() && j.subject == nil {
+		if d.removesFromLaneDirectly(j) {
+			present, err := d.isStillInLane(j)
+			if !present || err != nil {
+				return err
+			}
+		}
 		if err := d.restoreLaneProgress(j); err != nil {
 			return err
 		}

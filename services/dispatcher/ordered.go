@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringback-dev/ringback/internal/registry"
@@ -40,6 +41,27 @@ func (p progress) after(entry *storedpb.QueuedDelivery) progress {
 		return p[i+1:]
 	}
 	return nil
+}
+
+// removesFromLaneDirectly reports whether the job came from an ordered lane whose entries can be removed before the
+// lane's consumer has delivered them.
+func (d *Dispatcher) removesFromLaneDirectly(j *job) bool {
+	endpoint := d.Registry.EndpointOfDelivery(j.tenant(), j.endpoint())
+	return j.lane != nil && endpoint != nil && (endpoint.Policy.Batch.Enabled() || endpoint.Policy.BySubject)
+}
+
+// isStillInLane reports whether the message of a job from an ordered lane has not been removed. Entries that were sent
+// in a batch, or sorted by subject, are removed directly. If the lane's consumer runs on a replica that has not applied
+// that yet, it still delivers the next of them.
+func (d *Dispatcher) isStillInLane(j *job) (present bool, err error) {
+	err = d.retryBroker(j, func(ctx context.Context) error {
+		present, err = d.Queues.Contains(ctx, j.message.Position())
+		if err != nil {
+			return fmt.Errorf("read an ordered lane: %w", err)
+		}
+		return nil
+	})
+	return present, err
 }
 
 // restoreLaneProgress reads the progress of the job's ordered lane, and applies it to the job.
@@ -83,24 +105,26 @@ func (d *Dispatcher) advanceQueue(endpoint *registry.Endpoint, jobs []*job, pend
 		}
 	}
 	head.progress = slices.Concat(waiting, head.progress.after(last.queued))
-	if len(waiting) == 0 && len(jobs) == 1 {
-		return nil
-	}
-	if len(waiting) == 0 {
+	if len(waiting) == 0 && len(jobs) > 1 && head.subject != nil {
 		return d.retryBroker(head, func(ctx context.Context) error { return d.Queues.RemoveThrough(ctx, last.position) })
 	}
-	if head.subject == nil {
+	if len(waiting) > 0 && head.subject == nil {
 		if err := d.saveLaneProgress(head); err != nil {
 			return err
 		}
 	}
+	// The head of a lane must be removed last, because the lane's consumer then delivers the next entry at once.
+	var removals errgroup.Group
+	removals.SetLimit(16)
 	for i, j := range jobs[1:] {
-		if pending[i+1] {
-			continue
+		if !pending[i+1] {
+			removals.Go(func() error {
+				return d.retryBroker(j, func(ctx context.Context) error { return d.Queues.Remove(ctx, j.position) })
+			})
 		}
-		if err := d.retryBroker(j, func(ctx context.Context) error { return d.Queues.Remove(ctx, j.position) }); err != nil {
-			return fmt.Errorf("remove a delivery from its queue: %w", err)
-		}
+	}
+	if err := removals.Wait(); err != nil {
+		return fmt.Errorf("remove a delivery from its queue: %w", err)
 	}
 	switch {
 	case !pending[0]:

@@ -63,6 +63,29 @@ func (q *Queues) AllAfter(ctx context.Context, p Position, limit int) ([]Entry, 
 	return entries, nil
 }
 
+// Contains reports whether the message at a position has not been removed.
+func (q *Queues) Contains(ctx context.Context, p Position) (bool, error) {
+	lanes := q.broker.Lanes
+	_, err := lanes.GetMsg(ctx, p.seq)
+	if !errors.Is(err, jetstream.ErrMsgNotFound) {
+		return err == nil, broker.ClassifyError(err)
+	}
+	// A consumer on another replica can deliver a message before the stream's leader has stored it. So the message counts
+	// as removed only if it is still missing once the leader is known to have reached it.
+	info, err := lanes.Info(ctx)
+	if err != nil {
+		return false, broker.ClassifyError(err)
+	}
+	if info.State.LastSeq < p.seq {
+		return true, nil
+	}
+	_, err = lanes.GetMsg(ctx, p.seq)
+	if errors.Is(err, jetstream.ErrMsgNotFound) {
+		return false, nil
+	}
+	return err == nil, broker.ClassifyError(err)
+}
+
 // Remove deletes the message at a position. It returns nil if that is already gone.
 func (q *Queues) Remove(ctx context.Context, p Position) error {
 	return q.broker.Lanes.Delete(ctx, p.seq)

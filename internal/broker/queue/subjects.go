@@ -77,6 +77,12 @@ func (q *Queues) SortBySubject(ctx context.Context, entries []Entry) error {
 	} else if !errors.Is(err, broker.ErrNotFound) {
 		return fmt.Errorf("read the marker: %w", err)
 	}
+	// The lane's consumer can deliver an entry while an earlier call is removing it. If that call has deleted its marker
+	// by now, the entry is gone too.
+	present, err := q.Contains(ctx, entries[0].Position)
+	if !present || err != nil {
+		return err
+	}
 	if last.seq > copiedThrough {
 		msgs, err := sortedCopies(entries, copiedThrough)
 		if err != nil {
