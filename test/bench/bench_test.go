@@ -3,7 +3,7 @@
 //
 // Each case in cases_test.go sets up a testbed: the servers, a caller that publishes events, and a sink that receives
 // the deliveries. The case is run several times, each run yields a sample, and results_test.go prints the medians.
-// CPU time and memory are read from /proc, so the package needs Linux. To run two of the cases once:
+// CPU time and memory are read from the kernel in ways that need Linux. To run two of the cases once:
 //
 //	make bench BENCH=Delivery ARGS='-cases floor,single -runs 1 -seconds 10 -profiles /tmp'
 package bench
@@ -24,7 +24,7 @@ var (
 	runs        = flag.Int("runs", 3, "runs of each case; the median is reported")
 	seconds     = flag.Float64("seconds", 5, "how long each run publishes")
 	scale       = flag.Float64("scale", 1, "multiplies the backlogs and the number of hooks")
-	profiles    = flag.String("profiles", "", "a folder in which to save the server's CPU profile of each case's last run")
+	profiles    = flag.String("profiles", "", "a folder in which to save the servers' profiles of each case's last run")
 )
 
 func runTime() time.Duration { return time.Duration(*seconds * float64(time.Second)) }

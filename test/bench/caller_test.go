@@ -26,6 +26,7 @@ import (
 type load struct {
 	callers, types, size int
 	batch, fanOut        int
+	tenants              int // Each has its own endpoints. 0 means one.
 	rest                 bool
 	subject              func(int) string
 	subjects             int // Spreads the events over this many subjects, in place of subject.
@@ -56,19 +57,31 @@ func (l load) event(n int, body []byte) *pb.Event {
 	return event
 }
 
-// A caller publishes for one tenant, over one gRPC connection.
+// A caller publishes over one gRPC connection, for each of its tenants in turn.
 type caller struct {
 	client   pb.IngestServiceClient
 	httpAddr string
+	logins   []login
+}
+
+// A login is a tenant and the credentials to publish for it.
+type login struct {
 	tenant   string
 	metadata metadata.MD
 }
 
+func (c *caller) addTenant(tenant, secret string) {
+	c.logins = append(c.logins, login{tenant, metadata.Pairs("authorization", "Bearer "+secret)})
+}
+
+// loginFor returns the login for the call that starts with the nth event.
+func (c *caller) loginFor(l load, n int) login {
+	return c.logins[n/max(l.batch, l.types)%len(c.logins)]
+}
+
 func (r *testbed) newCaller(tenant, secret string) *caller {
-	c := &caller{
-		client: pb.NewIngestServiceClient(harness.Dial(r.b, []string{r.grpcAddr})),
-		tenant: tenant, metadata: metadata.Pairs("authorization", "Bearer "+secret),
-	}
+	c := &caller{client: pb.NewIngestServiceClient(harness.Dial(r.b, []string{r.grpcAddr}))}
+	c.addTenant(tenant, secret)
 	if r.system != nil {
 		c.httpAddr = strings.TrimPrefix(r.system.URL, "http://")
 	}
@@ -97,7 +110,7 @@ func (c *caller) publishWhile(ctx context.Context, l load, more func(made int) b
 	callers, ctx := errgroup.WithContext(ctx)
 	for range l.callers {
 		callers.Go(func() error {
-			send := func(first int) error { return c.publish(ctx, l.event(first, body)) }
+			send := func(first int) error { return c.publish(ctx, l, first, body) }
 			if l.batch > 0 {
 				send = func(first int) error { return c.publishBatch(ctx, l, first, body) }
 			} else if l.rest {
@@ -107,7 +120,7 @@ func (c *caller) publishWhile(ctx context.Context, l load, more func(made int) b
 				}
 				defer conn.Close()
 				wire := bufio.NewReadWriter(bufio.NewReader(conn), bufio.NewWriter(conn))
-				send = func(first int) error { return c.post(wire, l.event(first, body)) }
+				send = func(first int) error { return c.post(wire, c.loginFor(l, first), l.event(first, body)) }
 			}
 			for {
 				first := int(made.Add(int64(size))) - size
@@ -125,18 +138,20 @@ func (c *caller) publishWhile(ctx context.Context, l load, more func(made int) b
 	return int(accepted.Load()), err
 }
 
-func (c *caller) publish(ctx context.Context, event *pb.Event) error {
-	_, err := c.client.Publish(metadata.NewOutgoingContext(ctx, c.metadata),
-		&pb.PublishRequest{TenantId: c.tenant, Event: event})
+func (c *caller) publish(ctx context.Context, l load, n int, body []byte) error {
+	as := c.loginFor(l, n)
+	_, err := c.client.Publish(metadata.NewOutgoingContext(ctx, as.metadata),
+		&pb.PublishRequest{TenantId: as.tenant, Event: l.event(n, body)})
 	return err
 }
 
 func (c *caller) publishBatch(ctx context.Context, l load, first int, body []byte) error {
-	request := &pb.PublishBatchRequest{TenantId: c.tenant}
+	as := c.loginFor(l, first)
+	request := &pb.PublishBatchRequest{TenantId: as.tenant}
 	for i := range l.batch {
 		request.Events = append(request.Events, l.event(first+i, body))
 	}
-	response, err := c.client.PublishBatch(metadata.NewOutgoingContext(ctx, c.metadata), request)
+	response, err := c.client.PublishBatch(metadata.NewOutgoingContext(ctx, as.metadata), request)
 	for _, result := range response.GetResults() {
 		if result.GetError() != nil {
 			return errors.New(result.GetError().GetMessage())
@@ -146,10 +161,10 @@ func (c *caller) publishBatch(ctx context.Context, l load, first int, body []byt
 }
 
 // post writes its request by hand, since an http.Client would take more CPU from the server than a gRPC client does.
-func (c *caller) post(wire *bufio.ReadWriter, event *pb.Event) error {
+func (c *caller) post(wire *bufio.ReadWriter, as login, event *pb.Event) error {
 	fmt.Fprintf(wire, "POST /v1/tenants/%s/events?type=%s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\n"+
 		"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s",
-		c.tenant, event.GetType(), c.httpAddr, c.metadata["authorization"][0], len(event.GetBody()), event.GetBody())
+		as.tenant, event.GetType(), c.httpAddr, as.metadata["authorization"][0], len(event.GetBody()), event.GetBody())
 	if err := wire.Flush(); err != nil {
 		return err
 	}

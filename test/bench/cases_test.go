@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"crypto/tls"
 	"fmt"
 	"strconv"
 	"testing"
@@ -20,16 +21,21 @@ func allCases() []benchCase {
 			return newBaseline(b).measureThroughput(standardLoad())
 		}},
 		{name: "single", prepare: throughput(ok, standardLoad())},
-		{name: "rest", prepare: throughput(ok, load{callers: 64, types: 10, size: 1024, rest: true})},
-		{name: "batch", prepare: throughput(ok, load{callers: 8, types: 10, size: 1024, batch: 100, maxPerSecond: 20_000})},
+		{name: "rest", prepare: throughput(ok, restLoad())},
+		{name: "batch", prepare: throughput(ok, batchLoad())},
+		{name: "https", prepare: overHTTPS},
 		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, maxPerSecond: 200})},
 		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, maxPerSecond: 1500})},
 		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024})},
 		{name: "replicated", prepare: func(b *testing.B) func() sample {
-			return newSeparate(b, harness.Brokers(3)).withTenant(ok, standardLoad()).measureThroughput(standardLoad())
+			return newReplicated(b).withTenant(ok, standardLoad()).measureThroughput(standardLoad())
 		}},
+		{name: "single10", prepare: tenfold(newUp, standardLoad(), 500_000)},
+		{name: "rest10", prepare: tenfold(newUp, restLoad(), 500_000)},
+		{name: "batch10", prepare: tenfold(newUp, batchLoad(), 1_000_000)},
+		{name: "replicated10", prepare: tenfold(newReplicated, standardLoad(), 200_000)},
 		{name: "dispatchers1", prepare: dispatchers(1)},
 		{name: "dispatchers2", prepare: dispatchers(2)},
 		{name: "dispatchers4", prepare: dispatchers(4)},
@@ -45,9 +51,9 @@ func allCases() []benchCase {
 		{name: "polled", prepare: polled},
 
 		{name: "pacedfloor", prepare: func(b *testing.B) func() sample { return newBaseline(b).measureLatencyAlone }},
-		{name: "paced", prepare: func(b *testing.B) func() sample {
-			return newUp(b).withTenant(ok, standardLoad()).measureLatencyAlone
-		}},
+		{name: "paced", prepare: paced(newUp)},
+		{name: "pacedreplicated", prepare: paced(newReplicated)},
+		{name: "pacedreleased", prepare: paced(newReleasedReplicated)},
 		{name: "hanging", prepare: besideHangingEndpoints},
 		{name: "burst", prepare: besideABurst},
 		{name: "retries", prepare: besideDueRetries},
@@ -75,8 +81,38 @@ func allCases() []benchCase {
 
 func standardLoad() load { return load{callers: 64, types: 10, size: 1024} }
 
+func restLoad() load { return load{callers: 64, types: 10, size: 1024, rest: true} }
+
+func batchLoad() load {
+	return load{callers: 8, types: 10, size: 1024, batch: 100, maxPerSecond: 20_000}
+}
+
 func throughput(path string, l load) func(*testing.B) func() sample {
 	return func(b *testing.B) func() sample { return newUp(b).withTenant(path, l).measureThroughput(l) }
+}
+
+func paced(start func(*testing.B) *testbed) func(*testing.B) func() sample {
+	return func(b *testing.B) func() sample { return start(b).withTenant(ok, standardLoad()).measureLatencyAlone }
+}
+
+func overHTTPS(b *testing.B) func() sample {
+	r := newUp(b)
+	r.sink = startSink(b, &tls.Config{Certificates: []tls.Certificate{r.system.CA.Issue(b).TLS}})
+	return r.withTenant(ok, standardLoad()).measureThroughput(standardLoad())
+}
+
+// tenfold returns a case with ten tenants, and so ten times the endpoints. It first stores a number of events, which is
+// about ten times what one run of the usual case stores.
+func tenfold(start func(*testing.B) *testbed, l load, stored int) func(*testing.B) func() sample {
+	return func(b *testing.B) func() sample {
+		l.tenants = 10
+		r := start(b).withTenant(ok, l)
+		published, err := r.caller.publishN(b.Context(), batchLoad(), scaled(stored))
+		require.NoError(b, err)
+		r.sink.await(published)
+		r.awaitIdle()
+		return r.measureThroughput(l)
+	}
 }
 
 // dispatchers returns a case that gives n dispatchers enough events to keep every slot busy for the whole run.

@@ -35,7 +35,7 @@ func (r *testbed) measureRetryLateness() sample {
 	var calls errgroup.Group
 	for i := range n {
 		<-time.After(time.Until(started.Add(time.Duration(i) * interval)))
-		calls.Go(func() error { return r.caller.publish(r.b.Context(), l.event(i, l.body(time.Now()))) })
+		calls.Go(func() error { return r.caller.publish(r.b.Context(), l, i, l.body(time.Now())) })
 	}
 	require.NoError(r.b, calls.Wait())
 	r.sink.await(n)

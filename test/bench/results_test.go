@@ -71,9 +71,10 @@ func (r results) printThroughput(w io.Writer) {
 		"accepted/s", "CPU an event", "peak MiB", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, base, baseTitle, target string }{
 		{"floor", "the floor: a relay that stores nothing", "", "", ""},
-		{"single", "single publishes, 64 callers", "floor", "the floor", "25%"},
-		{"rest", "the same over REST", "floor", "the floor", "15%"},
-		{"batch", "`PublishBatch` of 100", "floor", "the floor", "50%"},
+		{"single", "single publishes, 64 callers", "floor", "the floor", "42%"},
+		{"rest", "the same over REST", "floor", "the floor", "36%"},
+		{"batch", "`PublishBatch` of 100", "floor", "the floor", "75%"},
+		{"https", "single publishes, HTTPS receivers", "single", "single publishes", ""},
 		{"instant", "200 endpoints that respond at once", "", "", ""},
 		{"slow", "200 endpoints that take 200 ms", "instant", "those", "90%"},
 		{"fanout", "fan-out to 100 endpoints", "", "", ""},
@@ -89,7 +90,11 @@ func (r results) printThroughput(w io.Writer) {
 		{"unbatched", "one endpoint, 50 ms receiver", "", "", ""},
 		{"batched", "the same, in batches of 100", "unbatched", "that", "1000%"},
 		{"polled", "one polling endpoint, four pollers", "", "", ""},
-		{"replicated", "separate processes, three broker replicas", "", "", ""},
+		{"replicated", "separate processes, three broker replicas", "floor", "the floor", "11%"},
+		{"single10", "single publishes, at ten times the size", "single", "the usual", ""},
+		{"rest10", "REST, at ten times the size", "rest", "the usual", ""},
+		{"batch10", "batches, at ten times the size", "batch", "the usual", ""},
+		{"replicated10", "three replicas, at ten times the size", "replicated", "the usual", ""},
 		{"dispatchers1", "1 dispatcher with 64 in flight, 200 ms receiver", "", "", ""},
 		{"dispatchers2", "2 such dispatchers", "dispatchers1", "one", ""},
 		{"dispatchers4", "4 such dispatchers", "dispatchers1", "one", "350%"},
@@ -116,7 +121,9 @@ func (r results) printLatency(w io.Writer) {
 		"CPU an event, a neighbour's work included", "lost", "duplicates"}}
 	for _, row := range []struct{ name, title, target string }{
 		{"pacedfloor", "the floor", ""},
-		{"paced", "alone", "median 3 times the floor's; p99 15 ms"},
+		{"paced", "alone", "median and CPU 3 times the floor's; p99 15 ms"},
+		{"pacedreplicated", "separate processes, three broker replicas", "CPU half of the next row's"},
+		{"pacedreleased", "the same with the first release", ""},
 		{"hanging",
 			"beside " + count(float64(scaled(100_000))) + " deliveries for a hanging endpoint, and 200 more that hang",
 			"p99 50 ms"},
@@ -147,12 +154,15 @@ func (r results) printFootprint(w io.Writer) {
 	t := table{w: w, head: []string{"`ringback up`", "measured", "target"}}
 	if s, run := r["idle"]; run {
 		t.row("ready to serve", fmt.Sprintf("%.2f s", s.ready), "1 s")
-		t.row("memory, idle", count(s.memory)+" MiB", "60 MiB")
+		t.row("memory, idle", count(s.memory)+" MiB", "50 MiB")
 	}
 	if s, run := r["single"]; run {
 		t.row("peak memory at saturation: single, REST or batch",
-			count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "400 MiB")
+			count(max(s.memory, r["rest"].memory, r["batch"].memory))+" MiB", "300 MiB")
 		t.row("stored in JetStream, for a 1 KiB event with one attempt", count(s.stored)+" bytes", "")
+	}
+	if s, run := r["large"]; run {
+		t.row("peak memory with 64 KiB bodies", count(s.memory)+" MiB", "400 MiB")
 	}
 	if s, run := r["widelarge"]; run {
 		t.row("peak memory, one 1 MiB event to "+count(float64(scaled(250)))+" slow endpoints",

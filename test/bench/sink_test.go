@@ -3,6 +3,7 @@ package bench
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"hash/maphash"
 	"io"
 	"net"
@@ -33,7 +34,7 @@ const slowResponse = 200 * time.Millisecond
 // A sink receives deliveries. It implements a minimal subset of HTTP to leave the CPU to the system under test, and
 // listens on several ports so that the per-host cap does not limit a case.
 type sink struct {
-	addrs          []string
+	urls           []string
 	postponedUntil atomic.Int64
 	// If retryDelay is set, latency is measured from that long after a delivery's failed attempt.
 	retryDelay atomic.Int64
@@ -48,13 +49,20 @@ type sink struct {
 	latencies []float64
 }
 
-func newSink(b *testing.B) *sink {
+func newSink(b *testing.B) *sink { return startSink(b, nil) }
+
+// startSink returns a sink that serves HTTPS, or plain HTTP if secure is nil.
+func startSink(b *testing.B, secure *tls.Config) *sink {
 	s := &sink{seed: maphash.MakeSeed(), requests: map[uint64]int{}, failedAt: map[uint64]time.Time{}}
 	for range 16 {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		require.NoError(b, err)
 		b.Cleanup(func() { listener.Close() })
-		s.addrs = append(s.addrs, listener.Addr().String())
+		scheme := "http://"
+		if secure != nil {
+			scheme, listener = "https://", tls.NewListener(listener, secure)
+		}
+		s.urls = append(s.urls, scheme+listener.Addr().String())
 		go func() {
 			for {
 				conn, err := listener.Accept()
@@ -68,7 +76,7 @@ func newSink(b *testing.B) *sink {
 	return s
 }
 
-func (s *sink) url(n int, path string) string { return "http://" + s.addrs[n%len(s.addrs)] + path }
+func (s *sink) url(n int, path string) string { return s.urls[n%len(s.urls)] + path }
 
 func (s *sink) serve(conn net.Conn) {
 	defer conn.Close()

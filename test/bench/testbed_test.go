@@ -13,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
@@ -32,8 +33,30 @@ type testbed struct {
 func newUp(b *testing.B) *testbed { return newTestbed(b, harness.Up(b, harness.Set("pprof", "true"))) }
 
 func newSeparate(b *testing.B, options ...harness.Option) *testbed {
-	r := newTestbed(b, harness.Separate(b, append(options, harness.Set("pprof", "true"))...))
+	r := prepareSeparate(b, options...)
+	r.system.Start(b)
+	return r
+}
+
+func prepareSeparate(b *testing.B, options ...harness.Option) *testbed {
+	r := newTestbed(b, harness.Separate(b, append(options, harness.Set("pprof", "true"), harness.Unstarted())...))
+	for _, broker := range r.system.Brokers {
+		broker.Set("pprof", "true")
+	}
 	r.servers = append(append(r.servers, r.system.Brokers...), r.system.Redis)
+	return r
+}
+
+// newReplicated returns separate services on three broker replicas.
+func newReplicated(b *testing.B) *testbed { return newSeparate(b, harness.Brokers(3)) }
+
+// newReleasedReplicated is like newReplicated, but runs the first release.
+func newReleasedReplicated(b *testing.B) *testbed {
+	r := prepareSeparate(b, harness.Brokers(3))
+	for _, p := range slices.Concat(r.system.Processes(), r.system.Brokers) {
+		p.Path = harness.ReleasedBinary(b)
+	}
+	r.system.Start(b)
 	return r
 }
 
@@ -54,10 +77,14 @@ func newBaseline(b *testing.B) *testbed {
 	return r
 }
 
-// withTenant creates the tenant that is measured.
+// withTenant creates the tenant that is measured, or several if the load has several.
 func (r *testbed) withTenant(path string, l load) *testbed {
 	r.tenant = r.createTenant(r.sink, path, l)
 	r.caller = r.newCaller(r.tenant.ID, r.tenant.Secret)
+	for range l.tenants - 1 {
+		other := r.createTenant(r.sink, path, l)
+		r.caller.addTenant(other.ID, other.Secret)
+	}
 	return r
 }
 
@@ -118,7 +145,7 @@ func (r *testbed) measureLatency(settle func()) sample {
 	for i := range n {
 		due := started.Add(time.Duration(i+1) * interval)
 		<-time.After(time.Until(due))
-		calls.Go(func() error { return r.caller.publish(r.b.Context(), l.event(i, l.body(due))) })
+		calls.Go(func() error { return r.caller.publish(r.b.Context(), l, i, l.body(due)) })
 	}
 	require.NoError(r.b, calls.Wait())
 	r.sink.await(n)
@@ -161,40 +188,43 @@ func (r *testbed) storedBytes() int64 {
 	return r.awaitStatus(func(*pb.Status) bool { return true }).GetStoredBytes()
 }
 
-// profile starts the services' CPU profiles, if requested, and returns a function that waits for them.
+// profile starts the servers' CPU profiles, if requested. It returns a function that waits for them, and for the heap
+// profiles that are taken when they end.
 func (r *testbed) profile() func() {
 	var saving sync.WaitGroup
 	if *profiles == "" || r.system == nil {
 		return saving.Wait
 	}
-	err := os.MkdirAll(*profiles, 0o755)
-	if err != nil {
-		r.b.Fatal(err)
-	}
-	for _, p := range r.system.Processes() {
+	require.NoError(r.b, os.MkdirAll(*profiles, 0o755))
+	for _, p := range slices.Concat(r.system.Processes(), r.system.Brokers) {
 		saving.Go(func() {
-			data, err := p.Ops(fmt.Sprint("/debug/pprof/profile?seconds=", max(1, int(*seconds))))
-			if err == nil {
-				err = os.WriteFile(filepath.Join(*profiles, filepath.Base(r.b.Name())+"."+p.Name+".pprof"), []byte(data), 0o644)
-			}
-			if err != nil {
-				r.b.Error(err)
-			}
+			r.saveProfile(p, fmt.Sprint("profile?seconds=", max(1, int(*seconds))), "cpu")
+			r.saveProfile(p, "heap", "heap")
 		})
 	}
 	return saving.Wait
 }
 
-// cpu returns the CPU seconds that the servers have used, in user and kernel mode.
-func (r *testbed) cpu() float64 {
-	const ticksPerSecond = 100
-	var ticks float64
-	for _, p := range r.servers {
-		stat := procFile(r.b, p, "stat")
-		fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
-		ticks += number(r.b, fields[11]) + number(r.b, fields[12])
+func (r *testbed) saveProfile(p *harness.Process, path, extension string) {
+	data, err := p.Ops("/debug/pprof/" + path)
+	if err == nil {
+		name := filepath.Base(r.b.Name()) + "." + p.Name + "." + extension
+		err = os.WriteFile(filepath.Join(*profiles, name), []byte(data), 0o644)
 	}
-	return ticks / ticksPerSecond
+	if err != nil {
+		r.b.Error(err)
+	}
+}
+
+// cpu returns the CPU seconds that the servers have used, in user and kernel mode.
+func (r *testbed) cpu() (seconds float64) {
+	for _, p := range r.servers {
+		// This is the clock that clock_getcpuclockid returns on Linux. /proc counts only in steps of 10 ms.
+		var used unix.Timespec
+		require.NoError(r.b, unix.ClockGettime(^int32(p.PID())<<3|2, &used))
+		seconds += time.Duration(used.Nano()).Seconds()
+	}
+	return seconds
 }
 
 // memory returns the sum of one field of /proc/PID/status over the processes, in MiB. VmRSS is the current resident
