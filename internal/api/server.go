@@ -128,11 +128,15 @@ func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 	guarded := *service
 	guarded.Methods = slices.Clone(service.Methods)
 	for i, method := range service.Methods {
-		name := "/" + service.ServiceName + "/" + method.MethodName
+		name := fullMethodName(service, method)
 		s.middleware.unary.Store(name, nil)
 		guarded.Methods[i].Handler = s.middleware.wrapUnary(name, method.Handler)
 	}
 	s.Server.RegisterService(&guarded, implementation)
+}
+
+func fullMethodName(service *grpc.ServiceDesc, method grpc.MethodDesc) string {
+	return "/" + service.ServiceName + "/" + method.MethodName
 }
 
 func (m *Middleware) wrapUnary(method string, handle grpc.MethodHandler) grpc.MethodHandler {

@@ -54,10 +54,15 @@ func (p *process) startAPI(ctx context.Context) error {
 		dial := grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			return pipe.DialContext(ctx)
 		})
-		p.local, err = p.dial("passthrough:///local", insecure.NewCredentials(), dial)
+		conn, err := p.dial("passthrough:///local", insecure.NewCredentials(), dial)
 		if err != nil {
 			return err
 		}
+		local := middleware.LocalConn(conn)
+		for _, register := range services {
+			register(local)
+		}
+		p.local = local
 	}
 	p.run(func(ctx context.Context) error { return p.reportHealth(ctx, status, append(names, "")) })
 	return nil

@@ -53,7 +53,7 @@ type process struct {
 	redis         redis.UniversalClient // Nil without --redis-url.
 	history       *history.History
 	historyReader *lookup.Reader
-	local         *grpc.ClientConn // The in-memory connection to this process's API. Set only in `ringback up`.
+	local         grpc.ClientConnInterface // The connection to this process's own API. Set only in `ringback up`.
 
 	checks []ops.Check
 	stops  []func()

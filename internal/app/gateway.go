@@ -73,7 +73,7 @@ func (p *process) dial(
 	return conn, err
 }
 
-func checkServing(ctx context.Context, name string, conn *grpc.ClientConn) error {
+func checkServing(ctx context.Context, name string, conn grpc.ClientConnInterface) error {
 	response, err := healthpb.NewHealthClient(conn).Check(ctx, &healthpb.HealthCheckRequest{})
 	if err != nil {
 		return fmt.Errorf("%s does not respond: %w", name, err)

@@ -47,6 +47,7 @@ type Settings struct {
 	HTTPCertFile, HTTPKeyFile                               string
 
 	NATSURL, NATSDomain, NATSMonitorURL, NATSConfig      string
+	NATSSkipVerify                                       bool
 	NATSCredsFile, NATSCAFile, NATSCertFile, NATSKeyFile string
 	NATSReplicas                                         int
 	RedisURL, RedisCAFile, RedisCertFile, RedisKeyFile   string

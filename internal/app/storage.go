@@ -15,7 +15,7 @@ import (
 func (p *process) embeddedConfig() (embedded.Config, bool) {
 	config := embedded.Config{Dir: p.path(natsDir), Logger: p.logger}
 	if p.Roles == Broker {
-		config.Addr, config.File = p.NATSAddr, p.NATSConfig
+		config.Addr, config.File, config.SkipVerify = p.NATSAddr, p.NATSConfig, p.NATSSkipVerify
 	}
 	return config, p.Roles == Broker || p.NATSURL == ""
 }

@@ -45,8 +45,10 @@ func (b *Batcher[T]) run() {
 	}
 }
 
-// take lets a running Flush continue with the items that have been added since it began. It first waits until
-// `expected` further items have been added, or for the timeout.
+// Take lets a running Flush continue with the items that have been added since it began.
+func (b *Batcher[T]) Take() []T { return b.take(0, 0) }
+
+// take is like Take, but first waits until `expected` further items have been added, or for the timeout.
 func (b *Batcher[T]) take(expected int, timeout time.Duration) []T {
 	b.mu.Lock()
 	defer b.mu.Unlock()

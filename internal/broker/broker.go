@@ -73,6 +73,7 @@ type Broker struct {
 	setAside prometheus.Counter
 	upgraded atomic.Bool
 	losses   lossLog
+	clock    clock
 
 	apiLevel      int // The JetStream API level at start-up.
 	consumerLimit int // The account's max_consumers at start-up, or 0 if it has none.
@@ -149,6 +150,10 @@ func (b *Broker) open(ctx context.Context) error {
 	}
 	if err := b.ensureStreams(ctx); err != nil {
 		return err
+	}
+	if b.config.Embedded != nil {
+		// These streams use atomic batches only to share an fsync. LANES also relies on their atomicity.
+		b.config.Embedded.StageBatchesInMemory(b.Events.Name, b.Attempts.Name)
 	}
 	b.requestDiskReport(ctx)
 	return b.startMonitor(ctx)

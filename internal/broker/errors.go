@@ -75,3 +75,8 @@ func ClassifyError(err error) error {
 	}
 	return apierr.Unavailable("the broker did not answer: %v", err)
 }
+
+// IsGone reports whether err says that something stored can never be read again.
+func IsGone(err error) bool {
+	return errors.Is(err, ErrNotFound) || errors.Is(err, ErrTenantDeleted) || errors.Is(err, ErrUnreadable)
+}

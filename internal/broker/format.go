@@ -13,7 +13,7 @@ const (
 	// format is the newest version of the stream layout and of the stored messages. Each stream's metadata records the
 	// format that is in use, and a process refuses to start on a format that it does not know.
 	//
-	// Format 2 added the BATCHES stream and the generations in the registry.
+	// Format 2 added the BATCHES stream, the generations in the registry, the keyed lanes and compressed bodies.
 	format    = 2
 	formatKey = "ringback.format"
 

@@ -178,7 +178,7 @@ func (b *Broker) storeLoss(ctx context.Context, loss Loss) error {
 		}
 		stored := &storedpb.Loss{}
 		if err == nil && last.Time.After(loss.IntactAt) && proto.Unmarshal(last.Data, stored) == nil {
-			if time.Since(last.Time) > b.Notes.CachedInfo().Config.Duplicates/2 {
+			if b.Now().Sub(last.Time) > b.Notes.CachedInfo().Config.Duplicates/2 {
 				return nil // JetStream may no longer recognise a second entry as a duplicate.
 			}
 			return b.RecordChange(ctx, stored.GetChange())

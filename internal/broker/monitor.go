@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
@@ -20,6 +21,9 @@ const (
 	recreateAfter = 3 * time.Second
 	// checkpointInterval is how often the checkpoints are stored while the streams grow.
 	checkpointInterval = 10 * time.Second
+	// changeServerAfter is how long the checks must fail before another server of the cluster is tried. It is longer
+	// than most elections.
+	changeServerAfter = 10 * time.Second
 )
 
 // monitor verifies the streams in the background, recreates those that are missing, and stores their checkpoints for
@@ -28,6 +32,8 @@ type monitor struct {
 	broker  *Broker
 	saved   map[string]*storedpb.StreamCheckpoint
 	savedAt time.Time
+	// failingSince is when the checks began to fail on the current connection. It is zero while they succeed.
+	failingSince time.Time
 }
 
 // startMonitor compares the streams with their stored checkpoints, and then keeps verifying them until Close.
@@ -40,7 +46,7 @@ func (b *Broker) startMonitor(ctx context.Context) error {
 		return err
 	}
 	if b.Events.CachedInfo().Config.Replicas <= 1 {
-		b.Events.rewindConsumers(ctx, time.Now()) // The checkpoints may have been lost with the end of the stream.
+		b.Events.rewindConsumers(ctx, b.Now()) // The checkpoints may have been lost with the end of the stream.
 	}
 	b.Go(m.run)
 	return nil
@@ -49,7 +55,10 @@ func (b *Broker) startMonitor(ctx context.Context) error {
 func (m *monitor) run(ctx context.Context) {
 	for wait := time.Duration(0); Sleep(ctx, wait); {
 		wait = verifyInterval
-		if err := m.check(ctx); err != nil {
+		began := time.Now()
+		err := m.check(ctx)
+		m.leaveIsolatedServer(ctx, began, err)
+		if err != nil {
 			m.broker.config.Logger.Debug("cannot verify the streams", "error", err)
 			wait = verifyRetryInterval
 		}
@@ -59,6 +68,32 @@ func (m *monitor) run(ctx context.Context) {
 	if m.broker.verifyStreams(ctx) == nil {
 		m.savedAt = time.Time{}
 		_ = m.save(ctx) // Older checkpoints only make the next process notice less.
+	}
+}
+
+// leaveIsolatedServer connects to another server if the checks have been failing for a while. A server that is cut off
+// from the rest of its cluster keeps its clients, although it can no longer do anything for them. began and err are the
+// start and the result of the latest check.
+func (m *monitor) leaveIsolatedServer(ctx context.Context, began time.Time, err error) {
+	conn := m.broker.Conn
+	if !apierr.Is(err, apierr.KindUnavailable) || !conn.IsConnected() || len(conn.Servers()) < 2 {
+		m.failingSince = time.Time{}
+		return
+	}
+	if m.failingSince.IsZero() {
+		m.failingSince = began
+	}
+	if time.Since(m.failingSince) < changeServerAfter {
+		return
+	}
+	m.failingSince = time.Time{}
+	// Only the leader of the whole cluster responds to this. If it does, the trouble is with a stream, not the server.
+	asking, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	if _, err := m.broker.js.AccountInfo(asking); err != nil && ctx.Err() == nil {
+		m.broker.config.Logger.Warn("JetStream does not respond through this NATS server: trying another",
+			"server", conn.ConnectedServerName())
+		_ = conn.ForceReconnect() // It fails only if the connection has been closed.
 	}
 }
 

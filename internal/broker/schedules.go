@@ -62,7 +62,7 @@ func (s *Stream) restartSchedules(ctx context.Context) error {
 		}
 		seq = msg.Sequence
 		due, err := time.Parse(time.RFC3339Nano, strings.TrimPrefix(msg.Header.Get("Nats-Schedule"), "@at "))
-		if err != nil || time.Since(due) < overdueAfter || time.Since(msg.Time) < overdueAfter {
+		if now := s.broker.Now(); err != nil || now.Sub(due) < overdueAfter || now.Sub(msg.Time) < overdueAfter {
 			continue
 		}
 		msg.Header.Del(jetstream.MsgIDHeader)

@@ -71,6 +71,23 @@ func (s *Stream) NextFromLeader(ctx context.Context, after uint64) (StoredMsg, e
 	return s.getFromLeader(ctx, fmt.Sprintf(`{"seq":%d,"next_by_subj":">"}`, after+1))
 }
 
+// LastSeqFromLeader returns the highest sequence that the stream's leader has assigned. subject must belong to the
+// stream. It costs the cluster much less than Info, which every server processes, because it only asks the leader to
+// store a message under a condition that cannot hold, and reads the sequence from the refusal.
+func (s *Stream) LastSeqFromLeader(ctx context.Context, subject string) (uint64, error) {
+	_, err := s.broker.js.Publish(ctx, s.broker.publishSubject(subject), nil,
+		jetstream.WithExpectLastSequence(1<<59), jetstream.WithRetryAttempts(0))
+	refusal, ok := errors.AsType[*jetstream.APIError](err)
+	if !ok || refusal.ErrorCode != codeWrongSequence {
+		return 0, fmt.Errorf("ask for the last sequence: %w", ClassifyError(err))
+	}
+	var seq uint64
+	if _, err := fmt.Sscanf(refusal.Description, "wrong last sequence: %d", &seq); err != nil {
+		return 0, fmt.Errorf("find the last sequence in %q: %w", refusal.Description, err)
+	}
+	return seq, nil
+}
+
 // SeqAfter returns the sequence of the first message that was stored after a time. If there is none, it returns a
 // sequence that no such message will be below.
 func (s *Stream) SeqAfter(ctx context.Context, t time.Time) (uint64, error) {

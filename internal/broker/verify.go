@@ -80,6 +80,7 @@ func (s *Stream) Verify(ctx context.Context) (StreamState, error) {
 	case <-ctx.Done():
 		return StreamState{}, ctx.Err()
 	}
+	sent := time.Now()
 	info, err := s.Info(ctx)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		c.missingSince.CompareAndSwap(nil, new(time.Now()))
@@ -91,6 +92,9 @@ func (s *Stream) Verify(ctx context.Context) (StreamState, error) {
 	c.missingSince.Store(nil)
 	if info.Cluster != nil && info.Cluster.Leader == "" {
 		return StreamState{}, apierr.Unavailable("the stream %s has no leader", s.Name)
+	}
+	if s == s.broker.Retries { // It is the leader of this stream that fires most retries.
+		s.broker.clock.observe(sent, info.TimeStamp, time.Now(), s.broker.config.Logger)
 	}
 	if err := s.advanceCheckpoint(ctx, info); err != nil {
 		return StreamState{}, err

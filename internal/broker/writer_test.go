@@ -105,3 +105,15 @@ func TestRepeatedChangeIsRecordedOnce(t *testing.T) {
 	_, _, err := b.NextChange(t.Context(), "", after)
 	require.ErrorIs(t, err, broker.ErrNotFound)
 }
+
+func TestLastSeqFromLeaderStoresNothing(t *testing.T) {
+	t.Parallel()
+	b := brokertest.Start(t)
+	for want := range uint64(3) {
+		seq, err := b.Events.LastSeqFromLeader(t.Context(), broker.EventsPrefix+"live.x")
+		require.NoError(t, err)
+		require.Equal(t, want, seq)
+		_, err = b.Events.Write(eventMsg(0, "")).Wait(t.Context())
+		require.NoError(t, err)
+	}
+}

@@ -48,6 +48,7 @@ func (s *serveSettings) flags() (own, all *pflag.FlagSet) {
 	group(s.Roles == app.Broker, func(f *pflag.FlagSet) {
 		f.StringVar(&s.NATSAddr, "nats-addr", "127.0.0.1:4222", "the `address` to listen on")
 		f.StringVar(&s.NATSConfig, "nats-config", "", "a nats-server configuration `file`, whose settings come first")
+		f.BoolVar(&s.NATSSkipVerify, "nats-skip-verify", false, "join the cluster without checking the stored files")
 	})
 	group(has(app.Ingest|app.Query), func(f *pflag.FlagSet) {
 		f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "the `address` to serve gRPC on")

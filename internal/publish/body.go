@@ -9,6 +9,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/lenient"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -75,7 +77,9 @@ func plainJSON(body []byte) ([]byte, error) {
 		return nil, err
 	case !utf8.Valid(text):
 		return nil, errors.New("it is neither UTF-8 nor UTF-16")
-	case json.Valid(text):
+	// This accepts the same texts as json.Valid, and is several times faster. The second option allows escaped halves
+	// of surrogate pairs.
+	case jsontext.Value(text).IsValid(jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)):
 		return text, nil
 	}
 	err = json.Unmarshal(text, new(json.RawMessage))

@@ -48,3 +48,18 @@ func FuzzBody(f *testing.F) {
 		}
 	})
 }
+
+// FuzzValidJSON checks that the faster validator accepts exactly what encoding/json accepts.
+func FuzzValidJSON(f *testing.F) {
+	for _, seed := range []string{`{"a":1,"a":2}`, `"\ud800"`, `[1,]`, `1 2`, ` 1e999 `, "\"\t\"", `01`, `-`} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		document := []byte("[" + text + "]")
+		if utf8.Valid(document) && !bytes.Contains(document, []byte{0}) { // A NUL byte could suggest UTF-16.
+			accepted, err := plainJSON(document)
+			require.Equal(t, json.Valid(document), err == nil)
+			require.Equal(t, err == nil, accepted != nil)
+		}
+	})
+}

@@ -136,7 +136,7 @@ func (p *Publisher) attach(ctx context.Context, tenant id.UID, payloadID string,
 	if err != nil {
 		return fmt.Errorf("look up upload: %w", err)
 	}
-	if time.Since(uploaded.Time()) > broker.UploadTTL {
+	if p.log.Now().Sub(uploaded.Time()) > broker.UploadTTL {
 		return apierr.Invalid("payload_id", "was uploaded more than 24 hours ago: upload it again")
 	}
 	event.Size, event.ContentType = object.Size, cmp.Or(event.GetContentType(), object.ContentType)

@@ -70,7 +70,7 @@ type Result struct {
 func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event) []Result {
 	results := make([]Result, len(events))
 	syncErr := p.registry.Sync(ctx)
-	now, class, burst, deliveries := time.Now(), eventlog.Live, false, 0
+	now, class, burst, deliveries := p.log.Now(), eventlog.Live, false, 0
 	ids := p.ids.Series(now, len(events))
 	for i, event := range events {
 		r := &results[i]
@@ -85,7 +85,7 @@ func (p *Publisher) Publish(ctx context.Context, call Call, events ...*pb.Event)
 		if r.Seq != 0 {
 			p.completeDuplicate(ctx, call, r)
 		} else if r.Err == nil {
-			burst = p.bursts.add(call.Tenant.UID, r.Event.GetTargets(), now) || burst
+			burst = p.bursts.add(call.Tenant.UID, r.Event.GetTargets(), time.Now()) || burst
 			deliveries += len(r.Event.GetTargets())
 		}
 	}

@@ -53,7 +53,7 @@ func (r *Registry) Cancel(ctx context.Context, target id.ID) error {
 		return nil
 	}
 	ttl := time.Until(target.Time().Add(r.cancellationTTL()))
-	createdAt := binary.AppendVarint(nil, time.Now().UnixNano())
+	createdAt := binary.AppendVarint(nil, r.config.Broker.Now().UnixNano())
 	return r.awaitWrite(ctx)(r.table.PutWithTTL(ctx, rowKey(cancellationRow, noPrefix.Format(target)), createdAt, ttl))
 }
 

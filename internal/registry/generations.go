@@ -86,7 +86,7 @@ func (r *Registry) StartGeneration(ctx context.Context, source uint64, deliverie
 // kept, that is also the number of their new generation. It accepts up to 4096 deliveries.
 func (r *Registry) StartPlan(ctx context.Context, change PlanChange, deliveries []id.ID) (uint64, error) {
 	row := &storedpb.Generation{
-		Sources: make([]uint64, len(deliveries)), PlanStart: time.Now().UnixNano(),
+		Sources: make([]uint64, len(deliveries)), PlanStart: r.config.Broker.Now().UnixNano(),
 		KeepEntries: change == KeepEntries, Uncancel: change == Uncancel,
 	}
 	for _, delivery := range deliveries {

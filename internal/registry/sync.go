@@ -13,8 +13,8 @@ import (
 const (
 	// maxStaleness is how far behind the cache may be after SyncIfStale.
 	maxStaleness = 500 * time.Millisecond
-	// syncTimeout limits one sync with the broker.
-	syncTimeout = 10 * time.Second
+	// syncTimeout limits one sync with the broker, and firstSyncTimeout its first request.
+	syncTimeout, firstSyncTimeout = 10 * time.Second, time.Second
 )
 
 // A syncGroup lets concurrent callers of Sync share one request to the broker.
@@ -73,6 +73,9 @@ func (r *Registry) syncOnce(ctx context.Context, since time.Time) error {
 func (r *Registry) catchUp(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
+	if r.isCurrent(ctx) {
+		return nil
+	}
 	interruptions := r.table.Interruptions()
 	state, err := r.verifyTable(ctx)
 	if err == nil && r.verifiedAt.Load() != interruptions {
@@ -90,10 +93,22 @@ func (r *Registry) catchUp(ctx context.Context) error {
 	return err
 }
 
+// isCurrent is a cheap check for the usual case, in which the cache already has the table's latest revision. If it
+// returns false, for whatever reason, the caller makes the full check.
+func (r *Registry) isCurrent(ctx context.Context) bool {
+	if !r.verified() {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, firstSyncTimeout)
+	defer cancel()
+	revision, err := r.table.LastRevision(ctx)
+	return err == nil && revision == r.Revision() && r.includes(revision) && r.verified()
+}
+
 // verifyTable verifies the table, and asks again with a longer timeout if there is no response. JetStream drops a
 // request that arrives while the leader changes, and every publish waits for this one.
 func (r *Registry) verifyTable(ctx context.Context) (broker.StreamState, error) {
-	for timeout := time.Second; ; timeout *= 2 {
+	for timeout := firstSyncTimeout; ; timeout *= 2 {
 		attempt, cancel := context.WithTimeout(ctx, timeout)
 		state, err := r.table.Verify(attempt)
 		timedOut := attempt.Err() != nil

@@ -251,9 +251,11 @@ type Event struct {
 	// The publisher named the targets, so subscriptions and filters were not applied.
 	Addressed bool `protobuf:"varint,22,opt,name=addressed,proto3" json:"addressed,omitempty"`
 	// As given by the publisher. A tombstone has none.
-	Headers       map[string]string `protobuf:"bytes,23,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Headers map[string]string `protobuf:"bytes,23,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// If this is not 0, `body` is stored as an S2 block of this length. A tombstone keeps the number.
+	CompressedSize int64 `protobuf:"varint,24,opt,name=compressed_size,json=compressedSize,proto3" json:"compressed_size,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Event) Reset() {
@@ -445,6 +447,13 @@ func (x *Event) GetHeaders() map[string]string {
 		return x.Headers
 	}
 	return nil
+}
+
+func (x *Event) GetCompressedSize() int64 {
+	if x != nil {
+		return x.CompressedSize
+	}
+	return 0
 }
 
 // A Target is one endpoint that an event reaches.
@@ -1600,7 +1609,7 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"\x05event\x18\x02 \x01(\v2\x19.ringback.stored.v1.EventH\x00R\x05event\x12A\n" +
 	"\vreplay_page\x18\x03 \x01(\v2\x1e.ringback.stored.v1.ReplayPageH\x00R\n" +
 	"replayPageB\x06\n" +
-	"\x04kind\"\xaa\x06\n" +
+	"\x04kind\"\xd3\x06\n" +
 	"\x05Event\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
@@ -1628,7 +1637,8 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"erased_seq\x18\x14 \x01(\x04R\terasedSeq\x12D\n" +
 	"\rfilter_errors\x18\x15 \x03(\v2\x1f.ringback.stored.v1.FilterErrorR\ffilterErrors\x12\x1c\n" +
 	"\taddressed\x18\x16 \x01(\bR\taddressed\x12@\n" +
-	"\aheaders\x18\x17 \x03(\v2&.ringback.stored.v1.Event.HeadersEntryR\aheaders\x1a:\n" +
+	"\aheaders\x18\x17 \x03(\v2&.ringback.stored.v1.Event.HeadersEntryR\aheaders\x12'\n" +
+	"\x0fcompressed_size\x18\x18 \x01(\x03R\x0ecompressedSize\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xa9\x01\n" +

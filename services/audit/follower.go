@@ -14,10 +14,10 @@ import (
 
 const (
 	maxBatch = 10_000
-	// The larger the previous batch was, the longer the next one stays open. Under load, most deliveries then land in
-	// the same batch as their first attempt and are written only once.
-	minLinger, maxLinger = 15 * time.Millisecond, 150 * time.Millisecond
-	lingerPerItem        = time.Millisecond
+	// A batch stays open until no message has arrived for quietInterval, or at most for maxLinger. Under load, most
+	// deliveries then land in the same batch as their first attempt, and are written only once.
+	quietInterval = 20 * time.Millisecond
+	maxLinger     = 200 * time.Millisecond
 )
 
 // A follower applies the streams to the history from a given position, until the first error.
@@ -27,7 +27,9 @@ type follower struct {
 	epoch            string
 	batch            history.Batch
 	events, attempts streamCursor
-	linger           time.Duration
+	// opened is when the batch got its first message, and checkedSize is its size at the last check for quiet.
+	opened      time.Time
+	checkedSize int
 }
 
 // A streamCursor records how far one stream has been read.
@@ -44,7 +46,7 @@ func (f *follower) run(ctx context.Context) error {
 
 	// Start at the last applied message, to verify that it is still the same message.
 	from := f.writer.Position(f.epoch)
-	f.events.Checkpoint, f.attempts.Checkpoint, f.linger = from.Events, from.Attempts, minLinger
+	f.events.Checkpoint, f.attempts.Checkpoint = from.Events, from.Attempts
 	entries := readInBackground(ctx, stop, &readers, f.Log.ReadEntries(max(from.Events.Seq, 1)-1))
 	records := readInBackground(ctx, stop, &readers, f.Log.ReadRecords(0, max(from.Attempts.Seq, 1)-1))
 
@@ -65,7 +67,10 @@ func (f *follower) run(ctx context.Context) error {
 				f.batch.AddRecords(msg.Tenant, msg.Seq, msg.Value)
 			}
 		case <-due:
-			due, err = nil, f.flush(ctx)
+			due = nil
+			if f.batch.Size() == f.checkedSize || time.Since(f.opened) >= maxLinger {
+				err = f.flush(ctx)
+			}
 		case <-maintenance.C:
 			var wait time.Duration
 			wait, err = f.maintain(ctx)
@@ -80,7 +85,10 @@ func (f *follower) run(ctx context.Context) error {
 			return cmp.Or(context.Cause(ctx), err)
 		}
 		if due == nil && f.unwritten() {
-			due = time.After(f.linger)
+			due, f.checkedSize = time.After(quietInterval), f.batch.Size()
+			if f.opened.IsZero() {
+				f.opened = time.Now()
+			}
 		}
 	}
 }
@@ -144,6 +152,6 @@ func (f *follower) flush(ctx context.Context) error {
 	}
 	batch := f.batch
 	batch.Events, batch.Attempts = f.events.Checkpoint, f.attempts.Checkpoint
-	f.batch, f.linger = history.Batch{}, min(max(time.Duration(batch.Size())*lingerPerItem, minLinger), maxLinger)
+	f.batch, f.opened = history.Batch{}, time.Time{}
 	return f.writer.Apply(ctx, &batch)
 }

@@ -34,7 +34,7 @@ func (f *follower) maintain(ctx context.Context) (time.Duration, error) {
 		f.Logger.Info("the history is being written again")
 	}
 	if pruning || erasing {
-		return minLinger, nil
+		return quietInterval, nil
 	}
 	return checkInterval, nil
 }

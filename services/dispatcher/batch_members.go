@@ -59,12 +59,12 @@ func (d *Dispatcher) sendInBatch(j *job, endpoint *registry.Endpoint) (done bool
 	return g.settled, g.err
 }
 
-// batchDeadline returns until when a delivery waits for others to share its request.
+// batchDeadline returns until when a delivery waits for others to share its request, on this process's clock.
 func (d *Dispatcher) batchDeadline(j *job, endpoint *registry.Endpoint) time.Time {
-	now := time.Now()
+	now := d.Broker.Now()
 	ready := time.Unix(0, max(j.id().Time().UnixNano(), j.queued.GetDue()))
 	wait := batchWait(j.queued.GetTrigger(), endpoint.Policy.Batch.MaxWait, now.Sub(ready))
-	return now.Add(min(wait, d.deadline(j, endpoint).Sub(now)/2))
+	return time.Now().Add(min(wait, d.deadline(j, endpoint).Sub(now)/2))
 }
 
 // batchWait returns how much longer a delivery waits for others, given how long it has been ready to be sent.

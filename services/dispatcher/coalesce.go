@@ -37,7 +37,8 @@ func (d *Dispatcher) joinWindow(j *job, endpoint *registry.Endpoint) error {
 			return err
 		}
 		other, claimed := window.Value.GetCarrier(), !window.Value.GetWaiting()
-		otherWaits := !claimed && !d.isCancelled(other) && time.Now().Before(d.deadline(&job{queued: other}, endpoint))
+		otherWaits := !claimed && !d.isCancelled(other) &&
+			d.Broker.Now().Before(d.deadline(&job{queued: other}, endpoint))
 		switch {
 		case bytes.Equal(other.GetDelivery(), own.GetDelivery()):
 			// The delivery joined earlier, and then the response was lost or the dispatcher crashed.

@@ -132,7 +132,7 @@ func (d *Dispatcher) step(j *job, endpoint *registry.Endpoint) (done bool, err e
 // gatherFacts returns the facts that are known without I/O.
 func (d *Dispatcher) gatherFacts(j *job, endpoint *registry.Endpoint) facts {
 	f := facts{
-		now: j.now(), queued: j.queued, origin: j.origin(),
+		now: d.now(j), queued: j.queued, origin: j.origin(),
 		inSubjectQueue:    j.subject != nil,
 		inPollLane:        j.lane != nil && j.lane.Kind == queue.KindPoll,
 		ackDeadlinePassed: j.message.AckDeadlinePassed(),
@@ -249,12 +249,6 @@ func (d *Dispatcher) slotTimeout(j *job, host string) time.Duration {
 		return hostLaneSlotWaitTimeout
 	}
 	return laneSlotWaitTimeout
-}
-
-// isEventGone reports whether err says that an event can no longer be read.
-func isEventGone(err error) bool {
-	return errors.Is(err, broker.ErrTenantDeleted) || errors.Is(err, broker.ErrNotFound) ||
-		errors.Is(err, broker.ErrUnreadable)
 }
 
 // cancelIfEventIsGone ends the delivery if err says that its event can no longer be read. It returns any other error.

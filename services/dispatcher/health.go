@@ -78,7 +78,7 @@ func (change healthChange) apply(e *storedpb.Endpoint, o outcome) {
 	case nowFailing:
 		e.FailingReported = true
 	case failureCleared, recovered:
-		spec.FailingSince, e.FailingReported, e.RecoveredAt = nil, false, time.Now().UnixNano()
+		spec.FailingSince, e.FailingReported, e.RecoveredAt = nil, false, o.ended().UnixNano()
 	case disabledAsGone:
 		spec.State = pb.EndpointState_ENDPOINT_STATE_DISABLED
 		spec.DisabledReason = fmt.Sprintf("the receiver responded with %d, which means that it is permanently gone", o.Status)

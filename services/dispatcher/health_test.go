@@ -39,7 +39,7 @@ func TestHealthChanges(t *testing.T) {
 		}},
 		"410 disables at once": {true, []attempt{{0, delivery.Gone, disabledAsGone}, {1, delivery.Gone, noChange}}},
 		"flapping is not recorded": {true, []attempt{
-			{-2, fails, firstFailure}, {-1, succeeds, failureCleared}, {0, fails, noChange}, {5, fails, firstFailure},
+			{0, fails, firstFailure}, {1, succeeds, failureCleared}, {1.1, fails, noChange}, {5, fails, firstFailure},
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -48,8 +48,8 @@ type job struct {
 }
 
 // now returns the time that decisions about the job are based on.
-func (j *job) now() time.Time {
-	now := time.Now()
+func (d *Dispatcher) now(j *job) time.Time {
+	now := d.Broker.Now()
 	if j.subject != nil && j.subject.wokenAt.After(now) {
 		return j.subject.wokenAt
 	}

@@ -118,7 +118,7 @@ func (d *Dispatcher) finish(j *job, endpoint *registry.Endpoint, record *storedp
 	if j.queued.GetWakeUp() {
 		return nil // It only names a delivery.
 	}
-	record.Time = time.Now().UnixNano()
+	record.Time = d.Broker.Now().UnixNano()
 	if err := d.storeRecord(j, endpoint, record); err != nil {
 		return err
 	}
@@ -141,7 +141,12 @@ func (d *Dispatcher) clearOtherEntry(j *job, endpoint *registry.Endpoint) error 
 
 func (d *Dispatcher) storeRecord(j *job, endpoint *registry.Endpoint, record *storedpb.Record) error {
 	record.Delivery, record.Plan = j.queued.GetDelivery(), j.queued.GetPlan()
-	err := d.retryBroker(j, func(ctx context.Context) error { return d.Log.Record(ctx, j.tenant(), record) })
+	store := d.Log.Record
+	// Nothing waits for the record of a successful first attempt, except for the slot that the job still holds.
+	if record.GetState() == delivery.Delivered && j.origin() == fromEvents && d.Limiter.MostlyFree() {
+		store = d.Log.RecordDeferred
+	}
+	err := d.retryBroker(j, func(ctx context.Context) error { return store(ctx, j.tenant(), record) })
 	if err != nil {
 		return fmt.Errorf("store a record: %w", err)
 	}

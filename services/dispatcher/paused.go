@@ -46,7 +46,7 @@ func (d *Dispatcher) suspendLane(j *job, endpoint *registry.Endpoint, until time
 }
 
 func (d *Dispatcher) waitOutSuspension(s *suspension) {
-	ctx, cancel := context.WithDeadline(d.fetchCtx, s.until)
+	ctx, cancel := context.WithTimeout(d.fetchCtx, s.until.Sub(d.Broker.Now()))
 	defer cancel()
 	for {
 		changed := d.Registry.Changed()

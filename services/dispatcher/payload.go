@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 	"time"
 
-	"github.com/ringback-dev/ringback/internal/api/apierr"
-	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/delivery/profile"
 	"github.com/ringback-dev/ringback/internal/registry"
 	"github.com/ringback-dev/ringback/internal/storedpb"
@@ -108,19 +105,7 @@ func (d *Dispatcher) readContent(j *job) (content, error) {
 	err := d.retryBroker(j, func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, payloadTimeout)
 		defer cancel()
-		payload, err := d.Log.Payload(ctx, j.owner, j.event)
-		if err != nil {
-			return fmt.Errorf("open the payload: %w", err)
-		}
-		defer payload.Close()
-		_, err = io.ReadFull(payload, c.payload)
-		switch {
-		case err == nil, errors.Is(err, broker.ErrUnreadable):
-			return err
-		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-			return fmt.Errorf("%w: the payload is shorter than its event says", broker.ErrUnreadable)
-		}
-		return apierr.Unavailable("the payload could not be read: %v", err)
+		return d.Log.ReadPayload(ctx, j.owner, j.event, c.payload)
 	})
 	return c, err
 }

@@ -38,7 +38,7 @@ func (d *Dispatcher) loadMessage(
 	}
 	m.Body, m.Envelope = c.payload, c.envelope
 	m.Retrieve = func() (string, time.Time) {
-		grant := d.retrieveGrant(j, endpoint, time.Now())
+		grant := d.retrieveGrant(j, endpoint, d.Broker.Now())
 		return registry.RetrieveURL(d.PublicURL, d.Registry.RetrieveToken(grant)), grant.ExpiresAt()
 	}
 	if !endpoint.HasTransform() {
@@ -87,14 +87,14 @@ func (d *Dispatcher) claim(j *job, endpoint *registry.Endpoint) (bool, error) {
 
 // attempt sends one request, on behalf of one job or of all the jobs in a batch, and returns its outcome.
 func (d *Dispatcher) attempt(endpoint *registry.Endpoint, m profile.Message, slot *limiter.Slot, jobs ...*job) outcome {
-	started := time.Now()
+	started, localStart := d.Broker.Now(), time.Now()
 	spans := make([]trace.Span, len(jobs))
 	for i, j := range jobs {
 		spans[i] = d.startSpan(j, endpoint)
 	}
 	response := d.send(endpoint, m, started)
 	result := outcome{
-		Response: response, verdict: verdictOf(endpoint, response), started: started, duration: time.Since(started),
+		Response: response, verdict: verdictOf(endpoint, response), started: started, duration: time.Since(localStart),
 	}
 	if result.verdict != delivery.Accept {
 		result.random = d.jitter.next(time.Now())
@@ -127,7 +127,7 @@ func (d *Dispatcher) storeUnsendable(j *job, endpoint *registry.Endpoint, cause 
 	if !claimed || err != nil {
 		return err
 	}
-	result := outcome{Response: unsendableResponse(cause), verdict: delivery.Shelve, started: time.Now()}
+	result := outcome{Response: unsendableResponse(cause), verdict: delivery.Shelve, started: d.Broker.Now()}
 	d.observeAttempt(d.startSpan(j, endpoint), j, endpoint, result)
 	return d.storeOutcome(endpoint, result, j)
 }

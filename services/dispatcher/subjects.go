@@ -84,7 +84,7 @@ func (d *Dispatcher) setSubjectKey(j *job) error {
 	if j.queued.GetSubjectKey() != 0 {
 		return nil
 	}
-	if err := d.loadEvent(j); err != nil && !isEventGone(err) {
+	if err := d.loadEvent(j); err != nil && !broker.IsGone(err) {
 		return err
 	}
 	j.queued.SubjectKey = queue.SubjectKey(j.queued, j.event)
@@ -99,7 +99,7 @@ func (d *Dispatcher) wakeSubject(w *job) error {
 	case d.Registry.IsDeleted(w.tenant()):
 		return nil
 	case held && w.origin() == fromOwnLane:
-		return d.suspendLane(w, endpoint, time.Now().Add(pausedWakeUpDelay))
+		return d.suspendLane(w, endpoint, d.Broker.Now().Add(pausedWakeUpDelay))
 	case w.lane == nil && !w.maybeRepeated && (held || d.lanes.anyBusy(lane)):
 		// A message that may have been processed before cannot move, because it may hold the lock.
 		return d.enqueueWakeUp(w, w.queued)
@@ -146,10 +146,10 @@ func (d *Dispatcher) lockSubject(w *job) (taken *subjectLock, err error) {
 			if err != nil || head == nil || !w.maybeRepeated && d.hasScheduledWakeUp(head) {
 				return err
 			}
-		} else if value.GetHolder() != holder && time.Since(time.Unix(0, value.GetTakenAt())) < staleLockAge {
+		} else if value.GetHolder() != holder && d.Broker.Now().Sub(time.Unix(0, value.GetTakenAt())) < staleLockAge {
 			return nil
 		}
-		value.Holder, value.TakenAt, value.WakeAt = holder, time.Now().UnixNano(), 0
+		value.Holder, value.TakenAt, value.WakeAt = holder, d.Broker.Now().UnixNano(), 0
 		if err := stored.Save(ctx); err != nil {
 			return fmt.Errorf("lock a subject: %w", err)
 		}
@@ -182,7 +182,7 @@ func (d *Dispatcher) headOfSubject(w *job, lock *subjectLock) (head *job, err er
 // hasScheduledWakeUp reports whether the head of a queue must keep waiting for a wake-up that is already scheduled.
 func (d *Dispatcher) hasScheduledWakeUp(head *job) bool {
 	wakeAt := time.Unix(0, head.subject.Value.GetWakeAt())
-	return wakeAt.After(head.now()) && head.progress.index(head.queued) == 0 && d.mustWait(head)
+	return wakeAt.After(d.now(head)) && head.progress.index(head.queued) == 0 && d.mustWait(head)
 }
 
 func (d *Dispatcher) mustWait(head *job) bool {
@@ -220,10 +220,10 @@ func (d *Dispatcher) unlockSubject(w *job, lock *subjectLock, waiting progress) 
 
 // renewLock makes sure that a job which has waited long for a slot still holds its lock, if it needs one.
 func (d *Dispatcher) renewLock(j *job) error {
-	if j.subject == nil || time.Since(time.Unix(0, j.subject.Value.GetTakenAt())) < lockRenewalAge {
+	if j.subject == nil || d.Broker.Now().Sub(time.Unix(0, j.subject.Value.GetTakenAt())) < lockRenewalAge {
 		return nil
 	}
-	j.subject.Value.TakenAt = time.Now().UnixNano()
+	j.subject.Value.TakenAt = d.Broker.Now().UnixNano()
 	return d.saveLock(j, j.subject)
 }
 

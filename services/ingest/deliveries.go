@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
@@ -71,7 +70,7 @@ func (s *Service) CancelDelivery(ctx context.Context, req *pb.CancelDeliveryRequ
 	}
 	switch state := row.State(); state {
 	case delivery.Pending:
-		err = s.Log.Record(ctx, row.Tenant, cancellation(row, storedpb.Reason_REASON_CANCELLED))
+		err = s.Log.Record(ctx, row.Tenant, s.cancellation(row, storedpb.Reason_REASON_CANCELLED))
 	case delivery.Cancelled:
 	default:
 		err = apierr.Precondition("the delivery is %s, and only a pending one can be cancelled: "+
@@ -133,9 +132,9 @@ func (s *Service) queuedDelivery(
 	}
 }
 
-func cancellation(row history.Delivery, reason storedpb.Reason) *storedpb.Record {
+func (s *Service) cancellation(row history.Delivery, reason storedpb.Reason) *storedpb.Record {
 	return &storedpb.Record{
-		Delivery: row.ID.Bytes(), Time: time.Now().UnixNano(), State: delivery.Cancelled, Reason: reason,
+		Delivery: row.ID.Bytes(), Time: s.Broker.Now().UnixNano(), State: delivery.Cancelled, Reason: reason,
 		Plan: row.Plan,
 	}
 }

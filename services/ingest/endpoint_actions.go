@@ -63,7 +63,7 @@ func (s *Service) RotateSecret(ctx context.Context, req *pb.RotateSecretRequest)
 		}
 		next := cmp.Or(given, profile.NewSecret(req.GetEd25519() || profile.PublicKey(old) != ""))
 		if next.Reveal() != profile.CanonicalSecret(old.Reveal()) {
-			registry.RotateSecret(e, next, time.Now(), overlap)
+			registry.RotateSecret(e, next, s.Broker.Now(), overlap)
 		}
 		return wireProfile.CheckSecret(next)
 	}

@@ -39,7 +39,7 @@ type jobKey struct {
 
 // createJob stores a new job for an endpoint and asks this replica to start it.
 func (s *Service) createJob(ctx context.Context, endpoint *registry.Endpoint, value *storedpb.Job) error {
-	key := jobKey{endpoint.Tenant, s.ids.New(time.Now())}
+	key := jobKey{endpoint.Tenant, s.ids.New(s.Broker.Now())}
 	value.Tenant, value.Endpoint = uint64(endpoint.Tenant), uint64(endpoint.UID)
 	value.Progress.Id = id.Replay.Format(key.id)
 	value.Progress.TenantId, value.Progress.EndpointId = endpoint.Spec.GetTenantId(), endpoint.Spec.GetId()
@@ -193,7 +193,7 @@ func (s *Service) cancelPage(ctx context.Context, j *job) error {
 	}
 	records := make([]*storedpb.Record, len(rows))
 	for i, row := range rows {
-		records[i] = cancellation(row, storedpb.Reason_REASON_ENDPOINT_DELETED)
+		records[i] = s.cancellation(row, storedpb.Reason_REASON_ENDPOINT_DELETED)
 	}
 	if err := s.Log.Record(ctx, id.UID(j.Value.GetTenant()), records...); err != nil {
 		return fmt.Errorf("record cancellations: %w", err)

@@ -33,7 +33,7 @@ func (s *Service) UploadPayload(stream pb.IngestService_UploadPayloadServer) err
 	if err := cmp.Or(s.admission.chargeQuota(auth.Tenant(ctx)), source.take(first)); err != nil {
 		return err
 	}
-	name := id.Payload.Format(s.ids.New(time.Now()))
+	name := id.Payload.Format(s.ids.New(s.Broker.Now()))
 	contentType := cmp.Or(first.GetContentType(), publish.UnknownType)
 	size, err := s.Log.PutObject(ctx, auth.Tenant(ctx).UID, name, contentType, source)
 	if err != nil {
@@ -97,7 +97,7 @@ func (s *Service) DeletePayload(ctx context.Context, req *pb.DeletePayloadReques
 		return &emptypb.Empty{}, s.Log.DeleteOriginal(ctx, event.Owner, event.Event)
 	}
 	tombstone := proto.CloneOf(event.Event)
-	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, time.Now().UnixNano(), event.Seq
+	tombstone.Body, tombstone.ErasedAt, tombstone.ErasedSeq = nil, s.Broker.Now().UnixNano(), event.Seq
 	tombstone.Headers = nil
 	for _, failed := range tombstone.GetFilterErrors() {
 		failed.Message = "" // It can quote the body.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -169,7 +168,7 @@ func (p *poll) take(ctx context.Context, polled *queue.Polled) error {
 	case manual:
 	case p.Registry.IsCancelled(deliveryID), p.Registry.GenerationOf(deliveryID).Number > d.GetGeneration():
 		return p.Queues.Remove(ctx, polled.Position)
-	case time.Now().After(p.Registry.Deadline(p.endpoint, deliveryID, eventID, d.GetDeliverAt())):
+	case p.Broker.Now().After(p.Registry.Deadline(p.endpoint, deliveryID, eventID, d.GetDeliverAt())):
 		return polled.Lease(maxPassInterval) // The reconciler has it expired and withdrawn.
 	}
 	event, end, err := p.read(ctx, d)
@@ -261,20 +260,8 @@ func (s *Service) readEvent(
 	if !s.Registry.Profile(pb.Profile_PROFILE_STANDARD).NeedsBody(event, false) {
 		return event, owner, nil, nil
 	}
-	payload, err := s.Log.Payload(ctx, owner, event)
-	if err != nil {
-		return nil, 0, nil, fmt.Errorf("open the payload: %w", err)
-	}
-	defer payload.Close()
 	body = make([]byte, event.GetSize())
-	_, err = io.ReadFull(payload, body)
-	switch {
-	case err == nil, errors.Is(err, broker.ErrUnreadable):
-		return event, owner, body, err
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return nil, 0, nil, fmt.Errorf("%w: the payload is shorter than its event says", broker.ErrUnreadable)
-	}
-	return nil, 0, nil, apierr.Unavailable("the payload could not be read: %v; try again", err)
+	return event, owner, body, s.Log.ReadPayload(ctx, owner, event, body)
 }
 
 // polledRecord returns the record of an attempt by a poller.
@@ -282,7 +269,7 @@ func (s *Service) polledRecord(
 	endpoint *registry.Endpoint, d *storedpb.QueuedDelivery, state delivery.State,
 ) *storedpb.Record {
 	return &storedpb.Record{
-		Delivery: d.GetDelivery(), Time: time.Now().UnixNano(), State: state,
+		Delivery: d.GetDelivery(), Time: s.Broker.Now().UnixNano(), State: state,
 		Plan:    s.Registry.GenerationOf(id.FromBytes(d.GetDelivery())).Plan,
 		Attempt: &storedpb.Attempt{EndpointId: endpoint.Spec.GetId(), Trigger: d.GetTrigger()},
 	}

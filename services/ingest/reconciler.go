@@ -144,7 +144,7 @@ func (r *reconciler) scan(ctx context.Context) (suspects, error) {
 	lanes := sync.OnceValues(func() (*laneCheck, error) { return r.checkLanes(ctx) })
 	fetched := map[queue.Scope]bool{}
 	// The grace allows for a dispatcher that has crashed, whose messages come back after the ack wait.
-	overdueBefore := time.Now().Add(-2 * r.Broker.AckWait()).UnixNano()
+	overdueBefore := r.Broker.Now().Add(-2 * r.Broker.AckWait()).UnixNano()
 	for more := true; more && found.count < maxSuspects; {
 		rows, err := r.History.Rows(ctx, filter, reconcilePageSize)
 		if err != nil {
@@ -223,6 +223,6 @@ func (r *reconciler) needsExpiry(row history.Delivery) bool {
 		grace += endpoint.Policy.Timeout // An attempt that began just before the deadline may still succeed.
 	}
 	deadline := r.Registry.Deadline(endpoint, row.ID, row.Event, row.DeliverAt)
-	ended := time.Since(deadline) > grace || row.Plan != 0 && r.Registry.IsCancelled(row.Event)
+	ended := r.Broker.Now().Sub(deadline) > grace || row.Plan != 0 && r.Registry.IsCancelled(row.Event)
 	return ended && r.Registry.GenerationOf(row.ID).Source != sourceExpired
 }

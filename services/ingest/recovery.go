@@ -30,7 +30,7 @@ const maxRecoveryEndpoints = 100
 // RecoverDeliveries implements pb.IngestServiceServer.
 func (s *Service) RecoverDeliveries(ctx context.Context, req *pb.RecoverDeliveriesRequest) (*pb.Recovery, error) {
 	tenant := auth.Tenant(ctx)
-	progress, err := newRecovery(req, time.Now())
+	progress, err := newRecovery(req, s.Broker.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +45,7 @@ func (s *Service) RecoverDeliveries(ctx context.Context, req *pb.RecoverDeliveri
 		return nil, apierr.Precondition("recovery needs every service to run this release: finish the upgrade first")
 	}
 
-	jobID := s.ids.New(time.Now())
+	jobID := s.ids.New(s.Broker.Now())
 	progress.Id = id.Recovery.Format(jobID)
 	job, err := s.State.Recovery(ctx, tenant.UID, jobID)
 	if err != nil {
@@ -172,7 +172,7 @@ type candidate struct {
 func (s *Service) recoverable(
 	ctx context.Context, filter history.Filter, rows []history.Delivery,
 ) (byTenant map[id.UID][]candidate, skipped int64, err error) {
-	rowsByTenant, byTenant, now := map[id.UID][]history.Delivery{}, map[id.UID][]candidate{}, time.Now()
+	rowsByTenant, byTenant, now := map[id.UID][]history.Delivery{}, map[id.UID][]candidate{}, s.Broker.Now()
 	for _, row := range rows {
 		rowsByTenant[row.Tenant] = append(rowsByTenant[row.Tenant], row)
 	}

@@ -133,7 +133,7 @@ func (s *Service) recoverPage(ctx context.Context, job *recoveryJob, rows []hist
 	if err != nil {
 		return err
 	}
-	changes, now := map[registry.PlanChange][]candidate{}, time.Now()
+	changes, now := map[registry.PlanChange][]candidate{}, s.Broker.Now()
 	for _, candidates := range byTenant {
 		for _, c := range candidates {
 			change := planChangeFor(c, now)

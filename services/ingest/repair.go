@@ -138,7 +138,7 @@ func (r *reconciler) unchangedEntries(
 		}
 		// If the event is gone, the sequence is 0, and the dispatcher cancels the delivery.
 		entry := r.queuedDelivery(row, row.ID, locations[row.Event].Seq, pb.Trigger_TRIGGER_RETRY)
-		entry.Attempts, entry.Due = int32(row.Attempts), min(row.NextAttempt(), time.Now().UnixNano())
+		entry.Attempts, entry.Due = int32(row.Attempts), min(row.NextAttempt(), r.Broker.Now().UnixNano())
 		if entry.GetPlan() != 0 {
 			entry.Attempts = 0 // The history does not say how many of the attempts belong to the latest plan.
 		}

@@ -30,7 +30,7 @@ func (s *Service) ReplayDeliveries(ctx context.Context, req *pb.ReplayDeliveries
 	if err != nil {
 		return nil, err
 	}
-	replay, err := newReplay(req, time.Now())
+	replay, err := newReplay(req, s.Broker.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -192,7 +192,7 @@ func (s *Service) newPage(
 	if err != nil {
 		return nil, fmt.Errorf("locate events: %w", err)
 	}
-	now := slices.MaxFunc([]time.Time{time.Now(), notBefore}, time.Time.Compare)
+	now := slices.MaxFunc([]time.Time{s.Broker.Now(), notBefore}, time.Time.Compare)
 	page := &storedpb.ReplayPage{EndpointId: endpoint.Spec.GetId(), Cursor: rows[len(rows)-1].ID.Bytes()}
 	ids := s.ids.Series(now, len(rows))
 	for i, row := range rows {

@@ -3,7 +3,6 @@ package ingest
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/history"
@@ -58,9 +57,9 @@ func (s *Service) createManualDelivery(
 	if err := requireUpgrade("endpoint_id", s.Broker.Upgraded()); err != nil {
 		return id.ID{}, err
 	}
-	row := history.Delivery{ID: s.ids.New(time.Now()), Tenant: endpoint.Tenant}
+	row := history.Delivery{ID: s.ids.New(s.Broker.Now()), Tenant: endpoint.Tenant}
 	row.Event, row.Endpoint = id.FromBytes(event.GetId()), endpoint.UID
-	if err := s.Log.Record(ctx, row.Tenant, cancellation(row, storedpb.Reason_REASON_MANUAL_ONLY)); err != nil {
+	if err := s.Log.Record(ctx, row.Tenant, s.cancellation(row, storedpb.Reason_REASON_MANUAL_ONLY)); err != nil {
 		return id.ID{}, fmt.Errorf("record the delivery's state: %w", err)
 	}
 	// The key makes concurrent calls create one delivery. See replayPage for its NUL byte.

@@ -111,7 +111,7 @@ func (s *Service) cancelDeliveries(ctx context.Context, tenant id.UID, rows []hi
 	var records []*storedpb.Record
 	for _, row := range rows {
 		if row.State() == delivery.Pending {
-			records = append(records, cancellation(row, storedpb.Reason_REASON_CANCELLED))
+			records = append(records, s.cancellation(row, storedpb.Reason_REASON_CANCELLED))
 		}
 	}
 	if len(records) > 0 {

@@ -105,7 +105,7 @@ func (r *reconciler) wakeUnlessScheduled(ctx context.Context, row history.Delive
 	}
 	checked[d.GetSubjectKey()] = true
 	lock, err := r.State.SubjectLock(ctx, d)
-	if err != nil || lock.Value.GetWakeAt() > time.Now().UnixNano() {
+	if err != nil || lock.Value.GetWakeAt() > r.Broker.Now().UnixNano() {
 		return err
 	}
 	return r.wakeSubject(ctx, d)

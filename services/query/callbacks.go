@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/api/auth"
+	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/history"
 	"github.com/ringback-dev/ringback/internal/history/lookup"
 	"github.com/ringback-dev/ringback/internal/id"
@@ -131,7 +131,7 @@ func (s *Service) RetrievePayload(
 	if !ok {
 		return &apierr.Error{Kind: apierr.KindNotFound, Message: "no such retrieve URL"}
 	}
-	if !time.Now().Before(grant.ExpiresAt()) {
+	if !s.config.Broker.Now().Before(grant.ExpiresAt()) {
 		return apierr.Precondition("this retrieve URL has expired: ask the sender to send the event again")
 	}
 	if err := s.config.Registry.Sync(ctx); err != nil {
@@ -153,7 +153,7 @@ func (s *Service) RetrievePayload(
 	}
 
 	entry, err := s.config.Log.Entry(ctx, grant.EventSeq)
-	if err != nil && !isMissing(err) {
+	if err != nil && !broker.IsGone(err) {
 		return fmt.Errorf("read event: %w", err)
 	}
 	event := entry.Value.GetEvent()

@@ -158,7 +158,7 @@ func (s *Service) sendPayload(
 	}
 	ctx := stream.Context()
 	payload, err := s.config.Log.Payload(ctx, owner, event)
-	if isMissing(err) {
+	if broker.IsGone(err) {
 		return errPayloadGone
 	} else if err != nil {
 		return fmt.Errorf("open payload: %w", err)
@@ -187,21 +187,10 @@ func (s *Service) readPayload(ctx context.Context, event lookup.Event, limit int
 	if event.GetObject() == "" {
 		return event.GetBody(), nil
 	}
-	payload, err := s.config.Log.Payload(ctx, event.Owner, event.Event)
-	if isMissing(err) {
-		return nil, errPayloadGone
-	} else if err != nil {
-		return nil, fmt.Errorf("open payload: %w", err)
-	}
-	defer payload.Close()
 	body := make([]byte, min(event.GetSize(), limit))
-	if _, err := io.ReadFull(payload, body); err != nil {
-		return nil, errors.Join(apierr.Unavailable("the payload could not be read to its end: try again"), err)
+	err := s.config.Log.ReadPayload(ctx, event.Owner, event.Event, body)
+	if broker.IsGone(err) {
+		return nil, errPayloadGone
 	}
-	return body, nil
-}
-
-func isMissing(err error) bool {
-	return errors.Is(err, broker.ErrNotFound) || errors.Is(err, broker.ErrTenantDeleted) ||
-		errors.Is(err, broker.ErrUnreadable)
+	return body, err
 }

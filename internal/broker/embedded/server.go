@@ -31,7 +31,9 @@ type Config struct {
 	File string
 	// DeferSync turns off the fsync after every write. The caller must sync the files itself, after Close.
 	DeferSync bool
-	Logger    *slog.Logger
+	// SkipVerify lets a server join its cluster without a check of its files.
+	SkipVerify bool
+	Logger     *slog.Logger
 }
 
 // Server is a running nats-server with JetStream. It restarts itself after a failed write: see supervisor.
@@ -41,6 +43,7 @@ type Server struct {
 	current  atomic.Pointer[instance]
 	health   atomic.Pointer[health]
 	restarts atomic.Int64
+	staging  staging
 
 	stopSupervisor context.CancelFunc
 	supervising    sync.WaitGroup
@@ -48,6 +51,11 @@ type Server struct {
 
 // Start starts a server, and returns once it accepts connections.
 func Start(config Config) (*Server, error) {
+	if !config.SkipVerify {
+		if err := verifyReplica(config); err != nil {
+			return nil, err
+		}
+	}
 	first, err := startInstance(config)
 	if err != nil {
 		return nil, err
@@ -57,6 +65,7 @@ func Start(config Config) (*Server, error) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{config: config, dir: first.dir, stopSupervisor: cancel}
+	s.staging.storeDir, s.staging.memoryDir = first.dir, sharedMemory
 	s.current.Store(first)
 	s.config.Addr = s.Addr() // A port that was chosen at random must stay the same after a restart.
 	supervisor := &supervisor{Server: s}
@@ -141,6 +150,7 @@ func (s *Server) Close() {
 	} else {
 		current.stop()
 	}
+	s.staging.close()
 }
 
 // serverLog adapts a slog.Logger for nats-server. It logs the server's routine notices at the debug level.

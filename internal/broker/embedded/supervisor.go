@@ -44,6 +44,7 @@ func (s *supervisor) run(ctx context.Context) {
 		current := s.current.Load()
 		current.certificates.reload(current.Server, s.config.Logger)
 		s.manageReserve()
+		_ = s.staging.link() // Without the links, batches are staged on disk.
 		s.publish()
 		if s.current.Load().failure() != "" && time.Since(s.lastRestart) >= restartInterval {
 			s.stuck = s.restartIfWritable()

@@ -1,6 +1,7 @@
 package eventlog
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -40,6 +41,9 @@ const headerBytes = 1024
 func (l *Log) Append(
 	ctx context.Context, tenant id.UID, class Class, idempotencyKey string, entry *storedpb.Entry,
 ) *broker.Write {
+	if l.broker.Upgraded() { // An older release would send a compressed body as it is.
+		entry = compressBody(entry)
+	}
 	data, err := l.encrypt(ctx, tenant, entryPurpose, entry)
 	if err != nil {
 		return broker.FailedWrite(err)
@@ -56,7 +60,7 @@ func (l *Log) Append(
 		msg.Header = nats.Header{jetstream.MsgIDHeader: {broker.Digest(tenant.String(), idempotencyKey)}}
 	}
 	if event := entry.GetEvent(); class == erased && event.GetObject() == "" {
-		msg.Header = broker.ErasedHeader(event.GetErasedSeq(), event.GetSize())
+		msg.Header = broker.ErasedHeader(event.GetErasedSeq(), cmp.Or(event.GetCompressedSize(), event.GetSize()))
 	}
 	if class == Live {
 		return l.broker.Events.Write(msg)
@@ -94,6 +98,9 @@ func (l *Log) Entry(ctx context.Context, seq uint64) (Message[*storedpb.Entry], 
 func (l *Log) DecodeEntry(ctx context.Context, subject string, data []byte) (id.UID, *storedpb.Entry, error) {
 	tenant, entry := broker.UIDInSubject(subject, 3), &storedpb.Entry{}
 	if err := l.decrypt(ctx, tenant, entryPurpose, data, entry); err != nil {
+		return tenant, nil, err
+	}
+	if err := decompressBody(entry.GetEvent()); err != nil {
 		return tenant, nil, err
 	}
 	return tenant, entry, nil

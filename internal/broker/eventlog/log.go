@@ -32,18 +32,24 @@ type KeyFunc func(ctx context.Context, tenant id.UID) (*seal.Key, error)
 
 // Log reads and writes entries, records and payloads. It is safe for concurrent use.
 type Log struct {
-	broker  *broker.Broker
-	state   *kv.State
-	keys    KeyFunc
-	records broker.Batcher[*recordWrite]
+	broker *broker.Broker
+	state  *kv.State
+	keys   KeyFunc
+
+	records   broker.Batcher[*recordWrite]
+	flushNow  chan struct{} // Signalled when a record that is not deferred has been added.
+	lastFlush time.Time     // Used only by flushRecords.
 }
 
 // New returns the log in b.
 func New(b *broker.Broker, keys KeyFunc) *Log {
-	l := &Log{broker: b, state: kv.NewState(b), keys: keys}
+	l := &Log{broker: b, state: kv.NewState(b), keys: keys, flushNow: make(chan struct{}, 1)}
 	l.records.Flush = l.flushRecords
 	return l
 }
+
+// Now returns the time on the broker's clock. See broker.Broker.Now.
+func (l *Log) Now() time.Time { return l.broker.Now() }
 
 // Position is a sequence in EVENTS and a sequence in ATTEMPTS.
 type Position struct {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/ringback-dev/ringback/internal/api/apierr"
 	"github.com/ringback-dev/ringback/internal/broker"
 	"github.com/ringback-dev/ringback/internal/id"
 	"github.com/ringback-dev/ringback/internal/seal"
@@ -135,4 +136,21 @@ func (l *Log) Payload(ctx context.Context, tenant id.UID, event *storedpb.Event)
 // DeleteObject erases a payload. It returns nil if the payload does not exist.
 func (l *Log) DeleteObject(ctx context.Context, tenant id.UID, name string) error {
 	return l.broker.EraseObject(ctx, broker.ObjectName(tenant, name))
+}
+
+// ReadPayload fills buffer with the start of an event's payload, which must be at least that long.
+func (l *Log) ReadPayload(ctx context.Context, tenant id.UID, event *storedpb.Event, buffer []byte) error {
+	payload, err := l.Payload(ctx, tenant, event)
+	if err != nil {
+		return fmt.Errorf("open the payload: %w", err)
+	}
+	defer payload.Close()
+	_, err = io.ReadFull(payload, buffer)
+	switch {
+	case err == nil, errors.Is(err, broker.ErrUnreadable):
+		return err
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return fmt.Errorf("%w: the payload is shorter than its event says", broker.ErrUnreadable)
+	}
+	return apierr.Unavailable("the payload could not be read: %v; try again", err)
 }

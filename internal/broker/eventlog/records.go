@@ -3,6 +3,7 @@ package eventlog
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -20,6 +21,8 @@ const (
 	// which leaves more of the disk for publishing.
 	busyFlush  = 8
 	flushDelay = 4 * time.Millisecond
+	// deferredInterval is the least time between two flushes that hold only deferred records.
+	deferredInterval = 100 * time.Millisecond
 )
 
 // recordWrite is one call of Record that waits for a flush.
@@ -27,19 +30,37 @@ type recordWrite struct {
 	tenant  id.UID
 	records []*storedpb.Record
 	done    chan error
+	// deferred means that the caller can wait for deferredInterval.
+	deferred bool
 }
 
 // Record appends records to ATTEMPTS, and returns once they are on disk. It is safe to call again after an error,
 // because the history ignores duplicate records. The records of a deleted tenant are dropped. While the storage
 // is nearly full, it clears the response bodies and headers in records, to leave the room for the records themselves.
 func (l *Log) Record(ctx context.Context, tenant id.UID, records ...*storedpb.Record) error {
-	for _, record := range records {
+	return l.writeRecords(ctx, &recordWrite{tenant: tenant, records: records})
+}
+
+// RecordDeferred is like Record, but may wait for up to 100 ms, so that more records share one write. At a moderate
+// rate, a write for each record would cost more than the rest of the delivery.
+func (l *Log) RecordDeferred(ctx context.Context, tenant id.UID, records ...*storedpb.Record) error {
+	return l.writeRecords(ctx, &recordWrite{tenant: tenant, records: records, deferred: true})
+}
+
+func (l *Log) writeRecords(ctx context.Context, write *recordWrite) error {
+	for _, record := range write.records {
 		if size := excerptSize(record.GetAttempt()); size > 0 && !l.broker.ReserveExcerpt(size) {
 			record.Attempt.ResponseBody, record.Attempt.ResponseHeaders = nil, nil
 		}
 	}
-	write := &recordWrite{tenant, records, make(chan error, 1)}
+	write.done = make(chan error, 1)
 	l.records.Add(write)
+	if !write.deferred {
+		select {
+		case l.flushNow <- struct{}{}:
+		default:
+		}
+	}
 	select {
 	case err := <-write.done:
 		return err
@@ -60,6 +81,14 @@ func excerptSize(attempt *storedpb.Attempt) int {
 // flushRecords stores each tenant's records in as few messages as possible, and reports the result to the callers.
 func (l *Log) flushRecords(calls []*recordWrite) {
 	ctx := l.broker.Context()
+	if !slices.ContainsFunc(calls, func(call *recordWrite) bool { return !call.deferred }) {
+		select {
+		case <-time.After(time.Until(l.lastFlush.Add(deferredInterval))):
+		case <-l.flushNow:
+		}
+		calls = append(calls, l.records.Take()...)
+	}
+	l.lastFlush = time.Now()
 	records := map[id.UID][]*storedpb.Record{}
 	for _, call := range calls {
 		records[call.tenant] = append(records[call.tenant], call.records...)

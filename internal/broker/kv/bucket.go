@@ -121,6 +121,12 @@ func (b *Bucket) Purge(ctx context.Context, pattern string) error {
 // Verify returns the state of the bucket's stream, whose sequences are the revisions. See broker.Stream.Verify.
 func (b *Bucket) Verify(ctx context.Context) (broker.StreamState, error) { return b.stream.Verify(ctx) }
 
+// LastRevision returns the latest revision of the whole bucket. Unlike Verify, it does not notice that the bucket has
+// been replaced.
+func (b *Bucket) LastRevision(ctx context.Context) (uint64, error) {
+	return b.stream.LastSeqFromLeader(ctx, b.prefix+"never-written")
+}
+
 // Retry calls operation, and repeats it during a short outage of the bucket. See broker.Stream.Retry.
 func (b *Bucket) Retry(ctx context.Context, operation func() error) error {
 	return b.stream.Retry(ctx, operation)

@@ -30,7 +30,7 @@ func (q *Queues) Backlog(ctx context.Context) (Backlog, error) {
 	var dueRetries int64
 	for _, name := range SharedQueues() {
 		stream, config := q.sharedConfig(name)
-		ready, waited, err := unacknowledged(ctx, stream, config)
+		ready, waited, err := q.unacknowledged(ctx, stream, config)
 		if err != nil {
 			return backlog, broker.ClassifyError(err)
 		}
@@ -103,7 +103,7 @@ func (q *Queues) countBatches(ctx context.Context, backlog *Backlog) error {
 
 // unacknowledged returns how many messages a consumer has not acknowledged, and how long the oldest message that it has
 // not fetched has been waiting.
-func unacknowledged(
+func (q *Queues) unacknowledged(
 	ctx context.Context, s *broker.Stream, config jetstream.ConsumerConfig,
 ) (count int64, waited time.Duration, err error) {
 	var lastFetched uint64
@@ -125,5 +125,5 @@ func unacknowledged(
 	if err != nil {
 		return 0, 0, err
 	}
-	return count, time.Since(oldest.Time), nil
+	return count, q.broker.Now().Sub(oldest.Time), nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"strings"
-	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -183,7 +182,7 @@ func (q *Queues) addOverdueBatches(ctx context.Context, owner id.UID, scheduled 
 		after = msg.Sequence
 		deliveries, _ := decodeBatch(msg.Data) // The deliveries of an undecodable batch are as good as lost.
 		for _, d := range deliveries {
-			if d.GetDue() < time.Now().UnixNano() {
+			if d.GetDue() < q.broker.Now().UnixNano() {
 				scheduled[id.FromBytes(d.GetDelivery())] = true
 			}
 		}

@@ -6,6 +6,7 @@ import (
 	"encoding/gob"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -15,6 +16,8 @@ const (
 	snapshotName = "usage-v1"
 	// snapshotEvery is after how many messages a new snapshot is stored. It bounds what a starting process must read.
 	snapshotEvery = 200_000
+	// At a lower rate, a snapshot is also saved after snapshotInterval, if it spares a start minSnapshotMessages.
+	snapshotInterval, minSnapshotMessages = 30 * time.Second, 10_000
 )
 
 // snapshot holds the counts of the two large streams. It is only a cache: without it, the streams are read again.

@@ -70,10 +70,13 @@ func (t *Tracker) AwaitFirstUpdate(ctx context.Context) {
 // Run keeps the totals up to date until ctx ends.
 func (t *Tracker) Run(ctx context.Context) error {
 	t.loadSnapshot(ctx)
+	var savedAt time.Time
 	for ; ctx.Err() == nil; broker.Sleep(ctx, updateInterval) {
 		err := t.update(ctx)
-		if err == nil && t.events.unsaved+t.attempts.unsaved >= snapshotEvery && !t.broker.StorageRejectsWrites() {
-			err = t.saveSnapshot(ctx)
+		unsaved := t.events.unsaved + t.attempts.unsaved
+		due := unsaved >= snapshotEvery || unsaved >= minSnapshotMessages && time.Since(savedAt) >= snapshotInterval
+		if err == nil && due && !t.broker.StorageRejectsWrites() {
+			savedAt, err = time.Now(), t.saveSnapshot(ctx)
 		}
 		if err != nil && ctx.Err() == nil {
 			t.broker.Logger().Debug("cannot update the tenants' stored bytes", "error", err)

@@ -47,7 +47,7 @@ func readComplete[T any](ctx context.Context, r *Reader, tenant id.UID, read fun
 // awaitCoverage returns the history's coverage, after waiting for it to catch up if it is incomplete or not recent.
 func (r *Reader) awaitCoverage(ctx context.Context, tenant id.UID) (history.Coverage, error) {
 	coverage, err := r.history.Coverage(ctx, tenant)
-	if err != nil || coverage.Rebuilt && time.Since(coverage.Until) < maxListLag {
+	if err != nil || coverage.Rebuilt && r.log.Now().Sub(coverage.Until) < maxListLag {
 		return coverage, storeError(ctx, err)
 	}
 	info, err := r.log.Info(ctx)

@@ -24,7 +24,7 @@ func (r *Reader) stats(ctx context.Context, of history.Scope, window, step time.
 	if err != nil {
 		return nil, err
 	}
-	now := time.Now()
+	now := r.log.Now()
 	start := time.Unix(0, now.Add(-window).UnixNano()/int64(step)*int64(step))
 	buckets, err := r.history.Buckets(ctx, of, start)
 	if err != nil {

@@ -37,6 +37,9 @@ func (f *Fallback) Run(ctx context.Context) error {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():
+			if !f.unavailable.Load() {
+				f.redis.spare.removeAll()
+			}
 			return nil
 		}
 	}

@@ -19,6 +19,8 @@ const (
 	slowAfter = time.Second
 	// longQueue is how many requests may queue for one endpoint before they get in the way of other endpoints.
 	longQueue = 32
+	// maxLightLoad is the most slots in use at which the limiter counts as mostly free, whatever its capacity.
+	maxLightLoad = 256
 )
 
 // Limiter lets requests start when the lease store and the capacity of the process allow it. The requests of one
@@ -81,6 +83,9 @@ func New(leases LeaseStore, capacity int) *Limiter {
 
 // Capacity returns how many requests may be in flight at once.
 func (l *Limiter) Capacity() int { return cap(l.total) }
+
+// MostlyFree reports whether so few slots are in use that holding one for longer delays no other request.
+func (l *Limiter) MostlyFree() bool { return len(l.total) <= min(cap(l.total)/4, maxLightLoad) }
 
 // Bottleneck says why Acquire timed out. The dispatcher uses it to choose where the delivery should wait.
 type Bottleneck int32

@@ -16,8 +16,8 @@ import (
 // with the endpoint's reduced concurrency limit ("share") and the start of its latest request ("turn"). A lease's score
 // is its expiry time. Times are microseconds on Redis's clock, so the dispatchers' clocks need not agree.
 //
-// acquireLua returns 0 if it granted the lease, -1 if the endpoint is full, -2 if the host is full, or otherwise the
-// microseconds to wait for the rate limit.
+// acquireLua returns -1 if the endpoint is full, -2 if the host is full, or the microseconds to wait for the rate limit.
+// If it grants the lease, it returns 0, or -3 if the lease may be reused: see Redis.
 const (
 	clockLua = `
 local time = redis.call('TIME')
@@ -44,7 +44,9 @@ for i = 1, 2 do
   redis.call('ZADD', KEYS[i], now + ttl, lease)
   redis.call('PEXPIRE', KEYS[i], math.ceil(ttl / 1000))
 end
-return 0
+if interval > 0 or state[1] then return 0 end
+if redis.call('ZCARD', KEYS[1]) > limit / 2 or redis.call('ZCARD', KEYS[2]) > cap / 2 then return 0 end
+return -3
 `
 	releaseLua = `
 local limit, feedback = tonumber(ARGV[2]), ARGV[3]
@@ -64,26 +66,36 @@ for i = 1, 2 do
 end
 return 0
 `
-	deniedByHost = -2
+	deniedByHost    = -2
+	grantedForReuse = -3
 )
 
 // Redis is the LeaseStore that dispatchers share. A lease expires unless it is renewed, so the leases of a dispatcher
 // that has crashed become free by themselves.
+//
+// Two calls to Redis for each request would cost about as much as the request. A lease is therefore used for several
+// requests, one after another, if it was granted while its endpoint and its host were far from their limits.
 type Redis struct {
 	client                  redis.UniversalClient
-	ttl                     time.Duration
+	ttl, reuseFor           time.Duration
 	acquire, release, renew *redis.Script
 
 	mu   sync.Mutex
 	held map[id.UID]Request
+
+	spare *spareLeases
 }
 
 // NewRedis returns a store whose leases expire after ttl. The caller must call Renew several times per ttl.
 func NewRedis(client redis.UniversalClient, ttl time.Duration) *Redis {
-	return &Redis{
-		client: client, ttl: ttl, held: map[id.UID]Request{},
+	r := &Redis{
+		client: client, ttl: ttl, reuseFor: maxReuse, held: map[id.UID]Request{},
 		acquire: redis.NewScript(acquireLua), release: redis.NewScript(releaseLua), renew: redis.NewScript(renewLua),
 	}
+	r.spare = newSpareLeases(func(request Request, lease Lease) {
+		_ = r.end(context.Background(), request, lease, Neutral) // A lease that cannot be released expires.
+	})
+	return r
 }
 
 // keys returns the scripts' keys. The tenant is their hash tag, so that Redis Cluster keeps them on one node.
@@ -94,24 +106,54 @@ func keys(request Request) []string {
 
 // Acquire implements LeaseStore.
 func (r *Redis) Acquire(ctx context.Context, request Request) (Lease, error) {
-	lease := id.NewUID()
-	result, err := r.acquire.Run(ctx, r.client, keys(request), lease.String(), request.MaxInFlight, request.HostCap,
+	if lease, found := r.spare.take(request); found {
+		return lease, nil
+	}
+	lease, err := r.acquireNew(ctx, request)
+	if !lease.HostFull {
+		return lease, err
+	}
+	freed := r.spare.removeHost(request.hostKey())
+	if freed == 0 {
+		return lease, nil
+	}
+	return r.acquireNew(ctx, request)
+}
+
+func (r *Redis) acquireNew(ctx context.Context, request Request) (Lease, error) {
+	lease := Lease{ID: id.NewUID()}
+	result, err := r.acquire.Run(ctx, r.client, keys(request), lease.ID.String(), request.MaxInFlight, request.HostCap,
 		request.interval().Microseconds(), rateSlack.Microseconds(), r.ttl.Microseconds(), stateTTL.Milliseconds(),
 	).Int64()
 	if err != nil {
 		return Lease{}, fmt.Errorf("acquire a lease: %w", err)
 	}
-	if result != 0 {
+	if result == grantedForReuse {
+		r.spare.add(request, lease, r.reuseFor)
+	} else if result != 0 {
 		return Lease{HostFull: result == deniedByHost, Wait: time.Duration(max(result, 0)) * time.Microsecond}, nil
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.held[lease] = request
-	return Lease{ID: lease}, nil
+	r.held[lease.ID] = request
+	return lease, nil
 }
 
 // Release implements LeaseStore.
 func (r *Redis) Release(ctx context.Context, request Request, lease Lease, feedback Feedback) error {
+	if feedback == Overload {
+		// The endpoint's other leases would get around its reduced limit.
+		r.spare.remove(request.hostKey(), func(spare *spareLease) bool { return spare.request.Endpoint == request.Endpoint })
+	}
+	kept := r.spare.keep(request, lease)
+	if kept {
+		return nil
+	}
+	return r.end(ctx, request, lease, feedback)
+}
+
+// end releases a lease in Redis.
+func (r *Redis) end(ctx context.Context, request Request, lease Lease, feedback Feedback) error {
 	r.stopRenewing(lease)
 	return r.release.Run(ctx, r.client, keys(request),
 		lease.ID.String(), request.MaxInFlight, int(feedback), stateTTL.Milliseconds()).Err()

@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 
 	"google.golang.org/grpc"
 
@@ -40,7 +41,7 @@ type console struct {
 	portal Portal
 	base   string
 	secure bool
-	pages  map[string]*template.Template
+	pages  func() map[string]*template.Template // Parsed on first use, because they take megabytes.
 }
 
 // New returns the handler for `/` and for everything below `/console/`.
@@ -59,7 +60,7 @@ func New(config Config) http.Handler {
 		origin = public.Scheme + "://" + public.Host
 		c.base, c.secure = strings.TrimRight(public.EscapedPath(), "/"), public.Scheme == "https"
 	}
-	c.pages = c.parsePages()
+	c.pages = sync.OnceValue(c.parsePages)
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /console/static/{file}", c.serveStatic)

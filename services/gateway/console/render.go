@@ -79,7 +79,7 @@ func (c *console) functions() template.FuncMap {
 
 func (c *console) render(req *pageRequest, code int, page string, data any) error {
 	var html bytes.Buffer
-	if err := c.pages[page].Execute(&html, view{req, data}); err != nil {
+	if err := c.pages()[page].Execute(&html, view{req, data}); err != nil {
 		return fmt.Errorf("render page %s: %w", page, err)
 	}
 	if req.Caller == nil {
