@@ -38,7 +38,7 @@ test-oldest-nats: build ## Run the tests that depend on the broker against the o
 		go test -count=1 ./test/operations ./test/resilience \
 		-run 'AccountLimits|Domain|ReplicaTier|OutdatedBroker|DeliveryRules|StreamsAreLost|BrokerIsRestored|BackupUnderLoad'
 
-faults: build ## Run the long fault suite (ARGS='-seed 7' picks another schedule)
+faults: build ## Run the long fault suite, which needs root (ARGS='-seed 7' picks another schedule)
 	scripts/install-test-needs
 	RINGBACK_TEST_BINARY='$(CURDIR)/bin/ringback' go test -v -count=1 -timeout 2h ./test/faults -run FaultsLoseNothing -long $(ARGS)
 

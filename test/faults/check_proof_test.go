@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -94,14 +95,52 @@ func TestCheckerCanFail(t *testing.T) {
 	}
 }
 
-func TestCheckerCountsDuplicatesCausedByAKill(t *testing.T) {
-	e := validEvidence()
-	repeatPlain(&e)
-	e.duplicatePhases = []span{{time.Unix(900, 0), time.Unix(1100, 0)}}
-
-	e.kills = []time.Time{time.Unix(1001, 0)}
-	require.Equal(t, findings{repeats: 1, unrecorded: 1}, check(e))
-
-	e.kills = []time.Time{time.Unix(950, 0)}
-	require.Len(t, check(e).violations, 1, "a kill that came before the request excuses nothing")
+func TestCheckerAttributesEachRepeatToAFault(t *testing.T) {
+	at := func(second int64) time.Time { return time.Unix(second, 0) }
+	inject := func(effect effect, victim string, struck, until int64) injection {
+		return injection{name: "fault", effect: effect, victim: victim, struck: at(struck), span: span{at(struck), at(until)}}
+	}
+	for name, test := range map[string]struct {
+		injections []injection
+		againAt    []int64 // The first request came from "a" at 1000, and is not in the history.
+		violations []string
+	}{
+		"a kill of its dispatcher": {[]injection{inject(killsDispatcher, "a", 1001, 1003)}, []int64{1016}, nil},
+		"a kill of another dispatcher": {
+			[]injection{inject(killsDispatcher, "b", 1001, 1003)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		},
+		"a kill before the request": {
+			[]injection{inject(killsDispatcher, "a", 990, 999)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		},
+		"a kill long after the request": {
+			[]injection{inject(killsDispatcher, "a", 1010, 1012)}, []int64{1025}, []string{"unrecorded", "repeated"},
+		},
+		"a harmless fault": {
+			[]injection{inject(harmless, "a", 999, 1020)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		},
+		"lost acks explain only the repeat": {
+			[]injection{inject(losesAcks, "", 1001, 1003)}, []int64{1016}, []string{"unrecorded"},
+		},
+		"one kill explains one repeat": {
+			[]injection{inject(killsDispatcher, "a", 1001, 1003)}, []int64{1016, 1017}, []string{"repeated"},
+		},
+		"a slow takeover": {[]injection{inject(killsDispatcher, "a", 1001, 1040)}, []int64{1032}, []string{"takeover"}},
+		"a takeover that waits for the broker": {
+			[]injection{inject(killsDispatcher, "a", 1001, 1003), inject(losesAcks, "", 1010, 1030)}, []int64{1045}, nil,
+		},
+	} {
+		e := validEvidence()
+		e.injections, e.requests[0].sender, e.history["plain"].responses = test.injections, "a", nil
+		for _, second := range test.againAt {
+			again := e.requests[0]
+			again.sender, again.at, again.responseBody = "c", at(second), fmt.Sprint(second)
+			e.requests = append(e.requests, again)
+			e.history["plain"].responses = append(e.history["plain"].responses, again.responseBody)
+		}
+		var kinds []string
+		for _, violation := range check(e).violations {
+			kinds = append(kinds, kindOf(violation))
+		}
+		require.Equal(t, test.violations, kinds, name)
+	}
 }

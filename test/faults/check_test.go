@@ -16,9 +16,7 @@ type evidence struct {
 	requests []request         // The receiver's, in the order of arrival.
 	history  map[string]*entry // Ringback's, by delivery.
 
-	injections      []injection
-	duplicatePhases []span
-	kills           []time.Time // When dispatchers were killed.
+	injections []injection
 }
 
 // An event is an event that Ringback acknowledged to a producer.
@@ -34,6 +32,7 @@ type event struct {
 
 type request struct {
 	delivery, endpoint string
+	sender             string // The dispatcher's address. It is empty for a delivery that was polled.
 	body               body
 	at                 time.Time
 	accepted           bool
@@ -48,19 +47,11 @@ type entry struct {
 	responses       []string // One for each attempt; empty if it got none.
 }
 
-type injection struct {
-	name string
-	span
-}
-
-type span struct{ from, until time.Time }
-
-func (s span) has(t time.Time) bool { return !t.Before(s.from) && !t.After(s.until) }
-
 // findings holds the violations found, and counts of the anomalies that an injected fault explains.
 type findings struct {
 	violations []string
-	repeats    int           // Requests for a delivery that the receiver had accepted already.
+	// repeats counts the requests for a delivery that had already ended, by the name of the fault that explains them.
+	repeats    map[string]int
 	lateOrder  int           // Repeats that reached an ordered endpoint after a later event had.
 	unrecorded int           // Requests that were not recorded, because their dispatcher was killed.
 	takeover   time.Duration // The longest time from such a kill to the delivery's next request.
@@ -71,7 +62,7 @@ func (f *findings) add(format string, args ...any) {
 }
 
 func check(e evidence) findings {
-	var f findings
+	f := findings{repeats: map[string]int{}}
 	requests := map[string][]request{}
 	for _, r := range e.requests {
 		requests[r.delivery] = append(requests[r.delivery], r)
@@ -90,6 +81,7 @@ func check(e evidence) findings {
 			reached = append(reached, entry.endpoint)
 			f.checkState(e, id, requests[id])
 			f.checkRequests(e, id, event, requests[id])
+			f.checkRepeats(e, id, requests[id])
 		}
 		slices.Sort(reached)
 		if !slices.Equal(reached, event.endpoints) {
@@ -153,44 +145,24 @@ func (f *findings) checkRequests(e evidence, id string, event event, requests []
 		}
 	}
 
-	done := false
 	for i, r := range requests {
 		if r.endpoint != entry.endpoint || r.body.key() != event.body.key() {
 			f.add("mixed up: %s took %s to %s", id, r.body.key(), r.endpoint)
 		}
-		if done {
-			f.repeats++
-			if !slices.ContainsFunc(e.duplicatePhases, func(phase span) bool { return phase.has(r.at) }) {
-				f.add("repeated: %s to %s came again at %s, with no fault to excuse it", id, r.endpoint, clock(r.at))
-			}
-		}
-		done = r.accepted || entry.endpoint == dead && i+1 >= deadAttempts
-
 		if slices.Contains(entry.responses, r.responseBody) {
 			continue
 		}
 		if noResponse > 0 {
 			noResponse--
-		} else if killed, ok := killedWith(e.kills, r); ok {
+		} else if kill, found := faultDuring(e.injections, r, killsDispatcher, killsAll); found {
 			f.unrecorded++
 			if i+1 < len(requests) {
-				f.takeover = max(f.takeover, requests[i+1].at.Sub(killed))
+				f.checkTakeover(e, kill, requests[i+1])
 			}
 		} else {
 			f.add("unrecorded: the request for %s at %s is not in the history, and no dispatcher died with it", id, clock(r.at))
 		}
 	}
-}
-
-// killedWith finds the dispatcher kill during which a request may have been in flight. The receiver may record the
-// request shortly after the kill.
-func killedWith(kills []time.Time, r request) (time.Time, bool) {
-	for _, kill := range kills {
-		if (span{kill.Add(-30 * time.Second), kill.Add(2 * time.Second)}).has(r.at) {
-			return kill, true
-		}
-	}
-	return time.Time{}, false
 }
 
 // checkOrder requires that no event is sent to an ordered endpoint before the one ahead of it has been accepted there,

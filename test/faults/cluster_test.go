@@ -1,9 +1,10 @@
 package faults
 
 import (
-	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -16,7 +17,8 @@ import (
 	"github.com/ringback-dev/ringback/test/harness"
 )
 
-// A cluster is the system under test, with its producers and its receiver.
+// A cluster is the system under test, with its producers and its receiver. The system is either separate services on
+// three brokers, or `ringback up`.
 type cluster struct {
 	*harness.System
 	t         *testing.T
@@ -27,32 +29,50 @@ type cluster struct {
 	producers *producers
 	receiver  *receiver
 
-	// Each service reaches NATS and Redis through its own TCP proxies, so that it can be partitioned alone.
+	// Each service reaches NATS and Redis through its own TCP proxies, so that it can be partitioned alone. So does each
+	// broker reach the others.
 	natsLinks, redisLinks map[*harness.Process][]*link
-	dispatcherKills       []time.Time
+	routes                map[direction]*link
+	// Each dispatcher sends from an address of its own, so that the receiver can tell whose request it got.
+	sourceAddrs  map[*harness.Process]string
+	disks        map[*harness.Process]*harness.Ext4Disk
+	skewedBinary string
+
+	injections []injection
+	current    injection
 }
 
-func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
+func newCluster(t *testing.T, plan plan) *cluster {
 	c := &cluster{
-		t: t, plan: plan, random: random, receiver: newReceiver(t),
+		t: t, plan: plan, random: rand.New(rand.NewPCG(*seed, 0)), receiver: newReceiver(t),
 		natsLinks: map[*harness.Process][]*link{}, redisLinks: map[*harness.Process][]*link{},
-		System: harness.Separate(t, harness.Unstarted(), harness.Brokers(3),
-			harness.Set("takeover-after", plan.takeover.String()),
-			harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 3),
-			harness.Replicas(harness.Audit, 2), harness.Replicas(harness.Query, 2)),
+		routes: map[direction]*link{}, sourceAddrs: map[*harness.Process]string{},
+		disks: map[*harness.Process]*harness.Ext4Disk{},
 	}
-	for _, p := range c.Processes(storeUsers()...) {
-		var urls []string
-		for _, broker := range c.Brokers {
-			l := newLink(t, broker.Addr)
-			c.natsLinks[p], urls = append(c.natsLinks[p], l), append(urls, "nats://"+l.addr)
+	if len(named(slices.Clone(plan.faultList), "clocks")) > 0 {
+		c.skewedBinary = harness.SkewedBinary(t)
+	}
+	options := []harness.Option{harness.Unstarted(), harness.Set("takeover-after", plan.takeover.String())}
+	var withDisks []*harness.Process
+	if plan.up {
+		c.System = harness.Up(t, options...)
+		withDisks = c.Processes()
+	} else {
+		c.prepareSeparate(options)
+		withDisks = c.Brokers
+	}
+	for _, p := range withDisks {
+		if plan.withoutFsync {
+			p.Path = harness.BinaryWithoutFsync(t)
 		}
-		p.Set("nats-url", strings.Join(urls, ","))
-		c.redisLinks[p] = []*link{newLink(t, c.Redis.Addr)}
-		p.Set("redis-url", "redis://"+c.redisLinks[p][0].addr)
+		if plan.ext4 {
+			c.disks[p] = harness.NewExt4Disk(t, p)
+		}
 	}
 	c.Start(t)
-	c.jetStream = harness.JetStream(t, c.NATSURL())
+	if !plan.up {
+		c.jetStream = harness.JetStream(t, c.NATSURL())
+	}
 
 	for range 2 {
 		tenant := c.Tenant(t)
@@ -64,8 +84,32 @@ func newCluster(t *testing.T, plan plan, random *rand.Rand) *cluster {
 		poller.Go(func() { c.receiver.poll(t.Context(), tenant) })
 		t.Cleanup(poller.Wait)
 	}
-	c.producers = newProducers(c.System, c.tenants)
+	c.producers = newProducers(c.System, c.tenants, plan)
 	return c
+}
+
+func (c *cluster) prepareSeparate(options []harness.Option) {
+	c.System = harness.Separate(c.t, append(options, harness.Brokers(3),
+		harness.Replicas(harness.Ingest, 2), harness.Replicas(harness.Dispatcher, 3),
+		harness.Replicas(harness.Audit, 2), harness.Replicas(harness.Query, 2),
+		harness.RouteThrough(func(from, to int, addr string) string {
+			c.routes[direction{from, to}] = newLink(c.t, addr)
+			return c.routes[direction{from, to}].addr
+		}))...)
+	for _, p := range c.Processes(storeUsers()...) {
+		var urls []string
+		for _, broker := range c.Brokers {
+			l := newLink(c.t, broker.Addr)
+			c.natsLinks[p], urls = append(c.natsLinks[p], l), append(urls, "nats://"+l.addr)
+		}
+		p.Set("nats-url", strings.Join(urls, ","))
+		c.redisLinks[p] = []*link{newLink(c.t, c.Redis.Addr)}
+		p.Set("redis-url", "redis://"+c.redisLinks[p][0].addr)
+	}
+	for i, p := range c.Processes(harness.Dispatcher) {
+		c.sourceAddrs[p] = fmt.Sprint("127.0.1.", i+1)
+		p.Set("source-addr", c.sourceAddrs[p])
+	}
 }
 
 // storeUsers returns the services that talk to NATS and Redis.
@@ -73,22 +117,28 @@ func storeUsers() []harness.Service {
 	return []harness.Service{harness.Ingest, harness.Dispatcher, harness.Audit, harness.Query}
 }
 
-// inject causes a fault, heals it, and waits until events flow again.
-func (c *cluster) inject(f fault) injection {
-	from := time.Now()
-	c.t.Logf("%s %s", from.Format("15:04:05.000"), f.name)
+// inject causes a fault, heals it, and waits until the brokers are healthy and events flow again.
+func (c *cluster) inject(f fault) {
+	c.current = injection{name: f.name, effect: f.effect, span: span{from: time.Now()}}
+	c.t.Logf("%s %s", clock(c.current.from), f.name)
 	f.run(c)
+	for _, broker := range c.Brokers {
+		broker.AwaitReady(c.t)
+	}
 	c.awaitFlow()
-	return injection{name: f.name, span: span{from, time.Now()}}
+	c.current.until = time.Now()
+	c.injections = append(c.injections, c.current)
 }
 
-// hold waits while a fault is active. Sometimes it waits longer than the takeover timeout.
-func (c *cluster) hold() {
-	length := c.plan.hold
-	if c.random.IntN(4) > 0 {
-		length = time.Duration((0.05 + 0.2*c.random.Float64()) * float64(length))
+// hold waits while a fault is active.
+func (c *cluster) hold() { <-time.After(c.holdTime()) }
+
+// holdTime returns how long a fault lasts. Sometimes that is longer than the takeover timeout.
+func (c *cluster) holdTime() time.Duration {
+	if c.random.IntN(8) == 0 {
+		return c.plan.hold
 	}
-	<-time.After(max(length, 300*time.Millisecond))
+	return max(time.Duration(0.15*c.random.Float64()*float64(c.plan.hold)), 300*time.Millisecond)
 }
 
 // awaitFlow waits until an event that is published from now on has arrived.
@@ -98,21 +148,41 @@ func (c *cluster) awaitFlow() {
 	harness.Await(c.t, func() bool { return c.receiver.newest().After(from) }, "no new event arrives")
 }
 
-// awaitDrained waits until no deliveries are pending. It fails only if the backlog stops shrinking.
+// awaitDrained waits until no deliveries are pending.
 func (c *cluster) awaitDrained() {
 	c.t.Helper()
-	for least := int64(1 << 62); least > 0; {
+	c.awaitAtMost(0, func(status *pb.Status) (int64, error) {
+		left := status.GetReady() + status.GetInLanes() + status.GetScheduled() + status.GetHistoryLag()
+		if left > 0 {
+			return left, nil
+		}
+		// A delivery whose queue entry was lost shows only in the history.
+		stats, err := c.Admin.GetTenantStats(c.t.Context(), &pb.GetTenantStatsRequest{TenantId: "-"})
+		if err == nil && stats.GetBacklog() > 0 {
+			err = fmt.Errorf("%d deliveries are pending", stats.GetBacklog())
+		}
+		return 0, err
+	})
+}
+
+// awaitHistory waits until the history is at most a number of messages behind.
+func (c *cluster) awaitHistory(lag int64) {
+	c.t.Helper()
+	c.awaitAtMost(lag, func(status *pb.Status) (int64, error) { return status.GetHistoryLag(), nil })
+}
+
+// awaitAtMost waits until the work that is left has fallen to a limit. It fails only if that work stops shrinking.
+func (c *cluster) awaitAtMost(limit int64, work func(*pb.Status) (int64, error)) {
+	c.t.Helper()
+	for least := int64(math.MaxInt64); least > limit; {
 		harness.Eventually(c.t, func() error {
 			status, err := c.Status(c.t)
 			if err != nil {
 				return err
 			}
-			left := status.GetReady() + status.GetInLanes() + status.GetScheduled() + status.GetHistoryLag()
-			if left == 0 { // A delivery whose queue entry was lost shows only in the history.
-				stats, err := c.Admin.GetTenantStats(c.t.Context(), &pb.GetTenantStatsRequest{TenantId: "-"})
-				if err != nil || stats.GetBacklog() > 0 {
-					return errors.Join(err, fmt.Errorf("%d deliveries are pending", stats.GetBacklog()))
-				}
+			left, err := work(status)
+			if err != nil {
+				return err
 			}
 			if left >= least {
 				return fmt.Errorf("work is stuck: %v", status)
@@ -138,6 +208,10 @@ func (c *cluster) readHistory() (map[string]*entry, error) {
 			e := &entry{event: d.GetEventId(), endpoint: d.GetEndpointId(), state: d.GetState(),
 				coalescedInto: d.GetCoalescedInto()}
 			history[d.GetId()] = e
+			if d.GetAttemptCount() == 1 && d.GetLastAttempt() != nil {
+				e.responses = []string{string(d.GetLastAttempt().GetResponseBody())}
+				continue
+			}
 			readers.Go(func() error {
 				attempts, err := c.Admin.ListAttempts(c.t.Context(),
 					&pb.ListAttemptsRequest{TenantId: d.GetTenantId(), Id: d.GetId(), PageSize: 1000})

@@ -3,19 +3,39 @@ package faults
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 )
 
-// A link is a TCP proxy to one server. While it is cut, it forwards nothing and closes nothing, like a network
-// partition.
+// A link is a TCP proxy to one server. Either direction can be stopped without closing anything, as a network
+// partition would.
 type link struct {
-	addr  string
-	pause sync.RWMutex // Held for writing while the link is cut.
+	addr               string
+	toServer, toClient valve
 
 	mu    sync.Mutex
 	conns map[net.Conn]struct{}
+}
+
+// A valve holds up the data of one direction while it is shut.
+type valve struct {
+	pause   sync.RWMutex // Held for writing while the valve is shut.
+	waiting atomic.Int32
+}
+
+func (v *valve) shut() { v.pause.Lock() }
+
+func (v *valve) open() { v.pause.Unlock() }
+
+func (v *valve) isHoldingData() bool { return v.waiting.Load() > 0 }
+
+func (v *valve) awaitOpen() {
+	v.waiting.Add(1)
+	defer v.waiting.Add(-1)
+	v.pause.RLock()
+	defer v.pause.RUnlock()
 }
 
 func newLink(t *testing.T, target string) *link {
@@ -42,23 +62,24 @@ func (l *link) relay(client net.Conn, target string) {
 		return
 	}
 	l.mu.Lock()
-	l.conns[client] = struct{}{}
+	l.conns[client], l.conns[server] = struct{}{}, struct{}{}
 	l.mu.Unlock()
 
-	go l.copy(client, server)
-	l.copy(server, client)
+	go forward(client, server, &l.toClient)
+	forward(server, client, &l.toServer)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.conns, client)
+	delete(l.conns, server)
 }
 
-func (l *link) copy(to, from net.Conn) {
+func forward(to, from net.Conn, through *valve) {
 	defer to.Close()
 	defer from.Close()
 	for buffer := make([]byte, 32<<10); ; {
 		n, err := from.Read(buffer)
-		l.awaitOpen()
+		through.awaitOpen()
 		if err != nil {
 			return
 		}
@@ -68,21 +89,25 @@ func (l *link) copy(to, from net.Conn) {
 	}
 }
 
-func (l *link) awaitOpen() {
-	l.pause.RLock()
-	defer l.pause.RUnlock()
+// reset closes the connections, which loses the data that has been held up.
+func (l *link) reset() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for conn := range l.conns {
+		conn.Close()
+	}
 }
 
-func (l *link) cut() { l.pause.Lock() }
+func (l *link) cut() {
+	l.toServer.shut()
+	l.toClient.shut()
+}
 
-// heal ends the partition. The delayed data is forwarded, or, if reset is set, lost by closing the connections.
+// heal ends a cut. The data that was held up is forwarded, or, if reset is set, lost.
 func (l *link) heal(reset bool) {
-	defer l.pause.Unlock()
 	if reset {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		for conn := range l.conns {
-			conn.Close()
-		}
+		l.reset()
 	}
+	l.toServer.open()
+	l.toClient.open()
 }

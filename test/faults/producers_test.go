@@ -40,11 +40,14 @@ type producer struct {
 	name   string
 	tenant *harness.Tenant
 	types  []string // Used in rotation.
-	share  float64  // Its fraction of the total rate.
+	rate   float64  // Events a second.
 	batch  int
-	call   func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error)
+	call   publishCall
 	made   int
 }
+
+// A publishCall is one of the ways to publish events.
+type publishCall func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error)
 
 // producers holds all the producers and their record of accepted events.
 type producers struct {
@@ -58,28 +61,35 @@ type producers struct {
 	events []event
 }
 
-func newProducers(sys *harness.System, tenants []*harness.Tenant) *producers {
+func newProducers(sys *harness.System, tenants []*harness.Tenant, plan plan) *producers {
 	mix := []string{steady, flaky, steady, "fan", steady, coalescing, steady, narrow, batched, dead, polled}
+	bulk := append(slices.Repeat([]string{steady}, 49), flaky)
 	ps := &producers{}
 	for i, tenant := range tenants {
-		ps.all = append(ps.all,
-			&producer{name: fmt.Sprint("single", i), tenant: tenant, types: mix, share: 0.15, batch: 1, call: publish},
-			&producer{name: fmt.Sprint("batch", i), tenant: tenant, types: mix, share: 0.19, batch: 8, call: publishBatch},
-			&producer{name: fmt.Sprint("rest", i), tenant: tenant, types: mix, share: 0.07, batch: 1, call: post(sys.URL)})
-		for _, endpoint := range []string{ordered, bySubject, orderedBatches} {
+		add := func(name string, types []string, rate float64, batch int, call publishCall) {
 			ps.all = append(ps.all, &producer{
-				name: fmt.Sprint(endpoint, i), tenant: tenant, types: []string{endpoint}, share: 0.03, batch: 1, call: publish,
+				name: fmt.Sprint(name, i), tenant: tenant, types: types, rate: rate / float64(len(tenants)),
+				batch: batch, call: call,
 			})
+		}
+		add("single", mix, 0.3*plan.rate, 1, publish)
+		add("batch", mix, 0.38*plan.rate, 8, publishBatch)
+		add("rest", mix, 0.14*plan.rate, 1, post(sys.URL))
+		for _, endpoint := range []string{ordered, bySubject, orderedBatches} {
+			add(endpoint, []string{endpoint}, 0.06*plan.rate, 1, publish)
+		}
+		if plan.bulkRate > 0 {
+			add("bulk", bulk, plan.bulkRate, 100, publishBatch)
 		}
 	}
 	return ps
 }
 
-func (ps *producers) start(t *testing.T, rate float64) {
+func (ps *producers) start(t *testing.T) {
 	ps.stopping, ps.running = make(chan struct{}), &errgroup.Group{}
 	for _, p := range ps.all {
 		ps.running.Go(func() error {
-			tick := time.NewTicker(time.Duration(float64(time.Second) * float64(p.batch) / (rate * p.share)))
+			tick := time.NewTicker(time.Duration(float64(time.Second) * float64(p.batch) / p.rate))
 			defer tick.Stop()
 			for {
 				select {
@@ -159,7 +169,11 @@ func (ps *producers) callOnce(ctx context.Context, p *producer, events []*pb.Eve
 	return p.call(ctx, p.tenant, events)
 }
 
-func (ps *producers) count() int { return len(ps.record()) }
+func (ps *producers) count() int {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	return len(ps.events)
+}
 
 func (ps *producers) record() []event {
 	ps.mu.Lock()
@@ -185,7 +199,7 @@ func publishBatch(ctx context.Context, tenant *harness.Tenant, events []*pb.Even
 }
 
 // post publishes through the gateway.
-func post(url string) func(context.Context, *harness.Tenant, []*pb.Event) ([]*pb.PublishResult, error) {
+func post(url string) publishCall {
 	return func(ctx context.Context, tenant *harness.Tenant, events []*pb.Event) ([]*pb.PublishResult, error) {
 		e := events[0]
 		request, err := http.NewRequestWithContext(ctx, http.MethodPost,

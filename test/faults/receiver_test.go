@@ -2,6 +2,7 @@ package faults
 
 import (
 	"encoding/json"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -104,6 +105,9 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
+	}
+	for i := range got {
+		got[i].sender, _, _ = net.SplitHostPort(in.RemoteAddr)
 	}
 	accepted, responseBody := r.add(got...)
 	if endpoint == narrow {

@@ -44,11 +44,16 @@ func report(w io.Writer, e evidence, f findings, took time.Duration) {
 	row("coalesced into one that was delivered", states[harness.Coalesced])
 	row("lost, stuck, stored twice or out of order", len(f.violations))
 	row("requests", len(e.requests))
-	row("repeated requests", f.repeats)
+	repeats := 0
+	for _, n := range f.repeats {
+		repeats += n
+	}
+	row("repeated requests", repeats)
 	row("of which reached an ordered endpoint after a later event", f.lateOrder)
 	row("requests that died with a dispatcher, and are not in the history", f.unrecorded)
-	fmt.Fprintf(w, "| longest from such a death to the next request | %.1f s |\n", f.takeover.Seconds())
+	fmt.Fprintf(w, "| longest from such a death to the next request, without other faults' time | %.1f s |\n", f.takeover.Seconds())
 
+	slices.SortFunc(acceptances, time.Time.Compare)
 	type figures struct {
 		times               int
 		accepting, arriving time.Duration
@@ -61,11 +66,12 @@ func report(w io.Writer, e evidence, f findings, took time.Duration) {
 			max(sum.arriving, longestGap(arrivals, injection.span)),
 		}
 	}
-	fmt.Fprint(w, "\n| fault | times | longest without an accepted event | longest without a request |\n"+
-		"|---|--:|--:|--:|\n")
+	fmt.Fprint(w, "\n| fault | times | repeats | longest without an accepted event | longest without a request |\n"+
+		"|---|--:|--:|--:|--:|\n")
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		sum := byName[name]
-		fmt.Fprintf(w, "| %s | %d | %.1f s | %.1f s |\n", name, sum.times, sum.accepting.Seconds(), sum.arriving.Seconds())
+		fmt.Fprintf(w, "| %s | %d | %d | %.1f s | %.1f s |\n",
+			name, sum.times, f.repeats[name], sum.accepting.Seconds(), sum.arriving.Seconds())
 	}
 	fmt.Fprintln(w)
 }

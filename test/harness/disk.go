@@ -18,7 +18,9 @@ type Disk struct {
 	// Dir is the path through which the test can reach the disk.
 	Dir string
 
-	t testing.TB
+	t          testing.TB
+	mountPoint string
+	enter      []string // The arguments with which nsenter joins the namespace.
 }
 
 // NewDisk puts the data folder of `ringback up` or `ringback nats` on a new disk. The process must not have started.
@@ -37,8 +39,9 @@ func NewDisk(t testing.TB, p *Process, size int64) *Disk {
 	holder.AwaitLog(t, "mounted\n")
 
 	pid := strconv.Itoa(holder.PID())
-	p.Path, p.Args = "nsenter", slices.Concat([]string{"--target", pid}, join, []string{p.Path}, p.Args)
-	return &Disk{Dir: filepath.Join("/proc", pid, "root", mountPoint), t: t}
+	enter := append([]string{"--target", pid}, join...)
+	p.Path, p.Args = "nsenter", slices.Concat(enter, []string{p.Path}, p.Args)
+	return &Disk{Dir: filepath.Join("/proc", pid, "root", mountPoint), t: t, mountPoint: mountPoint, enter: enter}
 }
 
 // Fill takes all the space that is free now, as another program might.

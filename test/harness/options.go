@@ -25,6 +25,7 @@ type setup struct {
 	flags     map[Service][]string
 	replicas  map[Service]int
 	brokers   int
+	route     RouteProxy
 	redis     bool
 	noRedis   bool
 	unstarted bool
@@ -63,6 +64,13 @@ func Replicas(service Service, n int) Option { return func(s *setup) { s.replica
 
 // Brokers runs a cluster of n brokers, with n replicas of every stream. Up ignores it.
 func Brokers(n int) Option { return func(s *setup) { s.brokers = n } }
+
+// A RouteProxy returns the address through which one broker connects to another, whose own address is addr. The brokers
+// are given by their indexes.
+type RouteProxy func(from, to int, addr string) string
+
+// RouteThrough makes the brokers reach each other only through proxies.
+func RouteThrough(proxy RouteProxy) Option { return func(s *setup) { s.route = proxy } }
 
 // WithRedis makes Up store the history in Redis. Separate does so by default.
 func WithRedis() Option { return func(s *setup) { s.redis = true } }

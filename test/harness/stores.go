@@ -78,25 +78,52 @@ func newNATSServer(t testing.TB, path, config string) *Process {
 // NewBrokers prepares a cluster of brokers that fsync every write.
 func NewBrokers(t testing.TB, n int) []*Process {
 	t.Helper()
+	return newBrokers(t, n, nil)
+}
+
+func newBrokers(t testing.TB, n int, proxy RouteProxy) []*Process {
+	t.Helper()
 	if n == 1 {
 		return []*Process{NewBroker(t, "")}
 	}
-	var addrs, routes []string
-	for i := range n {
+	var addrs []string
+	for range n {
 		addrs = append(addrs, Addr(t))
-		routes = append(routes, strconv.Quote("nats://"+addrs[i]))
 	}
 	var brokers []*Process
-	for i, addr := range addrs {
-		name := fmt.Sprint("nats-", i+1)
+	for from, addr := range addrs {
+		var routes []string
+		for to, target := range addrs {
+			if proxy != nil && to != from {
+				target = proxy(from, to, target)
+			}
+			routes = append(routes, strconv.Quote("nats://"+target))
+		}
+		name, advertise := fmt.Sprint("nats-", from+1), ""
+		if proxy != nil { // Brokers tell each other their addresses, with which they could go around the proxies.
+			advertise = fmt.Sprintf("advertise: %q, ", closingListener(t))
+		}
 		broker := NewBroker(t, fmt.Sprintf(
 			"server_name: %s\njetstream { sync_interval: always }\n"+
-				"cluster { name: test, listen: %q, no_advertise: true, routes: [%s] }",
-			name, addr, strings.Join(routes, ", ")))
+				"cluster { name: test, listen: %q, %sno_advertise: true, routes: [%s] }",
+			name, addr, advertise, strings.Join(routes, ", ")))
 		broker.Name = name
 		brokers = append(brokers, broker)
 	}
 	return brokers
+}
+
+// closingListener returns the address of a server that closes every connection at once.
+func closingListener(t testing.TB) string {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	t.Cleanup(func() { listener.Close() })
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			conn.Close()
+		}
+	}()
+	return listener.Addr().String()
 }
 
 // WriteFile writes a file that lasts as long as the test, and returns its path.

@@ -63,7 +63,7 @@ func Up(t testing.TB, options ...Option) *System {
 func Separate(t testing.TB, options ...Option) *System {
 	t.Helper()
 	s := newSystem(t, options)
-	s.Brokers = NewBrokers(t, s.setup.brokers)
+	s.Brokers = newBrokers(t, s.setup.brokers, s.setup.route)
 	if !s.setup.noRedis {
 		s.Redis = NewRedis(t)
 	}
