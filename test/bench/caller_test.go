@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"strconv"
@@ -28,6 +29,7 @@ type load struct {
 	batch, fanOut        int
 	tenants              int // Each has its own endpoints. 0 means one.
 	rest                 bool
+	content              content
 	subject              func(int) string
 	subjects             int // Spreads the events over this many subjects, in place of subject.
 	// maxPerSecond caps the events per second of run time, for cases where publishing is much faster than delivery.
@@ -36,14 +38,39 @@ type load struct {
 	long bool
 }
 
+// content says what the bodies hold. That matters for those that are large enough to be compressed.
+type content int
+
+const (
+	padding    content = iota
+	orderLines         // A list of objects, with random ids, numbers and times.
+	randomText
+)
+
 func typeName(i int) string { return "type" + strconv.Itoa(i) }
 
 // duePrefix is followed by the time when the event was due, in 19 digits of Unix nanoseconds.
 const duePrefix = `{"due":`
 
 func (l load) body(due time.Time) []byte {
-	head := fmt.Appendf(nil, `%s%d,"text":"`, duePrefix, due.UnixNano())
-	return append(append(head, bytes.Repeat([]byte("x"), l.size-len(head)-2)...), `"}`...)
+	body := fmt.Appendf(nil, `%s%d,`, duePrefix, due.UnixNano())
+	if l.content == orderLines {
+		body = append(body, `"lines":[`...)
+		for len(body) < l.size-300 {
+			body = fmt.Appendf(body, `{"id":"%016x","sku":"SKU-%d","description":"Article %d in size %d","quantity":%d,`+
+				`"price":%d.%02d,"currency":"EUR","updated_at":%q},`, rand.Uint64(), rand.N(10_000), rand.N(500), rand.N(50),
+				rand.N(20), rand.N(300), rand.N(100), due.Add(-rand.N(time.Hour)).UTC().Format(time.RFC3339))
+		}
+		body = append(body, "{}],"...)
+	}
+	body = append(body, `"text":"`...)
+	text := bytes.Repeat([]byte("x"), l.size-len(body)-2)
+	if l.content == randomText {
+		for i := range text {
+			text[i] = byte('a' + rand.N(26))
+		}
+	}
+	return append(append(body, text...), `"}`...)
 }
 
 func (l load) event(n int, body []byte) *pb.Event {

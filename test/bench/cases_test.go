@@ -27,7 +27,8 @@ func allCases() []benchCase {
 		{name: "instant", prepare: throughput(ok, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "slow", prepare: throughput(slow, load{callers: 64, types: 200, size: 1024, long: true})},
 		{name: "fanout", prepare: throughput(ok, load{callers: 8, types: 1, size: 1024, fanOut: 100, maxPerSecond: 200})},
-		{name: "large", prepare: throughput(ok, load{callers: 64, types: 10, size: 64 << 10, maxPerSecond: 1500})},
+		{name: "large", prepare: throughput(ok, largeLoad(orderLines))},
+		{name: "largerandom", prepare: throughput(ok, largeLoad(randomText))},
 		{name: "failing", prepare: throughput(failOnce, load{callers: 64, types: 10, size: 1024})},
 		{name: "replicated", prepare: func(b *testing.B) func() sample {
 			return newReplicated(b).withTenant(ok, standardLoad()).measureThroughput(standardLoad())
@@ -85,6 +86,10 @@ func restLoad() load { return load{callers: 64, types: 10, size: 1024, rest: tru
 
 func batchLoad() load {
 	return load{callers: 8, types: 10, size: 1024, batch: 100, maxPerSecond: 20_000}
+}
+
+func largeLoad(of content) load {
+	return load{callers: 64, types: 10, size: 64 << 10, content: of, maxPerSecond: 1500}
 }
 
 func throughput(path string, l load) func(*testing.B) func() sample {

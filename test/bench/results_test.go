@@ -79,6 +79,7 @@ func (r results) printThroughput(w io.Writer) {
 		{"slow", "200 endpoints that take 200 ms", "instant", "those", "90%"},
 		{"fanout", "fan-out to 100 endpoints", "", "", ""},
 		{"large", "64 KiB bodies", "", "", ""},
+		{"largerandom", "64 KiB bodies that do not compress", "", "", ""},
 		{"failing", "every first attempt fails", "single", "single publishes", "45%"},
 		{"drain", count(float64(scaled(100_000))) + " held deliveries, when their endpoint resumes",
 			"single", "single publishes", "100%"},
