@@ -977,9 +977,11 @@ type SubjectLock struct {
 	// The deliveries at the front of the queue that wait for their due time, with their attempts so far.
 	Waiting []*Ticket `protobuf:"bytes,3,rep,name=waiting,proto3" json:"waiting,omitempty"`
 	// The time for which a wake-up has been scheduled on behalf of the first of them, or 0.
-	WakeAt        int64 `protobuf:"varint,4,opt,name=wake_at,json=wakeAt,proto3" json:"wake_at,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	WakeAt int64 `protobuf:"varint,4,opt,name=wake_at,json=wakeAt,proto3" json:"wake_at,omitempty"`
+	// Where the holder's message is stored.
+	HolderLocation *MessageLocation `protobuf:"bytes,5,opt,name=holder_location,json=holderLocation,proto3" json:"holder_location,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *SubjectLock) Reset() {
@@ -1040,6 +1042,68 @@ func (x *SubjectLock) GetWakeAt() int64 {
 	return 0
 }
 
+func (x *SubjectLock) GetHolderLocation() *MessageLocation {
+	if x != nil {
+		return x.HolderLocation
+	}
+	return nil
+}
+
+// A MessageLocation is the place of a message in one of the work queues.
+type MessageLocation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The stream's name.
+	Stream string `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
+	// The message's sequence.
+	Seq           uint64 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MessageLocation) Reset() {
+	*x = MessageLocation{}
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MessageLocation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MessageLocation) ProtoMessage() {}
+
+func (x *MessageLocation) ProtoReflect() protoreflect.Message {
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MessageLocation.ProtoReflect.Descriptor instead.
+func (*MessageLocation) Descriptor() ([]byte, []int) {
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *MessageLocation) GetStream() string {
+	if x != nil {
+		return x.Stream
+	}
+	return ""
+}
+
+func (x *MessageLocation) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
 // A Batch is one message of BATCHES: deliveries that wait for the same time or in the same lane.
 type Batch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1051,7 +1115,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1063,7 +1127,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[7]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1076,7 +1140,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{7}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Batch) GetDeliveries() []*Ticket {
@@ -1097,7 +1161,7 @@ type ManualAttempt struct {
 
 func (x *ManualAttempt) Reset() {
 	*x = ManualAttempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1109,7 +1173,7 @@ func (x *ManualAttempt) String() string {
 func (*ManualAttempt) ProtoMessage() {}
 
 func (x *ManualAttempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[8]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1122,7 +1186,7 @@ func (x *ManualAttempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ManualAttempt.ProtoReflect.Descriptor instead.
 func (*ManualAttempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{8}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ManualAttempt) GetId() uint64 {
@@ -1145,7 +1209,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1157,7 +1221,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[9]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1170,7 +1234,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{9}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Lease) GetHolder() uint64 {
@@ -1200,7 +1264,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1212,7 +1276,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[10]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1225,7 +1289,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{10}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Records) GetRecords() []*Record {
@@ -1267,7 +1331,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1279,7 +1343,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[11]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1292,7 +1356,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{11}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Record) GetDelivery() []byte {
@@ -1378,7 +1442,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1390,7 +1454,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[12]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1403,7 +1467,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{12}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Attempt) GetEndpointId() string {
@@ -1485,7 +1549,7 @@ type Window struct {
 
 func (x *Window) Reset() {
 	*x = Window{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1497,7 +1561,7 @@ func (x *Window) String() string {
 func (*Window) ProtoMessage() {}
 
 func (x *Window) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[13]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1510,7 +1574,7 @@ func (x *Window) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Window.ProtoReflect.Descriptor instead.
 func (*Window) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{13}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Window) GetCarrier() *Ticket {
@@ -1550,7 +1614,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1562,7 +1626,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_ringback_stored_v1_log_proto_msgTypes[14]
+	mi := &file_ringback_stored_v1_log_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1575,7 +1639,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{14}
+	return file_ringback_stored_v1_log_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Cursor) GetSeq() uint64 {
@@ -1696,12 +1760,16 @@ const file_ringback_stored_v1_log_proto_rawDesc = "" +
 	"subjectKey\x12\x17\n" +
 	"\awake_up\x18\x14 \x01(\bR\x06wakeUp\x128\n" +
 	"\tfollowers\x18\x15 \x03(\v2\x1a.ringback.stored.v1.TicketR\tfollowers\x12\x1a\n" +
-	"\binactive\x18( \x01(\bR\binactive\"\x8f\x01\n" +
+	"\binactive\x18( \x01(\bR\binactive\"\xdd\x01\n" +
 	"\vSubjectLock\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\x06R\x06holder\x12\x19\n" +
 	"\btaken_at\x18\x02 \x01(\x03R\atakenAt\x124\n" +
 	"\awaiting\x18\x03 \x03(\v2\x1a.ringback.stored.v1.TicketR\awaiting\x12\x17\n" +
-	"\awake_at\x18\x04 \x01(\x03R\x06wakeAt\"C\n" +
+	"\awake_at\x18\x04 \x01(\x03R\x06wakeAt\x12L\n" +
+	"\x0fholder_location\x18\x05 \x01(\v2#.ringback.stored.v1.MessageLocationR\x0eholderLocation\";\n" +
+	"\x0fMessageLocation\x12\x16\n" +
+	"\x06stream\x18\x01 \x01(\tR\x06stream\x12\x10\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"C\n" +
 	"\x05Batch\x12:\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1a.ringback.stored.v1.TicketR\n" +
@@ -1772,7 +1840,7 @@ func file_ringback_stored_v1_log_proto_rawDescGZIP() []byte {
 }
 
 var file_ringback_stored_v1_log_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_ringback_stored_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(Reason)(0),             // 0: ringback.stored.v1.Reason
 	(*Entry)(nil),           // 1: ringback.stored.v1.Entry
@@ -1782,45 +1850,47 @@ var file_ringback_stored_v1_log_proto_goTypes = []any{
 	(*ReplayPage)(nil),      // 5: ringback.stored.v1.ReplayPage
 	(*Ticket)(nil),          // 6: ringback.stored.v1.Ticket
 	(*SubjectLock)(nil),     // 7: ringback.stored.v1.SubjectLock
-	(*Batch)(nil),           // 8: ringback.stored.v1.Batch
-	(*ManualAttempt)(nil),   // 9: ringback.stored.v1.ManualAttempt
-	(*Lease)(nil),           // 10: ringback.stored.v1.Lease
-	(*Records)(nil),         // 11: ringback.stored.v1.Records
-	(*Record)(nil),          // 12: ringback.stored.v1.Record
-	(*Attempt)(nil),         // 13: ringback.stored.v1.Attempt
-	(*Window)(nil),          // 14: ringback.stored.v1.Window
-	(*Cursor)(nil),          // 15: ringback.stored.v1.Cursor
-	nil,                     // 16: ringback.stored.v1.Event.HeadersEntry
-	nil,                     // 17: ringback.stored.v1.Attempt.ResponseHeadersEntry
-	(v1.Trigger)(0),         // 18: ringback.v1.Trigger
-	(v1.DeliveryState)(0),   // 19: ringback.v1.DeliveryState
-	(*v1.AttemptError)(nil), // 20: ringback.v1.AttemptError
+	(*MessageLocation)(nil), // 8: ringback.stored.v1.MessageLocation
+	(*Batch)(nil),           // 9: ringback.stored.v1.Batch
+	(*ManualAttempt)(nil),   // 10: ringback.stored.v1.ManualAttempt
+	(*Lease)(nil),           // 11: ringback.stored.v1.Lease
+	(*Records)(nil),         // 12: ringback.stored.v1.Records
+	(*Record)(nil),          // 13: ringback.stored.v1.Record
+	(*Attempt)(nil),         // 14: ringback.stored.v1.Attempt
+	(*Window)(nil),          // 15: ringback.stored.v1.Window
+	(*Cursor)(nil),          // 16: ringback.stored.v1.Cursor
+	nil,                     // 17: ringback.stored.v1.Event.HeadersEntry
+	nil,                     // 18: ringback.stored.v1.Attempt.ResponseHeadersEntry
+	(v1.Trigger)(0),         // 19: ringback.v1.Trigger
+	(v1.DeliveryState)(0),   // 20: ringback.v1.DeliveryState
+	(*v1.AttemptError)(nil), // 21: ringback.v1.AttemptError
 }
 var file_ringback_stored_v1_log_proto_depIdxs = []int32{
 	2,  // 0: ringback.stored.v1.Entry.event:type_name -> ringback.stored.v1.Event
 	5,  // 1: ringback.stored.v1.Entry.replay_page:type_name -> ringback.stored.v1.ReplayPage
 	3,  // 2: ringback.stored.v1.Event.targets:type_name -> ringback.stored.v1.Target
 	4,  // 3: ringback.stored.v1.Event.filter_errors:type_name -> ringback.stored.v1.FilterError
-	16, // 4: ringback.stored.v1.Event.headers:type_name -> ringback.stored.v1.Event.HeadersEntry
+	17, // 4: ringback.stored.v1.Event.headers:type_name -> ringback.stored.v1.Event.HeadersEntry
 	6,  // 5: ringback.stored.v1.ReplayPage.tickets:type_name -> ringback.stored.v1.Ticket
-	18, // 6: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
+	19, // 6: ringback.stored.v1.Ticket.trigger:type_name -> ringback.v1.Trigger
 	6,  // 7: ringback.stored.v1.Ticket.followers:type_name -> ringback.stored.v1.Ticket
 	6,  // 8: ringback.stored.v1.SubjectLock.waiting:type_name -> ringback.stored.v1.Ticket
-	6,  // 9: ringback.stored.v1.Batch.deliveries:type_name -> ringback.stored.v1.Ticket
-	12, // 10: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
-	19, // 11: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
-	13, // 12: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
-	0,  // 13: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
-	20, // 14: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
-	18, // 15: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
-	17, // 16: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
-	6,  // 17: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
-	6,  // 18: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	8,  // 9: ringback.stored.v1.SubjectLock.holder_location:type_name -> ringback.stored.v1.MessageLocation
+	6,  // 10: ringback.stored.v1.Batch.deliveries:type_name -> ringback.stored.v1.Ticket
+	13, // 11: ringback.stored.v1.Records.records:type_name -> ringback.stored.v1.Record
+	20, // 12: ringback.stored.v1.Record.state:type_name -> ringback.v1.DeliveryState
+	14, // 13: ringback.stored.v1.Record.attempt:type_name -> ringback.stored.v1.Attempt
+	0,  // 14: ringback.stored.v1.Record.reason:type_name -> ringback.stored.v1.Reason
+	21, // 15: ringback.stored.v1.Attempt.error:type_name -> ringback.v1.AttemptError
+	19, // 16: ringback.stored.v1.Attempt.trigger:type_name -> ringback.v1.Trigger
+	18, // 17: ringback.stored.v1.Attempt.response_headers:type_name -> ringback.stored.v1.Attempt.ResponseHeadersEntry
+	6,  // 18: ringback.stored.v1.Window.carrier:type_name -> ringback.stored.v1.Ticket
+	6,  // 19: ringback.stored.v1.Window.replaced:type_name -> ringback.stored.v1.Ticket
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_ringback_stored_v1_log_proto_init() }
@@ -1838,7 +1908,7 @@ func file_ringback_stored_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ringback_stored_v1_log_proto_rawDesc), len(file_ringback_stored_v1_log_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -22,7 +22,7 @@ import (
 // whoever receives it holds the lock.
 
 const (
-	// staleLockAge is the age at which a lock is taken over. That is needed only if its holder's message was lost.
+	// staleLockAge is the age at which a lock is taken over even if its holder's message seems to exist.
 	staleLockAge = 10 * time.Minute
 	// lockRenewalAge is the age at which a lock is renewed before a request, so that it cannot become stale during it.
 	lockRenewalAge = time.Minute
@@ -146,9 +146,13 @@ func (d *Dispatcher) lockSubject(w *job) (taken *subjectLock, err error) {
 			if err != nil || head == nil || !w.maybeRepeated && d.hasScheduledWakeUp(head) {
 				return err
 			}
-		} else if value.GetHolder() != holder && d.Broker.Now().Sub(time.Unix(0, value.GetTakenAt())) < staleLockAge {
-			return nil
+		} else if value.GetHolder() != holder {
+			abandoned, err := d.isAbandoned(ctx, value)
+			if !abandoned {
+				return err
+			}
 		}
+		value.HolderLocation = w.message.Location()
 		value.Holder, value.TakenAt, value.WakeAt = holder, d.Broker.Now().UnixNano(), 0
 		if err := stored.Save(ctx); err != nil {
 			return fmt.Errorf("lock a subject: %w", err)
@@ -157,6 +161,20 @@ func (d *Dispatcher) lockSubject(w *job) (taken *subjectLock, err error) {
 		return nil
 	})
 	return taken, err
+}
+
+// isAbandoned reports whether nobody will release a lock. Its holder's message may have been lost. The lock may also
+// have been released long ago: after a crash, JetStream brings back the overwritten revisions of a removed key.
+func (d *Dispatcher) isAbandoned(ctx context.Context, lock *storedpb.SubjectLock) (bool, error) {
+	age := d.Broker.Now().Sub(time.Unix(0, lock.GetTakenAt()))
+	if age < d.Broker.AckWait() || age >= staleLockAge {
+		return age >= staleLockAge, nil
+	}
+	queued, err := d.Queues.IsQueued(ctx, lock.GetHolderLocation())
+	if err != nil {
+		return false, fmt.Errorf("look for the holder of a subject's lock: %w", err)
+	}
+	return !queued, nil
 }
 
 // headOfSubject returns a job for the first delivery in a wake-up's queue, or nil if that is empty.

@@ -30,6 +30,8 @@ type supervisor struct {
 	full        bool // The reserve has been given up, and there is no room to create it again.
 	stuck       error
 	lastRestart time.Time
+	// warnedOfWorkQueues keeps the warning of protectWorkQueues from being repeated.
+	warnedOfWorkQueues bool
 }
 
 func (s *supervisor) run(ctx context.Context) {
@@ -44,12 +46,25 @@ func (s *supervisor) run(ctx context.Context) {
 		current := s.current.Load()
 		current.certificates.reload(current.Server, s.config.Logger)
 		s.manageReserve()
+		s.protectWorkQueues(current)
 		_ = s.staging.link() // Without the links, batches are staged on disk.
 		s.publish()
 		if s.current.Load().failure() != "" && time.Since(s.lastRestart) >= restartInterval {
 			s.stuck = s.restartIfWritable()
 			s.publish()
 		}
+	}
+}
+
+// protectWorkQueues calls syncWorkQueues for a server that is in a cluster and is meant to survive a power cut.
+func (s *supervisor) protectWorkQueues(current *instance) {
+	if !current.syncs || !current.JetStreamIsClustered() {
+		return
+	}
+	if err := syncWorkQueues(s.dir); err != nil && !s.warnedOfWorkQueues {
+		s.warnedOfWorkQueues = true
+		s.config.Logger.Warn("this file system cannot sync every write to the work queues, so they may not recover "+
+			"from a power cut of all servers at once: use ext4 or XFS", "error", err)
 	}
 }
 

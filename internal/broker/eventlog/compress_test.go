@@ -25,8 +25,9 @@ func TestLargeBodiesAreCompressedIfThatHelps(t *testing.T) {
 		"small":      {bytes.Repeat([]byte("text"), 1000), false},
 		"repetitive": {bytes.Repeat([]byte("text"), 16<<10), true},
 		"random":     {random, false},
+		"not JSON":   {bytes.Repeat([]byte("text"), 16<<10), false},
 	} {
-		event := &storedpb.Event{Body: test.body, Size: int64(len(test.body))}
+		event := &storedpb.Event{Body: test.body, Size: int64(len(test.body)), Json: name != "not JSON"}
 		seq := appendEvent(t, log, tenant, event).Seq
 		require.Equal(t, test.body, event.GetBody(), "%s: the caller's event must not change", name)
 		raw, err := b.Events.Get(t.Context(), seq)

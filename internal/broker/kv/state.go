@@ -63,7 +63,8 @@ func (v *Versioned[T]) save(ctx context.Context, header nats.Header) error {
 	return nil
 }
 
-// Remove deletes the revision that was read, without leaving a delete marker.
+// Remove deletes the revision that was read, without leaving a delete marker. JetStream does not record on disk that a
+// revision has been overwritten, so an earlier value of the key can come back after the server crashes.
 func (v *Versioned[T]) Remove(ctx context.Context) error {
 	return v.bucket.stream.Delete(ctx, v.revision)
 }

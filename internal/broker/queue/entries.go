@@ -65,21 +65,34 @@ func (q *Queues) AllAfter(ctx context.Context, p Position, limit int) ([]Entry, 
 
 // Contains reports whether the message at a position has not been removed.
 func (q *Queues) Contains(ctx context.Context, p Position) (bool, error) {
-	lanes := q.broker.Lanes
-	_, err := lanes.GetMsg(ctx, p.seq)
+	return contains(ctx, q.broker.Lanes, p.seq)
+}
+
+// IsQueued reports whether a message has been neither acknowledged nor lost. See Message.Location.
+func (q *Queues) IsQueued(ctx context.Context, at *storedpb.MessageLocation) (bool, error) {
+	for _, s := range []*broker.Stream{q.broker.Lanes, q.broker.Retries, q.broker.Batches} {
+		if s.Name == at.GetStream() {
+			return contains(ctx, s, at.GetSeq())
+		}
+	}
+	return false, nil
+}
+
+func contains(ctx context.Context, s *broker.Stream, seq uint64) (bool, error) {
+	_, err := s.GetMsg(ctx, seq)
 	if !errors.Is(err, jetstream.ErrMsgNotFound) {
 		return err == nil, broker.ClassifyError(err)
 	}
 	// A consumer on another replica can deliver a message before the stream's leader has stored it. So the message counts
 	// as removed only if it is still missing once the leader is known to have reached it.
-	info, err := lanes.Info(ctx)
+	info, err := s.Info(ctx)
 	if err != nil {
 		return false, broker.ClassifyError(err)
 	}
-	if info.State.LastSeq < p.seq {
+	if info.State.LastSeq < seq {
 		return true, nil
 	}
-	_, err = lanes.GetMsg(ctx, p.seq)
+	_, err = s.GetMsg(ctx, seq)
 	if errors.Is(err, jetstream.ErrMsgNotFound) {
 		return false, nil
 	}

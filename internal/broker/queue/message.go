@@ -57,6 +57,11 @@ func (m *Message) MaybeRedelivered() bool { return m.maybeRedelivered }
 // Position returns the place in its lane of a message that came from the front part of one.
 func (m *Message) Position() Position { return Position{m.subject, m.id.seq} }
 
+// Location returns where the message is stored.
+func (m *Message) Location() *storedpb.MessageLocation {
+	return &storedpb.MessageLocation{Stream: m.id.stream.Name, Seq: m.id.seq}
+}
+
 // Fingerprint returns a number that is the same for every redelivery of the message.
 func (m *Message) Fingerprint() uint64 { return xxhash.Sum64String(m.id.String()) }
 
