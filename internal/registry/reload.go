@@ -15,6 +15,8 @@ import (
 const (
 	// truncationCheckInterval is how often follow checks that the table has not been purged. That needs no I/O.
 	truncationCheckInterval = time.Second
+	// maxLoadRounds lets a load end although the table is being written all the time.
+	maxLoadRounds = 20
 	// rowTimeout is how long a load waits for the next row before it checks whether any row remains.
 	rowTimeout = 100 * time.Millisecond
 )
@@ -133,13 +135,29 @@ func (l *loader) run(ctx context.Context) error {
 	}
 }
 
-// readAll applies every row that was written before the call.
+// readAll applies every row that was written before the call. A row that is overwritten before it has been read moves
+// to the end of the table, and the cache would lack it for a moment. So readAll continues until the end stops moving.
 func (l *loader) readAll(ctx context.Context) error {
-	state, err := l.fresh.table.Verify(ctx)
-	if err != nil {
-		return err
+	for range maxLoadRounds {
+		state, err := l.fresh.table.Verify(ctx)
+		if err != nil {
+			return err
+		}
+		if l.fresh.Revision() >= state.LastSeq {
+			break
+		}
+		if err := l.readThrough(ctx, state.LastSeq); err != nil {
+			return err
+		}
 	}
-	for l.fresh.Revision() < state.LastSeq {
+	if l.fresh.incarnation.Err() != nil {
+		return broker.ErrReplaced
+	}
+	return nil
+}
+
+func (l *loader) readThrough(ctx context.Context, revision uint64) error {
+	for l.fresh.Revision() < revision {
 		rowCtx, cancel := context.WithTimeout(ctx, rowTimeout)
 		row, err := l.watcher.Next(rowCtx)
 		cancel()
@@ -155,9 +173,6 @@ func (l *loader) readAll(ctx context.Context) error {
 		default:
 			l.fresh.skipRemoved(ctx)
 		}
-	}
-	if l.fresh.incarnation.Err() != nil {
-		return broker.ErrReplaced
 	}
 	return nil
 }

@@ -46,11 +46,29 @@ func faultDuring(injections []injection, r request, effects ...effect) (injectio
 	return injection{}, false
 }
 
+// faultsWhileQueued returns the names of the faults that were active between an event's creation and its delivery's last
+// regular request. Such a fault can hit a delivery as it moves from one queue to another, and leave it in both.
+func faultsWhileQueued(injections []injection, requests []request) (names []string) {
+	last := slices.IndexFunc(requests, func(r request) bool { return r.accepted })
+	if last < 0 {
+		last = min(deadAttempts, len(requests)) - 1
+	}
+	for _, in := range injections {
+		queued := span{requests[0].body.Made, requests[last].at}
+		if in.effect != harmless && queued.overlap(span{in.struck, in.until}) > 0 {
+			names = append(names, in.name)
+		}
+	}
+	return names
+}
+
 // checkRepeats requires a cause for each request that was made after its delivery had ended. A cause is a fault that hit
-// one of the delivery's requests, and each request that was hit explains one repeat.
+// one of the delivery's requests, or the delivery itself while it was queued. Each cause explains one repeat.
 func (f *findings) checkRepeats(e evidence, id string, requests []request) {
-	var causes []string
-	ended := false
+	if len(requests) < 2 {
+		return
+	}
+	causes, ended := faultsWhileQueued(e.injections, requests), false
 	for i, r := range requests {
 		if cause, found := faultDuring(e.injections, r, stallsDispatcher, killsDispatcher, losesAcks, killsAll); found {
 			causes = append(causes, cause.name)

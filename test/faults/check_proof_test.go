@@ -17,7 +17,7 @@ import (
 func validEvidence() evidence {
 	e := evidence{history: map[string]*entry{}}
 	add := func(id, endpoint string, n int, responses ...bool) {
-		b := body{Producer: endpoint, N: n}
+		b := body{Producer: endpoint, N: n, Made: time.Unix(980, 0)}
 		e.events = append(e.events, event{id: id, body: b, endpoints: []string{endpoint}, deliveries: []string{id}})
 		e.history[id] = &entry{event: id, endpoint: endpoint, state: harness.Delivered}
 		for i, accepted := range responses {
@@ -102,15 +102,18 @@ func TestCheckerAttributesEachRepeatToAFault(t *testing.T) {
 	}
 	for name, test := range map[string]struct {
 		injections []injection
-		againAt    []int64 // The first request came from "a" at 1000, and is not in the history.
+		againAt    []int64 // The event is from 980. Its first request came from "a" at 1000, and is not in the history.
 		violations []string
 	}{
 		"a kill of its dispatcher": {[]injection{inject(killsDispatcher, "a", 1001, 1003)}, []int64{1016}, nil},
 		"a kill of another dispatcher": {
 			[]injection{inject(killsDispatcher, "b", 1001, 1003)}, []int64{1016}, []string{"unrecorded", "repeated"},
 		},
-		"a kill before the request": {
-			[]injection{inject(killsDispatcher, "a", 990, 999)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		"a kill before the event": {
+			[]injection{inject(killsDispatcher, "a", 970, 979)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		},
+		"a kill while the delivery was queued explains only the repeat": {
+			[]injection{inject(killsDispatcher, "b", 990, 999)}, []int64{1016}, []string{"unrecorded"},
 		},
 		"a kill long after the request": {
 			[]injection{inject(killsDispatcher, "a", 1010, 1012)}, []int64{1025}, []string{"unrecorded", "repeated"},

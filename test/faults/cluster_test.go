@@ -175,7 +175,7 @@ func (c *cluster) awaitHistory(lag int64) {
 func (c *cluster) awaitAtMost(limit int64, work func(*pb.Status) (int64, error)) {
 	c.t.Helper()
 	for least := int64(math.MaxInt64); least > limit; {
-		harness.Eventually(c.t, func() error {
+		err := harness.Poll(harness.WaitTimeout, func() error {
 			status, err := c.Status(c.t)
 			if err != nil {
 				return err
@@ -185,11 +185,14 @@ func (c *cluster) awaitAtMost(limit int64, work func(*pb.Status) (int64, error))
 				return err
 			}
 			if left >= least {
-				return fmt.Errorf("work is stuck: %v", status)
+				return fmt.Errorf("the status is %v", status)
 			}
 			least = left
 			return nil
 		})
+		if err != nil {
+			c.t.Fatalf("work is stuck: %v\n%s", err, c.describeQueues())
+		}
 	}
 }
 

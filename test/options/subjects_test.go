@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -171,6 +173,22 @@ func TestSubjectsStayInOrderAcrossDispatchersAndCrashes(t *testing.T) {
 	state, err := harness.JetStream(t, sys.Brokers[0].Addr).Stream(t.Context(), "RINGBACK_LANES")
 	require.NoError(t, err)
 	require.LessOrEqual(t, state.CachedInfo().State.Consumers, 2, "a subject needs no consumer")
+}
+
+// After a crash, JetStream brings back the overwritten revisions of a removed key, and so a lock that has no holder.
+func TestSubjectContinuesAfterTheBrokerBringsBackAnOldLock(t *testing.T) {
+	t.Parallel()
+	sys := harness.Up(t, harness.Set("takeover-after", "2s"))
+	tenant, receiver := sys.Tenant(t), harness.NewReceiver(t, harness.Status(500), harness.Status(200))
+	tenant.Endpoint(&pb.Endpoint{Url: receiver.URL, Policy: bySubject(harness.Retries(100 * time.Millisecond))})
+	tenant.AwaitState(sendAbout(t, tenant, "a")[0], harness.Delivered)
+	sys.AwaitIdle(t)
+	sys.Kill(t)
+	// Without its index, the broker reads the whole stream, as it does if the index is out of date.
+	index := filepath.Join(sys.DataDir, "nats", "jetstream", "$G", "streams", "KV_RINGBACK_STATE", "msgs", "index.db")
+	require.NoError(t, os.RemoveAll(index))
+	sys.Start(t)
+	tenant.AwaitState(sendAbout(t, tenant, "a")[0], harness.Delivered)
 }
 
 func TestSubjectsAreWokenAfterTheirWakeUpsWereLost(t *testing.T) {
