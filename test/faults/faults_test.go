@@ -48,7 +48,7 @@ func longPlans() []plan {
 		hold: 20 * time.Second, takeover: 15 * time.Second, faultList: clusterFaults(),
 	}
 	up := plan{
-		name: "up", up: true, ext4: true, events: 40_000, faults: 16, rate: 100, bulkRate: 1000,
+		name: "up", up: true, ext4: true, events: 60_000, faults: 36, rate: 100, bulkRate: 2500,
 		hold: 2 * time.Second, takeover: 5 * time.Second, faultList: upFaults(),
 	}
 	return []plan{cluster, up}
