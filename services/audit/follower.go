@@ -18,6 +18,8 @@ const (
 	// deliveries then land in the same batch as their first attempt, and are written only once.
 	quietInterval = 20 * time.Millisecond
 	maxLinger     = 200 * time.Millisecond
+	// catchUpLinger replaces both while the broker has more messages waiting, because large batches catch up faster.
+	catchUpLinger = time.Second
 )
 
 // A follower applies the streams to the history from a given position, until the first error.
@@ -68,7 +70,7 @@ func (f *follower) run(ctx context.Context) error {
 			}
 		case <-due:
 			due = nil
-			if f.batch.Size() == f.checkedSize || time.Since(f.opened) >= maxLinger {
+			if f.isDue() {
 				err = f.flush(ctx)
 			}
 		case <-maintenance.C:
@@ -139,6 +141,14 @@ func advance[T proto.Message](t *streamCursor, msg eventlog.Message[T]) error {
 		t.Checkpoint = checkpoint
 	}
 	return nil
+}
+
+// isDue reports whether the open batch should be written now.
+func (f *follower) isDue() bool {
+	if f.events.more || f.attempts.more {
+		return time.Since(f.opened) >= catchUpLinger
+	}
+	return f.batch.Size() == f.checkedSize || time.Since(f.opened) >= maxLinger
 }
 
 func (f *follower) unwritten() bool {

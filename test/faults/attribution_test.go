@@ -79,7 +79,7 @@ func (f *findings) checkRepeats(e evidence, id string, requests []request) {
 			f.repeats[causes[0]]++
 			causes = causes[1:]
 		}
-		ended = ended || r.accepted || r.endpoint == dead && i+1 >= deadAttempts
+		ended = r.accepted || r.endpoint == dead && i+1 >= deadAttempts // A repeat that fails is retried as usual.
 	}
 }
 

@@ -151,7 +151,7 @@ func (c *cluster) awaitFlow() {
 // awaitDrained waits until no deliveries are pending.
 func (c *cluster) awaitDrained() {
 	c.t.Helper()
-	c.awaitAtMost(0, func(status *pb.Status) (int64, error) {
+	c.awaitFinished(func(status *pb.Status) (int64, error) {
 		left := status.GetReady() + status.GetInLanes() + status.GetScheduled() + status.GetHistoryLag()
 		if left > 0 {
 			return left, nil
@@ -165,16 +165,16 @@ func (c *cluster) awaitDrained() {
 	})
 }
 
-// awaitHistory waits until the history is at most a number of messages behind.
-func (c *cluster) awaitHistory(lag int64) {
+// awaitHistory waits until the history has caught up.
+func (c *cluster) awaitHistory() {
 	c.t.Helper()
-	c.awaitAtMost(lag, func(status *pb.Status) (int64, error) { return status.GetHistoryLag(), nil })
+	c.awaitFinished(func(status *pb.Status) (int64, error) { return status.GetHistoryLag(), nil })
 }
 
-// awaitAtMost waits until the work that is left has fallen to a limit. It fails only if that work stops shrinking.
-func (c *cluster) awaitAtMost(limit int64, work func(*pb.Status) (int64, error)) {
+// awaitFinished waits until no work is left. It fails only if the work stops shrinking.
+func (c *cluster) awaitFinished(work func(*pb.Status) (int64, error)) {
 	c.t.Helper()
-	for least := int64(math.MaxInt64); least > limit; {
+	for least := int64(math.MaxInt64); least > 0; {
 		err := harness.Poll(harness.WaitTimeout, func() error {
 			status, err := c.Status(c.t)
 			if err != nil {

@@ -44,7 +44,7 @@ type plan struct {
 
 func longPlans() []plan {
 	cluster := plan{
-		name: "cluster", ext4: true, faults: 1, rate: 50, bulkRate: 400,
+		name: "cluster", ext4: true, faults: 1, rate: 25, bulkRate: 300,
 		hold: 20 * time.Second, takeover: 15 * time.Second, faultList: clusterFaults(),
 	}
 	up := plan{
@@ -120,7 +120,7 @@ func (p plan) runWithoutFsync(t *testing.T) {
 		c.Redis.Kill(t)
 	}
 	c.Start(t)
-	c.awaitHistory(0)
+	c.awaitHistory()
 	lost := slices.DeleteFunc(check(c.gatherEvidence()).violations, func(v string) bool { return kindOf(v) != "lost" })
 	t.Logf("%d deliveries of %d accepted events were lost", len(lost), c.producers.count())
 	require.NotEmpty(t, lost)

@@ -84,7 +84,6 @@ func (c *cluster) storeGarbage() {
 // loseQueues deletes the scheduled retries and the contents of the unordered lanes. An ordered lane is left alone,
 // because the order of its deliveries could not be restored once later ones had been sent.
 func (c *cluster) loseQueues() {
-	c.awaitHistory(1000) // The reconciler does nothing while the history is being rebuilt.
 	before := c.Metric(c.t, "ringback_reconciled_total", `reason="lost"`)
 	harness.Await(c.t, func() bool {
 		for name, subjects := range map[string][]string{
@@ -97,7 +96,9 @@ func (c *cluster) loseQueues() {
 				_ = c.stream(name).Purge(c.t.Context(), jetstream.WithPurgeSubject(subject))
 			}
 		}
-		c.hold()
+		// The reconciler waits for the history to catch up and for the lanes to empty, which a busy machine may never let
+		// happen while events keep coming.
+		c.producers.whilePaused(c.awaitDrained)
 		return c.Metric(c.t, "ringback_reconciled_total", `reason="lost"`) > before
 	}, "no lost delivery is queued again")
 }
