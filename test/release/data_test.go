@@ -41,6 +41,8 @@ type contents struct {
 	RetryDue, RetryInDecades     string
 	InOrder                      []string
 	UploadEvent, ErasedEvent     string
+	// Format2 is nil in the folder of format 1.
+	Format2 *format2Contents `json:",omitempty"`
 }
 
 func newSystem(t *testing.T) *harness.System {
@@ -108,6 +110,7 @@ func writeData(t *testing.T, archive string) {
 	tokens, err := sys.Client(harness.Basic("member", "a chosen secret")).IssueToken(t.Context(), &pb.IssueTokenRequest{})
 	require.NoError(t, err)
 	c.Token = tokens.GetAccessToken()
+	c.Format2 = writeFormat2(t, sys)
 	sys.Stop(t)
 
 	notes, err := json.MarshalIndent(c, "", "  ")
@@ -139,6 +142,9 @@ func TestDataOfEveryFormatOpens(t *testing.T) {
 				tenant := sys.ExistingTenant(t, tenantID, c.Secret)
 				checkStoredData(t, sys, tenant, c)
 				checkPendingDeliveries(t, tenant, c)
+				if c.Format2 != nil {
+					checkFormat2(t, sys, c.Format2)
+				}
 			})
 		}
 	}
