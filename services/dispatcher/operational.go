@@ -57,7 +57,7 @@ func (d *Dispatcher) publishHealthChange(
 		event.Type, event.Body.Reason = publish.EndpointDisabled, endpoint.Spec.GetDisabledReason()
 		d.Logger.Warn("disabled an endpoint", "tenant", tenantID, "endpoint", endpointID, "reason", event.Body.Reason)
 		entry := &pb.Change{
-			Time: timestamppb.Now(), Actor: "ringback", Action: "endpoint.disabled",
+			Time: timestamppb.New(d.Broker.Now()), Actor: "ringback", Action: "endpoint.disabled",
 			TenantId: tenantID, ResourceId: endpointID,
 		}
 		logErr = d.retryBroker(nil, func(ctx context.Context) error { return d.Broker.RecordChange(ctx, entry) })

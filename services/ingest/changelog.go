@@ -45,7 +45,8 @@ func (s *Service) recordChange(
 	ctx context.Context, action string, tenant *registry.Tenant, resourceID string, fields ...string,
 ) {
 	change := &pb.Change{
-		Time: timestamppb.Now(), Actor: auth.Caller(ctx).Actor(), Action: action, ResourceId: resourceID, Fields: fields,
+		Time: timestamppb.New(s.Broker.Now()), Actor: auth.Caller(ctx).Actor(), Action: action,
+		ResourceId: resourceID, Fields: fields,
 	}
 	if tenant != nil {
 		change.TenantId = tenant.GetId()

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
@@ -51,9 +50,9 @@ func (s *Service) createEndpoint(ctx context.Context, spec *pb.Endpoint) (*regis
 func (s *Service) createEndpointInState(
 	ctx context.Context, spec *pb.Endpoint, state pb.EndpointState,
 ) (*registry.Endpoint, error) {
-	tenant, now := auth.Tenant(ctx), timestamppb.Now()
+	tenant, now := auth.Tenant(ctx), timestamppb.New(s.Broker.Now())
 	blank := &pb.Endpoint{
-		Id: cmp.Or(spec.GetId(), id.Endpoint.Format(s.ids.New(time.Now()))), TenantId: tenant.GetId(),
+		Id: cmp.Or(spec.GetId(), id.Endpoint.Format(s.ids.New(s.Broker.Now()))), TenantId: tenant.GetId(),
 		State: state, CreatedAt: now, UpdatedAt: now,
 	}
 	if err := cmp.Or(checkID("id", blank.GetId(), maxID), s.validateEndpoint(auth.Caller(ctx), spec, blank)); err != nil {
@@ -196,7 +195,7 @@ func (s *Service) changeEndpoint(
 		if changed == nil {
 			return registry.ErrUnchanged
 		}
-		e.Endpoint.UpdatedAt = timestamppb.Now()
+		e.Endpoint.UpdatedAt = timestamppb.New(s.Broker.Now())
 		return nil
 	})
 	if errors.Is(err, registry.ErrUnchanged) {

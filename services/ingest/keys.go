@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -30,9 +29,9 @@ const (
 func (s *Service) CreateKey(ctx context.Context, req *pb.CreateKeyRequest) (*pb.Key, error) {
 	tenant, given := auth.Tenant(ctx), req.GetKey()
 	key := &pb.Key{
-		Id: cmp.Or(given.GetId(), id.Key.Format(s.ids.New(time.Now()))), TenantId: tenant.GetId(),
+		Id: cmp.Or(given.GetId(), id.Key.Format(s.ids.New(s.Broker.Now()))), TenantId: tenant.GetId(),
 		Secret: given.GetSecret(), Scopes: slices.Compact(slices.Sorted(slices.Values(given.GetScopes()))),
-		OrcidTokens: given.GetOrcidTokens(), Description: given.GetDescription(), CreatedAt: timestamppb.Now(),
+		OrcidTokens: given.GetOrcidTokens(), Description: given.GetDescription(), CreatedAt: timestamppb.New(s.Broker.Now()),
 	}
 	if err := cmp.Or(checkKey(key), checkKeyOwner(key, s.Broker.Upgraded()), checkTokens(key)); err != nil {
 		return nil, err

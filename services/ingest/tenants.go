@@ -25,7 +25,8 @@ const maxQuota = 1e9
 func (s *Service) CreateTenant(ctx context.Context, req *pb.CreateTenantRequest) (*pb.Tenant, error) {
 	given := req.GetTenant()
 	tenant := &pb.Tenant{
-		Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(), CreatedAt: timestamppb.Now(),
+		Id: given.GetId(), Name: given.GetName(), PublishQuota: given.GetPublishQuota(),
+		CreatedAt:    timestamppb.New(s.Broker.Now()),
 		StorageQuota: given.GetStorageQuota(),
 		Alias:        given.GetAlias(), Metadata: given.GetMetadata(), Annotations: given.GetAnnotations(),
 	}
@@ -111,7 +112,7 @@ func (s *Service) UpdateTenant(ctx context.Context, req *pb.UpdateTenantRequest)
 		if changed == nil {
 			return registry.ErrUnchanged
 		}
-		tenant.UpdatedAt = timestamppb.Now()
+		tenant.UpdatedAt = timestamppb.New(s.Broker.Now())
 		return cmp.Or(checkTenant(tenant), checkAliasAndMetadata(tenant, s.Broker.Upgraded()))
 	})
 	if errors.Is(err, registry.ErrUnchanged) {

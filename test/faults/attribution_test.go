@@ -20,8 +20,9 @@ type injection struct {
 	name   string
 	effect effect
 	span
-	struck time.Time // When the fault itself began.
-	victim string    // The address of the dispatcher that it hit, if its effect is on one dispatcher.
+	// The fault itself lasted from struck until healed.
+	struck, healed time.Time
+	victim         string // The address of the dispatcher that it hit, if its effect is on one dispatcher.
 }
 
 type span struct{ from, until time.Time }
@@ -46,8 +47,8 @@ func faultDuring(injections []injection, r request, effects ...effect) (injectio
 	return injection{}, false
 }
 
-// faultsWhileQueued returns the names of the faults that were active between an event's creation and its delivery's last
-// regular request. Such a fault can hit a delivery as it moves from one queue to another, and leave it in both.
+// faultsWhileQueued returns the names of the faults that were active between an event's creation and its delivery's
+// last regular request. Such a fault can hit a delivery as it moves from one queue to another, and leave it in both.
 func faultsWhileQueued(injections []injection, requests []request) (names []string) {
 	last := slices.IndexFunc(requests, func(r request) bool { return r.accepted })
 	if last < 0 {
@@ -62,29 +63,30 @@ func faultsWhileQueued(injections []injection, requests []request) (names []stri
 	return names
 }
 
-// checkRepeats requires a cause for each request that was made after its delivery had ended. A cause is a fault that hit
-// one of the delivery's requests, or the delivery itself while it was queued. Each cause explains one repeat.
+// checkRepeats requires a cause for each request that was made after its delivery had ended. A cause is a fault that
+// hit one of the delivery's earlier requests, or the delivery itself while it was queued. Each cause explains one
+// repeat.
 func (f *findings) checkRepeats(e evidence, id string, requests []request) {
 	if len(requests) < 2 {
 		return
 	}
 	causes, ended := faultsWhileQueued(e.injections, requests), false
 	for i, r := range requests {
-		if cause, found := faultDuring(e.injections, r, stallsDispatcher, killsDispatcher, losesAcks, killsAll); found {
-			causes = append(causes, cause.name)
-		}
 		if ended && len(causes) == 0 {
 			f.add("repeated: %s to %s, with no fault to explain it: %s", id, r.endpoint, describe(requests[:i+1]))
 		} else if ended {
 			f.repeats[causes[0]]++
 			causes = causes[1:]
 		}
+		if cause, found := faultDuring(e.injections, r, stallsDispatcher, killsDispatcher, losesAcks, killsAll); found {
+			causes = append(causes, cause.name)
+		}
 		ended = r.accepted || r.endpoint == dead && i+1 >= deadAttempts // A repeat that fails is retried as usual.
 	}
 }
 
-// checkTakeover bounds the time from a kill to the next request for a delivery that died with the dispatcher. Time during
-// which a further fault was active does not count, and neither does the time that `ringback up` was not running.
+// checkTakeover bounds the time from a kill to the next request for a delivery that died with the dispatcher. Time
+// during which the broker had a fault does not count.
 func (f *findings) checkTakeover(e evidence, kill injection, next request) {
 	if next.endpoint == narrow {
 		return // Its deliveries wait for their turn in a lane, however soon they are taken over.
@@ -92,8 +94,8 @@ func (f *findings) checkTakeover(e evidence, kill injection, next request) {
 	waiting := span{kill.struck, next.at}
 	took := waiting.overlap(waiting)
 	for _, in := range e.injections {
-		if in.effect != harmless && (in != kill || in.effect == killsAll) {
-			took -= waiting.overlap(span{in.struck, in.until})
+		if in.effect == losesAcks || in.effect == killsAll {
+			took -= waiting.overlap(span{in.struck, in.healed})
 		}
 	}
 	f.takeover = max(f.takeover, took)

@@ -98,7 +98,10 @@ func TestCheckerCanFail(t *testing.T) {
 func TestCheckerAttributesEachRepeatToAFault(t *testing.T) {
 	at := func(second int64) time.Time { return time.Unix(second, 0) }
 	inject := func(effect effect, victim string, struck, until int64) injection {
-		return injection{name: "fault", effect: effect, victim: victim, struck: at(struck), span: span{at(struck), at(until)}}
+		return injection{
+			name: "fault", effect: effect, victim: victim,
+			struck: at(struck), healed: at(until), span: span{at(struck), at(until)},
+		}
 	}
 	for name, test := range map[string]struct {
 		injections []injection
@@ -123,6 +126,13 @@ func TestCheckerAttributesEachRepeatToAFault(t *testing.T) {
 		},
 		"lost acks explain only the repeat": {
 			[]injection{inject(losesAcks, "", 1001, 1003)}, []int64{1016}, []string{"unrecorded"},
+		},
+		"a fault during the repeat itself": {
+			[]injection{inject(losesAcks, "", 1010, 1020)}, []int64{1016}, []string{"unrecorded", "repeated"},
+		},
+		"a slow takeover during another dispatcher's fault": {
+			[]injection{inject(killsDispatcher, "a", 1001, 1003), inject(stallsDispatcher, "b", 1010, 1030)},
+			[]int64{1045}, []string{"takeover"},
 		},
 		"one kill explains one repeat": {
 			[]injection{inject(killsDispatcher, "a", 1001, 1003)}, []int64{1016, 1017}, []string{"repeated"},

@@ -40,6 +40,7 @@ type cluster struct {
 
 	injections []injection
 	current    injection
+	pausedAt   time.Time // When the receiver last began to hold its responses.
 }
 
 func newCluster(t *testing.T, plan plan) *cluster {
@@ -122,12 +123,18 @@ func (c *cluster) inject(f fault) {
 	c.current = injection{name: f.name, effect: f.effect, span: span{from: time.Now()}}
 	c.t.Logf("%s %s", clock(c.current.from), f.name)
 	f.run(c)
+	c.current.healed = time.Now()
 	for _, broker := range c.Brokers {
 		broker.AwaitReady(c.t)
 	}
 	c.awaitFlow()
 	c.current.until = time.Now()
 	c.injections = append(c.injections, c.current)
+	if f.effect == killsDispatcher || f.effect == killsAll { // The next fault would hide a slow takeover.
+		unanswered := span{c.pausedAt, c.current.struck}
+		harness.Await(c.t, func() bool { return c.receiver.cameAgain(unanswered, c.current.victim) },
+			"the requests that were in flight are not sent again")
+	}
 }
 
 // hold waits while a fault is active.

@@ -89,9 +89,9 @@ func (c *cluster) corruptDisk() {
 	c.Redis.Do(c.t, "FLUSHALL") // The history is now rebuilt from the events as that broker has them.
 }
 
-// damageLeader kills the leader of the EVENTS stream, damages its files and starts it again. If it refuses to start, its
-// files are deleted, as its message asks. Once it has rejoined, it is made the leader again, so that anything that it
-// lacks is missed.
+// damageLeader kills the leader of the EVENTS stream, damages its files and starts it again. If it refuses to start,
+// its files are deleted, as its message asks. Once it has rejoined, it is made the leader again, so that anything that
+// it lacks is missed.
 func (c *cluster) damageLeader(damage func(store string)) {
 	broker := c.Brokers[c.leader()]
 	c.withRequestsInFlight(func(*harness.Process) { broker.Kill(c.t) })

@@ -175,6 +175,26 @@ func (r *receiver) newest() time.Time {
 	return r.latest
 }
 
+// cameAgain reports whether there has been a later request for each delivery that a sender, or any if that is "", sent
+// during a span. It leaves out the deliveries that need not be sent again, or not soon.
+func (r *receiver) cameAgain(during span, sender string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	later := map[string]bool{}
+	for _, got := range slices.Backward(r.requests) {
+		switch {
+		case got.at.Before(during.from):
+			return true
+		case got.at.After(during.until):
+			later[got.delivery] = true
+		case slices.Contains([]string{narrow, coalescing, polled}, got.endpoint):
+		case !later[got.delivery] && (sender == "" || got.sender == sender):
+			return false
+		}
+	}
+	return true
+}
+
 func (r *receiver) record() []request {
 	r.mu.Lock()
 	defer r.mu.Unlock()

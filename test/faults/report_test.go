@@ -51,7 +51,7 @@ func report(w io.Writer, e evidence, f findings, took time.Duration) {
 	row("repeated requests", repeats)
 	row("of which reached an ordered endpoint after a later event", f.lateOrder)
 	row("requests that died with a dispatcher, and are not in the history", f.unrecorded)
-	fmt.Fprintf(w, "| longest from such a death to the next request, without other faults' time | %.1f s |\n", f.takeover.Seconds())
+	fmt.Fprintf(w, "| longest takeover of such a request | %.1f s |\n", f.takeover.Seconds())
 
 	slices.SortFunc(acceptances, time.Time.Compare)
 	type figures struct {

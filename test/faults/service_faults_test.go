@@ -72,6 +72,7 @@ func (c *cluster) disruptReplica(service harness.Service, disrupt func(*harness.
 func (c *cluster) withRequestsInFlight(do func(sender *harness.Process)) {
 	c.receiver.pause.Lock()
 	defer c.receiver.pause.Unlock()
+	c.pausedAt = time.Now()
 	<-time.After(300 * time.Millisecond)
 	var sender *harness.Process
 	harness.Await(c.t, func() bool {
@@ -103,8 +104,8 @@ func (c *cluster) rewindRedis() {
 	c.Redis.Start(c.t)
 }
 
-// skewClocks restarts the services with clocks that are minutes ahead of the brokers' or behind them. That is longer than
-// the suite waits, so a delivery that is late by the difference counts as stuck.
+// skewClocks restarts the services with clocks that are minutes ahead of the brokers' or behind them. That is longer
+// than the suite waits, so a delivery that is late by the difference counts as stuck.
 func (c *cluster) skewClocks() {
 	offset := time.Duration(2+c.random.IntN(3)) * time.Minute
 	if c.random.IntN(2) == 0 {

@@ -20,7 +20,8 @@ const (
 	ext4Size = 4 << 30
 	// These are EXT4_IOC_SHUTDOWN and EXT4_GOING_FLAGS_NOLOGFLUSH in Linux's ext4.h.
 	ext4Shutdown, ext4NoLogFlush = 0x8004587d, 2
-	// mountImage mounts the image in a folder over that folder. The long commit interval keeps ext4 from syncing by itself.
+	// mountImage mounts the image in a folder over that folder. The long commit interval keeps ext4 from syncing by
+	// itself.
 	mountImage = `mount -o loop,commit=300 "$1/image" "$1"`
 )
 
@@ -33,7 +34,8 @@ func NewExt4Disk(t testing.TB, p *Process) *Ext4Disk {
 	t.Helper()
 	require.Zero(t, os.Geteuid(), "mounting a disk image needs root: run this with sudo")
 	d := &Ext4Disk{NewDisk(t, p, ext4Size)}
-	d.run(fmt.Sprintf(`truncate -s %d "$1/image" && mkfs.ext4 -q "$1/image" && %s && chmod 700 "$1"`, ext4Size, mountImage))
+	d.run(fmt.Sprintf(`truncate -s %d "$1/image" && mkfs.ext4 -q "$1/image"`, ext4Size))
+	d.run(mountImage + ` && chmod 700 "$1"`)
 	return d
 }
 

@@ -116,7 +116,7 @@ func writeData(t *testing.T, archive string) {
 	notes, err := json.MarshalIndent(c, "", "  ")
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(filepath.Join(sys.DataDir, notesFile), notes, 0o600))
-	tar(t, "-czf", archive, "-C", sys.DataDir, ".")
+	tar(t, "--exclude", "reserve", "-czf", archive, "-C", sys.DataDir, ".") // That file only takes up space.
 }
 
 func TestDataOfEveryFormatOpens(t *testing.T) {

@@ -29,8 +29,8 @@ type format2Contents struct {
 
 func compressibleBody() string { return `"` + strings.Repeat("a large body ", 2000) + `"` }
 
-// writeFormat2 stores batches of retries and of lane entries, generations, the queue and the lock of a subject, an entry
-// in a poll lane, a compressed body, a transform and metadata.
+// writeFormat2 stores batches of retries and of lane entries, generations, the queue and the lock of a subject, an
+// entry in a poll lane, a compressed body, a transform and metadata.
 func writeFormat2(t *testing.T, sys *harness.System) *format2Contents {
 	tenant, failing := sys.NamedTenant(t, format2Tenant), harness.NewReceiver(t, harness.Status(500))
 	c := &format2Contents{Secret: tenant.Secret, Pending: map[string][]string{}}

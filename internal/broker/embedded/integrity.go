@@ -28,7 +28,7 @@ const (
 	hasHeadersBit  = 1 << 31
 )
 
-// errDamaged means that a file holds something that the server cannot have written, even if it lost power meanwhile.
+// errDamaged means that a file has a fault which an interrupted write at its end does not explain.
 var errDamaged = errors.New("is damaged")
 
 // verifyReplica checks the files of a server that is part of a cluster.

@@ -55,6 +55,7 @@ func TestVerifyStoreTellsDamageFromAnInterruptedWrite(t *testing.T) {
 			return data
 		}
 	}
+	pad := func(data []byte) []byte { return append(data, make([]byte, 99)...) }
 	cut := func(data []byte) []byte { return data[:len(data)-10] }
 	for name, test := range map[string]struct {
 		path    string
@@ -67,7 +68,7 @@ func TestVerifyStoreTellsDamageFromAnInterruptedWrite(t *testing.T) {
 		"a length in the last block":      {last, flip(2), true},
 		"the end of an earlier block":     {first, cut, true},
 		"the end of the last block":       {last, cut, false},
-		"zeros after the last block":      {last, func(data []byte) []byte { return append(data, make([]byte, 99)...) }, false},
+		"zeros after the last block":      {last, pad, false},
 	} {
 		intact, err := os.ReadFile(test.path)
 		require.NoError(t, err)

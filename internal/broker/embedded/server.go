@@ -65,7 +65,7 @@ func Start(config Config) (*Server, error) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Server{config: config, dir: first.dir, stopSupervisor: cancel}
-	s.staging.storeDir, s.staging.memoryDir = first.dir, sharedMemory
+	s.staging.storeDir, s.staging.memoryDir, s.staging.minRoom = first.dir, sharedMemory, minStagingRoom
 	s.current.Store(first)
 	s.config.Addr = s.Addr() // A port that was chosen at random must stay the same after a restart.
 	supervisor := &supervisor{Server: s}

@@ -17,6 +17,8 @@ const (
 	sharedMemory  = "/dev/shm"
 	stagingPrefix = "ringback-batches-"
 	stagingLock   = "lock"
+	// minStagingRoom is several times the largest batch. nats-server treats a full staging folder like a full disk.
+	minStagingRoom = 32 << 20
 )
 
 // staging keeps the temporary files of atomic batches in memory.
@@ -28,6 +30,7 @@ const (
 type staging struct {
 	storeDir  string // The server's.
 	memoryDir string
+	minRoom   int64 // With less free space in memoryDir, the batches are staged on disk.
 
 	mu      sync.Mutex
 	streams []string
@@ -35,8 +38,9 @@ type staging struct {
 	lock    *flock.Flock // Shows other processes that dir is in use.
 }
 
-// StageBatchesInMemory makes the atomic batches of these streams faster. In return, a power cut can leave only the
-// first messages of a batch that had not been acknowledged. It has no effect on a system without shared memory.
+// StageBatchesInMemory makes the atomic batches of these streams faster. In return, a crash that also loses the shared
+// memory can leave only the first messages of a batch that had not been acknowledged. nats-server logs an error about
+// that when it starts. This has no effect on a system without shared memory.
 func (s *Server) StageBatchesInMemory(streams ...string) {
 	s.staging.mu.Lock()
 	s.staging.streams = streams
@@ -55,6 +59,10 @@ func (s *staging) batchesDir(stream string) string {
 func (s *staging) link() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if len(s.streams) > 0 && measureSpace(s.memoryDir).free < s.minRoom {
+		s.unlink()
+		return errors.New("the shared memory is nearly full")
+	}
 	for _, stream := range s.streams {
 		if !s.ownsDir() {
 			s.unlink()

@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"math"
 	"os"
 	"path/filepath"
 	"testing"
@@ -51,6 +52,18 @@ func TestStagingRemovesOnlyTheFoldersOfDeadProcesses(t *testing.T) {
 	requireLinked(t, newStaging(t, memoryDir))
 	require.DirExists(t, living.dir)
 	require.NoDirExists(t, dead.dir)
+}
+
+func TestStagingLeavesSharedMemoryThatIsNearlyFull(t *testing.T) {
+	t.Parallel()
+	s := newStaging(t, t.TempDir())
+	requireLinked(t, s)
+	s.minRoom = math.MaxInt64
+	require.ErrorContains(t, s.link(), "nearly full")
+	_, err := os.Lstat(s.batchesDir("EVENTS"))
+	require.ErrorIs(t, err, os.ErrNotExist)
+	s.minRoom = 0
+	requireLinked(t, s)
 }
 
 func TestWithoutSharedMemoryBatchesStayOnDisk(t *testing.T) {

@@ -14,9 +14,9 @@ import (
 // syncWorkQueues makes the file system sync every write to the message blocks of the server's work queues.
 //
 // In a cluster, nats-server 2.15 syncs a stream's Raft log, but its blocks only when it takes a snapshot. When a work
-// queue becomes empty, the server deletes its block, and writes the last sequence to a new one. A power cut can keep the
-// deletion and lose the new block. The server is then behind its own snapshot, and waits for a leader to catch up from.
-// If that happens on all servers, the stream never gets a leader again.
+// queue becomes empty, the server deletes its block, and writes the last sequence to a new one. A power cut can keep
+// the deletion and lose the new block. The server is then behind its own snapshot, and waits for a leader to catch up
+// from. If that happens on all servers, the stream never gets a leader again.
 //
 // A purge replaces the folder of the blocks, so the supervisor calls this regularly.
 func syncWorkQueues(storeDir string) error {

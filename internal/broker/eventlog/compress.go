@@ -10,9 +10,9 @@ import (
 	"github.com/ringback-dev/ringback/internal/storedpb"
 )
 
-// minCompressed is the size from which a JSON body is compressed. The broker copies each message several times and keeps
-// it in memory for ten seconds, so for a large body that saves both time and memory. Other bodies are often compressed
-// already.
+// minCompressed is the size from which a JSON body is compressed. The broker copies each message several times and
+// keeps it in memory for ten seconds, so for a large body that saves both time and memory. Other bodies are often
+// compressed already.
 const minCompressed = 8 << 10
 
 // compressBody returns a copy of entry with its event's body compressed, or entry itself if that would save little.

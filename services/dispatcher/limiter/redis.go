@@ -16,8 +16,8 @@ import (
 // with the endpoint's reduced concurrency limit ("share") and the start of its latest request ("turn"). A lease's score
 // is its expiry time. Times are microseconds on Redis's clock, so the dispatchers' clocks need not agree.
 //
-// acquireLua returns -1 if the endpoint is full, -2 if the host is full, or the microseconds to wait for the rate limit.
-// If it grants the lease, it returns 0, or -3 if the lease may be reused: see Redis.
+// acquireLua returns -1 if the endpoint is full, -2 if the host is full, or the microseconds to wait for the rate
+// limit. If it grants the lease, it returns 0, or -3 if the lease may be reused: see Redis.
 const (
 	clockLua = `
 local time = redis.call('TIME')
