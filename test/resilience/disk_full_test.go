@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	pb "github.com/ringback-dev/ringback/proto/ringback/v1"
 	"github.com/ringback-dev/ringback/test/harness"
@@ -65,6 +66,23 @@ func (s smallDisk) fillUntilAWriteFails(t *testing.T) {
 	s.Fill() // The reserve may have been released since the last call.
 }
 
+// requireRoomFor requires a change to succeed on a full disk, thanks to the reserve. A background write can fail before
+// the reserve is released, and the broker then restarts. The change is repeated only if it meets that restart.
+func requireRoomFor(t *testing.T, change func() error) {
+	t.Helper()
+	err := change()
+	interrupted := status.Code(err) == codes.Unavailable
+	harness.Await(t, func() bool {
+		if status.Code(err) == codes.Unavailable {
+			err = change()
+		}
+		return status.Code(err) != codes.Unavailable
+	}, "the broker stays unavailable")
+	if !interrupted || status.Code(err) != codes.NotFound { // An interrupted deletion may have taken effect.
+		require.NoError(t, err, "the reserve leaves room for changes")
+	}
+}
+
 func awaitStatusProblem(t *testing.T, sys *harness.System, text string) {
 	t.Helper()
 	harness.Eventually(t, func() error {
@@ -98,11 +116,19 @@ func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
 		due := time.Now().Add(delay)
 
 		sys.fillUntilReported(t)
-		tenant.Pause(unwanted.GetId())
-		_, err := sys.Admin.DeleteEndpoint(t.Context(), &pb.DeleteEndpointRequest{TenantId: tenant.ID, Id: unwanted.GetId()})
-		require.NoError(t, err, "the reserve leaves room for changes")
-		_, err = sys.Admin.DeleteKey(t.Context(), &pb.DeleteKeyRequest{TenantId: tenant.ID, Id: key.GetId()})
-		require.NoError(t, err)
+		ctx := t.Context()
+		requireRoomFor(t, func() error {
+			_, err := sys.Admin.PauseEndpoint(ctx, &pb.PauseEndpointRequest{TenantId: tenant.ID, Id: unwanted.GetId()})
+			return err
+		})
+		requireRoomFor(t, func() error {
+			_, err := sys.Admin.DeleteEndpoint(ctx, &pb.DeleteEndpointRequest{TenantId: tenant.ID, Id: unwanted.GetId()})
+			return err
+		})
+		requireRoomFor(t, func() error {
+			_, err := sys.Admin.DeleteKey(ctx, &pb.DeleteKeyRequest{TenantId: tenant.ID, Id: key.GetId()})
+			return err
+		})
 
 		sys.fillUntilAWriteFails(t)
 		harness.Await(t, func() bool {
@@ -111,7 +137,7 @@ func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
 		}, "the retries do not fall due")
 		require.ErrorContains(t, sys.broker.Ready(), "disk of the broker is full")
 		require.ErrorContains(t, sys.Process(harness.Dispatcher).Ready(), "disk of the broker is full")
-		_, err = sys.broker.Ops("/healthz")
+		_, err := sys.broker.Ops("/healthz")
 		require.NoError(t, err, "a restart would not help")
 		awaitStatusProblem(t, sys.System, "The disk of the broker is full.")
 		harness.RequireCode(t, tryPublish(t, tenant, 10), codes.ResourceExhausted, "storage is full")
